@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from tests.cluster.faults import worker_faults
+from tests.cluster.stall import stalling_worker
 from tests.cluster.study import OUT_OF_CORE
 from tests.cluster.support import (
     AWKWARD,
@@ -97,6 +98,19 @@ def test_an_elastic_cluster_replaces_a_lost_job_and_equals_a_local_fit(slurm, st
     assert len(worker_logs) >= 2
     assert "tls://" in "".join(worker_logs)
     assert "tcp://" not in "".join(worker_logs)
+
+
+def test_a_worker_retires_in_the_middle_of_a_task_and_another_takes_over(slurm, study, tmp_path):
+    out, stalled, expected = tmp_path / "out", tmp_path / "stalled", study.answer()
+    stalling = [f"{name}={value}" for name, value in stalling_worker(stalled).items()]
+    stalling.append("DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT=1s")
+    options = *ELASTIC, "--workers", 1, "--walltime", "20s"
+    said = slurm.run(*stalling, *python("ecap_dask", "fit", *study.arguments(out, *options)))
+    assert "Traceback" not in said
+    assert answer(out) == expected
+    (log,) = (out / ".work" / "logs").glob(f"worker-{stalled.read_text()}.*")
+    assert "worker-lifetime-reached" in log.read_text()
+    assert not slurm.jobs("pending,running,timeout")
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
