@@ -54,3 +54,10 @@ def genotypes(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
         linked = rng.random(calls[j::20].shape, np.float32) < 0.7
         calls[j::20][linked] = calls[j - 1 :: 20][: len(linked)][linked]
     return np.ascontiguousarray(calls.T)
+
+
+def hidden_factors(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """X and y. Every feature is a noisy view of the four factors that make y, so no small model is right."""
+    factors = rng.normal(size=(n, 4))
+    X = factors @ rng.normal(size=(4, p)) + 1.5 * rng.normal(size=(n, p))
+    return X, factors.sum(axis=1) + 0.3 * rng.normal(size=n)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from benchmarks import study, table1
+from benchmarks import study, table1, tuning
 from benchmarks.datasets import genotypes
 
 
@@ -25,3 +25,12 @@ def test_table1_prints_a_row_for_each_case_and_method(monkeypatch, capsys):
     rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[3:]]
     assert [row[:2] for row in rows] == [[case, method] for case in "12345" for method in methods[1:]]
     assert all(float(row[5].split()[0]) > 0.7 for row in rows[2::2])
+
+
+def test_a_gene_as_response_is_a_variable_one_and_loses_its_near_copies():
+    X = np.random.default_rng(0).normal(size=(200, 8)) * [1, 1, 9, 1, 1, 5, 1, 1]
+    X[:, 7] = X[:, 7] / 10 - X[:, 2] / 9
+    found = {y.tobytes(): rest for rest, y in tuning.genes_as_responses(X, 5, np.random.default_rng(1))}
+    assert len(found) == 2
+    np.testing.assert_array_equal(found[X[:, 2].tobytes()], np.delete(X, [2, 7], axis=1))
+    np.testing.assert_array_equal(found[X[:, 5].tobytes()], np.delete(X, 5, axis=1))
