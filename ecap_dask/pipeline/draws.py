@@ -17,6 +17,7 @@ from ecap_dask.search.sampling import LEG, legs, subset_size
 _WAVES = (0, 2, 4, 8, 16, 24)  # chains so far, at each point where sampling may stop
 _BURN_IN, _STEPS, _THINNING = 100, 500, 20
 _SURE = 0.95
+_DECISIVE = 10.0  # log units under the best model
 
 
 class Unlisted(NamedTuple):
@@ -45,9 +46,22 @@ def draw_unlisted(target: Target, record: Record, runner: Runner) -> Unlisted:
 
 
 def _sure_features(record: Record) -> np.ndarray:
-    """Where chains start. From the whole best model they would stay near it; from nothing, often miss it."""
+    """Where chains start. From the whole best model they would stay near it; from nothing, often miss it.
+
+    One lucky search chain can make the features of an overfitted model look sure. So each half of the
+    search must agree by itself, unless no model that lacks the feature comes near the best.
+    """
     best = record.models[0][record.models[0] >= 0]
-    return best[inclusion_probabilities(record.models, record.probabilities(), 1)[best] > _SURE]
+    rivals = record.models[record.scores > record.scores[0] - _DECISIVE]
+    decisive = np.bincount(rivals[rivals >= 0])[best] == len(rivals)
+    halves = (record.only(np.flatnonzero(record.finders & half)) for half in (1, 2))
+    agreed = np.all([_are_sure(half, best) for half in halves], axis=0)
+    return best[_are_sure(record, best) & (agreed | decisive)]
+
+
+def _are_sure(record: Record, features: np.ndarray) -> np.ndarray:
+    width = features.max(initial=0) + 1
+    return inclusion_probabilities(record.models, record.probabilities(), width)[features] > _SURE
 
 
 def _chain(target: Target, start: np.ndarray, number: int) -> Arrays:

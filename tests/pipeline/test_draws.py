@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
+from benchmarks.datasets import hidden_factors
 from ecap_dask import ECAPRegressor, simulate
 from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import from_arrays
@@ -12,7 +13,7 @@ from ecap_dask.pipeline.fit import prepare
 from ecap_dask.pipeline.searching import search_near
 from ecap_dask.pipeline.summary import summarise
 from ecap_dask.search.completion import rescore
-from ecap_dask.search.records import EMPTY_MODEL, stack_models
+from ecap_dask.search.records import EMPTY_MODEL, Record, stack_models
 from ecap_dask.settings import Settings
 from tests import reference
 from tests.pipeline.test_posterior import dense_posterior
@@ -20,12 +21,8 @@ from tests.pipeline.test_posterior import dense_posterior
 pytestmark = pytest.mark.filterwarnings("ignore:More chains", "ignore:Models at the size cap")
 
 
-def factor_data(seed, n, p=1500):
-    """Every feature is a noisy view of a few factors, so no small model is right."""
-    rng = np.random.default_rng(seed)
-    factors = rng.normal(size=(n, 4))
-    X = factors @ rng.normal(size=(4, p)) + 1.5 * rng.normal(size=(n, p))
-    return X, factors.sum(axis=1) + 0.3 * rng.normal(size=n)
+def factor_data(seed, n):
+    return hidden_factors(np.random.default_rng(seed), n, 1500)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -69,6 +66,30 @@ def test_a_diffuse_signal_is_predicted_better_than_by_the_record_alone(monkeypat
     with_draws = sum(errors())
     monkeypatch.setattr(draws, "is_enumerable", lambda *_: True)
     assert with_draws < 0.85 * sum(errors())
+
+
+@pytest.mark.parametrize(
+    ("gap", "finders", "start"),
+    [
+        (6, [1, 2], [3]),  # one half alone found the best model
+        (6, [3, 2], [3, 9]),
+        (12, [1, 2], [3, 9]),  # too far ahead to be luck
+        (1, [3, 3], [3]),
+        (6, [1, 1], [3]),  # the other half has no model
+    ],
+)
+def test_draws_start_from_what_the_search_agrees_on(gap, finders, start):
+    record = Record(np.array([[3, 9], [3, 5]], np.int32), np.array([30.0, 30 - gap]), np.uint8(finders))
+    assert draws._sure_features(record).tolist() == start
+
+
+def test_predictive_intervals_cover_when_chains_end_in_different_overfitted_models():
+    covered = []
+    for seed in range(24):
+        X, y = factor_data(seed, 250)
+        lower, upper = ECAPRegressor(random_state=0).fit(X[:50], y[:50]).predict_interval(X[50:]).T
+        covered.append(np.mean((lower < y[50:]) & (y[50:] < upper)))
+    assert np.mean(covered) > 0.92
 
 
 def test_draws_depend_on_neither_the_order_of_the_columns_nor_the_threads():
