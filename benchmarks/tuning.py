@@ -3,7 +3,7 @@
 python -m benchmarks.tuning [--repeats 12]
 
 This is a place for tuning, so it has the seed of benchmarks.defaults. --repeats counts the genes of each
-matrix that serve as responses, and the simulated data sets.
+matrix that serve as responses, and the sets of hidden factors. Each planted kind gets half as many.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ GENES = {"Mouse genes": "mouse_liver", "Riboflavin genes": "riboflavin"}
 PLANTED = {"Five planted": "mouse_liver, five", "Noise": "mouse_liver, noise"}
 KINDS = ["Mouse traits", *GENES, *PLANTED, "Hidden factors"]
 _FOLDS, _LEAST_SAMPLES, _TWIN = 6, 50, 0.9
-# Not numeric, or the raw form of a trait whose logarithm is there too.
+# Not numeric; the raw forms of traits whose logarithms are there too; and the prediction study's own.
 _LEFT_OUT = {"sex", "ins8wk", "ins10wk", *(response for _, response in SPARSE)}
 
 Responses = Iterator[tuple[np.ndarray, np.ndarray]]

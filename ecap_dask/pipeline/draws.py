@@ -54,8 +54,7 @@ def _sure_features(record: Record) -> np.ndarray:
     best = record.models[0][record.models[0] >= 0]
     rivals = record.models[record.scores > record.scores[0] - _DECISIVE]
     decisive = np.bincount(rivals[rivals >= 0])[best] == len(rivals)
-    halves = (record.only(np.flatnonzero(record.finders & half)) for half in (1, 2))
-    agreed = np.all([_are_sure(half, best) for half in halves], axis=0)
+    agreed = _are_sure(record.half(0), best) & _are_sure(record.half(1), best)
     return best[_are_sure(record, best) & (agreed | decisive)]
 
 

@@ -34,8 +34,8 @@ def summarise(target: Target, settings: Settings, unlisted: Unlisted, record: Re
         )
     halves = np.zeros((2, len(pips)))
     for half in range(2):
-        if len(rows := np.flatnonzero(record.finders & (1 << half))):
-            halves[half] = _member_pips(space, models[rows], record.only(rows).probabilities())
+        if len((own := record.half(half)).scores):
+            halves[half] = _member_pips(space, space.to_groups(own.models), own.probabilities())
 
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]

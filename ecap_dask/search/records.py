@@ -32,6 +32,10 @@ class Record(NamedTuple):
     def found_by(self, finder: int) -> Record:
         return self._replace(finders=np.full(len(self.scores), finder, np.uint8))
 
+    def half(self, number: int) -> Record:
+        """The models that half 0 or half 1 of the chains scored."""
+        return self.only(np.flatnonzero(self.finders & (1 << number)))
+
     def within(self, members: np.ndarray) -> Record:
         """The models that use no other columns than these."""
         return self.only(np.flatnonzero((np.isin(self.models, members) | (self.models < 0)).all(axis=1)))
