@@ -15,7 +15,11 @@ _PLAIN = (int, float, str, bytes, type(None), range, slice, np.dtype, PathLike)
 
 
 def digest(*values: Any) -> bytes:
-    """Sixteen bytes that differ whenever the values do. An object's ``fingerprint`` stands for it."""
+    """Sixteen bytes that differ whenever the values do. An object's ``fingerprint`` stands for it.
+
+    A dataclass's field with the metadata ``added`` counts only when it is not at its default, so that adding
+    one keeps older digests.
+    """
     hasher = hashlib.sha256()
     _feed(hasher.update, values)
     return hasher.digest()[:16]
@@ -51,12 +55,16 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
     elif callable(value) and hasattr(value, "__qualname__"):
         if "<" in value.__qualname__:
             raise TypeError(f"{value.__qualname__} cannot be checkpointed: define it at module level")
-        node(f"{value.__module__}.{value.__qualname__}", getattr(value, "__self__", None))
+        name = getattr(value, "task_name", f"{value.__module__}.{value.__qualname__}")
+        node(name, getattr(value, "__self__", None))
     elif hasattr(value, "fingerprint"):
         node("fingerprint", value.fingerprint)
     elif dataclasses.is_dataclass(value):
-        fields = (field.name for field in dataclasses.fields(value) if field.compare)
-        node(type(value).__name__, *(getattr(value, name) for name in fields))
+        fields = [field for field in dataclasses.fields(value) if field.compare]
+        added = {field.name: field.default for field in fields if field.metadata.get("added")}
+        changed = {name: getattr(value, name) for name in added if getattr(value, name) != added[name]}
+        original = [getattr(value, field.name) for field in fields if field.name not in added]
+        node(type(value).__name__, *original, *changed.items())
     elif hasattr(value, "to_json"):
         node(type(value).__name__, value.to_json())
     else:

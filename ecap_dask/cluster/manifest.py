@@ -66,9 +66,10 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Iterator[str]:
-    """More chains are no difference: they add to the run."""
+    """More chains are no difference: they add to the run. Nor is a newer setting at its default."""
     if old is None:
         return
+    old = asdict(Settings()) | old
     for name, value in new.items():
         if old.get(name) != value and not (name == "n_chains" and value > old[name]):
             yield _change("--" + name.removeprefix("n_").replace("_", "-"), old.get(name), value)

@@ -6,13 +6,28 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+Function = TypeVar("Function", bound=Callable[..., Arrays])
 Finished = Generator[tuple[int, Arrays], None, None]
 """Positions of items, with their results."""
+
+
+def task(name: str) -> Callable[[Function], Function]:
+    """Name a task. Its checkpoints are keyed by that name, so the function may move or be renamed.
+
+    Change the name only when old results would be wrong or misread. Names that look like module paths
+    are those under which release 0.2.0 stored its work.
+    """
+
+    def named(function: Function) -> Function:
+        function.task_name = name  # type: ignore[attr-defined]
+        return function
+
+    return named
 
 
 def call(function: Callable[..., Arrays], shared: tuple, item: Any) -> Arrays:

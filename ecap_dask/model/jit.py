@@ -22,7 +22,7 @@ def _build_name() -> str:
     that share a file system would otherwise race for one index file.
     """
     digest = hashlib.sha256(binding.get_host_cpu_features().flatten().encode())
-    for path in sorted([*_PACKAGE.glob("model/*.py"), *_PACKAGE.glob("search/*.py")]):
+    for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
         if b"@kernel" in source:
             digest.update(source)

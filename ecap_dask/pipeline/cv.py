@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
 from ecap_dask.pipeline.assembly import versions
@@ -115,6 +115,7 @@ def _split_row(y: np.ndarray, number: int, test: np.ndarray, outcome: Arrays) ->
     }
 
 
+@task("ecap_dask.pipeline.cv._fit_split")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
     seed = int(np.random.SeedSequence(settings.seed, spawn_key=(SPLITS, number, 0)).generate_state(1)[0])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.pipeline.searching import DRAWS, Target
 from ecap_dask.search.completion import is_enumerable
 from ecap_dask.search.records import Record, first_occurrences, inclusion_probabilities, stack_models, trim
@@ -63,6 +63,7 @@ def _are_sure(record: Record, features: np.ndarray) -> np.ndarray:
     return inclusion_probabilities(record.models, record.probabilities(), width)[features] > _SURE
 
 
+@task("ecap_dask.pipeline.draws._chain")
 def _chain(target: Target, start: np.ndarray, number: int) -> Arrays:
     space, subset = target.problem.space, subset_size(len(target.problem.rows))
     chain = legs(space, target.prior, np.sort(space.to_groups(start)), target.rng(DRAWS, number), subset)

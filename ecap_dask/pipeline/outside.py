@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
@@ -39,6 +39,7 @@ def promising_columns(
     return np.concatenate([columns for columns, _ in lists])[np.argsort(ranks, kind="stable")]
 
 
+@task("ecap_dask.pipeline.outside._test_span")
 def _test_span(
     matrix: Matrix,
     rows: np.ndarray,

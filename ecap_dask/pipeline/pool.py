@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.model.columns import pad_rows, standardise
@@ -143,5 +143,6 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
     return Problem(held, old.rows, old.response, members, old.n_candidates, background, old.cache_bytes)
 
 
+@task("ecap_dask.pipeline.pool._fetch")
 def _fetch(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Arrays:
     return {"values": matrix.take(columns)[rows]}

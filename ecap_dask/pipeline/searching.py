@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.model.adaptive_lasso import PlugIns, estimate_plug_ins
 from ecap_dask.model.prior import Prior
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
@@ -72,6 +72,7 @@ def aim(problem: Problem, settings: Settings, runner: Runner) -> Target:
     return Target(problem, prior, resolve(settings).schedule, plug_ins.lasso_path, settings.seed)
 
 
+@task("ecap_dask.pipeline.searching._plug_ins")
 def _plug_ins(problem: Problem, size: int) -> Arrays:
     space = problem.space
     return estimate_plug_ins(space.xy, space.correlations, space.response.dof, size)._asdict()
@@ -84,6 +85,7 @@ def chains(
     return map(Found.from_arrays, runner.map(stage, _chain, keys, shared=(target,)))
 
 
+@task("ecap_dask.pipeline.searching._chain")
 def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     lam, key = item
     space, rng, prior = target.problem.space, target.rng(*key), target.prior._replace(lam=lam)
@@ -98,6 +100,7 @@ def search_near(target: Target, models: np.ndarray, runner: Runner) -> Found:
     return Found.from_arrays(run_one(runner, "Local search", _near, target, models))
 
 
+@task("ecap_dask.pipeline.searching._near")
 def _near(target: Target, models: np.ndarray) -> Arrays:
     return surroundings(target, models).to_arrays()
 

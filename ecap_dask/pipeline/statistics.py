@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import counted, listing
@@ -96,6 +96,7 @@ def _announce_compilation() -> None:
         )
 
 
+@task("ecap_dask.pipeline.statistics._scan")
 def _scan(matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]], span: range) -> Arrays:
     found = [Correlations(len(span), *sweep, missing_code(matrix)) for sweep in sweeps]
     for block in blocks(matrix, span):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.pipeline.searching import PILOTS, SAMPLES, Target, chains, run_one, surroundings
 from ecap_dask.results.result import LambdaCurve
@@ -69,6 +69,7 @@ def estimate_lambda(
     return Tuned(importance.peak(grid, values), curve, known, scored + tasks * draws)
 
 
+@task("ecap_dask.pipeline.tuning._sum_exactly")
 def _sum_exactly(target: Target, grid: np.ndarray, models: np.ndarray) -> Arrays:
     """Sum the pilots' models and those around them, the most probable first."""
     space = target.problem.space
@@ -87,6 +88,7 @@ def _sum_exactly(target: Target, grid: np.ndarray, models: np.ndarray) -> Arrays
     }
 
 
+@task("ecap_dask.pipeline.tuning._adaptive_batch")
 def _adaptive_batch(
     target: Target, grid: np.ndarray, draws: int, summed: np.ndarray, probabilities: np.ndarray, batch: int
 ) -> Arrays:
@@ -99,6 +101,7 @@ def _adaptive_batch(
     return importance.Batch(numerator, squares, denominator)._asdict()
 
 
+@task("ecap_dask.pipeline.tuning._prior_batch")
 def _prior_batch(target: Target, grid: np.ndarray, draws: int, batch: int) -> Arrays:
     problem, rng = target.problem, target.rng(SAMPLES, batch)
     log_sizes = importance.log_size_probabilities(target.prior, problem.n_candidates)

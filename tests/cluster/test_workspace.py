@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from ecap_dask.cluster.documents import read_document
+from ecap_dask.cluster.manifest import option_differences, search_settings
 from ecap_dask.cluster.runner import Runner
 from ecap_dask.cluster.workspace import Workspace
 from ecap_dask.data.dataset import from_arrays
@@ -156,3 +157,10 @@ def test_a_newer_or_damaged_record_is_refused(tmp_path, change, message):
     path.write_text(json.dumps(json.loads((FIXTURES / "run-v1.json").read_text()) | change))
     with pytest.raises(EcapError, match=message):
         read_document(path, "")
+
+
+def test_a_setting_that_a_stored_run_lacks_differs_only_when_it_is_set():
+    stored = {name: value for name, value in search_settings(Settings()).items() if name != "missing"}
+    assert list(option_differences(stored, search_settings(Settings()))) == []
+    (difference,) = option_differences(stored, search_settings(Settings(missing="error")))
+    assert difference == "--missing was mean and is now error"
