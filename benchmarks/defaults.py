@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks import study
 from benchmarks.datasets import CASES, scenario
 from benchmarks.planted import search
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.execution.tasks import Arrays
 
 CHANGES: dict[str, dict[str, Any]] = {
     "The defaults": {},

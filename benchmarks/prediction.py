@@ -17,9 +17,9 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks import study
 from benchmarks.datasets import public
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays
 from ecap_dask.pipeline.cv import cross_validate, draw_splits
 from ecap_dask.settings import Settings
 

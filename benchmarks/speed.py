@@ -24,9 +24,9 @@ from benchmarks import peers, study, timing
 from benchmarks.datasets import CASES, DEFAULT_FOLDER, genotypes, public, scenario
 from benchmarks.million import read_once
 from ecap_dask import convert, screen
-from ecap_dask.cluster.processes import local_client
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.processes import local_client
+from ecap_dask.execution.runner import Runner
 from ecap_dask.model.prior import Prior, draw_subsets
 from ecap_dask.pipeline.fit import prepare, run_chains
 from ecap_dask.search.records import distinct, in_order

@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks.datasets import DEFAULT_FOLDER
 from ecap_dask import ECAPRegressor
-from ecap_dask.cluster.checkpoints import Checkpoints
-from ecap_dask.cluster.clients import ClusterOptions, connect
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.clusters.clients import ClusterOptions, connect
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays
+from ecap_dask.runs.checkpoints import Checkpoints
 
 REPORTING_SEED = 2026  # no default was chosen on data from this seed
 # The paper describes a single search. Its plug-in σ² can also lead to huge models, which are slow to score.

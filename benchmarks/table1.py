@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks import peers, study
 from benchmarks.datasets import CASES, scenario
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.execution.tasks import Arrays
 
 OURS: dict[str, dict] = {
     "ECAP, default": {},

@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks import study
 from benchmarks.datasets import hidden_factors, public, scenario
 from benchmarks.prediction import SPARSE
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.settings import Settings
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.cluster.clients import ClusterOptions, active_client
-from ecap_dask.cluster.runner import Runner
+from ecap_dask.clusters.clients import ClusterOptions, active_client
 from ecap_dask.data.dataset import Dataset, from_arrays
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import cv, screening
 from ecap_dask.pipeline.one_model import score_one_model
 from ecap_dask.results.result import CrossValidation

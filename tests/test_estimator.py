@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import ecap_dask
 from ecap_dask import EcapError, ECAPRegressor, screen, simulate
-from ecap_dask.cluster.processes import local_client
+from ecap_dask.execution.processes import local_client
 
 X, y, COEF = simulate(5, 0, p=120)
 NAMED = pd.DataFrame(X, [f"mouse{i}" for i in range(100)], [f"gene{j}" for j in range(120)])

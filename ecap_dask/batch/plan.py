@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.cluster.documents import read_document, write_document
-from ecap_dask.cluster.workspace import WORK, Workspace
 from ecap_dask.data.locations import absolute, is_url, split_sheet
 from ecap_dask.errors import EcapError
+from ecap_dask.runs.documents import read_document, write_document
+from ecap_dask.runs.workspace import WORK, Workspace
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecap_dask.cluster.job_logs import log_lines
-from ecap_dask.cluster.resources import Resources
+from ecap_dask.clusters.job_logs import log_lines
+from ecap_dask.clusters.resources import Resources
 
 FOLDER = "jobs"
 

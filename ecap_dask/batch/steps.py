@@ -9,12 +9,12 @@ from pathlib import Path
 
 from ecap_dask._version import WORK_VERSION, __version__
 from ecap_dask.batch.plan import Plan, load, spans
-from ecap_dask.cluster.locks import lock
-from ecap_dask.cluster.runner import Progress, Runner
-from ecap_dask.cluster.workspace import Workspace
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Progress, Runner
 from ecap_dask.pipeline.fit import Prepared, finish, prepare, run_chains
 from ecap_dask.results.result import Result
+from ecap_dask.runs.locks import lock
+from ecap_dask.runs.workspace import Workspace
 
 logger = logging.getLogger("ecap_dask")
 

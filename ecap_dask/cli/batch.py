@@ -19,8 +19,8 @@ from ecap_dask.cli.options import (
     settings_options,
 )
 from ecap_dask.cli.terminal import show_progress
-from ecap_dask.cluster.clients import ClusterOptions
-from ecap_dask.cluster.resources import SYSTEMS, Request, Resources
+from ecap_dask.clusters.clients import ClusterOptions
+from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from ecap_dask.results.text import printable
 from ecap_dask.settings import Settings
 
@@ -61,8 +61,8 @@ def plan(
     """Divide a fit's chains into parts, and write the scripts that submit them."""
     from ecap_dask.batch.plan import make_plan
     from ecap_dask.batch.scripts import scripts, write_scripts
-    from ecap_dask.cluster.workspace import Workspace
     from ecap_dask.results.folder import discard_results
+    from ecap_dask.runs.workspace import Workspace
 
     resources = Resources.resolve(scheduler, request)
     texts = scripts(out, parts, resources)

@@ -13,14 +13,14 @@ import click
 
 from ecap_dask.cli.options import _gathered
 from ecap_dask.cli.terminal import Progress
-from ecap_dask.cluster.clients import ClusterOptions, connect
-from ecap_dask.cluster.resources import DEFAULT_CORES, DEFAULT_MEMORY, DEFAULT_WALLTIME, SYSTEMS, Request
-from ecap_dask.cluster.tls import Keys
+from ecap_dask.clusters.clients import ClusterOptions, connect
+from ecap_dask.clusters.resources import DEFAULT_CORES, DEFAULT_MEMORY, DEFAULT_WALLTIME, SYSTEMS, Request
+from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
 
 if TYPE_CHECKING:
-    from ecap_dask.cluster.checkpoints import Checkpoints
-    from ecap_dask.cluster.runner import Runner
+    from ecap_dask.execution.runner import Runner
+    from ecap_dask.runs.checkpoints import Checkpoints
 
 _PEM = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path)
 _COUNT = click.IntRange(min=1)
@@ -80,8 +80,8 @@ def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
             raise EcapError(
                 f"--dry-run prints a job script. Add --scheduler with one of {', '.join(SYSTEMS)}."
             )
-        from ecap_dask.cluster.elastic import job_script
-        from ecap_dask.cluster.workspace import WORK
+        from ecap_dask.clusters.elastic import job_script
+        from ecap_dask.runs.workspace import WORK
 
         return click.echo(job_script(cluster, Path(values.get("out") or ".").absolute() / WORK), nl=False)
 
@@ -96,7 +96,7 @@ def open_runner(
     cluster: ClusterOptions, checkpoints: Checkpoints | None = None, progress: Progress | None = None
 ) -> Iterator[Runner]:
     """A runner on the chosen scheduler. Whatever was started for it is stopped on the way out."""
-    from ecap_dask.cluster.runner import Runner
+    from ecap_dask.execution.runner import Runner
 
     with connect(cluster, checkpoints.folder.parent if checkpoints else None) as connection:
         yield Runner(

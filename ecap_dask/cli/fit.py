@@ -17,7 +17,7 @@ from ecap_dask.cli.options import (
 from ecap_dask.cli.publish import publish
 from ecap_dask.cli.run import claimed, running
 from ecap_dask.cli.sections import SectionedCommand
-from ecap_dask.cluster.clients import ClusterOptions
+from ecap_dask.clusters.clients import ClusterOptions
 from ecap_dask.settings import Settings
 
 

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 from ecap_dask.cli.cluster_options import open_runner
 from ecap_dask.cli.options import DataOptions
 from ecap_dask.cli.terminal import show_progress
-from ecap_dask.cluster.clients import ClusterOptions
+from ecap_dask.clusters.clients import ClusterOptions
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
-    from ecap_dask.cluster.checkpoints import Checkpoints
-    from ecap_dask.cluster.runner import Runner
-    from ecap_dask.cluster.workspace import Workspace
     from ecap_dask.data.dataset import Dataset
+    from ecap_dask.execution.runner import Runner
+    from ecap_dask.runs.checkpoints import Checkpoints
+    from ecap_dask.runs.workspace import Workspace
 
 
 def open_workspace(kind: str, out: Path, overwrite: bool) -> Workspace:
-    from ecap_dask.cluster.workspace import Workspace
     from ecap_dask.results.folder import discard_results
+    from ecap_dask.runs.workspace import Workspace
 
     return Workspace(out, kind, overwrite, discard=discard_results)
 

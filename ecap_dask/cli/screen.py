@@ -15,7 +15,7 @@ from ecap_dask.cli.run import running
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
 from ecap_dask.cli.terminal import log_notices
-from ecap_dask.cluster.clients import LOCAL, ClusterOptions
+from ecap_dask.clusters.clients import LOCAL, ClusterOptions
 from ecap_dask.results.text import count
 from ecap_dask.settings import Settings
 

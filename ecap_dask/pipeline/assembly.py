@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask._version import __version__
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
 from ecap_dask.model.predictor import Predictor
 from ecap_dask.model.score import model_sizes

@@ -8,10 +8,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.assembly import versions
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.searching import SPLITS

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.searching import DRAWS, Target
 from ecap_dask.search.completion import is_enumerable
 from ecap_dask.search.records import Record, first_occurrences, inclusion_probabilities, stack_models, trim

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import one_blas_thread
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model.score import model_sizes
 from ecap_dask.pipeline import searching
 from ecap_dask.pipeline.assembly import posterior_fields, versions

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
 from ecap_dask.model.adaptive_lasso import PlugIns
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.correlations import CANDIDATE

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
 from ecap_dask.pipeline.statistics import Statistics

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
 from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.pipeline.outside import Test, promising_columns
 from ecap_dask.pipeline.passes import missing_code, spans

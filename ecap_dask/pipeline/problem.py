@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.cluster.tasks import worker_threads
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.execution.tasks import worker_threads
 from ecap_dask.model.columns import Response
 from ecap_dask.model.lanes import aligned, padded
 from ecap_dask.pipeline.passes import missing_code

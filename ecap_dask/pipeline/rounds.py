@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
+from ecap_dask.execution.runner import Runner
 from ecap_dask.model.score import model_sizes
 from ecap_dask.pipeline.pool import Pool
 from ecap_dask.pipeline.searching import ROUNDS, Target, aim, chains, search_near

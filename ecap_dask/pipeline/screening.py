@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.assembly import with_annotations
 from ecap_dask.pipeline.statistics import column_statistics
 from ecap_dask.search.outsiders import largest

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.adaptive_lasso import PlugIns, estimate_plug_ins
 from ecap_dask.model.prior import Prior
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap

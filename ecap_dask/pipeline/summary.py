@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecap_dask.cluster.tasks import Arrays
+from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.mixtures import thin
 from ecap_dask.model.prior import Prior
 from ecap_dask.pipeline.draws import Unlisted

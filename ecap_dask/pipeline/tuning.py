@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tasks import Arrays, task
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.pipeline.searching import PILOTS, SAMPLES, Target, chains, run_one, surroundings
 from ecap_dask.results.result import LambdaCurve

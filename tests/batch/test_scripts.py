@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from ecap_dask.batch.scripts import scripts, write_scripts
-from ecap_dask.cluster.resources import SYSTEMS, Request, Resources
+from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from tests.cluster.queue_syntax import directives
 from tests.cluster.support import AWKWARD
 

@@ -1,6 +1,6 @@
 import pytest
 
-from ecap_dask.cluster.processes import local_client
+from ecap_dask.execution.processes import local_client
 from tests.cluster.study import study  # noqa: F401
 
 

@@ -42,7 +42,7 @@ def dask_setup(worker):
 
 def run_until(moment, arguments):
     from ecap_dask.cli import main
-    from ecap_dask.cluster.runner import Runner
+    from ecap_dask.execution.runner import Runner
 
     def watched_map(runner, stage, *args, **kwargs):
         for result in plain_map(runner, stage, *args, **kwargs):

@@ -4,7 +4,7 @@ import os
 import threading
 from pathlib import Path
 
-from ecap_dask.cluster import remote
+from ecap_dask.execution import remote
 
 
 def stalling_worker(mark):

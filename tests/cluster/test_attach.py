@@ -8,11 +8,11 @@ import psutil
 import pytest
 import yaml
 
-from ecap_dask.cluster.processes import LOOPBACK
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.tls import Keys
+from ecap_dask.clusters.tls import Keys
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.processes import LOOPBACK
+from ecap_dask.execution.runner import Runner
 from tests.cluster.support import ROOT, answer, background, ecap, listeners, python, wait_for
 
 

@@ -7,8 +7,8 @@ import dask
 import pytest
 import yaml
 
-from ecap_dask.cluster.resources import SYSTEMS, Request, Resources, parse_walltime
-from ecap_dask.cluster.tls import Keys
+from ecap_dask.clusters.resources import SYSTEMS, Request, Resources, parse_walltime
+from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
 from tests.cluster.queue_syntax import directives
 from tests.cluster.support import AWKWARD, ROOT, ecap

@@ -14,11 +14,11 @@ from distributed.nanny import WorkerProcess
 from distributed.process import AsyncProcess
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from ecap_dask.cluster.checkpoints import Checkpoints
-from ecap_dask.cluster.clients import active_client
-from ecap_dask.cluster.processes import LOOPBACK, local_client
-from ecap_dask.cluster.runner import Runner
+from ecap_dask.clusters.clients import active_client
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.processes import LOOPBACK, local_client
+from ecap_dask.execution.runner import Runner
+from ecap_dask.runs.checkpoints import Checkpoints
 from tests.cluster import plain
 from tests.cluster.support import PATIENCE, listeners, wait_for
 
@@ -168,7 +168,7 @@ def test_losing_the_scheduler_is_a_plain_error():
 
 
 def test_a_task_that_kills_every_worker_is_a_plain_error(monkeypatch):
-    monkeypatch.setattr("ecap_dask.cluster.workers._RETRIES", 1)
+    monkeypatch.setattr("ecap_dask.execution.workers._RETRIES", 1)
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         local_client(1) as client,

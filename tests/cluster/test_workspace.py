@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecap_dask.cluster.documents import read_document
-from ecap_dask.cluster.manifest import option_differences, search_settings
-from ecap_dask.cluster.runner import Runner
-from ecap_dask.cluster.workspace import Workspace
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
+from ecap_dask.runs.documents import read_document
+from ecap_dask.runs.manifest import option_differences, search_settings
+from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
 from tests.cluster import plain
 from tests.cluster.support import background, wait_for
@@ -125,7 +125,7 @@ def test_a_run_that_has_chains_is_protected_however_it_ended(tmp_path):
 def test_a_second_run_is_refused_until_the_first_is_killed(tmp_path):
     out, log = tmp_path / "out", tmp_path / "log"
     code = (
-        "import signal, sys; from ecap_dask.cluster.workspace import Workspace\n"
+        "import signal, sys; from ecap_dask.runs.workspace import Workspace\n"
         "with Workspace(sys.argv[1]): print('holding', flush=True); signal.pause()"
     )
     with background([sys.executable, "-c", code, out], log) as holder:

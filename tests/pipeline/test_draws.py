@@ -6,8 +6,8 @@ from scipy.special import softmax
 
 from benchmarks.datasets import hidden_factors
 from ecap_dask import ECAPRegressor, simulate
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import draws
 from ecap_dask.pipeline.fit import prepare
 from ecap_dask.pipeline.searching import search_near

@@ -8,9 +8,9 @@ import zarr
 from scipy import sparse
 
 from ecap_dask import EcapError, ECAPRegressor, simulate
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit as fit_datasets
 from ecap_dask.settings import Settings
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ecap_dask
-from ecap_dask.cluster.documents import read_document, write_document
+from ecap_dask.runs.documents import read_document, write_document
 from tests.released import interface
 from tests.released.write_fixtures import FIT, run
 

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from ecap_dask.cluster.runner import Runner
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.settings import Settings

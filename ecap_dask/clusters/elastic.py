@@ -18,13 +18,13 @@ from typing import Any
 from distributed import Client
 from distributed.deploy.spec import ProcessInterface
 
-from ecap_dask.cluster.clients import ClusterOptions, Connection
-from ecap_dask.cluster.job_logs import log_lines
-from ecap_dask.cluster.processes import LOOPBACK
-from ecap_dask.cluster.resources import Resources
-from ecap_dask.cluster.supervisor import Supervisor
-from ecap_dask.cluster.tls import Keys
+from ecap_dask.clusters.clients import ClusterOptions, Connection
+from ecap_dask.clusters.job_logs import log_lines
+from ecap_dask.clusters.resources import Resources
+from ecap_dask.clusters.supervisor import Supervisor
+from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.processes import LOOPBACK
 
 _on_interrupt = signal.getsignal(signal.SIGINT)
 try:

@@ -9,17 +9,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask.cluster.checkpoints import Checkpoints
-from ecap_dask.cluster.documents import read_document, write_document
-from ecap_dask.cluster.locks import lock
-from ecap_dask.cluster.manifest import (
+from ecap_dask.errors import EcapError
+from ecap_dask.runs.checkpoints import Checkpoints
+from ecap_dask.runs.documents import read_document, write_document
+from ecap_dask.runs.locks import lock
+from ecap_dask.runs.manifest import (
     answer_options,
     data_differences,
     describe_data,
     option_differences,
     search_settings,
 )
-from ecap_dask.errors import EcapError
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 
-class Parcel:
+class SharedArgument:
     """A pickled value whose arrays are not copied.
 
     It stays closed on the scheduler and between workers, so caches that grow on the value never travel,
@@ -25,7 +25,7 @@ class Parcel:
         self._opened: list[Any] = []
 
     @classmethod
-    def pack(cls, value: Any) -> Parcel:
+    def pack(cls, value: Any) -> SharedArgument:
         buffers: list[pickle.PickleBuffer] = []
         header = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         return cls(header, [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers])
@@ -48,7 +48,7 @@ class Parcel:
         return self._opened[0]
 
     def __reduce__(self) -> tuple:
-        return Parcel, (self.header, self.buffers)
+        return SharedArgument, (self.header, self.buffers)
 
     def __sizeof__(self) -> int:
         return len(self.header) + sum(buffer.nbytes for buffer in self.buffers)

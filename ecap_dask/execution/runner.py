@@ -9,10 +9,10 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.cluster.checkpoints import Checkpoints
-from ecap_dask.cluster.digest import digest
-from ecap_dask.cluster.local import run_in_turn, run_on_threads
-from ecap_dask.cluster.tasks import Arrays, Finished, call, one_blas_thread
+from ecap_dask.execution.local import run_in_turn, run_on_threads
+from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread
+from ecap_dask.runs.checkpoints import Checkpoints
+from ecap_dask.runs.digest import digest
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -49,7 +49,7 @@ class Runner:
         self._begun: set[str] = set()
         self._remote = None
         if client is not None:
-            from ecap_dask.cluster.remote import Remote
+            from ecap_dask.execution.remote import Remote
 
             self._remote = Remote(client, watch)
 

@@ -24,7 +24,6 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ecap_dask.cluster.tasks import Arrays
 from ecap_dask.errors import EcapError
 
 FORMAT_VERSION = 1
@@ -81,7 +80,7 @@ class StageLog:
             logger.info("%d damaged checkpoint(s) in %s will be computed again.", len(lost), self.folder)
         return set(self._places)
 
-    def load(self, key: bytes) -> Arrays | None:
+    def load(self, key: bytes) -> dict[str, np.ndarray] | None:
         """A result that ``find`` found, or None if it has been damaged since."""
         path, offset = self._places[key]
         try:
@@ -95,7 +94,7 @@ class StageLog:
             return None
         return _decode(payload) if zlib.crc32(payload) == header[2] else None
 
-    def save(self, key: bytes, arrays: Arrays) -> None:
+    def save(self, key: bytes, arrays: dict[str, np.ndarray]) -> None:
         payload = _encode(arrays)
         try:
             if self._writer is None:
@@ -151,7 +150,7 @@ def _records(file: BinaryIO) -> Iterator[tuple[bytes, int, int, int]]:
         offset = file.seek(following)
 
 
-def _encode(arrays: Arrays) -> bytes:
+def _encode(arrays: dict[str, np.ndarray]) -> bytes:
     layout = []
     for name, array in arrays.items():
         if array.dtype.kind in "OV":
@@ -160,7 +159,7 @@ def _encode(arrays: Arrays) -> bytes:
     return b"".join([json.dumps(layout).encode(), b"\n", *(a.tobytes(order="A") for a in arrays.values())])
 
 
-def _decode(payload: bytes) -> Arrays:
+def _decode(payload: bytes) -> dict[str, np.ndarray]:
     offset = payload.index(b"\n") + 1
     arrays = {}
     for name, dtype, shape, order in json.loads(payload[:offset]):

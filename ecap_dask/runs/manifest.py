@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask.cluster.digest import digest
+from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from ecap_dask._version import __version__
-from ecap_dask.cluster.probe import check_scheduler, worker_probe
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.probe import check_scheduler, worker_probe
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix

@@ -18,11 +18,11 @@ import dask
 from distributed import Client, Future, KilledWorker
 
 from ecap_dask._version import __version__
-from ecap_dask.cluster.parcel import Parcel
-from ecap_dask.cluster.probe import version_probe
-from ecap_dask.cluster.tasks import Arrays, Finished, call, one_blas_thread, usable
-from ecap_dask.cluster.workers import POLL_SECONDS, Outcome, Workers, submit, task_key
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.probe import version_probe
+from ecap_dask.execution.shared_argument import SharedArgument
+from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread, usable
+from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, submit, task_key
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -39,7 +39,9 @@ def _identity(value: Any) -> Any:
     return value
 
 
-def _run_batch(version: str, items: Parcel, function: Parcel, *shared: Parcel) -> tuple[bytes, float]:
+def _run_batch(
+    version: str, items: SharedArgument, function: SharedArgument, *shared: SharedArgument
+) -> tuple[bytes, float]:
     """The results, and the median seconds that one took (the first may include loading the kernels).
 
     The results travel as one piece, since Dask spends far longer on each array than pickle does.
@@ -184,7 +186,7 @@ class Remote:
             if not stage.left or (stage.running and stage.backlog.total > _HELD_BYTES):
                 return
             positions = range(stage.submitted, stage.submitted + stage.pace.take(stage.left, all_threads))
-            parcel = Parcel.pack([stage.items[position] for position in positions])
+            parcel = SharedArgument.pack([stage.items[position] for position in positions])
             outcome = submit(
                 self.client, worker, stage.name, _run_batch, __version__, parcel, *stage.arguments
             )
@@ -196,7 +198,7 @@ class Remote:
         sent = {}
         futures = []
         for value in values:
-            parcel = Parcel.pack(value)
+            parcel = SharedArgument.pack(value)
             key = parcel.digest()
             if key not in sent:
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ecap_dask.cluster.processes import local_client
-from ecap_dask.cluster.resources import SYSTEMS, Request
-from ecap_dask.cluster.tls import Keys
+from ecap_dask.clusters.resources import SYSTEMS, Request
+from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.processes import local_client
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -75,7 +75,7 @@ def connect(options: ClusterOptions, folder: Path | None = None) -> Iterator[Con
         with local_client(options.local_workers) as client:
             yield Connection(client)
     elif options.scheduler in SYSTEMS:
-        from ecap_dask.cluster.elastic import elastic_cluster
+        from ecap_dask.clusters.elastic import elastic_cluster
 
         with elastic_cluster(options, folder) as connection:
             yield connection

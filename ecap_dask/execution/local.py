@@ -13,7 +13,7 @@ from typing import Any
 from dask.local import get_sync
 from dask.threaded import get as get_threaded
 
-from ecap_dask.cluster.tasks import Arrays, Finished, call
+from ecap_dask.execution.tasks import Arrays, Finished, call
 
 _TASK_SECONDS = 0.05
 _AHEAD_PER_THREAD = 8

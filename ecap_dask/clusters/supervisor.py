@@ -14,7 +14,7 @@ from typing import Any
 
 from distributed import Adaptive
 
-from ecap_dask.cluster.resources import Resources
+from ecap_dask.clusters.resources import Resources
 from ecap_dask.errors import EcapError
 
 _IDLE_SECONDS = 60  # a job is kept this long without work, since the next stage will want it

@@ -1,0 +1,1 @@
+"""Batch queues, elastic workers and TLS."""

@@ -1,0 +1,1 @@
+"""``Runner.map`` on threads, processes or a Dask client."""
