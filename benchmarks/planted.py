@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import study
 from benchmarks.datasets import PLANTINGS, scenario
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.search.selection import at_false_discovery_rate
+from ecap_dask.posterior.selection import at_false_discovery_rate
 
 BINS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
 CHAINS = (1, 4, 32, 128)

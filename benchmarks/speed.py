@@ -28,8 +28,8 @@ from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.processes import local_client
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.prior import Prior, draw_subsets
+from ecap_dask.model.subsets import distinct, in_order
 from ecap_dask.pipeline.fit import prepare, run_chains
-from ecap_dask.search.records import distinct, in_order
 from ecap_dask.settings import Settings
 from ecap_dask.simulation import Simulation, demo_data
 

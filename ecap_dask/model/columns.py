@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.errors import EcapError
-from ecap_dask.model.jit import kernel
-from ecap_dask.model.lanes import WIDTH, aligned, load, padded, splat, store, total
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import WIDTH, aligned, load, padded, splat, store, total
 
 EXPLAINED = 1e-11  # share of a sum of squares below which what the covariates leave is rounding error
 

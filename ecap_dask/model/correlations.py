@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import WIDTH, Lanes, aligned, differs, item, load, padded, splat, store, where
 from ecap_dask.model.columns import EXPLAINED
-from ecap_dask.model.jit import kernel
-from ecap_dask.model.lanes import WIDTH, Lanes, aligned, differs, item, load, padded, splat, store, where
 
 CANDIDATE, EMPTY, CONSTANT, REDUNDANT = range(4)  # the last: explained by the covariates
 _SHIFT, _MISSING, _LINEAR, _SQUARES, _PRODUCTS = range(5)  # rows of the sums

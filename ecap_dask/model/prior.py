@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.model.jit import kernel
-from ecap_dask.model.lanes import dot
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import dot
 
 CONDITION_LIMIT = 1e8
 ESTIMATE = -1.0  # as ``g``: maximise for each model. As ``sigma2``: integrate out.

@@ -14,11 +14,11 @@ import pandas as pd
 from ecap_dask._version import __version__
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
-from ecap_dask.model.predictor import Predictor
-from ecap_dask.model.score import model_sizes
+from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.statistics import STATUS, Statistics
+from ecap_dask.posterior.predictor import Predictor
+from ecap_dask.posterior.records import Record
 from ecap_dask.results.result import CredibleSet
-from ecap_dask.search.records import Record
 from ecap_dask.settings import CHOICES
 
 _LISTED_MODELS = 1000

@@ -9,10 +9,11 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.inference.local_search import is_enumerable
+from ecap_dask.inference.sampling import LEG, legs, subset_size
+from ecap_dask.model.subsets import first_occurrences, stack_models, trim
 from ecap_dask.pipeline.searching import DRAWS, Target
-from ecap_dask.search.completion import is_enumerable
-from ecap_dask.search.records import Record, first_occurrences, inclusion_probabilities, stack_models, trim
-from ecap_dask.search.sampling import LEG, legs, subset_size
+from ecap_dask.posterior.records import Record, inclusion_probabilities
 
 _WAVES = (0, 2, 4, 8, 16, 24)  # chains so far, at each point where sampling may stop
 _BURN_IN, _STEPS, _THINNING = 100, 500, 20

@@ -18,7 +18,8 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
-from ecap_dask.model.score import model_sizes
+from ecap_dask.inference.local_search import LEADERS
+from ecap_dask.model.subsets import EMPTY_MODEL, model_sizes, stack_models
 from ecap_dask.pipeline import searching
 from ecap_dask.pipeline.assembly import posterior_fields, versions
 from ecap_dask.pipeline.cautions import cautions
@@ -31,9 +32,8 @@ from ecap_dask.pipeline.searching import Found, Target
 from ecap_dask.pipeline.statistics import Statistics, column_statistics
 from ecap_dask.pipeline.summary import summarise
 from ecap_dask.pipeline.tuning import estimate_lambda
+from ecap_dask.posterior.records import Record, merge
 from ecap_dask.results.result import Diagnostics, LambdaCurve, Result
-from ecap_dask.search.completion import LEADERS
-from ecap_dask.search.records import EMPTY_MODEL, Record, merge, stack_models
 from ecap_dask.settings import Settings
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
-from ecap_dask.model.adaptive_lasso import PlugIns
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.correlations import CANDIDATE
-from ecap_dask.model.score import score_models
+from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
+from ecap_dask.model.gaussian.score import score_models
 from ecap_dask.pipeline.presets import make_prior
 from ecap_dask.pipeline.statistics import column_statistics
 from ecap_dask.settings import MAX_MODEL_SIZE, Settings

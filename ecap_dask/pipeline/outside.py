@@ -9,10 +9,10 @@ import numpy as np
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.inference.rss_gains import Leader, largest, rss_gains
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
 from ecap_dask.pipeline.statistics import Statistics
-from ecap_dask.search.outsiders import Leader, largest, rss_gains
 
 _SWAP_DEPTH = 9.0  # log-likelihood that a swap may cost and still matter
 

@@ -10,13 +10,13 @@ from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.inference.rss_gains import fit_leader
 from ecap_dask.model.columns import pad_rows, standardise
+from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.outside import Test, promising_columns
 from ecap_dask.pipeline.passes import missing_code, spans
 from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.statistics import Statistics
-from ecap_dask.search.outsiders import fit_leader
-from ecap_dask.search.working_set import SAME_KEY
 
 LEAST_CAPACITY = 64
 _BACKGROUND = 128

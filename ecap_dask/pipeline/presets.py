@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecap_dask.model.adaptive_lasso import PlugIns
+from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
+from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
 from ecap_dask.model.prior import ESTIMATE, Prior, log_binomials, log_size_weights
-from ecap_dask.search.chains import Schedule
 from ecap_dask.settings import Settings
 
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.tasks import worker_threads
+from ecap_dask.kernels.lanes import aligned, padded
 from ecap_dask.model.columns import Response
-from ecap_dask.model.lanes import aligned, padded
+from ecap_dask.model.working_set import WorkingSet, build_working_set
 from ecap_dask.pipeline.passes import missing_code
-from ecap_dask.search.working_set import WorkingSet, build_working_set
 
 # Shares of the memory budget. Building a working set takes up to 2.5 times its size.
 WORKING_SET_SHARE, CACHE_SHARE = 0.35, 0.25

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.execution.runner import Runner
-from ecap_dask.model.score import model_sizes
+from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
 from ecap_dask.pipeline.pool import Pool
 from ecap_dask.pipeline.searching import ROUNDS, Target, aim, chains, search_near
-from ecap_dask.search.records import EMPTY_MODEL, Record, distinct, merge, stack_models
+from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 
 MAX_ROUNDS = 30

@@ -10,14 +10,14 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.model.adaptive_lasso import PlugIns, estimate_plug_ins
+from ecap_dask.inference.local_search import LEADERS, complete, rescore
+from ecap_dask.inference.shotgun import Schedule, run_chain
+from ecap_dask.inference.starts import LONGEST_START, choose_start
+from ecap_dask.model.gaussian.adaptive_lasso import PlugIns, estimate_plug_ins
 from ecap_dask.model.prior import Prior
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
-from ecap_dask.search.chains import Schedule, run_chain
-from ecap_dask.search.completion import LEADERS, complete, rescore
-from ecap_dask.search.records import Record, merge
-from ecap_dask.search.starts import LONGEST_START, choose_start
+from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 
 CHAINS, PILOTS, SAMPLES, ROUNDS, SPLITS, DRAWS = range(6)  # the first part of a task's seed

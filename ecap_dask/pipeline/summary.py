@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.model.mixtures import thin
 from ecap_dask.model.prior import Prior
+from ecap_dask.model.subsets import stack_models
+from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.pipeline.draws import Unlisted
 from ecap_dask.pipeline.searching import Target
-from ecap_dask.search.averaging import average_models
-from ecap_dask.search.credible_sets import find_signals
-from ecap_dask.search.records import Record, inclusion_probabilities, stack_models
-from ecap_dask.search.selection import at_false_discovery_rate, median_model
-from ecap_dask.search.working_set import WorkingSet
+from ecap_dask.posterior.averaging import average_models
+from ecap_dask.posterior.credible_sets import find_signals
+from ecap_dask.posterior.mixtures import thin
+from ecap_dask.posterior.records import Record, inclusion_probabilities
+from ecap_dask.posterior.selection import at_false_discovery_rate, median_model
 from ecap_dask.settings import Settings
 
 _LEADING = 40

@@ -8,11 +8,11 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.inference import importance
 from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import distinct, stack_models
 from ecap_dask.pipeline.searching import PILOTS, SAMPLES, Target, chains, run_one, surroundings
 from ecap_dask.results.result import LambdaCurve
-from ecap_dask.search import importance
-from ecap_dask.search.records import distinct, stack_models
 
 _PILOT_CHAINS = 8
 _EXPANDED = 4  # leading models whose surroundings are searched

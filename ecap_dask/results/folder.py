@@ -119,7 +119,7 @@ def _set_members(result: Result) -> pd.DataFrame:
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """The fit that ``ecap fit`` or ``Result.save`` wrote to a folder."""
     from ecap_dask.data.covariates import CovariateCoding
-    from ecap_dask.model.predictor import Predictor
+    from ecap_dask.posterior.predictor import Predictor
 
     with _reading(FIT, Path(folder)) as members:
         summary, models = members["summary"], members["models"]

@@ -13,7 +13,7 @@ from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.covariates import CovariateCoding
-    from ecap_dask.model.predictor import Predictor
+    from ecap_dask.posterior.predictor import Predictor
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
-from ecap_dask.model.adaptive_lasso import estimate_plug_ins, lasso_knots
+from ecap_dask.model.gaussian.adaptive_lasso import estimate_plug_ins, lasso_knots
 from tests import reference
 
 

@@ -8,12 +8,13 @@ from benchmarks.datasets import hidden_factors
 from ecap_dask import ECAPRegressor, simulate
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
+from ecap_dask.inference.local_search import rescore
+from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
 from ecap_dask.pipeline import draws
 from ecap_dask.pipeline.fit import prepare
 from ecap_dask.pipeline.searching import search_near
 from ecap_dask.pipeline.summary import summarise
-from ecap_dask.search.completion import rescore
-from ecap_dask.search.records import EMPTY_MODEL, Record, stack_models
+from ecap_dask.posterior.records import Record
 from ecap_dask.settings import Settings
 from tests import reference
 from tests.pipeline.test_posterior import dense_posterior

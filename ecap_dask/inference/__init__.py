@@ -1,0 +1,1 @@
+"""How models are found: S5 and SSS, Markov chains and importance sampling."""

@@ -1,0 +1,193 @@
+"""One step of a Markov chain over models that leaves the posterior exactly as it is.
+
+A step picks a *base*: the current model, or that model less a random feature. It then draws the next model
+from the base and eight additions to it. The additions are proposed by how far they lower the RSS, and
+resampled by their exact score over that proposal (Andrieu, Doucet and Holenstein 2010). So one step can
+add, delete or swap.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import (
+    WIDTH,
+    aligned,
+    exp,
+    larger,
+    load,
+    log,
+    smaller,
+    splat,
+    store,
+    total,
+    where,
+)
+from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE, decompose, finish_score
+from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
+from ecap_dask.model.gram import GramCache, Screen, gram_slot, move_screen, new_gram_cache, new_screen
+from ecap_dask.model.prior import Prior, extend_cholesky
+
+UNIFORMS = WIDTH + 3  # that a step uses
+_STAY = 0.5  # the chance that the base is the whole current model
+_TRUST = 0.9  # in a drop of the RSS. The score shrinks it too, and a proposal had better be too flat.
+_SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in RSS is mostly rounding
+
+
+class Walk(NamedTuple):
+    """All that a chain reads and writes."""
+
+    columns: np.ndarray
+    xy: np.ndarray
+    log_weights: np.ndarray  # added to the score of any model that holds the feature; −∞ for padding
+    cache: GramCache
+    screen: Screen
+    batch: Batch
+    model: np.ndarray
+    slots: np.ndarray  # of the base's features, in the cache
+    proposal: np.ndarray
+    running: np.ndarray  # the proposal's sum, up to the end of each eight features
+    options: np.ndarray
+
+
+def new_walk(p: int, length: int, max_size: int) -> Walk:
+    """Room for ``p`` columns of this length, both padded to whole lanes."""
+    columns = aligned(p, length)
+    return Walk(
+        columns,
+        aligned(p),
+        aligned(p),
+        new_gram_cache(np.zeros((0, length), np.float32), p, max_size, 16 * p * max_size),
+        new_screen(p, max_size, 0),
+        new_batch(max_size),
+        np.zeros(max_size + 1, np.int32),
+        np.zeros(max_size + 1, np.int64),
+        aligned(p),
+        np.zeros(p // WIDTH),
+        np.zeros(WIDTH, np.int64),
+    )
+
+
+@kernel
+def _score(walk: Walk, prior: Prior, size: int, adding: bool) -> None:
+    """Score the base in every lane, or the base with each of the options."""
+    batch, grams = walk.batch, walk.cache.columns
+    for i in range(size):
+        store(batch.xy, i * WIDTH, walk.xy[walk.model[i]])
+        store(batch.gram, triangle(i, i) * WIDTH, 1.0)
+        for j in range(i):
+            store(batch.gram, triangle(i, j) * WIDTH, grams[walk.slots[j], walk.model[i]])
+    if adding:
+        store(batch.gram, triangle(size, size) * WIDTH, 1.0)
+        for lane in range(WIDTH):
+            batch.xy[size, lane] = walk.xy[walk.options[lane]]
+            for j in range(size):
+                batch.gram[triangle(size, j), lane] = grams[walk.slots[j], walk.options[lane]]
+    decompose(batch, size + adding)
+    finish_score(batch, size + adding, prior, prior.lam)
+
+
+@kernel
+def _residual_sum(walk: Walk, size: int) -> float:
+    """The base's RSS, from its Cholesky factor."""
+    factor, along, rss = walk.screen.factor, walk.screen.weights, 1.0
+    for i in range(size):
+        for j in range(i):
+            factor[i, j] = walk.cache.columns[walk.slots[j], walk.model[i]]
+        extend_cholesky(factor, i)
+        along[i] = walk.xy[walk.model[i]]
+        for j in range(i):
+            along[i] -= factor[i, j] * along[j]
+        along[i] /= factor[i, i]
+        rss -= along[i] * along[i]
+    return max(rss, RSS_FLOOR)
+
+
+@kernel
+def _propose(walk: Walk, prior: Prior, size: int) -> float:
+    """Weigh every addition to the base, and return the sum of the weights."""
+    screen, proposal, p = walk.screen, walk.proposal, len(walk.xy)
+    rss, peaks = _residual_sum(walk, size), splat(-1e300)
+    for j in range(0, p, WIDTH):
+        product, square = load(screen.residual_products, j), load(screen.residual_squares, j)
+        gain = _TRUST * smaller(where(square > _SPANNED, product * product / square, 0.0), rss)
+        fit = gain * (1.0 / prior.sigma2) if prior.sigma2 > 0 else log(1.0 - gain * (1.0 / rss)) * -prior.dof
+        weight = 0.5 * prior.alpha * fit + load(walk.log_weights, j)
+        store(proposal, j, weight)
+        peaks = larger(weight, peaks)
+    for i in range(size):
+        proposal[walk.model[i]] = -np.inf
+    store(walk.batch.work, 0, peaks)
+    peak, mass = -1e300, 0.0
+    for lane in range(WIDTH):
+        peak = max(peak, walk.batch.work[0, lane])
+    for j in range(0, p, WIDTH):
+        weight = load(proposal, j)
+        weight = where(weight > -np.inf, exp(larger(weight - peak, -600.0)), 0.0)
+        store(proposal, j, weight)
+        mass += total(weight)
+        walk.running[j // WIDTH] = mass
+    return mass
+
+
+@kernel
+def _pick(walk: Walk, mark: float) -> int:
+    """The feature at which the proposal's running sum reaches ``mark``, which is above zero."""
+    block = np.searchsorted(walk.running, mark)
+    reached, chosen = walk.running[block - 1] if block else 0.0, -1
+    for feature in range(block * WIDTH, (block + 1) * WIDTH):
+        if reached < mark and walk.proposal[feature] > 0:
+            reached, chosen = reached + walk.proposal[feature], feature
+    return chosen
+
+
+@kernel
+def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np.ndarray) -> int:
+    """Step on from ``walk.model[:size]``, write each model to a row of ``draws``, and return the size."""
+    model, options, batch = walk.model, walk.options, walk.batch
+    score = np.nan  # of the current model, without its features' weights
+    for step in range(len(uniforms)):
+        uniform, held = uniforms[step], -1
+        if uniform[0] >= _STAY and size > 0:
+            place, size = int(uniform[1] * size), size - 1
+            held, model[place], score = model[place], model[size], np.nan
+        move_screen(walk.screen, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
+        for i in range(size):
+            walk.slots[i] = gram_slot(walk.cache, walk.columns, model[i])
+        if size == 0:
+            score = 0.0
+        elif math.isnan(score):
+            _score(walk, prior, size, False)
+            score = batch.out[SCORE, 0]
+
+        mass = _propose(walk, prior, size) if size < len(prior.log_size) - 1 else 0.0
+        if mass > 0:
+            for lane in range(WIDTH):
+                options[lane] = _pick(walk, (1.0 - uniform[3 + lane]) * mass)
+            if held >= 0:
+                options[0] = held
+            _score(walk, prior, size, True)
+            # Each option counts with the chance that a step from it would have picked this base.
+            weights, peak = batch.work[0], score + math.log(_STAY if size else 1.0)
+            base, share = peak, math.log((1.0 - _STAY) * mass / ((size + 1) * WIDTH))
+            for lane in range(WIDTH):
+                own = walk.log_weights[options[lane]] - math.log(walk.proposal[options[lane]])
+                weights[lane] = batch.out[SCORE, lane] + own + share
+                peak = max(peak, weights[lane])
+            left = math.exp(base - peak)
+            for lane in range(WIDTH):
+                weights[lane] = math.exp(weights[lane] - peak)
+                left += weights[lane]
+            left *= uniform[2]
+            for lane in range(WIDTH):
+                if left < weights[lane]:
+                    model[size], score, size = options[lane], batch.out[SCORE, lane], size + 1
+                    break
+                left -= weights[lane]
+        for i in range(draws.shape[1]):
+            draws[step, i] = model[i] if i < size else -1
+    return size

@@ -1,0 +1,72 @@
+"""Filling in the surroundings of the leading models, where most of the unseen probability lies."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from ecap_dask.inference.memo import BEST, MODELS, export_record
+from ecap_dask.inference.neighbours import new_search, reach
+from ecap_dask.inference.shotgun import expand
+from ecap_dask.model.prior import Prior
+from ecap_dask.model.subsets import in_order, stack_models
+from ecap_dask.model.working_set import WorkingSet
+from ecap_dask.posterior.records import Record, merge
+
+_ENUMERABLE = 2**14
+LEADERS = 32
+_LEADER_DEPTH = 7.0
+_ADDITIONS = 960
+_ADDITION_DEPTH = 9.0
+
+
+def rescore(space: WorkingSet, prior: Prior, models: np.ndarray) -> Record:
+    """A record of the given models of groups."""
+    scores = space.score(models, prior).log_posterior[:, 0]
+    return merge([Record(space.to_columns(models), scores, np.zeros(len(models), np.uint8))])
+
+
+def is_enumerable(n_groups: int, max_size: int) -> bool:
+    """Whether scoring every model costs no more than a few chains."""
+    return sum(math.comb(n_groups, size) for size in range(max_size + 1)) <= _ENUMERABLE
+
+
+def every_model(n_groups: int, max_size: int) -> np.ndarray | None:
+    if not is_enumerable(n_groups, max_size):
+        return None
+    sizes = range(min(max_size, n_groups) + 1)
+    return stack_models(np.array(list(itertools.combinations(range(n_groups), s)), np.int32) for s in sizes)
+
+
+def complete(
+    space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int
+) -> tuple[Record, int]:
+    """Expand the ``count`` best models one after another, including better ones that turn up on the way.
+
+    Additions and swaps go on for as long as they matter, so that a signal shared by hundreds of
+    proxies is spread over them all. Returns the record and the number of models scored.
+    """
+    models = every_model(space.n_groups, prior.max_size)
+    if models is not None:
+        return rescore(space, prior, models), len(models)
+    size, limit = prior.max_size + 1, min(_ADDITIONS, space.n_groups)
+    leaders = in_order(leaders[:count])
+    with space.gram_cache(prior.max_size, cache_bytes) as cache:
+        room = 250_000 + size * (limit + 1 + len(leaders))
+        search = new_search(space, prior, cache, room, (count + len(leaders) + 1) * (size + 1))
+        memo = search.memo
+        for leader in leaders:
+            reach(search, leader)
+        expanded: list[int] = []
+        while len(expanded) < count:
+            waiting = memo.scores[: memo.counts[MODELS]].copy()
+            waiting[expanded] = -np.inf
+            model = int(waiting.argmax())
+            if waiting[model] < memo.scores[memo.counts[BEST]] - _LEADER_DEPTH:
+                break
+            if not expand(search, model, limit, _ADDITION_DEPTH):
+                break
+            expanded.append(model)
+    return export_record(memo, space.first_column), int(memo.counts[MODELS])

@@ -1,0 +1,1 @@
+"""The numba decorator, its cache, and SIMD lanes."""

@@ -1,0 +1,247 @@
+"""The log posterior of a model, relative to the empty one (the paper's equations 4 and 8).
+
+Columns and y have unit length. With d and Γ the eigenvalues and eigenvectors of X_S'X_S:
+
+    z² = (Γ'X_S'y)² / d          RSS = 1 − Σ z²
+    w  = α d^(λ+1) Σ d⁻¹ / Σ d^λ
+    Q  = RSS + (1 − φ)² Σ z² / (1 + g w)
+
+    log m = −½ Σ log(1 + g w) − α (Q − 1) / (2σ²)        σ² given
+    log m = −½ Σ log(1 + g w) − α (n − q)/2 · log Q      σ² integrated out
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    dot,
+    exp,
+    larger,
+    load,
+    log,
+    smaller,
+    some,
+    splat,
+    store,
+    where,
+)
+from ecap_dask.model.gaussian.spectrum import Batch, diagonalise, new_batch, triangle
+from ecap_dask.model.prior import CONDITION_LIMIT, Prior
+from ecap_dask.model.subsets import model_sizes
+
+RSS_FLOOR = 1e-13  # rounding error in 1 − Σ z²; keeps an exact fit finite
+_MAX_SPREAD = 1e35  # of g w: eight such factors still multiply without overflow
+_REFINEMENTS = 5
+
+SCORE, G, _RSS, _LOG_DETERMINANT, _TRACE, _USABLE = range(6)  # rows of Batch.out
+
+
+@kernel
+def decompose(batch: Batch, size: int) -> None:
+    """The part of the score that no hyperparameter touches."""
+    diagonalise(batch, size)
+    lowest, highest = splat(np.inf), splat(0.0)
+    for i in range(0, size * WIDTH, WIDTH):
+        lowest = smaller(load(batch.eigenvalues, i), lowest)
+        highest = larger(load(batch.eigenvalues, i), highest)
+    usable = lowest * CONDITION_LIMIT > highest
+    rss, log_determinant, trace = splat(1.0), splat(0.0), splat(0.0)
+    for i in range(0, size * WIDTH, WIDTH):
+        # A singular lane goes on with harmless values and is given −∞ at the end.
+        eigenvalue = where(usable, load(batch.eigenvalues, i), 1.0)
+        inverse, logarithm = 1.0 / eigenvalue, log(eigenvalue)
+        explained = where(usable, load(batch.xy, i) * load(batch.xy, i) * inverse, 0.0)
+        store(batch.eigenvalues, i, eigenvalue)
+        store(batch.log_eigenvalues, i, logarithm)
+        store(batch.xy, i, explained)
+        rss, log_determinant, trace = rss - explained, log_determinant + logarithm, trace + inverse
+    store(batch.out, _RSS * WIDTH, larger(rss, RSS_FLOOR))
+    store(batch.out, _LOG_DETERMINANT * WIDTH, log_determinant)
+    store(batch.out, _TRACE * WIDTH, trace)
+    store(batch.out, _USABLE * WIDTH, where(usable, 1.0, 0.0))
+
+
+# Below, t = g max(w), and batch.work holds w / max(w).
+
+
+@kernel
+def _log_marginal(batch: Batch, size: int, prior: Prior, t: Lanes) -> Lanes:
+    shrunk, product, occam = splat(0.0), splat(1.0), splat(0.0)
+    for i in range(size):
+        spread = 1.0 + t * load(batch.work, i * WIDTH)
+        shrunk += load(batch.xy, i * WIDTH) / spread
+        product *= spread
+        if i & 7 == 7 or i == size - 1:
+            occam, product = occam + log(product), splat(1.0)
+    q = load(batch.out, _RSS * WIDTH) + (1.0 - prior.phi) * (1.0 - prior.phi) * shrunk
+    misfit = (q - 1.0) / prior.sigma2 if prior.sigma2 > 0 else prior.dof * log(q)
+    return -0.5 * (occam + prior.alpha * misfit)
+
+
+@kernel
+def _descent(batch: Batch, size: int, prior: Prior, t: Lanes) -> Lanes:
+    """Positive where log m falls with t. A ratio, because that is nearly linear in t."""
+    cost, gain, shrunk = splat(0.0), splat(1e-200), splat(0.0)
+    for i in range(0, size * WIDTH, WIDTH):
+        inverse = 1.0 / (1.0 + t * load(batch.work, i))
+        weight, part = load(batch.work, i) * inverse, load(batch.xy, i) * inverse
+        cost, gain, shrunk = cost + weight, gain + weight * part, shrunk + part
+    pull = (1.0 - prior.phi) * (1.0 - prior.phi)
+    q = load(batch.out, _RSS * WIDTH) + pull * shrunk
+    variance = splat(prior.sigma2) if prior.sigma2 > 0 else q * (1.0 / prior.dof)
+    return cost * variance / (prior.alpha * pull * gain) - 1.0
+
+
+@kernel
+def _refine(batch: Batch, size: int, prior: Prior, high: Lanes, at_low: Lanes, at_high: Lanes) -> None:
+    """Find the maximum in the grid cell that ends at ``high`` (0: none), and keep it if it is the best."""
+    pending = high > 0.0
+    low = larger(0.5 * (high - 1.0), 0.0)
+    t, at_t, previous, at_previous = high, at_high, low, at_low
+    for step in range(_REFINEMENTS):
+        secant = t - at_t * (t - previous) / (at_t - at_previous)
+        previous, at_previous = t, at_t
+        # A secant step that leaves the cell bisects instead. At the root it is 0/0, and t stays.
+        fallback = where(at_t * at_t > 1e-16, 0.5 * (low + high), t)
+        t = where((secant >= low) & (high >= secant), secant, fallback)
+        if step < _REFINEMENTS - 1:
+            at_t = _descent(batch, size, prior, t)
+            low, high = where(at_t < 0.0, t, low), where(at_t < 0.0, high, t)
+    value = _log_marginal(batch, size, prior, t)
+    better = pending & (value > load(batch.out, SCORE * WIDTH))
+    store(batch.out, SCORE * WIDTH, where(better, value, load(batch.out, SCORE * WIDTH)))
+    store(batch.out, G * WIDTH, where(better, t, load(batch.out, G * WIDTH)))
+
+
+@kernel
+def _maximise_over_g(batch: Batch, size: int, prior: Prior) -> None:
+    """Try t = 0, and every local maximum that a doubling grid in 1 + t brackets."""
+    rss = load(batch.out, _RSS * WIDTH)
+    least_variance = splat(prior.sigma2) if prior.sigma2 > 0 else rss * (1.0 / prior.dof)
+    signal = prior.alpha * (1.0 - prior.phi) * (1.0 - prior.phi) / least_variance
+    limit = splat(0.0)  # beyond it, every term of the derivative is negative
+    for i in range(0, size * WIDTH, WIDTH):
+        limit = larger((signal * load(batch.xy, i) - 1.0) / load(batch.work, i), limit)
+    limit = smaller(limit, 0.5 * _MAX_SPREAD)
+
+    t, zero = 0.0, splat(0.0)
+    store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, prior, zero))
+    store(batch.out, G * WIDTH, zero)
+    high, at_low, at_high = zero, zero, zero
+    before = _descent(batch, size, prior, zero)
+    while some(limit > t):
+        searching = limit > t
+        t = 2.0 * t + 1.0
+        after = _descent(batch, size, prior, splat(t))
+        crosses = searching & (before < 0.0) & (after >= 0.0)
+        if some(crosses & (high > 0.0)):
+            _refine(batch, size, prior, high, at_low, at_high)
+            high = zero
+        high = where(crosses, t, high)
+        at_low, at_high = where(crosses, before, at_low), where(crosses, after, at_high)
+        before = after
+    if some(high > 0.0):
+        _refine(batch, size, prior, high, at_low, at_high)
+
+
+@kernel
+def finish_score(batch: Batch, size: int, prior: Prior, lam: float) -> None:
+    """After ``decompose``: fill the rows ``SCORE`` and ``G`` of ``batch.out`` for one λ."""
+    powers, largest = splat(0.0), splat(0.0)
+    for i in range(0, size * WIDTH, WIDTH):
+        power = exp(lam * load(batch.log_eigenvalues, i))
+        weight = power * load(batch.eigenvalues, i)
+        store(batch.work, i, weight)
+        powers, largest = powers + power, larger(weight, largest)
+    inverse = 1.0 / largest
+    for i in range(0, size * WIDTH, WIDTH):
+        store(batch.work, i, load(batch.work, i) * inverse)
+    largest_w = prior.alpha * largest * load(batch.out, _TRACE * WIDTH) / powers
+    if prior.g < 0:
+        _maximise_over_g(batch, size, prior)
+        store(batch.out, G * WIDTH, load(batch.out, G * WIDTH) / largest_w)
+    else:
+        t = smaller(prior.g * largest_w, _MAX_SPREAD)
+        store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, prior, t))
+        store(batch.out, G * WIDTH, prior.g)
+    log_prior = prior.log_size[size] - lam / (2 * size) * load(batch.out, _LOG_DETERMINANT * WIDTH)
+    score = load(batch.out, SCORE * WIDTH) + log_prior
+    store(batch.out, SCORE * WIDTH, where(load(batch.out, _USABLE * WIDTH) > 0.0, score, -np.inf))
+
+
+class Scores(NamedTuple):
+    log_posterior: np.ndarray  # (models, λ values)
+    g: np.ndarray  # (models, λ values)
+    log_determinant: np.ndarray
+
+
+def score_models(
+    columns: np.ndarray, xy: np.ndarray, models: np.ndarray, prior: Prior, lams: np.ndarray | None = None
+) -> Scores:
+    """Score any models, at ``prior.lam`` or at each of ``lams``.
+
+    ``columns`` holds one standardised feature in each row. ``models`` holds one model in each row, as
+    indices into ``columns`` padded at the end with −1.
+    """
+    lams = np.array([prior.lam] if lams is None else lams, dtype=np.float64)
+    sizes = model_sizes(models)
+    count = len(models)
+    scores = Scores(np.zeros((count, len(lams))), np.zeros((count, len(lams))), np.zeros(count))
+    scores.log_posterior[sizes > prior.max_size] = -np.inf
+    order = np.argsort(sizes, kind="stable")
+    order = order[(sizes[order] > 0) & (sizes[order] <= prior.max_size)]
+    batch = new_batch(min(models.shape[1], prior.max_size))
+    _score_in_order(
+        columns, xy, np.ascontiguousarray(models, np.int32), sizes, order, prior, lams, batch, scores
+    )
+    return scores
+
+
+@kernel
+def _score_in_order(
+    columns: np.ndarray,
+    xy: np.ndarray,
+    models: np.ndarray,
+    sizes: np.ndarray,
+    order: np.ndarray,
+    prior: Prior,
+    lams: np.ndarray,
+    batch: Batch,
+    scores: Scores,
+) -> None:
+    first = 0
+    while first < len(order):
+        size, count = sizes[order[first]], 1
+        while count < WIDTH and first + count < len(order) and sizes[order[first + count]] == size:
+            count += 1
+        clear(batch, size)
+        for lane in range(count):
+            model = order[first + lane]
+            for i in range(size):
+                batch.xy[i, lane] = xy[models[model, i]]
+                for j in range(i):
+                    batch.gram[triangle(i, j), lane] = dot(columns, models[model, i], models[model, j])
+        decompose(batch, size)
+        for k in range(len(lams)):
+            finish_score(batch, size, prior, lams[k])
+            for lane in range(count):
+                model = order[first + lane]
+                scores.log_posterior[model, k] = batch.out[SCORE, lane]
+                scores.g[model, k] = batch.out[G, lane]
+                scores.log_determinant[model] = batch.out[_LOG_DETERMINANT, lane]
+        first += count
+
+
+@kernel
+def clear(batch: Batch, size: int) -> None:
+    """Put an identity matrix in every lane, so that unused lanes cost no sweeps."""
+    for i in range(size):
+        store(batch.xy, i * WIDTH, 0.0)
+        for j in range(i + 1):
+            store(batch.gram, triangle(i, j) * WIDTH, 1.0 if i == j else 0.0)

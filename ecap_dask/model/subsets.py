@@ -1,0 +1,78 @@
+"""Arrays of models, shape (models, width): each row lists its features, and is padded at the end with −1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ecap_dask.kernels.jit import kernel
+
+EMPTY_MODEL = np.full((1, 1), -1, np.int32)
+
+
+def model_sizes(models: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(models >= 0, axis=1)
+
+
+def trim(models: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(models[:, : max(model_sizes(models).max(initial=0), 1)])
+
+
+def in_order(models: np.ndarray) -> np.ndarray:
+    """Each row ascending, with its padding last."""
+    return np.sort(models.astype(np.int32).view(np.uint32), axis=1).view(np.int32)
+
+
+def stack_models(parts: Iterable[np.ndarray]) -> np.ndarray:
+    parts = list(parts)
+    models = np.full((sum(map(len, parts)), max(part.shape[1] for part in parts)), -1, np.int32)
+    start = 0
+    for part in parts:
+        models[start : start + len(part), : part.shape[1]] = part
+        start += len(part)
+    return models
+
+
+def first_occurrences(models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row the first row that equals it, and a hash of the row."""
+    first, keys = np.empty((2, len(models)), np.int64)
+    _match_rows(models, np.full(1 << (2 * len(models)).bit_length(), -1, np.int64), first, keys)
+    return first, keys
+
+
+def distinct(models: np.ndarray) -> np.ndarray:
+    return trim(models[first_occurrences(models)[0] == np.arange(len(models))])
+
+
+@kernel
+def feature_key(feature: int) -> int:
+    """Steele, Lea and Flood's SplitMix64 mixing function."""
+    z = np.uint64(feature + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@kernel
+def _match_rows(models: np.ndarray, table: np.ndarray, first: np.ndarray, keys: np.ndarray) -> None:
+    mask = len(table) - 1
+    for row in range(len(models)):
+        key = 0
+        for feature in models[row]:
+            if feature < 0:
+                break
+            key ^= feature_key(feature)
+        place = key & mask
+        while table[place] >= 0:
+            other = table[place]
+            same = keys[other] == key
+            if same:
+                for i in range(models.shape[1]):
+                    same &= models[other, i] == models[row, i]
+            if same:
+                break
+            place = (place + 1) & mask
+        if table[place] < 0:
+            table[place] = row
+        first[row], keys[row] = table[place], key

@@ -1,0 +1,106 @@
+"""Groups of correlated features that stand in for each other, each of which holds one signal."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.posterior.records import inclusion_probabilities
+
+COVERAGE = 0.95
+PURITY = 0.5  # the least absolute correlation within a set, as in SuSiE (Wang et al. 2020)
+_LEAST_PROBABILITY = 1e-5
+_ANCHORS = 200
+_EXCLUSION = 0.25
+
+
+class Signal(NamedTuple):
+    features: np.ndarray
+    probability: float  # that the model holds at least one of them
+    purity: float
+
+
+class _Entries(NamedTuple):
+    """The pairs of a model and one of its features."""
+
+    model: np.ndarray
+    feature: np.ndarray
+
+    def among(self, features: np.ndarray) -> _Entries:
+        kept = features[self.feature]
+        return _Entries(self.model[kept], self.feature[kept])
+
+
+def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray) -> list[Signal]:
+    """Disjoint sets, each grown from the most probable feature that is in none yet."""
+    pips = inclusion_probabilities(models, probabilities, len(columns))
+    features = np.flatnonzero(pips > _LEAST_PROBABILITY)
+    features = features[np.argsort(-pips[features].round(9), kind="stable")]
+    rank = np.full(len(columns) + 1, -1)
+    rank[features] = np.arange(len(features))
+    ranks = rank[models]
+    entries = _Entries(np.nonzero(ranks >= 0)[0], ranks[ranks >= 0])
+    values, pips = columns[features], pips[features]
+    close = np.abs(values[:_ANCHORS] @ values.T) >= PURITY
+    free, tried = np.ones(len(features), bool), np.zeros(len(features), bool)
+    signals = []
+    for anchor in range(len(close)):
+        allowed = free & close[anchor]
+        if tried[anchor] or pips[allowed].sum() < COVERAGE:
+            continue
+        members, probability, purity = [anchor], float(pips[anchor]), 1.0
+        if probability < COVERAGE:
+            nearby = entries.among(allowed)
+            members = _grow(anchor, allowed, nearby, probabilities, pips, values)
+            tried[members] = True
+            if pips[members].sum() < COVERAGE:
+                continue
+            members, probability = _prune(members, nearby, probabilities)
+            purity = float(np.abs(values[members] @ values[members].T).min())
+        if probability >= COVERAGE:
+            free[members] = False
+            entries = entries.among(free)
+            signals.append(Signal(features[sorted(members)], min(probability, 1.0), min(purity, 1.0)))
+    return signals
+
+
+def _grow(
+    anchor: int,
+    allowed: np.ndarray,
+    entries: _Entries,
+    probabilities: np.ndarray,
+    pips: np.ndarray,
+    values: np.ndarray,
+) -> list[int]:
+    """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
+    uncovered, members = probabilities.copy(), [anchor]
+    while True:
+        uncovered[entries.model[entries.feature == members[-1]]] = 0.0
+        left = uncovered.sum()
+        if left <= 1 - COVERAGE:
+            return members
+        allowed[allowed] = np.abs(values[allowed] @ values[members[-1]]) >= PURITY
+        gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
+        if left - gains.sum() > 1 - COVERAGE:
+            return members
+        # A feature of another signal appears as often with the set as without it; a stand-in, without.
+        gains[gains <= pips * (left + _EXCLUSION * (1 - left))] = 0.0
+        if not gains.any():
+            return members
+        members.append(int(gains.argmax()))
+
+
+def _prune(members: list[int], entries: _Entries, probabilities: np.ndarray) -> tuple[list[int], float]:
+    """Drop members that later ones made unnecessary."""
+    holders = np.bincount(entries.model[np.isin(entries.feature, members)], minlength=len(probabilities))
+    coverage, kept = float(probabilities[holders > 0].sum()), []
+    for member in reversed(members):
+        own = entries.model[entries.feature == member]
+        loss = float(probabilities[own[holders[own] == 1]].sum())
+        if coverage - loss >= COVERAGE:
+            coverage -= loss
+            holders[own] -= 1
+        else:
+            kept.append(member)
+    return kept, coverage

@@ -1,1 +1,0 @@
-"""Stochastic search over models, and the records that it leaves."""

@@ -1,0 +1,49 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+from ecap_dask.inference.sampling import legs, subset_chances
+from tests import reference
+
+
+def frequencies(space, prior, models, subset, seed=0):
+    """Each model's share of 150,000 draws."""
+    chain = legs(space, prior, np.full(1, -1), np.random.default_rng(seed), subset)
+    drawn, counts = np.unique(np.concatenate(list(itertools.islice(chain, 3000))), axis=0, return_counts=True)
+    place = {tuple(model): i for i, model in enumerate(models)}
+    shares = np.zeros(len(models))
+    for model, count in zip(space.to_columns(drawn), counts, strict=True):
+        shares[place[tuple(model[model >= 0])]] = count / counts.sum()
+    return shares
+
+
+@pytest.mark.parametrize(
+    ("p", "max_size", "sigma2", "lam", "subset"),
+    [(7, 7, None, 0.5, 100), (9, 2, None, -1.0, 100), (7, 4, 1.5, 1.0, 100), (9, 3, None, 0.5, 4)],
+    ids=["every size", "at the size cap", "sigma2 given", "among subsets"],
+)
+def test_draws_follow_the_enumerated_posterior(posterior, p, max_size, sigma2, lam, subset):
+    X, y = reference.correlated_data(3, n=30, p=p, coef=(0.8, 0, -0.7, 0, 0.5))
+    space, prior = posterior(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)
+    models, data = reference.all_models(p, max_size), reference.standardised(X, y)
+    truth = softmax([reference.score(*data, model, lam, 0.3, sigma2) for model in models])
+    assert truth.max() < 0.8
+    assert np.abs(frequencies(space, prior, models, subset) - truth).sum() / 2 < 0.03
+
+
+def test_copies_count_and_singular_models_are_never_drawn(posterior):
+    X, y = reference.correlated_data(4, n=30, p=5, coef=(0.6, 0, -0.5))
+    X = np.column_stack([X, X[:, 0] + X[:, 2], -2 * X[:, 1], X[:, 1]])
+    space, prior = posterior(X, y, lam=0.0, phi=0.3, max_size=4)
+    models = [model for model in reference.all_models(6, 4) if not {0, 2, 5} <= set(model)]
+    data = reference.standardised(X, y)
+    truth = softmax([reference.score(*data, m, 0.0, 0.3, None) + np.log(3) * (1 in m) for m in models])
+    assert np.abs(frequencies(space, prior, models, 100) - truth).sum() / 2 < 0.03
+
+
+def test_every_feature_can_join_a_subset():
+    chances = subset_chances(1_000_000, 1024)
+    assert 0 < chances.min() < chances.max() <= 1
+    assert chances.sum() == pytest.approx(1024, rel=0.05)
