@@ -11,13 +11,9 @@ from pathlib import Path
 import click
 
 from ecap_dask.cli.cluster_options import request_options
-from ecap_dask.cli.options import (
-    DataOptions,
-    data_options,
-    out_folder_option,
-    overwrite_option,
-    settings_options,
-)
+from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.options import out_folder_option, overwrite_option
+from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.clients import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources

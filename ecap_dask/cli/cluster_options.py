@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ecap_dask.cli.options import _gathered
+from ecap_dask.cli.options import gathered
 from ecap_dask.cli.terminal import Progress
 from ecap_dask.clusters.clients import ClusterOptions, connect
 from ecap_dask.clusters.resources import DEFAULT_CORES, DEFAULT_MEMORY, DEFAULT_WALLTIME, SYSTEMS, Request
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _PEM = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path)
 _COUNT = click.IntRange(min=1)
 
-request_options = _gathered(
+request_options = gathered(
     "request",
     Request,
     [field.name for field in fields(Request)],

@@ -8,16 +8,12 @@ from typing import Any
 import click
 
 from ecap_dask.cli.cluster_options import cluster_options
-from ecap_dask.cli.options import (
-    DataOptions,
-    data_options,
-    out_folder_option,
-    overwrite_option,
-    settings_options,
-)
+from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.options import out_folder_option, overwrite_option
 from ecap_dask.cli.publish import publish
 from ecap_dask.cli.run import claimed, running
 from ecap_dask.cli.sections import SectionedCommand
+from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.clusters.clients import ClusterOptions
 from ecap_dask.settings import Settings
 

@@ -9,10 +9,12 @@ from pathlib import Path
 import click
 
 from ecap_dask.cli.cluster_options import cluster_options
+from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.display import say, show_table
-from ecap_dask.cli.options import DataOptions, data_options, overwrite_option, some_settings_options
+from ecap_dask.cli.options import overwrite_option
 from ecap_dask.cli.run import running
 from ecap_dask.cli.sections import SectionedCommand
+from ecap_dask.cli.settings_options import some_settings_options
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
 from ecap_dask.cli.terminal import log_notices
 from ecap_dask.clusters.clients import LOCAL, ClusterOptions

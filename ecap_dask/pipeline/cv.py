@@ -12,10 +12,10 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.pipeline.assembly import versions
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.pipeline.searching import SPLITS
-from ecap_dask.pipeline.statistics import column_statistics
+from ecap_dask.pipeline.stages.search import SPLITS
+from ecap_dask.pipeline.stages.statistics import column_statistics
+from ecap_dask.pipeline.stages.tables import versions
 from ecap_dask.results.result import CrossValidation
 from ecap_dask.settings import Settings
 

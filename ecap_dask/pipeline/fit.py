@@ -20,18 +20,18 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
 from ecap_dask.model.subsets import EMPTY_MODEL, model_sizes, stack_models
-from ecap_dask.pipeline import searching
-from ecap_dask.pipeline.assembly import posterior_fields, versions
-from ecap_dask.pipeline.cautions import cautions
-from ecap_dask.pipeline.draws import draw_unlisted
-from ecap_dask.pipeline.pool import LEAST_CAPACITY, Pool, first_pool
+from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, first_pool
+from ecap_dask.pipeline.out_of_core.rounds import Searched, confirm, settle
 from ecap_dask.pipeline.presets import lambda_grid, resolve
 from ecap_dask.pipeline.problem import CACHE_SHARE, WORKING_SET_SHARE, Problem, capacity
-from ecap_dask.pipeline.rounds import Searched, confirm, settle
-from ecap_dask.pipeline.searching import Found, Target
-from ecap_dask.pipeline.statistics import Statistics, column_statistics
-from ecap_dask.pipeline.summary import summarise
-from ecap_dask.pipeline.tuning import estimate_lambda
+from ecap_dask.pipeline.stages import search as searching
+from ecap_dask.pipeline.stages.cautions import cautions
+from ecap_dask.pipeline.stages.draws import draw_unlisted
+from ecap_dask.pipeline.stages.lambda_curve import estimate_lambda
+from ecap_dask.pipeline.stages.search import Found, Target
+from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
+from ecap_dask.pipeline.stages.summary import summarise
+from ecap_dask.pipeline.stages.tables import posterior_fields, versions
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.results.result import Diagnostics, LambdaCurve, Result
 from ecap_dask.settings import Settings

@@ -15,7 +15,7 @@ from ecap_dask.model.correlations import CANDIDATE
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
 from ecap_dask.model.gaussian.score import score_models
 from ecap_dask.pipeline.presets import make_prior
-from ecap_dask.pipeline.statistics import column_statistics
+from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.settings import MAX_MODEL_SIZE, Settings
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.rss_gains import largest
-from ecap_dask.pipeline.assembly import with_annotations
-from ecap_dask.pipeline.statistics import column_statistics
+from ecap_dask.pipeline.stages.statistics import column_statistics
+from ecap_dask.pipeline.stages.tables import with_annotations
 from ecap_dask.settings import Settings
 
 

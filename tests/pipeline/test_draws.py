@@ -10,10 +10,10 @@ from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.local_search import rescore
 from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
-from ecap_dask.pipeline import draws
 from ecap_dask.pipeline.fit import prepare
-from ecap_dask.pipeline.searching import search_near
-from ecap_dask.pipeline.summary import summarise
+from ecap_dask.pipeline.stages import draws
+from ecap_dask.pipeline.stages.search import search_near
+from ecap_dask.pipeline.stages.summary import summarise
 from ecap_dask.posterior.records import Record
 from ecap_dask.settings import Settings
 from tests import reference

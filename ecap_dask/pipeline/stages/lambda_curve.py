@@ -11,7 +11,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference import importance
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import distinct, stack_models
-from ecap_dask.pipeline.searching import PILOTS, SAMPLES, Target, chains, run_one, surroundings
+from ecap_dask.pipeline.stages.search import PILOTS, SAMPLES, Target, chains, run_one, surroundings
 from ecap_dask.results.result import LambdaCurve
 
 _PILOT_CHAINS = 8

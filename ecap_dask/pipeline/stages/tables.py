@@ -15,7 +15,7 @@ from ecap_dask._version import __version__
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
 from ecap_dask.model.subsets import model_sizes
-from ecap_dask.pipeline.statistics import STATUS, Statistics
+from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.records import Record
 from ecap_dask.results.result import CredibleSet

@@ -12,7 +12,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import Leader, largest, rss_gains
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
-from ecap_dask.pipeline.statistics import Statistics
+from ecap_dask.pipeline.stages.statistics import Statistics
 
 _SWAP_DEPTH = 9.0  # log-likelihood that a swap may cost and still matter
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
-from ecap_dask.pipeline.pool import Pool
-from ecap_dask.pipeline.searching import ROUNDS, Target, aim, chains, search_near
+from ecap_dask.pipeline.out_of_core.pool import Pool
+from ecap_dask.pipeline.stages.search import ROUNDS, Target, aim, chains, search_near
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 

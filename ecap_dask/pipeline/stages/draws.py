@@ -12,7 +12,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable
 from ecap_dask.inference.sampling import LEG, legs, subset_size
 from ecap_dask.model.subsets import first_occurrences, stack_models, trim
-from ecap_dask.pipeline.searching import DRAWS, Target
+from ecap_dask.pipeline.stages.search import DRAWS, Target
 from ecap_dask.posterior.records import Record, inclusion_probabilities
 
 _WAVES = (0, 2, 4, 8, 16, 24)  # chains so far, at each point where sampling may stop

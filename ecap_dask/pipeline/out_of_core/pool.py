@@ -13,10 +13,10 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import fit_leader
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.working_set import SAME_KEY
-from ecap_dask.pipeline.outside import Test, promising_columns
+from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
 from ecap_dask.pipeline.passes import missing_code, spans
 from ecap_dask.pipeline.problem import Problem
-from ecap_dask.pipeline.statistics import Statistics
+from ecap_dask.pipeline.stages.statistics import Statistics
 
 LEAST_CAPACITY = 64
 _BACKGROUND = 128

@@ -8,8 +8,8 @@ from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.subsets import stack_models
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.pipeline.draws import Unlisted
-from ecap_dask.pipeline.searching import Target
+from ecap_dask.pipeline.stages.draws import Unlisted
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.averaging import average_models
 from ecap_dask.posterior.credible_sets import find_signals
 from ecap_dask.posterior.mixtures import thin

@@ -1,0 +1,77 @@
+"""The options that say which data to read."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ecap_dask.cli.options import Decorator, features_in_option, gathered, matrix_argument
+from ecap_dask.cli.terminal import show_waiting
+from ecap_dask.results.text import listing
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from ecap_dask.data.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """Where the matrix, the responses and the covariates are."""
+
+    x: tuple[str, ...]
+    y: str | None
+    responses: tuple[str, ...]
+    covariates: tuple[str, ...]
+    covariate_file: str | None
+    features_in: str | None
+
+    def load(self, settings: Settings, store_at: Path | None, force_store: bool = False) -> list[Dataset]:
+        """A data set for each response."""
+        with show_waiting(f"Reading {listing(self.x, 3)}"):
+            from ecap_dask.data.load import load_datasets
+
+            return load_datasets(
+                **asdict(self), store_at=store_at, force_store=force_store, memory=settings.memory_bytes
+            )
+
+
+def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> tuple[str, ...]:
+    """Split at commas, as a CSV line is: double quotes keep a name with a comma whole."""
+    try:
+        names = [name.strip() for row in csv.reader(values, skipinitialspace=True) for name in row]
+    except csv.Error:
+        raise click.BadParameter("a name cannot hold a line break.") from None
+    if param.required and not any(names):
+        raise click.BadParameter("give a name.")
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+_DATA: list[Decorator] = [
+    matrix_argument,
+    click.option("--y", metavar="FILE", help="Table of responses by sample id. Omit it when X holds them."),
+    click.option(
+        "--response",
+        "responses",
+        multiple=True,
+        required=True,
+        metavar="NAME",
+        callback=_names,
+        help="Column to explain. For several, repeat the option or use commas.",
+    ),
+    click.option(
+        "--covariates",
+        multiple=True,
+        metavar="A,B",
+        callback=_names,
+        help="Columns that every model includes, numeric or categorical.",
+    ),
+    click.option("--covariate-file", metavar="FILE", help="Table of the covariates, if it is not --y."),
+    features_in_option,
+]
+
+data_options = gathered("data", DataOptions, [field.name for field in fields(DataOptions)], _DATA)

@@ -1,0 +1,81 @@
+"""The options for the settings of a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ecap_dask.cli.options import Decorator, gathered
+from ecap_dask.errors import EcapError
+from ecap_dask.settings import CHOICES, SIGMA2_CHOICES, Settings
+
+if TYPE_CHECKING:
+    pass
+
+
+def _sigma2(value: str) -> float | str:
+    try:
+        return value if value in SIGMA2_CHOICES else float(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not a number, {' or '.join(SIGMA2_CHOICES)}.") from None
+
+
+# Field of Settings: (type, metavar, help). Choices and defaults come from Settings itself.
+_SETTINGS: dict[str, tuple[Any, str | None, str]] = {
+    "n_chains": (int, "N", "Independent searches. More find more."),
+    "seed": (int, "N", "One seed gives one result. Without it, one is drawn and recorded."),
+    "screen": (int, "K", "Search only the K features most correlated with the response."),
+    "rule": (str, None, "Select by probability from 1/2, the best model, or false discovery rate."),
+    "fdr": (float, "RATE", "Bayesian false discovery rate for --rule fdr."),
+    "prediction": (
+        str,
+        None,
+        "Predict from the average over models, or the selected one. Default: the preset's.",
+    ),
+    "missing": (str, None, "Missing cells of X take their column's mean, or are refused."),
+    "memory": (str, "SIZE", "Matrix data that one process may hold."),
+    "preset": (str, None, "This package's defaults, or the paper's procedure as written."),
+    "search": (str, None, "Screened and annealed search, or full shotgun search with swaps."),
+    "max_size": (int, "N", "Most features in a model. Default: set by the number of samples."),
+    "lam": (float, "NUMBER", "Fix lambda; above 0 it favours correlated features. Default: estimated."),
+    "phi": (float, "NUMBER", "Fix phi, the prior mean as a share of least squares. Default: estimated."),
+    "sigma2": (_sigma2, "VALUE", "Noise variance: a number, integrate or lasso. Default: the preset's."),
+    "g": (float, "NUMBER", "Fix g, the prior's scale. Default: estimated for each model."),
+    "alpha": (float, "NUMBER", "Power of the likelihood."),
+    "a": (float, "NUMBER", "Each feature costs a factor c p^a in the size prior. Default: the preset's."),
+    "c": (float, "NUMBER", "See --a."),
+}
+
+
+def _flag(field: str) -> str:
+    return "--" + field.removeprefix("n_").replace("_", "-")
+
+
+def _setting_option(field: str) -> Decorator:
+    kind, metavar, text = _SETTINGS[field]
+    return click.option(
+        _flag(field),
+        field,
+        type=click.Choice(CHOICES[field]) if field in CHOICES else kind,
+        metavar=metavar,
+        default=getattr(Settings, field),
+        show_default=True,
+        help=text,
+    )
+
+
+def _settings(**values: Any) -> Settings:
+    try:
+        return Settings(**values)
+    except EcapError as error:  # name the flag that was typed, not the field
+        field, _, rest = str(error).partition(" ")
+        raise EcapError(f"{_flag(field)} {rest}" if field in values else str(error)) from None
+
+
+def some_settings_options(*names: str) -> Decorator:
+    """Flags for these fields only; the command gets ``settings``."""
+    return gathered("settings", _settings, names, [_setting_option(name) for name in names])
+
+
+settings_options = some_settings_options(*_SETTINGS)

@@ -1,0 +1,1 @@
+"""Searching a matrix that exceeds the memory budget."""
