@@ -18,7 +18,7 @@ import click
 from ecap_dask._version import __version__
 from ecap_dask.cli.terminal import logging_to_stderr
 from ecap_dask.errors import EcapError
-from ecap_dask.results.text import printable
+from ecap_dask.messages import printable
 
 # In the order of --help. Each names a module of this package that holds a `command`.
 COMMANDS = ("demo", "fit", "cv", "predict", "report", "screen", "convert", "info", "simulate", "batch")

@@ -17,7 +17,7 @@ from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.clients import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
-from ecap_dask.results.text import printable
+from ecap_dask.messages import printable
 from ecap_dask.settings import Settings
 
 _folder = click.argument("out", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))

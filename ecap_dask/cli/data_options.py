@@ -12,7 +12,7 @@ import click
 
 from ecap_dask.cli.options import Decorator, features_in_option, gathered, matrix_argument
 from ecap_dask.cli.terminal import show_waiting
-from ecap_dask.results.text import listing
+from ecap_dask.messages import in_words
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class DataOptions:
 
     def load(self, settings: Settings, store_at: Path | None, force_store: bool = False) -> list[Dataset]:
         """A data set for each response."""
-        with show_waiting(f"Reading {listing(self.x, 3)}"):
+        with show_waiting(f"Reading {in_words(self.x, 3)}"):
             from ecap_dask.data.load import load_datasets
 
             return load_datasets(

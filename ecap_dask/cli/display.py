@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from typing import TYPE_CHECKING
 
-from ecap_dask.results.text import printable
+from ecap_dask.messages import printable
 
 if TYPE_CHECKING:
     from rich.console import Console

@@ -10,7 +10,7 @@ import click
 
 from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.errors import EcapError
-from ecap_dask.results.text import count
+from ecap_dask.messages import counted
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -66,7 +66,7 @@ def _show_matrix(location: str, as_json: bool, verify: bool) -> None:
         click.echo(json.dumps(facts, indent=2))
         return
     n, p = matrix.shape
-    say(f"{location}: {count(n, 'sample')} by {count(p, 'feature')}, {matrix.dtype}")
+    say(f"{location}: {counted(n, 'sample')} by {counted(p, 'feature')}, {matrix.dtype}")
     for key, value in facts.items():
         if value and key not in ("n_samples", "n_features", "dtype", "notices", "verified"):
             shown = ", ".join(value) if isinstance(value, list) else value

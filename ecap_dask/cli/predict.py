@@ -10,7 +10,7 @@ from ecap_dask.cli.display import say
 from ecap_dask.cli.options import features_in_option, matrix_argument, overwrite_option, result_argument
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
 from ecap_dask.cli.terminal import log_notices
-from ecap_dask.results.text import count
+from ecap_dask.messages import counted
 from ecap_dask.settings import CHOICES
 
 
@@ -69,4 +69,7 @@ def command(
     log_notices(table.attrs["notices"] for table in tables.values())
     write_table_file(table := stacked(tables), out)
     if out:
-        say(f"Wrote {count(len(table), 'prediction')}, with {100 * level:g}% intervals, to {out}", wrap=False)
+        say(
+            f"Wrote {counted(len(table), 'prediction')}, with {100 * level:g}% intervals, to {out}",
+            wrap=False,
+        )

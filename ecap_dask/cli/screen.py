@@ -18,7 +18,7 @@ from ecap_dask.cli.settings_options import some_settings_options
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
 from ecap_dask.cli.terminal import log_notices
 from ecap_dask.clusters.clients import LOCAL, ClusterOptions
-from ecap_dask.results.text import count
+from ecap_dask.messages import counted
 from ecap_dask.settings import Settings
 
 ROWS_BESIDE_A_FILE = 10
@@ -67,4 +67,4 @@ def command(
         for response, table in ranked.items():
             show_table(screen_table(response, table.head(ROWS_BESIDE_A_FILE) if out else table))
     if out:
-        say(f"Wrote {count(sum(map(len, ranked.values())), 'feature')} to {out}", wrap=False)
+        say(f"Wrote {counted(sum(map(len, ranked.values())), 'feature')} to {out}", wrap=False)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ecap_dask.errors import EcapError
-from ecap_dask.results.text import printable
+from ecap_dask.messages import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def write_table_file(table: pd.DataFrame, out: Path | None) -> None:
-    from ecap_dask.results.atomic import replacing_file
+    from ecap_dask.atomic import replacing_file
     from ecap_dask.results.tsv import write_table
 
     content = io.BytesIO()

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ecap_dask.results.text import printable
+from ecap_dask.messages import printable
 
 if TYPE_CHECKING:
     import rich.progress

@@ -14,11 +14,11 @@ from ecap_dask.data.ids import Known, positions
 from ecap_dask.data.inputs import open_matrix
 from ecap_dask.data.matching import match
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import counted, listing
 from ecap_dask.data.phenotypes import read_table
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.variables import Variables
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
 
 _ALLELES = ["counted_allele", "other_allele"]
 _PLACE = ["chromosome", "position"]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.names import find_name, listing, nearest, repeated
+from ecap_dask.data.names import find_name, nearest, repeated
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:

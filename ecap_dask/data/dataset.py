@@ -14,9 +14,10 @@ from ecap_dask.data.covariates import CovariateCoding, as_frame
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import counted, listing, require_distinct_ids, text_array
+from ecap_dask.data.names import require_distinct_ids, text_array
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from enum import Enum, auto
 from itertools import islice
 
 from ecap_dask.data.locations import absolute, exists, inside, is_url, open_binary, split_sheet
-from ecap_dask.data.names import listing, nearest
+from ecap_dask.data.names import nearest
 from ecap_dask.data.readers.annotated import GCT_VERSION, GEO_LINE
 from ecap_dask.data.readers.plink import PLINK_SUFFIXES
 from ecap_dask.data.store import ATTRIBUTE, CHECKSUMS
 from ecap_dask.data.text.excel import Sheet
 from ecap_dask.data.text.lines import LineSource, TextFile
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 class Format(Enum):

@@ -15,7 +15,7 @@ from ecap_dask.data.ids import Known
 from ecap_dask.data.joined import JoinedMatrix
 from ecap_dask.data.locations import absolute, filesystem, is_url, split_sheet
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import listing, repeated
+from ecap_dask.data.names import repeated
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.grid import read_grid
@@ -24,6 +24,7 @@ from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.store_writer import made_from, write_store
 from ecap_dask.data.text.layout import find_layout
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 DEFAULT_MEMORY = 10**9
 _HELD_SHARE = 4

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import listing
 from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.values import INT8, widen
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 class JoinedMatrix(Matrix):

@@ -15,11 +15,12 @@ from ecap_dask.data.ids import Known
 from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.matching import Match, match, possible_ids
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import listing, nearest, repeated
+from ecap_dask.data.names import nearest, repeated
 from ecap_dask.data.phenotypes import read_table
 from ecap_dask.data.table import Table
 from ecap_dask.data.variables import Variable, Variables
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def load_datasets(

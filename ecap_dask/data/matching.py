@@ -11,10 +11,11 @@ import pandas as pd
 
 from ecap_dask.data import ids
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import counted, listing, repeated, text_array
+from ecap_dask.data.names import repeated, text_array
 from ecap_dask.data.table import Table
 from ecap_dask.data.text.cells import is_numeric, is_text
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
 
 _ENDS_IN_ID = re.compile(r"(?:[ ._-]id|I[Dd])$")
 

@@ -1,4 +1,4 @@
-"""Names of samples, features and columns: finding them, telling them apart, listing them in messages."""
+"""Names of samples, features and columns: finding them and telling them apart."""
 
 from __future__ import annotations
 
@@ -11,23 +11,11 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def text_array(values: Iterable[Any]) -> np.ndarray:
     return np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values], dtype=object)
-
-
-def listing(names: Sequence[Any] | np.ndarray, most: int = 5) -> str:
-    shown = ", ".join(repr(shorten(str(name))) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
-
-
-def shorten(text: str) -> str:
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def repeated(names: Sequence[str] | np.ndarray) -> list[str]:

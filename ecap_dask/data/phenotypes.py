@@ -9,13 +9,14 @@ import numpy as np
 
 from ecap_dask.data.detect import Detected, Format, detect
 from ecap_dask.data.limits import check_limits
-from ecap_dask.data.names import listing, loose
+from ecap_dask.data.names import loose
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.table import Table
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
 from ecap_dask.data.text.layout import find_layout
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def read_table(location: str, wanted: Sequence[str], prefix: str = "PHENO") -> Table:

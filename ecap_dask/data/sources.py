@@ -12,8 +12,9 @@ import pandas as pd
 from ecap_dask.data.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import listing, make_distinct, text_array
+from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def as_matrix(X: Any, hints: Hints | None = None) -> Matrix:

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import os
-import shutil
-import socket
-import uuid
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ecap_dask._version import __version__
+from ecap_dask.atomic import replacing_folder
 from ecap_dask.data.hints import Progress
 from ecap_dask.data.locations import absolute, is_url
 from ecap_dask.data.matrix import Axis, Fingerprint, Matrix, block_width
@@ -58,26 +56,20 @@ def write_store(
 ) -> StoreMatrix:
     """Write any matrix as a store. ``source`` identifies the files it came from, for later reuse."""
     path = check_destination(destination, overwrite)
-    prefix = f".{path.name}.{socket.gethostname()}."
-    aside = path.with_name(f"{prefix}{os.getpid()}.{uuid.uuid4().hex[:8]}.partial")
-    replaced = aside.with_suffix(".replaced")
-    try:
-        aside.mkdir(parents=True)
-        _remove_abandoned(path.parent, prefix)
-        _write(by_columns(matrix, path.parent), aside, source, progress)
+
+    def still_wanted() -> bool:
         # Parts of a job array may all convert the same file, and some may be reading the first copy by now.
-        if not (source and made_from(path, source)):
-            if check_destination(destination, overwrite).exists():
-                path.rename(replaced)
-            aside.rename(path)
+        if source and made_from(path, source):
+            return False
+        check_destination(destination, overwrite)
+        return True
+
+    try:
+        with replacing_folder(path, still_wanted) as aside:
+            _write(by_columns(matrix, path.parent), aside, source, progress)
     except OSError as error:
         if not (source and made_from(path, source)):
             raise EcapError(f"Cannot write the store {destination}: {error.strerror or error}.") from error
-    finally:
-        shutil.rmtree(aside, ignore_errors=True)
-        if replaced.exists() and not path.exists():
-            replaced.rename(path)
-        shutil.rmtree(replaced, ignore_errors=True)
     return StoreMatrix(destination)
 
 
@@ -87,24 +79,6 @@ def made_from(path: Path, source: str) -> bool:
         return (StoreMatrix(path).metadata["source"] or {}).get("signature") == source
     except EcapError:
         return False
-
-
-def _remove_abandoned(folder: Path, prefix: str) -> None:
-    """Remove what killed conversions on this machine left of the same store."""
-    for left in folder.iterdir():
-        pid = left.name.removeprefix(prefix).partition(".")[0]
-        if (
-            left.name.startswith(prefix)
-            and left.suffix == ".partial"
-            and pid.isdigit()
-            and os.name == "posix"
-        ):
-            try:
-                os.kill(int(pid), 0)
-            except ProcessLookupError:
-                shutil.rmtree(left, ignore_errors=True)
-            except PermissionError:
-                pass  # another user's, and alive
 
 
 def _write(matrix: Matrix, folder: Path, source: str | None, progress: Progress | None) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.matrix import Axis
-from ecap_dask.data.names import find_name, listing, shorten
+from ecap_dask.data.names import find_name
 from ecap_dask.data.text.cells import (
     as_cell,
     bad_number,
@@ -22,6 +22,7 @@ from ecap_dask.data.text.cells import (
     to_number,
 )
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing, quoted
 
 _TRUTH = {"true": "1", "false": "0"}
 
@@ -54,7 +55,7 @@ class Table:
 
         def place(row: int, column: int) -> str:
             sample = f"sample {ids[0][row]!r}" if ids else f"row {row + 1}"
-            return f"{label}, {sample}, {shorten(names[column])!r}"
+            return f"{label}, {sample}, {quoted(names[column])}"
 
         return cls(label, names, [*columns], place, plink="IID" in names, categorical=frozenset(declared))
 

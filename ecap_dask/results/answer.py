@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecap_dask.messages import counted, in_words, shorten
 from ecap_dask.results.result import CredibleSet, CrossValidation, Result
-from ecap_dask.results.text import count, listing, number, probability, shorten
+from ecap_dask.results.text import number, probability
 
 SURE = 0.95
 SETS_IN_WORDS = 3
@@ -17,14 +18,14 @@ def headline(outcome: Result | CrossValidation) -> str:
         return _cv_headline(outcome, response)
     selected, spread = len(outcome.selected), len(spread_sets(outcome))
     if selected:
-        among = count(len(outcome.features), "feature")
+        among = counted(len(outcome.features), "feature")
         found = f"{selected:,} of {among} {_is(selected)} selected for {response}"
         if spread:
-            found += f", and {count(spread, 'more signal')} {_is(spread)} spread over correlated features"
+            found += f", and {counted(spread, 'more signal')} {_is(spread)} spread over correlated features"
         return f"{found}."
     if spread:
         each = "each " * (spread > 1)
-        return f"{response} has {count(spread, 'signal')}, {each}spread over correlated features."
+        return f"{response} has {counted(spread, 'signal')}, {each}spread over correlated features."
     return f"No feature is selected for {response}."
 
 
@@ -38,13 +39,13 @@ def explanation(outcome: Result | CrossValidation) -> list[str]:
         names = outcome.features["feature"].iloc[found.features].tolist()
         sentences.append(
             f"Credible set {position} holds a signal with probability {probability(found.probability)}, "
-            f"but the data do not say which of its features it is: {listing(names, 3)}."
+            f"but the data do not say which of its features it is: {in_words(names, 3)}."
             if len(names) > 1
-            else f"{listing(names)} holds a signal with probability {probability(found.probability)}, "
+            else f"{in_words(names)} holds a signal with probability {probability(found.probability)}, "
             "though the selection rule leaves it out."
         )
     if len(spread) > SETS_IN_WORDS:
-        sentences.append(f"The same goes for {count(len(spread) - SETS_IN_WORDS, 'more credible set')}.")
+        sentences.append(f"The same goes for {counted(len(spread) - SETS_IN_WORDS, 'more credible set')}.")
     return sentences or _nothing_selected(outcome)
 
 
@@ -56,7 +57,7 @@ def spread_sets(result: Result) -> list[tuple[int, CredibleSet]]:
 
 def search_in_words(result: Result) -> str:
     search = result.diagnostics
-    text = f"{search.chains_finding_best} of {count(search.n_chains, 'chain')} found the best model"
+    text = f"{search.chains_finding_best} of {counted(search.n_chains, 'chain')} found the best model"
     if search.half_difference is not None:
         gap = max(search.half_difference, 0.001)
         text += f", and their two halves differ by at most {gap:.3f} in any probability"
@@ -77,13 +78,13 @@ def _selection(result: Result) -> list[str]:
         verb = "has" if len(sure) == 1 else "each have"
         if len(sure) == 1 and least <= 0.999:
             bound = f"of {least:.3f}"
-        sentences.append(f"{listing(sure['feature'].tolist(), 10)} {verb} an inclusion probability {bound}.")
+        sentences.append(f"{in_words(sure['feature'].tolist(), 10)} {verb} an inclusion probability {bound}.")
     if len(unsure):
         names = [
             f"{shorten(name, 28)} ({probability(pip)}{f', in credible set {position}' * (position >= 0)})"
             for name, pip, position in unsure[["feature", "pip", "credible_set"]].itertuples(index=False)
         ]
-        sentences.append(f"Selected, but with a probability under {SURE}: {listing(names)}.")
+        sentences.append(f"Selected, but with a probability under {SURE}: {in_words(names)}.")
     return sentences
 
 
@@ -103,7 +104,7 @@ def _nothing_selected(result: Result) -> list[str]:
         ]
     return [
         first,
-        f"That does not prove there is no effect: with {count(len(result.samples), 'sample')}, "
+        f"That does not prove there is no effect: with {counted(len(result.samples), 'sample')}, "
         "a weak one, or many small ones, can go unseen.",
     ]
 

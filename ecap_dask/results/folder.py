@@ -19,11 +19,12 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
+from ecap_dask.atomic import replacing_files
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
-from ecap_dask.results.atomic import replacing_files
 from ecap_dask.results.result import CredibleSet, CrossValidation, Diagnostics, LambdaCurve, Result
-from ecap_dask.results.text import folder_name, listing
+from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import Settings
 
@@ -277,7 +278,7 @@ def _absent(folder: Path, kind: Kind) -> EcapError:
     if not folder.is_dir():
         return EcapError(f"{folder} is not a folder. Give the folder that --out named.")
     if inner := [str(place) for place in _inside(folder) if kind.is_in(place)]:
-        return EcapError(f"{folder} holds a {kind.noun} in each of {listing(inner)}. Give one of those.")
+        return EcapError(f"{folder} holds a {kind.noun} in each of {in_words(inner)}. Give one of those.")
     unfinished = (folder / ".work").is_dir() and not (FIT.is_in(folder) or CV.is_in(folder))
     cure = " If its run was stopped, repeat the same command to finish it." * unfinished
     return EcapError(f"{folder} holds no finished {kind.noun}: it has no {kind.summary}.{cure}")

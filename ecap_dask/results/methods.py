@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results.result import CrossValidation, Result
-from ecap_dask.results.text import count, listing, printable
 
 REFERENCES = {
     "Barbieri and Berger, 2004": "Barbieri, M. M. and Berger, J. O. (2004). Optimal predictive model "
@@ -44,11 +44,11 @@ def methods(result: Result | None, cv: CrossValidation | None) -> tuple[str, lis
 
 
 def _data(result: Result) -> list[str]:
-    text = f"The analysis had {count(len(result.samples), 'sample')} and "
-    text += count(result.n_candidates, "candidate feature")
+    text = f"The analysis had {counted(len(result.samples), 'sample')} and "
+    text += counted(result.n_candidates, "candidate feature")
     if (result.features["status"] == "screened out").any():
         text += f", kept from {len(result.features):,} by their marginal correlation with the response"
-    forced = listing(["an intercept", *result.covariates.names], limit=30)
+    forced = in_words(["an intercept", *result.covariates.names], most=30)
     return [f"{text}; every model included {forced}."]
 
 
@@ -66,7 +66,7 @@ def _prior(result: Result) -> list[str]:
         f"g was {g}, and the noise variance was {noise}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
         f"a = {result.resolved['a']:.3g} and c = {settings.c:g}, up to "
-        f"{count(result.diagnostics.max_size, 'feature')}.",
+        f"{counted(result.diagnostics.max_size, 'feature')}.",
     ]
 
 
@@ -78,7 +78,7 @@ def _search(result: Result) -> list[str]:
         "fdr": f"the most probable features, at a Bayesian false discovery rate of {settings.fdr:g}",
     }[settings.rule]
     return [
-        f"Models were explored by {count(result.diagnostics.n_chains, 'independent chain')} of "
+        f"Models were explored by {counted(result.diagnostics.n_chains, 'independent chain')} of "
         f"{_SEARCHES[settings.search]}, and posterior probabilities were normalised over the models found.",
         f"We selected {rule}.",
     ]

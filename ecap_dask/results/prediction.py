@@ -13,8 +13,8 @@ from ecap_dask.data.dataset import by_label, ids_of
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, in_words
 from ecap_dask.results.result import Result
-from ecap_dask.results.text import count, listing
 
 
 def predict(result: Result, X: Any, covariates: Any, *, level: float, prediction: str | None) -> pd.DataFrame:
@@ -41,7 +41,7 @@ def new_inputs(
     values, notices = feature_values(matrix, result.features, columns)
     if (missing := np.isnan(values)).any():
         names = result.features["feature"].iloc[columns[missing.any(axis=0)]].tolist()
-        found = f"{matrix.label} has {count(int(missing.sum()), 'missing cell')} (NaN) in {listing(names)}"
+        found = f"{matrix.label} has {counted(int(missing.sum()), 'missing cell')} (NaN) in {in_words(names)}"
         if result.settings.missing == "error":
             raise EcapError(f"{found}. Fill them in, or fit with missing set to mean.")
         notices.append(f"{found}; each takes its feature's training mean.")
@@ -61,7 +61,7 @@ def _covariates(result: Result, matrix: Matrix, given: Any, notices: list[str]) 
         if given:
             raise
         raise EcapError(
-            f"The model was fitted with covariates ({listing(names)}), which {matrix.label} does not hold. "
+            f"The model was fitted with covariates ({in_words(names)}), which {matrix.label} does not hold. "
             "Give them too: with --covariate-file, or in Python as covariates."
         ) from error
     notices += said

@@ -12,8 +12,9 @@ from urllib.parse import quote
 
 import jinja2
 
+from ecap_dask.atomic import replacing_file
+from ecap_dask.messages import printable
 from ecap_dask.results import answer, tables, text
-from ecap_dask.results.atomic import replacing_file
 from ecap_dask.results.figures import checks, inclusion, posterior, svg
 from ecap_dask.results.folder import (
     CV,
@@ -134,7 +135,7 @@ def _templates() -> jinja2.Environment:
     environment.filters.update(
         draw=svg.draw,
         number=text.number,
-        printable=text.printable,
+        printable=printable,
         probability=text.probability,
         thousands="{:,}".format,
     )

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ecap_dask.atomic import replacing_file
 from ecap_dask.errors import EcapError
-from ecap_dask.results.atomic import replacing_file
 
 
 def named(X: np.ndarray, y: np.ndarray, coef: np.ndarray, prefix: str) -> dict[str, pd.DataFrame]:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results.result import CrossValidation, Result
-from ecap_dask.results.text import count, interval, listing, number, printable, probability
+from ecap_dask.results.text import interval, number, probability
 
 CONDITION = {"average": "averaged over all models", "selected": "given the selected model"}
 
@@ -76,7 +77,7 @@ def feature_table(result: Result, limit: int, min_pip: float, coefficients: list
     note = "Coefficients are in the units of the data"
     note += f"; they and their intervals are {CONDITION[coefficients[0]]}." if len(coefficients) == 1 else "."
     if (left_out := len(result.feature_table(min_pip)) - len(rows)) > 0:
-        note += f" Not shown: {count(left_out, 'more feature')} with a probability of {min_pip} or more."
+        note += f" Not shown: {counted(left_out, 'more feature')} with a probability of {min_pip} or more."
     return Table("Leading features", columns, note)
 
 
@@ -87,7 +88,7 @@ def set_table(result: Result, names: int) -> Table:
         _probabilities("Probability", sets["probability"]),
         _numbers("Size", sets["size"], lambda value: f"{value:,}"),
         _numbers("Least |r|", sets["min_correlation"], lambda value: f"{value:.2f}"),
-        Column("Features", [listing(members, names) for members in sets["features"]]),
+        Column("Features", [in_words(members, names) for members in sets["features"]]),
     ]
     note = "Each set is the smallest group of correlated features that holds one signal with 95% probability."
     return Table("Credible sets", columns, note)
@@ -99,7 +100,7 @@ def frequency_table(cv: CrossValidation, limit: int) -> Table:
         _text("Feature", rows["feature"]),
         Column("Share of splits", [f"{v:.0%}" for v in rows["frequency"]], rows["frequency"].tolist(), True),
     ]
-    note = f"{count(len(cv.frequencies), 'feature')} selected in at least one split."
+    note = f"{counted(len(cv.frequencies), 'feature')} selected in at least one split."
     return Table("Most often selected", columns, note)
 
 
@@ -122,8 +123,8 @@ def truth_table(result: Result, truth: pd.DataFrame) -> Table:
         _selected(rows),
     ]
     found = int(result.features["selected"].iloc[true.index].sum())
-    false = count(len(rows) - len(true), "false one")
-    note = f"Found {found} of {count(len(true), 'true feature')}, and {false}."
+    false = counted(len(rows) - len(true), "false one")
+    note = f"Found {found} of {counted(len(true), 'true feature')}, and {false}."
     return Table("The truth beside the result", columns, note)
 
 

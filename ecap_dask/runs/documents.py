@@ -3,31 +3,23 @@
 from __future__ import annotations
 
 import json
-import os
-import uuid
 import zlib
 from pathlib import Path
 from typing import Any
 
+from ecap_dask.atomic import replacing_file
 from ecap_dask.errors import EcapError
 
 FORMAT_VERSION = 1
 
 
 def write_document(path: Path, content: dict[str, Any]) -> None:
-    """Write aside and rename, so that a reader sees the old file or the new one."""
     document = {"format_version": FORMAT_VERSION, "crc32": _checksum(content), **content}
-    aside = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
-        with aside.open("w", encoding="utf-8") as file:
-            json.dump(document, file, indent=1)
-            file.flush()
-            os.fsync(file.fileno())
-        aside.replace(path)
+        with replacing_file(path) as file:
+            file.write(json.dumps(document, indent=1).encode())
     except OSError as error:
         raise EcapError(f"Cannot write {path}: {error.strerror}. Mend that and run again.") from error
-    finally:
-        aside.unlink(missing_ok=True)
 
 
 def read_document(path: Path, cure: str) -> dict[str, Any] | None:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ecap_dask.messages import printable, shorten
 from ecap_dask.results import text
 from ecap_dask.results.tsv import write_table
 
@@ -60,12 +61,12 @@ def test_columns_of_mixed_and_missing_values():
 
 @given(st.text())
 def test_printable_text_has_no_control_characters(name):
-    assert not any(unicodedata.category(character) == "Cc" for character in text.printable(name))
+    assert not any(unicodedata.category(character) == "Cc" for character in printable(name))
 
 
 @given(st.text(), st.integers(5, 40))
 def test_shortened_names_fit(name, width):
-    assert len(text.shorten(name, width)) <= width
+    assert len(shorten(name, width)) <= width
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,11 @@ import pandas as pd
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.locations import absolute, is_url, open_binary, require
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import listing, text_array
+from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 
 def read_anndata(location: str, hdf5: bool) -> Matrix:

@@ -12,13 +12,14 @@ import pandas as pd
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import counted, make_distinct, text_array
+from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.grid import Plan, read_grid
 from ecap_dask.data.text.cells import split, trimmed
 from ecap_dask.data.text.layout import Layout
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted
 
 GCT_VERSION = re.compile(r'"?#(1\.[23])"?([\t,;]?)[\s,;]*')
 GEO_LINE = re.compile(r'\s*"?!(?:Series_|Sample_|series_matrix_table_begin)')

@@ -14,10 +14,11 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.hints import Hints, assumption
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import listing, loose, make_distinct, require_distinct_ids, text_array
+from ecap_dask.data.names import loose, make_distinct, require_distinct_ids, text_array
 from ecap_dask.data.spool import Spool, SpooledMatrix
 from ecap_dask.data.text.cells import bad_number, is_missing, is_numeric, is_text, typed_column
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 _EDGE = 50
 """How many columns at the left may be told apart from values by their names alone."""

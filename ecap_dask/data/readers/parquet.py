@@ -15,11 +15,11 @@ from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.locations import open_binary
 from ecap_dask.data.matrix import SLAB_BYTES
-from ecap_dask.data.names import shorten
 from ecap_dask.data.readers.grid import Grid, Plan
 from ecap_dask.data.spool import Spool
 from ecap_dask.data.text.cells import as_cell, bad_number, to_number
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import quoted
 
 
 @contextmanager
@@ -70,8 +70,8 @@ class ParquetGrid(Grid):
         return zip(*map(self.cells, columns), strict=True)
 
     def place(self, row: int, column: int) -> str:
-        name = shorten(self.header[column])
-        return f"{self.label}, row {row + 1}, column {self._order[column] + 1} ({name!r})"
+        name = quoted(self.header[column])
+        return f"{self.label}, row {row + 1}, column {self._order[column] + 1} ({name})"
 
     def read(self, plan: Plan, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
         columns = np.delete(np.arange(self.width), plan.text_columns).tolist()

@@ -15,12 +15,13 @@ import pandas as pd
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.locations import local_path, require
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import counted, repeated, text_array
+from ecap_dask.data.names import repeated, text_array
 from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.data.values import INT8
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted
 
 PLINK_SUFFIXES = (".bed", ".bim", ".fam")
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import counted, text_array
+from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.readers.plink import variant_axis
 from ecap_dask.data.readers.zarr_arrays import open_zarr
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted
 
 
 def read_vcz(location: str) -> Matrix:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data import limits
-from ecap_dask.data.names import shorten
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import quoted
 
 SPACE = " "
 """As a delimiter: any run of spaces and tabs."""
@@ -124,7 +124,7 @@ def bad_number(place: str, cell: str, decimal: str) -> EcapError:
             "other "
             "numbers. Use one decimal mark throughout, and no thousands separators."
         )
-    return EcapError(f"{place}: {shorten(cell)!r} is not a number. Correct it, or write NA if it is missing.")
+    return EcapError(f"{place}: {quoted(cell)} is not a number. Correct it, or write NA if it is missing.")
 
 
 def parse_quickly(cells: str, count: int, decimal: str) -> np.ndarray | None:

@@ -11,10 +11,11 @@ from itertools import islice
 from typing import Any
 
 from ecap_dask.data.locations import open_binary, require, split_sheet
-from ecap_dask.data.names import listing, loose, nearest
+from ecap_dask.data.names import loose, nearest
 from ecap_dask.data.text.cells import as_cell, is_numeric
 from ecap_dask.data.text.lines import Line, normalised
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
 
 _ROWS_LOOKED_AT = 20
 

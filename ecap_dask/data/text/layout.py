@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ecap_dask.data.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
-from ecap_dask.data.names import counted, loose, shorten
+from ecap_dask.data.names import loose
 from ecap_dask.data.text.cells import SPACE, is_missing, is_numeric, is_text, split, trimmed
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, quoted
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACE)
 _PEEK_LINES, _PEEK_CHARACTERS, _PEEK_CELLS = 200, 2**18, 200
@@ -62,7 +63,7 @@ class Layout:
         if short or any(cells[self.width :]):
             found = len(cells) if len(cells) < self.width else len(trimmed(cells))
             raise EcapError(
-                f"{self.label}, line {number} ({shorten(cells[0])!r}) has {counted(found, 'field')} where "
+                f"{self.label}, line {number} ({quoted(cells[0])}) has {counted(found, 'field')} where "
                 f"{self.width:,} are expected. Look there for a lost or stray separator, "
                 "or for a file cut short."
             )
@@ -74,7 +75,7 @@ class Layout:
         return bool(self.peek)
 
     def place(self, number: int, column: int) -> str:
-        name = f" ({shorten(self.header[column])!r})" if self.header else ""
+        name = f" ({quoted(self.header[column])})" if self.header else ""
         return f"{self.label}, line {number}, column {column + 1}{name}"
 
     def holds_data(self, line: str) -> bool:
@@ -111,9 +112,9 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
     if header and len(header) > len(trimmed(rows[top])):
         layout.notices.append(_row_names_notice(layout, *lines[top]))
     if titles := [line for _, line in lines[:top] if not _is_comment(line)]:
-        skipped = shorten(titles[0].strip(f"{delimiter} "))
+        skipped = quoted(titles[0].strip(f"{delimiter} "))
         layout.notices.append(
-            f"{source.label}: skipped {counted(len(titles), 'line')} above the table ({skipped!r})."
+            f"{source.label}: skipped {counted(len(titles), 'line')} above the table ({skipped})."
         )
     return layout
 

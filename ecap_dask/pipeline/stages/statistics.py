@@ -11,12 +11,12 @@ import numpy as np
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import counted, listing
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.kernels.jit import CACHE_FOLDER, cache_is_cold
+from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans

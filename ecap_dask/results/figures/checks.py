@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecap_dask.messages import shorten
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
 from ecap_dask.results.result import CrossValidation, Result
-from ecap_dask.results.text import number, probability, shorten
+from ecap_dask.results.text import number, probability
 
 MOST_SAMPLES = 1000
 MOST_CHAINS = 300

@@ -7,10 +7,11 @@ import re
 import numpy as np
 import pandas as pd
 
+from ecap_dask.messages import shorten
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Boxes, Chart, Key, Mark, Note, Points, Segments, padded
 from ecap_dask.results.result import Result
-from ecap_dask.results.text import probability, shorten
+from ecap_dask.results.text import probability
 
 MOST_POINTS = 1500
 LEAST_PIP = 0.001

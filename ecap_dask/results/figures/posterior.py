@@ -7,11 +7,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ecap_dask.messages import shorten
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Blank, Boxes, Chart, Key, Mark, Note, Points, Segments
 from ecap_dask.results.result import Result
 from ecap_dask.results.tables import CONDITION, leading_features
-from ecap_dask.results.text import interval, number, probability, shorten
+from ecap_dask.results.text import interval, number, probability
 
 MOST_FEATURES = 20
 MOST_MODELS = 12

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+import socket
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -20,7 +22,7 @@ def replacing_file(path: Path) -> Iterator[IO[bytes]]:
             yield file
         return
     target = path.resolve()
-    aside = target.with_name(f"{STAGING}-{os.getpid()}-{target.name}")
+    aside = target.with_name(f"{STAGING}-{uuid.uuid4().hex[:8]}-{target.name}")
     try:
         with _naming(path):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -55,6 +57,45 @@ def replacing_files(folder: Path, marker: str, outdated: Sequence[str] = ()) -> 
                 file.replace(folder / file.name)
     finally:
         shutil.rmtree(aside, ignore_errors=True)
+
+
+@contextmanager
+def replacing_folder(path: Path, still_wanted: Callable[[], bool]) -> Iterator[Path]:
+    """A folder that takes the place of ``path`` once it is whole, if it is ``still_wanted`` by then."""
+    prefix = f".{path.name}.{socket.gethostname()}."
+    aside = path.with_name(f"{prefix}{os.getpid()}.{uuid.uuid4().hex[:8]}.partial")
+    replaced = aside.with_suffix(".replaced")
+    try:
+        aside.mkdir(parents=True)
+        _remove_abandoned(path.parent, prefix)
+        yield aside
+        if still_wanted():
+            if path.exists():
+                path.rename(replaced)
+            aside.rename(path)
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+        if replaced.exists() and not path.exists():
+            replaced.rename(path)
+        shutil.rmtree(replaced, ignore_errors=True)
+
+
+def _remove_abandoned(folder: Path, prefix: str) -> None:
+    """Remove what killed processes on this machine left of the same folder."""
+    for left in folder.iterdir():
+        pid = left.name.removeprefix(prefix).partition(".")[0]
+        if (
+            left.name.startswith(prefix)
+            and left.suffix == ".partial"
+            and pid.isdigit()
+            and os.name == "posix"
+        ):
+            try:
+                os.kill(int(pid), 0)
+            except ProcessLookupError:
+                shutil.rmtree(left, ignore_errors=True)
+            except PermissionError:
+                pass  # another user's, and alive
 
 
 def _sync(path: Path) -> None:

@@ -1,0 +1,52 @@
+"""Names and counts as they stand in messages. Imports nothing heavy."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from itertools import islice
+from typing import Any
+
+# Control characters steer a terminal; the others break a line or reverse the text around them.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: object) -> str:
+    """The text with each control character spelt out, as in ``\\x1b``."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def shorten(name: object, width: int = 60) -> str:
+    """A printable name of at most ``width`` characters."""
+    return _cut(printable(name), width)
+
+
+def quoted(name: object) -> str:
+    """A shortened name in quotes, which show stray spaces."""
+    return repr(_cut(str(name), 60))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(names: Collection[Any], most: int = 5) -> str:
+    """For errors and notices: ``'a', 'b', 'c'``, or ``'a', 'b' and 7 more``."""
+    shown = ", ".join(map(quoted, islice(names, most)))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def in_words(names: Collection[Any], most: int = 6) -> str:
+    """For prose: ``a, b and c``, or ``a, b and 7 more``."""
+    shown = [shorten(name) for name in islice(names, most)]
+    if len(names) > most:
+        shown.append(f"{len(names) - most:,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def _cut(text: str, width: int) -> str:
+    """Ids differ at either end, so the middle goes."""
+    if len(text) <= width:
+        return text
+    tail = (width - 1) // 3
+    return f"{text[: width - 1 - tail]}…{text[len(text) - tail :]}"
