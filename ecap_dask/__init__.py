@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.convert import convert
     from ecap_dask.estimator import ECAPRegressor
     from ecap_dask.functions import cross_validate, log_posterior, screen
-    from ecap_dask.results.folder import load_cv, load_result
-    from ecap_dask.results.result import CrossValidation, Result
+    from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
     from ecap_dask.simulation import simulate
 
 __all__ = [
@@ -43,8 +42,8 @@ _MODULES = {
     "Result": "results.result",
     "convert": "data.convert",
     "cross_validate": "functions",
-    "load_cv": "results.folder",
-    "load_result": "results.folder",
+    "load_cv": "results.result",
+    "load_result": "results.result",
     "log_posterior": "functions",
     "screen": "functions",
     "simulate": "simulation",

@@ -130,7 +130,7 @@ def _draw_mark(mark: marks.Mark, ax: Axes) -> None:
             s=(2 * mark.radius * _POINTS_PER_PIXEL) ** 2,
             facecolors=marks.WHITE if mark.hollow else mark.colour,
             edgecolors=mark.colour,
-            linewidths=1.2 * mark.hollow,
+            linewidths=1.2 if mark.hollow else 0,
             alpha=mark.opacity,
             zorder=3,
         )

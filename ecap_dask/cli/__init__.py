@@ -28,7 +28,7 @@ class Commands(click.Group):
     """Loads a command when it is asked for, and turns every foreseen failure into one plain message."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # Python's last sweep over the objects of numba and pandas would take a tenth of a small fit's time.
+        # At exit, collecting numba's and pandas' objects would take a tenth of a small fit's time.
         atexit.register(gc.freeze)
         return super().__call__(*args, **kwargs)
 
@@ -68,7 +68,7 @@ def _signals_as_interrupts() -> Iterator[None]:
 
     with ExitStack() as restore:
         for number in signal.Signals if threading.current_thread() is threading.main_thread() else ():
-            # One that is ignored, as under nohup, stays so.
+            # A signal that is ignored, as under nohup, stays ignored.
             if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
                 restore.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
@@ -76,7 +76,8 @@ def _signals_as_interrupts() -> Iterator[None]:
 
 def _explain(error: OSError) -> str:
     place = f"{error.filename}: " if error.filename else ""
-    cure = " Free some space and run the command again." * (error.errno in (errno.ENOSPC, errno.EDQUOT))
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    cure = " Free some space and run the command again." if full else ""
     return f"{place}{error.strerror or error}.{cure}"
 
 

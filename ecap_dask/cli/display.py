@@ -10,7 +10,7 @@ from ecap_dask.messages import printable
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from ecap_dask.results.result import CrossValidation, Result
+    from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.results.tables import Table
 
 
@@ -49,9 +49,9 @@ def show_table(table: Table) -> None:
     say(table.note, "dim")
 
 
-def show_outcome(outcome: Result | CrossValidation) -> None:
+def show_outcome(outcome: FitData | CvData) -> None:
     from ecap_dask.results import answer, tables
-    from ecap_dask.results.result import Result
+    from ecap_dask.results.fields import FitData
 
     say()
     say(answer.headline(outcome), "bold")
@@ -62,7 +62,7 @@ def show_outcome(outcome: Result | CrossValidation) -> None:
     say()
     for notice in outcome.notices:
         say(f"Note: {notice}")
-    if isinstance(outcome, Result):
+    if isinstance(outcome, FitData):
         say(answer.search_in_words(outcome))
         say(f"Samples {len(outcome.samples):,}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
         for warning in outcome.warnings:

@@ -42,7 +42,7 @@ def _show_results(location: str, as_json: bool, verify: bool) -> None:
     for place in places:
         fit, cv = (folder.load_summary(place, k) if k.is_in(place) else None for k in (folder.FIT, folder.CV))
         summaries[place.name] = {**fit, "cv": cv} if fit and cv else fit or cv
-        for summary, load in ((fit, folder.load_result), (cv, folder.load_cv)):
+        for summary, load in ((fit, folder.read_fit), (cv, folder.read_cv)):
             if summary and (verify or not as_json):
                 outcome = load(place)  # which tests the archive's checksums
                 if not as_json:
@@ -104,6 +104,6 @@ def _verify(matrix: Matrix) -> None:
             f"{matrix.label} is no store, so it has no checksums to verify. `ecap convert` adds them."
         )
     if faults := matrix.verify():
-        more = [f"and {len(faults) - _MOST_FAULTS:,} more"] * (len(faults) > _MOST_FAULTS)
+        more = [f"and {len(faults) - _MOST_FAULTS:,} more"] if len(faults) > _MOST_FAULTS else []
         listed = "".join(f"\n  {fault}" for fault in faults[:_MOST_FAULTS] + more)
         raise EcapError(f"The store {matrix.location} is damaged:{listed}\n{CURE}")

@@ -58,7 +58,8 @@ def command(
       ecap predict scd1 new_mice.csv --covariate-file new_sexes.csv --out predicted.csv
     """
     from ecap_dask.data.align import open_new_matrix
-    from ecap_dask.results.folder import load_result, result_folders
+    from ecap_dask.results.folder import result_folders
+    from ecap_dask.results.result import load_result
 
     check_replaceable(out, ("sample", "prediction", "lower", "upper"), overwrite)
     matrix, tables = None, {}
@@ -69,7 +70,5 @@ def command(
     log_notices(table.attrs["notices"] for table in tables.values())
     write_table_file(table := stacked(tables), out)
     if out:
-        say(
-            f"Wrote {counted(len(table), 'prediction')}, with {100 * level:g}% intervals, to {out}",
-            wrap=False,
-        )
+        written = counted(len(table), "prediction")
+        say(f"Wrote {written}, with {100 * level:g}% intervals, to {out}", wrap=False)

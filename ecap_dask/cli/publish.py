@@ -10,12 +10,12 @@ from ecap_dask.cli.display import say, show_outcome, show_table
 from ecap_dask.cli.terminal import show_waiting
 
 if TYPE_CHECKING:
-    from ecap_dask.results.result import CrossValidation, Result
+    from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.results.tables import Table
 
 
-def publish(outcomes: Sequence[Result | CrossValidation], out: Path, appendix: Table | None = None) -> None:
-    """The caller holds the folder's lock, and has settled that what is there may be replaced."""
+def publish(outcomes: Sequence[FitData | CvData], out: Path, appendix: Table | None = None) -> None:
+    """The caller holds the folder's lock, and has checked that its contents may be replaced."""
     from ecap_dask.results.folder import response_folders
     from ecap_dask.results.report import save, write_index
 
@@ -26,12 +26,10 @@ def publish(outcomes: Sequence[Result | CrossValidation], out: Path, appendix: T
             for outcome, folder in zip(outcomes, folders, strict=True)
         }
         write_index(out, saved)
-    show_results(out, outcomes, appendix)  # only now, so that a closed pipe costs no result
+    show_results(out, outcomes, appendix)  # after writing, since a closed pipe ends the command
 
 
-def show_results(
-    out: Path, outcomes: Sequence[Result | CrossValidation], appendix: Table | None = None
-) -> None:
+def show_results(out: Path, outcomes: Sequence[FitData | CvData], appendix: Table | None = None) -> None:
     from ecap_dask.results.folder import REPORT
 
     for outcome in outcomes:
@@ -40,5 +38,5 @@ def show_results(
         show_table(appendix)
     say()
     several = len({outcome.response for outcome in outcomes}) > 1
-    say(f"Results: {out}{', in a folder for each response' * several}", wrap=False)
+    say(f"Results: {out}{', in a folder for each response' if several else ''}", wrap=False)
     say(f"Report:  {out / REPORT}", wrap=False)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from ecap_dask.cli.options import Decorator, gathered
 from ecap_dask.errors import EcapError
 from ecap_dask.settings import CHOICES, SIGMA2_CHOICES, Settings
-
-if TYPE_CHECKING:
-    pass
 
 
 def _sigma2(value: str) -> float | str:

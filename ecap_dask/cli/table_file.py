@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ecap_dask.atomic import replacing_file
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import printable
 
@@ -27,7 +28,7 @@ table_file_option = click.option(
 
 
 def check_replaceable(out: Path | None, columns: tuple[str, ...], overwrite: bool) -> None:
-    """An earlier table of the same kind gives way. Any other file may be the user's data."""
+    """Only an earlier table of the same kind is replaced unasked: another file may be the user's data."""
     if out is None or overwrite or not out.is_file():
         return
     try:
@@ -49,11 +50,10 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def write_table_file(table: pd.DataFrame, out: Path | None) -> None:
-    from ecap_dask.atomic import replacing_file
     from ecap_dask.results.tsv import write_table
 
     content = io.BytesIO()
-    if out is None:  # which may well end on a terminal
+    if out is None:  # stdout may be a terminal, so control characters are spelt out
         text = table.select_dtypes(exclude="number").map(printable, na_action="ignore")
         write_table(table.assign(**text), content)
         sys.stdout.buffer.write(content.getvalue())

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.messages import counted, in_words, shorten
-from ecap_dask.results.result import CredibleSet, CrossValidation, Result
+from ecap_dask.results.fields import CredibleSet, CvData, FitData
 from ecap_dask.results.text import number, probability
 
 SURE = 0.95
 SETS_IN_WORDS = 3
 
 
-def headline(outcome: Result | CrossValidation) -> str:
+def headline(outcome: FitData | CvData) -> str:
     response = shorten(outcome.response, 60)
-    if isinstance(outcome, CrossValidation):
+    if isinstance(outcome, CvData):
         return _cv_headline(outcome, response)
     selected, spread = len(outcome.selected), len(spread_sets(outcome))
     if selected:
@@ -24,14 +24,14 @@ def headline(outcome: Result | CrossValidation) -> str:
             found += f", and {counted(spread, 'more signal')} {_is(spread)} spread over correlated features"
         return f"{found}."
     if spread:
-        each = "each " * (spread > 1)
+        each = "each " if spread > 1 else ""
         return f"{response} has {counted(spread, 'signal')}, {each}spread over correlated features."
     return f"No feature is selected for {response}."
 
 
-def explanation(outcome: Result | CrossValidation) -> list[str]:
+def explanation(outcome: FitData | CvData) -> list[str]:
     """The sentences under the headline: which features, and how sure."""
-    if isinstance(outcome, CrossValidation):
+    if isinstance(outcome, CvData):
         return _cv_explanation(outcome)
     sentences = _selection(outcome)
     spread = spread_sets(outcome)
@@ -49,13 +49,13 @@ def explanation(outcome: Result | CrossValidation) -> list[str]:
     return sentences or _nothing_selected(outcome)
 
 
-def spread_sets(result: Result) -> list[tuple[int, CredibleSet]]:
+def spread_sets(result: FitData) -> list[tuple[int, CredibleSet]]:
     """The credible sets, with their positions, that the list of selected features would hide."""
     selected = result.features["selected"].to_numpy()
     return [(i, found) for i, found in enumerate(result.credible_sets) if not selected[found.features].any()]
 
 
-def search_in_words(result: Result) -> str:
+def search_in_words(result: FitData) -> str:
     search = result.diagnostics
     text = f"{search.chains_finding_best} of {counted(search.n_chains, 'chain')} found the best model"
     if search.half_difference is not None:
@@ -68,7 +68,7 @@ def _is(how_many: int) -> str:
     return "is" if how_many == 1 else "are"
 
 
-def _selection(result: Result) -> list[str]:
+def _selection(result: FitData) -> list[str]:
     chosen = result.feature_table(min_pip=np.inf)
     sure, unsure = chosen[chosen["pip"] >= SURE], chosen[chosen["pip"] < SURE]
     sentences = []
@@ -80,15 +80,15 @@ def _selection(result: Result) -> list[str]:
             bound = f"of {least:.3f}"
         sentences.append(f"{in_words(sure['feature'].tolist(), 10)} {verb} an inclusion probability {bound}.")
     if len(unsure):
-        names = [
-            f"{shorten(name, 28)} ({probability(pip)}{f', in credible set {position}' * (position >= 0)})"
-            for name, pip, position in unsure[["feature", "pip", "credible_set"]].itertuples(index=False)
-        ]
+        names = []
+        for name, pip, position in unsure[["feature", "pip", "credible_set"]].itertuples(index=False):
+            place = f", in credible set {position}" if position >= 0 else ""
+            names.append(f"{shorten(name, 28)} ({probability(pip)}{place})")
         sentences.append(f"Selected, but with a probability under {SURE}: {in_words(names)}.")
     return sentences
 
 
-def _nothing_selected(result: Result) -> list[str]:
+def _nothing_selected(result: FitData) -> list[str]:
     pips = result.features["pip"].to_numpy()
     best = int(pips.argmax())
     first = "No feature reaches an inclusion probability of 0.001."
@@ -109,14 +109,14 @@ def _nothing_selected(result: Result) -> list[str]:
     ]
 
 
-def _cv_headline(cv: CrossValidation, response: str) -> str:
+def _cv_headline(cv: CvData, response: str) -> str:
     if not cv.error < 0.995 * cv.mean_error:
         return f"Held-out predictions of {response} are no better than guessing its mean."
     gain = min(1 - cv.error / cv.mean_error, 0.99)
     return f"Held-out predictions of {response} have {gain:.0%} less squared error than guessing its mean."
 
 
-def _cv_explanation(cv: CrossValidation) -> list[str]:
+def _cv_explanation(cv: CvData) -> list[str]:
     return [
         f"Over {cv.scheme}, the mean squared error is {number(cv.error)} (standard error "
         f"{number(cv.standard_error)}), against {number(cv.mean_error)} "

@@ -33,7 +33,7 @@ def write_archive(path: Path, members: Mapping[str, Any]) -> None:
             else:
                 suffix = "npy"
                 np.save(buffer, value, allow_pickle=False)
-            entry = zipfile.ZipInfo(f"{name}.{suffix}")  # unlike a bare name, it carries no time of day
+            entry = zipfile.ZipInfo(f"{name}.{suffix}")  # has a fixed date, so that the bytes repeat
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, buffer.getbuffer())
 

@@ -23,7 +23,7 @@ from ecap_dask.atomic import replacing_files
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
-from ecap_dask.results.result import CredibleSet, CrossValidation, Diagnostics, LambdaCurve, Result
+from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import Settings
@@ -31,7 +31,7 @@ from ecap_dask.settings import Settings
 FORMAT_VERSION = 1
 REPORT = "report.html"
 
-Outcomes = tuple[Result | None, CrossValidation | None]
+Outcomes = tuple[FitData | None, CvData | None]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ _CV_FIELDS = (
 )
 
 
-def write_result(result: Result, folder: str | os.PathLike[str]) -> None:
+def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
     """Write a fit, in place of any that the folder holds."""
     names = result.features["feature"].to_numpy()
     members = {name: getattr(result, name) for name in ("features", "models", "samples", *_FIT_ARRAYS)}
@@ -83,7 +83,7 @@ def write_result(result: Result, folder: str | os.PathLike[str]) -> None:
     _write(FIT, Path(folder), _summary(result, names), members, tables)
 
 
-def _summary(result: Result, names: np.ndarray) -> dict[str, Any]:
+def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
     curve = result.lambda_curve
     return {
         "response": result.response,
@@ -107,7 +107,7 @@ def _summary(result: Result, names: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _set_members(result: Result) -> pd.DataFrame:
+def _set_members(result: FitData) -> pd.DataFrame:
     names, pips = result.features["feature"].to_numpy(), result.features["pip"].to_numpy()
     rows = [
         (number, found.probability, found.min_correlation, names[index], pips[index])
@@ -117,8 +117,7 @@ def _set_members(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["credible_set", "probability", "min_correlation", "feature", "pip"])
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """The fit that ``ecap fit`` or ``Result.save`` wrote to a folder."""
+def read_fit(folder: str | os.PathLike[str]) -> FitData:
     from ecap_dask.data.covariates import CovariateCoding
     from ecap_dask.posterior.predictor import Predictor
 
@@ -130,7 +129,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 _, kind, key = name.split("/", 2)
                 arrays.setdefault(kind, {})[key] = array
         curve = summary["lambda_curve"]
-        return Result(
+        return FitData(
             **_pick(summary, _FIT_FIELDS + _FIT_NOTES),
             **_pick(members, ("features", "samples", *_FIT_ARRAYS)),
             models=models.assign(features=[tuple(model.tolist()) for model in models["features"]]),
@@ -147,18 +146,17 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         )
 
 
-def write_cv(cv: CrossValidation, folder: str | os.PathLike[str]) -> None:
+def write_cv(cv: CvData, folder: str | os.PathLike[str]) -> None:
     """Write a cross-validation, in place of any that the folder holds."""
     summary = {**_pick(vars(cv), _CV_FIELDS), "seed": cv.settings.seed, "settings": cv.settings}
     tables = _pick(vars(cv), _CV_TABLES)
     _write(CV, Path(folder), summary, tables, list(tables.values()))
 
 
-def load_cv(folder: str | os.PathLike[str]) -> CrossValidation:
-    """The cross-validation that ``ecap cv`` or ``CrossValidation.save`` wrote to a folder."""
+def read_cv(folder: str | os.PathLike[str]) -> CvData:
     with _reading(CV, Path(folder)) as members:
         summary = members["summary"]
-        return CrossValidation(
+        return CvData(
             **_pick(summary, _CV_FIELDS),
             **_pick(members, _CV_TABLES),
             settings=Settings(**summary["settings"]),
@@ -166,7 +164,7 @@ def load_cv(folder: str | os.PathLike[str]) -> CrossValidation:
 
 
 def load_outcomes(folder: Path) -> Outcomes:
-    return load_result(folder) if FIT.is_in(folder) else None, load_cv(folder) if CV.is_in(folder) else None
+    return read_fit(folder) if FIT.is_in(folder) else None, read_cv(folder) if CV.is_in(folder) else None
 
 
 def load_summary(folder: str | os.PathLike[str], kind: Kind = FIT) -> dict[str, Any]:
@@ -221,12 +219,12 @@ def discard_results(out: Path) -> None:
         if kinds or inner:
             (folder / REPORT).unlink(missing_ok=True)
     for folder in inner:
-        with suppress(OSError):  # the user's own files keep it
+        with suppress(OSError):  # a folder that holds the user's own files stays
             folder.rmdir()
 
 
 def _inside(folder: Path) -> list[Path]:
-    """Hidden names are work in progress, such as a result that a kill left half written."""
+    """The folder's entries, without the hidden ones, which are work in progress."""
     return sorted(folder.glob("[!.]*"))
 
 
@@ -240,7 +238,7 @@ def _is_response_folder(place: Path) -> bool:
 
 
 def _pick(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """None of these fields is optional, so a null is a number that JSON could not hold."""
+    """These entries of ``source``. None becomes NaN, since JSON writes NaN as null."""
     return {name: math.nan if source[name] is None else source[name] for name in names}
 
 
@@ -280,5 +278,5 @@ def _absent(folder: Path, kind: Kind) -> EcapError:
     if inner := [str(place) for place in _inside(folder) if kind.is_in(place)]:
         return EcapError(f"{folder} holds a {kind.noun} in each of {in_words(inner)}. Give one of those.")
     unfinished = (folder / ".work").is_dir() and not (FIT.is_in(folder) or CV.is_in(folder))
-    cure = " If its run was stopped, repeat the same command to finish it." * unfinished
+    cure = " If its run was stopped, repeat the same command to finish it." if unfinished else ""
     return EcapError(f"{folder} holds no finished {kind.noun}: it has no {kind.summary}.{cure}")

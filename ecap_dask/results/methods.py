@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ecap_dask.messages import counted, in_words, printable
-from ecap_dask.results.result import CrossValidation, Result
+from ecap_dask.results.fields import CvData, FitData
 
 REFERENCES = {
     "Barbieri and Berger, 2004": "Barbieri, M. M. and Berger, J. O. (2004). Optimal predictive model "
@@ -23,7 +23,7 @@ _SEARCHES = {
 _NOISE = {"integrate": "integrated out", "lasso": "estimated by the adaptive lasso"}
 
 
-def methods(result: Result | None, cv: CrossValidation | None) -> tuple[str, list[str]]:
+def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     run = result or cv
     assert run is not None
@@ -43,7 +43,7 @@ def methods(result: Result | None, cv: CrossValidation | None) -> tuple[str, lis
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
 
 
-def _data(result: Result) -> list[str]:
+def _data(result: FitData) -> list[str]:
     text = f"The analysis had {counted(len(result.samples), 'sample')} and "
     text += counted(result.n_candidates, "candidate feature")
     if (result.features["status"] == "screened out").any():
@@ -52,7 +52,7 @@ def _data(result: Result) -> list[str]:
     return [f"{text}; every model included {forced}."]
 
 
-def _prior(result: Result) -> list[str]:
+def _prior(result: FitData) -> list[str]:
     settings = result.settings
     lam = "fixed at" if result.lambda_curve is None else "estimated by maximum marginal likelihood as"
     noise = _NOISE.get(result.resolved["sigma2"], f"fixed at {result.sigma2:g}")
@@ -70,7 +70,7 @@ def _prior(result: Result) -> list[str]:
     ]
 
 
-def _search(result: Result) -> list[str]:
+def _search(result: FitData) -> list[str]:
     settings = result.settings
     rule = {
         "median": "the features with an inclusion probability of at least 0.5 (Barbieri and Berger, 2004)",

@@ -14,10 +14,12 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, in_words
-from ecap_dask.results.result import Result
+from ecap_dask.results.fields import FitData
 
 
-def predict(result: Result, X: Any, covariates: Any, *, level: float, prediction: str | None) -> pd.DataFrame:
+def predict(
+    result: FitData, X: Any, covariates: Any, *, level: float, prediction: str | None
+) -> pd.DataFrame:
     """See ``Result.predict``."""
     kind = prediction or result.settings.prediction
     if kind not in result.predictors:
@@ -35,7 +37,7 @@ def predict(result: Result, X: Any, covariates: Any, *, level: float, prediction
 
 
 def new_inputs(
-    result: Result, matrix: Matrix, covariates: Any, columns: np.ndarray
+    result: FitData, matrix: Matrix, covariates: Any, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The new samples' values of the fit's ``columns``, their coded covariates, and notices."""
     values, notices = feature_values(matrix, result.features, columns)
@@ -49,7 +51,7 @@ def new_inputs(
     return values, coded, [*matrix.notices, *notices]
 
 
-def _covariates(result: Result, matrix: Matrix, given: Any, notices: list[str]) -> Any:
+def _covariates(result: FitData, matrix: Matrix, given: Any, notices: list[str]) -> Any:
     names = result.covariates.names
     if given is not None and not _is_path(given):
         if not names:

@@ -15,41 +15,41 @@ import jinja2
 from ecap_dask.atomic import replacing_file
 from ecap_dask.messages import printable
 from ecap_dask.results import answer, tables, text
+from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import checks, inclusion, posterior, svg
 from ecap_dask.results.folder import (
     CV,
     FIT,
     REPORT,
     Outcomes,
-    load_cv,
-    load_result,
+    read_cv,
+    read_fit,
     refuse_to_replace,
     write_cv,
     write_result,
 )
 from ecap_dask.results.methods import methods
-from ecap_dask.results.result import CrossValidation, Result
 
 MOST_ROWS = 300
 
 
-def save(outcome: Result | CrossValidation, folder: str | os.PathLike[str], *, overwrite: bool) -> Outcomes:
+def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> Outcomes:
     """Write a fit or a cross-validation, and the folder's report. Returns all that the folder now holds."""
     folder = Path(folder)
     if not overwrite:
-        refuse_to_replace(FIT if isinstance(outcome, Result) else CV, folder)
+        refuse_to_replace(FIT if isinstance(outcome, FitData) else CV, folder)
     outcomes: Outcomes
-    if isinstance(outcome, Result):
+    if isinstance(outcome, FitData):
         write_result(outcome, folder)
-        outcomes = outcome, load_cv(folder) if CV.is_in(folder) else None
+        outcomes = outcome, read_cv(folder) if CV.is_in(folder) else None
     else:
         write_cv(outcome, folder)
-        outcomes = load_result(folder) if FIT.is_in(folder) else None, outcome
+        outcomes = read_fit(folder) if FIT.is_in(folder) else None, outcome
     write_report(folder, *outcomes)
     return outcomes
 
 
-def write_report(folder: Path, result: Result | None, cv: CrossValidation | None) -> None:
+def write_report(folder: Path, result: FitData | None, cv: CvData | None) -> None:
     _write_page(folder, report_html(result, cv))
 
 
@@ -65,7 +65,7 @@ def _write_page(folder: Path, page: str) -> None:
         file.write(page.encode())
 
 
-def report_html(result: Result | None, cv: CrossValidation | None) -> str:
+def report_html(result: FitData | None, cv: CvData | None) -> str:
     if result and cv and result.response != cv.response:
         cv = None  # saved into one folder from Python, but about something else
     run = result or cv
@@ -93,12 +93,12 @@ def report_html(result: Result | None, cv: CrossValidation | None) -> str:
     return _templates().get_template("report.html.j2").render(context)
 
 
-def notebook_html(outcome: Result | CrossValidation) -> str:
+def notebook_html(outcome: FitData | CvData) -> str:
     template = _templates().get_template("notebook.html.j2")
     return template.render(run=outcome, tables=tables.brief_tables(outcome))
 
 
-def _fit_context(result: Result) -> dict[str, Any]:
+def _fit_context(result: FitData) -> dict[str, Any]:
     figures = (
         *(inclusion.inclusion, posterior.coefficients, posterior.models, posterior.correlation),
         *(checks.lambda_curve, checks.chains, checks.agreement, checks.residuals),
@@ -114,7 +114,7 @@ def _fit_context(result: Result) -> dict[str, Any]:
     }
 
 
-def _settings(run: Result | CrossValidation) -> dict[str, str]:
+def _settings(run: FitData | CvData) -> dict[str, str]:
     shown = {
         name: "automatic" if value is None else str(value) for name, value in asdict(run.settings).items()
     }

@@ -3,65 +3,32 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ecap_dask.settings import Settings
+from ecap_dask.results import answer, report
+from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
+from ecap_dask.results.folder import read_cv, read_fit
+from ecap_dask.results.prediction import predict
 
-if TYPE_CHECKING:
-    from ecap_dask.data.covariates import CovariateCoding
-    from ecap_dask.posterior.predictor import Predictor
-
-
-@dataclass(frozen=True)
-class CredibleSet:
-    """The smallest group of correlated features that holds one signal with 95% probability."""
-
-    features: np.ndarray
-    """Column indices, the most probable first."""
-    probability: float
-    min_correlation: float
+# Pickles of release 0.2.0 look for the three small classes here.
+__all__ = ["CredibleSet", "CrossValidation", "Diagnostics", "LambdaCurve", "Result", "load_cv", "load_result"]
 
 
-@dataclass(frozen=True)
-class LambdaCurve:
-    """The estimated log marginal likelihood against λ, relative to its maximum."""
+class _Shown:
+    def save(self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the folder that ``ecap fit`` or ``ecap cv`` writes, report included."""
+        report.save(self, folder, overwrite=overwrite)
 
-    grid: np.ndarray
-    log_marginal: np.ndarray
-    effective_sample_size: float
-    sampled_share: float
-    """The part of the marginal likelihood at λ̂ that was sampled rather than summed exactly."""
-    at_edge: bool
-    flat: bool
+    def __repr__(self: Any) -> str:
+        return f"<{type(self).__name__}: {answer.headline(self)}>"
 
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """How far the search can be trusted."""
-
-    n_chains: int
-    chains_finding_best: int
-    half_difference: float | None
-    """Largest gap in an inclusion probability between two halves of the chains; None for one chain."""
-    models_scored: int
-    models_kept: int
-    max_size: int
-    probability_at_max_size: float
-    working_set: int
-    """Columns held in memory for the search."""
-    passes: int
-    """Passes over the whole matrix."""
-    out_of_core: bool
-    partial: bool = False
-    """True when fewer chains were merged than were asked for."""
+    def _repr_html_(self: Any) -> str:
+        return report.notebook_html(self)
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(FitData, _Shown):
     """The posterior for one response.
 
     ``features`` has a row for each column of X, in order:
@@ -83,62 +50,6 @@ class Result:
     ``samples`` has ``sample``, ``observed``, ``fitted`` and ``residual`` for the analysed samples.
     """
 
-    response: str
-    features: pd.DataFrame
-    models: pd.DataFrame
-    samples: pd.DataFrame
-    credible_sets: list[CredibleSet]
-    map_model: np.ndarray
-    intercept: float
-    covariate_coef: dict[str, float]
-    lam: float
-    phi: float
-    sigma2: float
-    n_candidates: int
-    lambda_curve: LambdaCurve | None
-    """None when λ was given."""
-    diagnostics: Diagnostics
-    chain_best: np.ndarray
-    """Each chain's best log posterior, on the scale of ``models``."""
-    leading: np.ndarray
-    """Up to 40 column indices, the most probable first."""
-    leading_correlation: np.ndarray
-    """Their correlations, given the covariates."""
-    leading_half_pips: np.ndarray
-    """Their inclusion probabilities in each half of the chains, shape (2, len(leading))."""
-    predictors: dict[str, Predictor]
-    """Under ``average`` and ``selected``."""
-    covariates: CovariateCoding
-    settings: Settings
-    """As given, with the seed that was used."""
-    resolved: dict[str, Any]
-    """What the preset chose: ``a``, ``sigma2`` (integrate, lasso, given), ``phi_cap``, ``lambda_sampler``."""
-    notices: list[str]
-    """What was matched, dropped, imputed or set aside."""
-    warnings: list[str]
-    """Reasons to doubt the answer, each with its cure."""
-    versions: dict[str, str]
-
-    @property
-    def selected(self) -> list[str]:
-        """Names of the selected features, in the order of X."""
-        return self.features["feature"][self.features["selected"]].tolist()
-
-    def feature_table(self, min_pip: float = 0.01) -> pd.DataFrame:
-        """The rows of ``features`` that are selected or reach ``min_pip``, the most probable first."""
-        rows = self.features[self.features["selected"] | (self.features["pip"] >= min_pip)]
-        return rows.sort_values("pip", ascending=False, kind="stable")
-
-    def credible_set_table(self) -> pd.DataFrame:
-        """A row for each credible set: ``probability``, ``size``, ``min_correlation`` and ``features``."""
-        names = self.features["feature"].to_numpy()
-        rows = [
-            (found.probability, len(found.features), found.min_correlation, names[found.features].tolist())
-            for found in self.credible_sets
-        ]
-        table = pd.DataFrame(rows, columns=["probability", "size", "min_correlation", "features"])
-        return table.rename_axis("credible_set")
-
     def predict(
         self, X: Any, covariates: Any = None, *, level: float = 0.95, prediction: str | None = None
     ) -> pd.DataFrame:
@@ -148,29 +59,10 @@ class Result:
         ``"average"`` or ``"selected"``; the default is the fit's. X and ``covariates`` may be paths.
         ``attrs["notices"]`` says what was matched or imputed.
         """
-        from ecap_dask.results.prediction import predict
-
         return predict(self, X, covariates, level=level, prediction=prediction)
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the folder that ``ecap fit`` writes, report included."""
-        from ecap_dask.results.report import save
 
-        save(self, folder, overwrite=overwrite)
-
-    def __repr__(self) -> str:
-        from ecap_dask.results.answer import headline
-
-        return f"<Result: {headline(self)}>"
-
-    def _repr_html_(self) -> str:
-        from ecap_dask.results.report import notebook_html
-
-        return notebook_html(self)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class CrossValidation:
+class CrossValidation(CvData, _Shown):
     """Out-of-sample error for one response.
 
     - ``splits``: ``split``, ``n_train``, ``n_test``, ``error`` (mean squared), ``mean_error`` (of
@@ -179,34 +71,12 @@ class CrossValidation:
     - ``frequencies``: ``feature`` and ``frequency`` for each feature ever selected, most often first
     """
 
-    response: str
-    scheme: str
-    """In words, such as "10 folds"."""
-    error: float
-    standard_error: float
-    mean_error: float
-    mean_error_standard_error: float
-    size: float
-    size_standard_error: float
-    splits: pd.DataFrame
-    predictions: pd.DataFrame
-    frequencies: pd.DataFrame
-    settings: Settings
-    notices: list[str]
-    versions: dict[str, str]
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the folder that ``ecap cv`` writes, report included."""
-        from ecap_dask.results.report import save
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """The fit that ``ecap fit`` or ``Result.save`` wrote to a folder."""
+    return Result(**vars(read_fit(folder)))
 
-        save(self, folder, overwrite=overwrite)
 
-    def __repr__(self) -> str:
-        from ecap_dask.results.answer import headline
-
-        return f"<CrossValidation: {headline(self)}>"
-
-    def _repr_html_(self) -> str:
-        from ecap_dask.results.report import notebook_html
-
-        return notebook_html(self)
+def load_cv(folder: str | os.PathLike[str]) -> CrossValidation:
+    """The cross-validation that ``ecap cv`` or ``CrossValidation.save`` wrote to a folder."""
+    return CrossValidation(**vars(read_cv(folder)))

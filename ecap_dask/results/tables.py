@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.messages import counted, in_words, printable
-from ecap_dask.results.result import CrossValidation, Result
+from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.text import interval, number, probability
 
 CONDITION = {"average": "averaged over all models", "selected": "given the selected model"}
@@ -36,9 +36,9 @@ class Table:
         return len(self.columns[0].cells)
 
 
-def brief_tables(outcome: Result | CrossValidation) -> list[Table]:
+def brief_tables(outcome: FitData | CvData) -> list[Table]:
     """What fits on one screen."""
-    if isinstance(outcome, CrossValidation):
+    if isinstance(outcome, CvData):
         return [table for table in [frequency_table(outcome, limit=10)] if table]
     features = feature_table(outcome, limit=15, min_pip=0.05, coefficients=[outcome.settings.prediction])
     if any(len(found.features) > 1 for found in outcome.credible_sets):
@@ -49,7 +49,7 @@ def brief_tables(outcome: Result | CrossValidation) -> list[Table]:
     return [features] if features else []
 
 
-def leading_features(result: Result, limit: int, min_pip: float) -> pd.DataFrame:
+def leading_features(result: FitData, limit: int, min_pip: float) -> pd.DataFrame:
     """Every selected feature, then others from ``min_pip``, up to ``limit`` rows; or else the top few."""
     rows = result.feature_table(min_pip)
     if rows.empty:
@@ -58,7 +58,7 @@ def leading_features(result: Result, limit: int, min_pip: float) -> pd.DataFrame
     return rows[~others | (np.cumsum(others) <= limit - (~others).sum())]
 
 
-def feature_table(result: Result, limit: int, min_pip: float, coefficients: list[str]) -> Table:
+def feature_table(result: FitData, limit: int, min_pip: float, coefficients: list[str]) -> Table:
     rows = leading_features(result, limit, min_pip)
     sets = rows["credible_set"].where(rows["credible_set"] >= 0)
     columns = [
@@ -81,7 +81,7 @@ def feature_table(result: Result, limit: int, min_pip: float, coefficients: list
     return Table("Leading features", columns, note)
 
 
-def set_table(result: Result, names: int) -> Table:
+def set_table(result: FitData, names: int) -> Table:
     sets = result.credible_set_table()
     columns = [
         _numbers("Set", sets.index.to_series(), str),
@@ -94,7 +94,7 @@ def set_table(result: Result, names: int) -> Table:
     return Table("Credible sets", columns, note)
 
 
-def frequency_table(cv: CrossValidation, limit: int) -> Table:
+def frequency_table(cv: CvData, limit: int) -> Table:
     rows = cv.frequencies.head(limit)
     columns = [
         _text("Feature", rows["feature"]),
@@ -111,7 +111,7 @@ def screen_table(response: str, rows: pd.DataFrame) -> Table:
     )
 
 
-def truth_table(result: Result, truth: pd.DataFrame) -> Table:
+def truth_table(result: FitData, truth: pd.DataFrame) -> Table:
     """Every true or selected feature of a simulation. ``truth`` has their ``index`` and ``coef``."""
     true = truth.set_index("index")["coef"]
     rows = result.features.iloc[np.union1d(true.index, np.flatnonzero(result.features["selected"]))]

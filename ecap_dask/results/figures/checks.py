@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.messages import shorten
+from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
-from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.results.text import number, probability
 
 MOST_SAMPLES = 1000
 MOST_CHAINS = 300
 
 
-def lambda_curve(result: Result) -> Chart | Blank:
+def lambda_curve(result: FitData) -> Chart | Blank:
     title, curve = "Choice of λ", result.lambda_curve
     if curve is None:
         return Blank(title, f"λ was fixed at {result.lam:g}, not estimated.")
@@ -34,7 +34,7 @@ def lambda_curve(result: Result) -> Chart | Blank:
     return Chart(title, x, y, drawn)
 
 
-def chains(result: Result) -> Chart:
+def chains(result: FitData) -> Chart:
     best = np.sort(result.chain_best)[::-1]
     rank = np.unique(np.linspace(0, len(best) - 1, MOST_CHAINS).round().astype(int))
     gap, found = best[rank] - best[0], rank < result.diagnostics.chains_finding_best
@@ -49,7 +49,7 @@ def chains(result: Result) -> Chart:
     return Chart("Each chain's best model", x, y, drawn, keys)
 
 
-def agreement(result: Result) -> Chart | Blank:
+def agreement(result: FitData) -> Chart | Blank:
     title = "Agreement between chains"
     if result.diagnostics.half_difference is None:
         return Blank(title, "One chain has no other to agree with.")
@@ -67,7 +67,7 @@ def agreement(result: Result) -> Chart | Blank:
     return Chart(title, x, Axis("In the other half", padded(0, 1), grid=True), drawn)
 
 
-def residuals(result: Result) -> Chart:
+def residuals(result: FitData) -> Chart:
     samples = result.samples
     fitted, residual = samples["fitted"].to_numpy(), samples["residual"].to_numpy()
     x, y = Axis("Fitted value", padded(fitted)), Axis("Residual", padded(residual, 0), grid=True)
@@ -77,7 +77,7 @@ def residuals(result: Result) -> Chart:
     )
 
 
-def cross_validation(cv: CrossValidation) -> Chart:
+def cross_validation(cv: CvData) -> Chart:
     held_out = cv.predictions
     observed, predicted = held_out["observed"].to_numpy(), held_out["predicted"].to_numpy()
     low, high = limits = padded(observed, predicted)

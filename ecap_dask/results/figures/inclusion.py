@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.messages import shorten
+from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Boxes, Chart, Key, Mark, Note, Points, Segments, padded
-from ecap_dask.results.result import Result
 from ecap_dask.results.text import probability
 
 MOST_POINTS = 1500
@@ -20,7 +20,7 @@ TOP = 1.18  # room for two rows of names
 CHARACTER_WIDTH = 0.0085  # as a share of the axis, on a wide screen
 
 
-def inclusion(result: Result) -> Chart:
+def inclusion(result: FitData) -> Chart:
     features = result.features
     places, axis, bands = _layout(features)
     pips, sets = features["pip"].to_numpy(), features["credible_set"].to_numpy()
@@ -103,7 +103,7 @@ def _layout(features: pd.DataFrame) -> tuple[np.ndarray, Axis, list[Mark]]:
     if known and not codes.any():
         unit, scale = ("Mb", 1e6) if within.max() >= 1e6 else ("", 1.0)
         places = within.to_numpy() / scale
-        label = f"Position on chromosome {shorten(labels[0], 20)}" + f" ({unit})" * bool(unit)
+        label = f"Position on chromosome {shorten(labels[0], 20)}" + (f" ({unit})" if unit else "")
         return places, Axis(label, padded(places, margin=0.015)), []
 
     offsets = (within - starts).to_numpy()
@@ -116,7 +116,7 @@ def _layout(features: pd.DataFrame) -> tuple[np.ndarray, Axis, list[Mark]]:
     edges = np.concatenate([[0], np.cumsum(widths)])
     left = np.zeros(len(labels))
     left[lengths.index] = edges[:-1] + gap / 2
-    wide = np.flatnonzero(widths >= 0.004 * edges[-1])  # an assembly can have thousands of scraps
+    wide = np.flatnonzero(widths >= 0.004 * edges[-1])  # a genome can have thousands of small contigs
     ticks: list[tuple[float, str]] = []
     free = -np.inf
     for k in wide:

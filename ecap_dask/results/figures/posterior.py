@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from ecap_dask.messages import shorten
+from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Blank, Boxes, Chart, Key, Mark, Note, Points, Segments
-from ecap_dask.results.result import Result
 from ecap_dask.results.tables import CONDITION, leading_features
 from ecap_dask.results.text import interval, number, probability
 
@@ -30,7 +30,7 @@ def _cells(rows: np.ndarray, columns: np.ndarray, colours: list[str], tips: list
     return Boxes(columns - 0.47, rows - 0.46, columns + 0.47, rows + 0.46, colours, tips)
 
 
-def coefficients(result: Result) -> Chart | Blank:
+def coefficients(result: FitData) -> Chart | Blank:
     title = "Coefficients"
     table = leading_features(result, MOST_FEATURES, min_pip=0.05).head(MOST_FEATURES)
     if table.empty:
@@ -38,9 +38,8 @@ def coefficients(result: Result) -> Chart | Blank:
     y = _rows(table["feature"])
     drawn: list[Mark] = [Segments(0, y.limits[0], 0, y.limits[1], marks.GREY, dashed=True)]
     keys, ends = [], [np.zeros(1)]
-    apart = np.where(
-        table["coef_selected"].notna(), 0.16, 0.0
-    )  # two estimates share a selected feature's row
+    # A selected feature has two estimates, which share its row.
+    apart = np.where(table["coef_selected"].notna(), 0.16, 0.0)
     for kind, colour, shift in (("average", marks.BLUE, -apart), ("selected", marks.ORANGE, apart)):
         mean, lower, upper = table[[f"coef_{kind}", f"lower_{kind}", f"upper_{kind}"]].to_numpy(float).T
         rows = np.flatnonzero(np.isfinite(mean))
@@ -55,7 +54,7 @@ def coefficients(result: Result) -> Chart | Blank:
     return Chart(title, x, y, drawn, keys, height=max(30 * len(table), 90))
 
 
-def models(result: Result) -> Chart | Blank:
+def models(result: FitData) -> Chart | Blank:
     title = "Leading models"
     leading = result.models.head(MOST_MODELS)
     chances, members = leading["probability"].to_numpy(), leading["features"].tolist()
@@ -91,7 +90,7 @@ def models(result: Result) -> Chart | Blank:
     return Chart(title, x, y, drawn, keys, height=ROW_HEIGHT * (len(shown) + 3))
 
 
-def correlation(result: Result) -> Chart | Blank:
+def correlation(result: FitData) -> Chart | Blank:
     title = "Correlation among the leading features"
     size = min(len(result.leading), 15)
     if size < 2:

@@ -6,6 +6,7 @@ Places are percentages and sizes are pixels, so a figure stretches to its page w
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import chain, repeat
@@ -22,7 +23,7 @@ _ANCHORS = {"left": "start", "center": "middle", "right": "end"}
 def draw(chart: Chart) -> Markup:
     x_ticks, y_ticks = ticks(chart.x), ticks(chart.y)
     labels = max((_pixels(text) for _, text in y_ticks), default=0) + 10
-    margin = round(labels + 22 * bool(chart.y.label))
+    margin = round(labels + (22 if chart.y.label else 0))
     bands = [mark for mark in chart.marks if isinstance(mark, Boxes)]
     parts = [
         f'<div class="plot" style="padding-left:{margin}px">',
@@ -48,7 +49,7 @@ def ticks(axis: Axis) -> Sequence[tuple[float, str]]:
     plain = -5 <= power <= 7
     style = f",.{max(-power, 0)}f" if plain else f".{max(largest - power, 0) + 1}g"
     values = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    return [(value, format(value, style).replace("-", "−", value < 0)) for value in values]
+    return [(value, re.sub("^-", "−", format(value, style))) for value in values]
 
 
 def _pixels(text: str) -> float:
@@ -92,7 +93,7 @@ def _axes(
 def _mark(mark: Mark, chart: Chart) -> Iterator[str]:
     if isinstance(mark, Note):
         yield (
-            f'<text class="note{" optional" * mark.optional}" x="{_across(chart.x, mark.x)}%" '
+            f'<text class="{"note optional" if mark.optional else "note"}" x="{_across(chart.x, mark.x)}%" '
             f'y="{_down(chart.y, mark.y)}%" dy="{-mark.rise:g}" fill="{mark.colour}" '
             f'text-anchor="{_ANCHORS[mark.align]}">{escape(mark.text)}</text>'
         )
@@ -112,7 +113,7 @@ def _mark(mark: Mark, chart: Chart) -> Iterator[str]:
         for _, (x, y), tip in elements:
             yield f'<circle cx="{x}%" cy="{y}%" r="{mark.radius:g}">{tip}</circle>'
     elif isinstance(mark, Segments):
-        dashes = ' stroke-dasharray="3 4"' * mark.dashed
+        dashes = ' stroke-dasharray="3 4"' if mark.dashed else ""
         yield f'<g stroke="{mark.colour}" stroke-width="{mark.width:g}" stroke-linecap="round"{dashes}>'
         for _, (x0, y0, x1, y1), _ in elements:
             yield f'<line x1="{x0}%" y1="{y0}%" x2="{x1}%" y2="{y1}%"/>'

@@ -1,0 +1,141 @@
+"""The plain data of a fit and of a cross-validation. result.py adds saving, prediction and display."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from ecap_dask.data.covariates import CovariateCoding
+    from ecap_dask.posterior.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class CredibleSet:
+    """The smallest group of correlated features that holds one signal with 95% probability."""
+
+    features: np.ndarray
+    """Column indices, the most probable first."""
+    probability: float
+    min_correlation: float
+
+
+@dataclass(frozen=True)
+class LambdaCurve:
+    """The estimated log marginal likelihood against λ, relative to its maximum."""
+
+    grid: np.ndarray
+    log_marginal: np.ndarray
+    effective_sample_size: float
+    sampled_share: float
+    """The part of the marginal likelihood at λ̂ that was sampled rather than summed exactly."""
+    at_edge: bool
+    flat: bool
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far the search can be trusted."""
+
+    n_chains: int
+    chains_finding_best: int
+    half_difference: float | None
+    """Largest gap in an inclusion probability between two halves of the chains; None for one chain."""
+    models_scored: int
+    models_kept: int
+    max_size: int
+    probability_at_max_size: float
+    working_set: int
+    """Columns held in memory for the search."""
+    passes: int
+    """Passes over the whole matrix."""
+    out_of_core: bool
+    partial: bool = False
+    """True when fewer chains were merged than were asked for."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FitData:
+    """The fields of ``Result``, whose docstring describes the tables."""
+
+    response: str
+    features: pd.DataFrame
+    models: pd.DataFrame
+    samples: pd.DataFrame
+    credible_sets: list[CredibleSet]
+    map_model: np.ndarray
+    intercept: float
+    covariate_coef: dict[str, float]
+    lam: float
+    phi: float
+    sigma2: float
+    n_candidates: int
+    lambda_curve: LambdaCurve | None
+    """None when λ was given."""
+    diagnostics: Diagnostics
+    chain_best: np.ndarray
+    """Each chain's best log posterior, on the scale of ``models``."""
+    leading: np.ndarray
+    """Up to 40 column indices, the most probable first."""
+    leading_correlation: np.ndarray
+    """Their correlations, given the covariates."""
+    leading_half_pips: np.ndarray
+    """Their inclusion probabilities in each half of the chains, shape (2, len(leading))."""
+    predictors: dict[str, Predictor]
+    """Under ``average`` and ``selected``."""
+    covariates: CovariateCoding
+    settings: Settings
+    """As given, with the seed that was used."""
+    resolved: dict[str, Any]
+    """What the preset chose: ``a``, ``sigma2`` (integrate, lasso, given), ``phi_cap``, ``lambda_sampler``."""
+    notices: list[str]
+    """What was matched, dropped, imputed or set aside."""
+    warnings: list[str]
+    """Reasons to doubt the answer, each with its cure."""
+    versions: dict[str, str]
+
+    @property
+    def selected(self) -> list[str]:
+        """Names of the selected features, in the order of X."""
+        return self.features["feature"][self.features["selected"]].tolist()
+
+    def feature_table(self, min_pip: float = 0.01) -> pd.DataFrame:
+        """The rows of ``features`` that are selected or reach ``min_pip``, the most probable first."""
+        rows = self.features[self.features["selected"] | (self.features["pip"] >= min_pip)]
+        return rows.sort_values("pip", ascending=False, kind="stable")
+
+    def credible_set_table(self) -> pd.DataFrame:
+        """A row for each credible set: ``probability``, ``size``, ``min_correlation`` and ``features``."""
+        names = self.features["feature"].to_numpy()
+        rows = [
+            (found.probability, len(found.features), found.min_correlation, names[found.features].tolist())
+            for found in self.credible_sets
+        ]
+        table = pd.DataFrame(rows, columns=["probability", "size", "min_correlation", "features"])
+        return table.rename_axis("credible_set")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CvData:
+    """The fields of ``CrossValidation``, whose docstring describes the tables."""
+
+    response: str
+    scheme: str
+    """In words, such as "10 folds"."""
+    error: float
+    standard_error: float
+    mean_error: float
+    mean_error_standard_error: float
+    size: float
+    size_standard_error: float
+    splits: pd.DataFrame
+    predictions: pd.DataFrame
+    frequencies: pd.DataFrame
+    settings: Settings
+    notices: list[str]
+    versions: dict[str, str]
