@@ -7,16 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.covariates import CovariateCoding
-from ecap_dask.data.dataset import ids_of
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known, positions
 from ecap_dask.data.inputs import open_matrix
-from ecap_dask.data.matching import match
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.phenotypes import read_table
+from ecap_dask.data.samples.covariates import CovariateCoding
+from ecap_dask.data.samples.matching import match
+from ecap_dask.data.samples.phenotypes import read_table
+from ecap_dask.data.samples.variables import Variables
 from ecap_dask.data.spool import by_columns
-from ecap_dask.data.variables import Variables
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
@@ -64,7 +63,7 @@ def covariate_values(
         )
         if len(lacking := rows[matched.rows < 0]):
             raise EcapError(
-                f"{table} lacks the covariates of samples {listing(ids_of(matrix, lacking))}. Add them."
+                f"{table} lacks the covariates of samples {listing(matrix.ids_of(lacking))}. Add them."
             )
     variables = Variables(matrix, rows)
     values = {
@@ -73,7 +72,7 @@ def covariate_values(
         ).values
         for name in coding.names
     }
-    return pd.DataFrame(values, index=ids_of(matrix, rows)), notices
+    return pd.DataFrame(values, index=matrix.ids_of(rows)), notices
 
 
 def _positions(matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, notices: list[str]) -> np.ndarray:
@@ -149,11 +148,10 @@ def _count_same_alleles(
         swapped.append(was["feature"])
         palindromic += set(before) in ({"A", "T"}, {"C", "G"})
     if swapped:
+        strand = f" {palindromic:,} of them are A/T or C/G: check that both files use one strand."
         notices.append(
             f"{label} has swapped alleles for {counted(len(swapped), 'variant')}, whose counts were turned: "
-            f"{listing(swapped)}."
-            + f" {palindromic:,} of them are A/T or C/G: check that both files use one strand."
-            * bool(palindromic)
+            f"{listing(swapped)}.{strand if palindromic else ''}"
         )
 
 

@@ -44,11 +44,13 @@ class ArrayMatrix(Matrix):
     def holding(cls, matrix: Matrix) -> ArrayMatrix:
         """All of another matrix, read into memory."""
         values, filled = np.empty(matrix.shape, matrix.dtype), 0
-        for block in matrix.row_blocks() or ():
-            values[filled : filled + len(block)] = block
-            filled += len(block)
-        for start, block in matrix.slabs() if not filled else ():
-            values[:, start : start + block.shape[1]] = block
+        if row_blocks := matrix.row_blocks():
+            for block in row_blocks:
+                values[filled : filled + len(block)] = block
+                filled += len(block)
+        else:
+            for start, block in matrix.slabs():
+                values[:, start : start + block.shape[1]] = block
         coded = matrix.has_missing_code and bool((values == MISSING_INT8).any())
         held = cls(
             values, matrix.label, samples=matrix.samples, features=matrix.features, has_missing_code=coded

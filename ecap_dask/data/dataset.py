@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.covariates import CovariateCoding, as_frame
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import require_distinct_ids, text_array
+from ecap_dask.data.samples.covariates import CovariateCoding, as_frame
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -26,6 +26,7 @@ class Dataset:
     rows: np.ndarray
     """The analysed samples, as ascending rows of the matrix."""
     y: np.ndarray
+    """Shape (len(rows),)."""
     response: str
     covariates: np.ndarray
     """Coded, shape (len(rows), len(coding.columns))."""
@@ -38,7 +39,7 @@ class Dataset:
 
     @property
     def sample_ids(self) -> np.ndarray:
-        return ids_of(self.matrix, self.rows) if self.labels is None else self.labels[self.rows]
+        return self.matrix.ids_of(self.rows) if self.labels is None else self.labels[self.rows]
 
     def subset(self, positions: Sequence[int] | np.ndarray) -> Dataset:
         """The samples at these positions of ``rows`` (or under this mask), still in ascending order."""
@@ -46,11 +47,6 @@ class Dataset:
         return replace(
             self, rows=self.rows[positions], y=self.y[positions], covariates=self.covariates[positions]
         )
-
-
-def ids_of(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """The ids of these rows, or their numbers as text where the matrix has no ids."""
-    return text_array(rows) if matrix.sample_ids is None else matrix.sample_ids[rows]
 
 
 def complete_cases(
@@ -62,8 +58,8 @@ def complete_cases(
     notices: list[str],
     labels: np.ndarray | None = None,
 ) -> Dataset:
-    """A dataset of those ``rows`` that have the response and every covariate."""
-    ids = ids_of(matrix, rows) if labels is None else labels[rows]
+    """A dataset of those ``rows`` that lack nothing. ``y`` and ``covariates`` have a row for each of them."""
+    ids = matrix.ids_of(rows) if labels is None else labels[rows]
     if np.isinf(y).any():
         raise EcapError(
             f"{response} is infinite for samples {listing(ids[np.isinf(y)])}. Mend or blank them."

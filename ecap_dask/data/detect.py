@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +13,6 @@ from itertools import islice
 
 from ecap_dask.data.locations import absolute, exists, inside, is_url, open_binary, split_sheet
 from ecap_dask.data.names import nearest
-from ecap_dask.data.readers.annotated import GCT_VERSION, GEO_LINE
-from ecap_dask.data.readers.plink import PLINK_SUFFIXES
 from ecap_dask.data.store import ATTRIBUTE, CHECKSUMS
 from ecap_dask.data.text.excel import Sheet
 from ecap_dask.data.text.lines import LineSource, TextFile
@@ -48,6 +47,9 @@ class Detected:
         return TextFile(self.location, quoted_breaks=self.format is Format.TABLE)
 
 
+_GCT_VERSION = re.compile(r'"?#(1\.[23])"?([\t,;]?)[\s,;]*')
+_GEO_LINE = re.compile(r'\s*"?!(?:Series_|Sample_|series_matrix_table_begin)')
+_PLINK_SUFFIXES = (".bed", ".bim", ".fam")
 _MAGIC = {b"\x89HDF": Format.ANNDATA_HDF5, b"\x93NUMPY": Format.NPY, b"PAR1\x15": Format.PARQUET}
 _TO_PLINK = "Convert it with `plink2 --make-bed`"
 _REFUSED_SUFFIXES = {
@@ -75,11 +77,17 @@ def detect(location: str) -> Detected:
         raise EcapError(f"Cannot read {location}: {error.strerror or error}.") from error
 
 
+def plink_files(location: str) -> list[str]:
+    """The .bed, .bim and .fam that a prefix or any one of them names."""
+    stem = location[:-4] if location.endswith(_PLINK_SUFFIXES) else location
+    return [stem + suffix for suffix in _PLINK_SUFFIXES]
+
+
 def _detect(location: str) -> Detected:
     path = absolute(split_sheet(location)[0])
     if not os.path.isfile(path) and (zarr_format := _zarr_format(location)):
         return Detected(zarr_format, location)
-    if location.endswith(PLINK_SUFFIXES) or (not os.path.isfile(path) and os.path.isfile(f"{path}.bed")):
+    if location.endswith(_PLINK_SUFFIXES) or (not os.path.isfile(path) and os.path.isfile(f"{path}.bed")):
         return Detected(Format.PLINK, location)
     _require_file(location, path)
     with open_binary(path) as file:
@@ -176,6 +184,6 @@ def _detect_text(location: str, workbook: bool = False) -> Detected:
     for start, reason in _REFUSED_TEXT.items():
         if lines and lines[0].lower().startswith(start.lower()):
             raise EcapError(f"{location} {reason}.")
-    if lines and GCT_VERSION.fullmatch(lines[0]):
+    if lines and _GCT_VERSION.fullmatch(lines[0]):
         return Detected(Format.GCT, location, workbook)
-    return Detected(Format.GEO if any(map(GEO_LINE.match, lines)) else Format.TABLE, location, workbook)
+    return Detected(Format.GEO if any(map(_GEO_LINE.match, lines)) else Format.TABLE, location, workbook)

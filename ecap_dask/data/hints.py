@@ -14,7 +14,7 @@ Progress = Callable[[str, int, int], None]
 
 @dataclass(frozen=True)
 class Hints:
-    """Most of it serves to tell which way round a table is, and which column holds its ids."""
+    """What helps a reader to tell which way round a table is, and which column holds its ids."""
 
     features_in: str | None = None
     sample_ids: Known = NOTHING_KNOWN

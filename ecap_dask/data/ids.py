@@ -80,7 +80,7 @@ def feature_likeness(names: Sequence[str]) -> float:
 
 
 def shape(cell: str) -> str:
-    """What ``gene12`` and ``gene7`` have in common."""
+    """The cell with each number replaced by 0, so that ``gene12`` and ``gene7`` compare equal."""
     return re.sub(r"\d+", "0", cell)
 
 

@@ -9,20 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecap_dask.data.arrays import ArrayMatrix
-from ecap_dask.data.detect import Detected, Format, detect
+from ecap_dask.data.detect import Detected, Format, detect, plink_files
 from ecap_dask.data.hints import Hints
-from ecap_dask.data.ids import Known
-from ecap_dask.data.joined import JoinedMatrix
 from ecap_dask.data.locations import absolute, filesystem, is_url, split_sheet
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated
-from ecap_dask.data.readers import anndata, annotated, plain, plink
-from ecap_dask.data.readers.delimited import DelimitedGrid
-from ecap_dask.data.readers.grid import read_grid
+from ecap_dask.data.read import read_matrix
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.store_writer import made_from, write_store
-from ecap_dask.data.text.layout import find_layout
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
@@ -33,7 +28,7 @@ _HELD_SHARE = 4
 
 def open_matrix(locations: Sequence[str], hints: Hints) -> Matrix:
     """The inputs side by side. Text is parsed now, into a temporary file; the rest is read on demand."""
-    return _open([detect(location) for location in _checked(locations)], hints)
+    return read_matrix(_detect_all(locations), hints)
 
 
 def load_matrix(
@@ -46,9 +41,9 @@ def load_matrix(
 ) -> Matrix:
     """The inputs in a form that is quick to read by columns, again and again."""
     hints = hints or Hints()
-    found = [detect(location) for location in _checked(locations)]
+    found, matrix = _detect_all(locations), None
     if len(found) == 1 and found[0].format in (Format.STORE, Format.ZARR_ARRAY):
-        matrix = _read(found[0], hints)
+        matrix = read_matrix(found, hints)
         if matrix.row_blocks() is None:
             return matrix
     source = _signature(found, hints)
@@ -58,7 +53,7 @@ def load_matrix(
         hints = replace(
             hints, folder=next(folder for folder in Path(store_at).absolute().parents if folder.is_dir())
         )
-    matrix = _open(found, hints)
+    matrix = matrix or read_matrix(found, hints)
     if matrix.nbytes <= memory // _HELD_SHARE and not (force_store and store_at):
         return ArrayMatrix.holding(matrix)
     if store_at is None:
@@ -66,64 +61,22 @@ def load_matrix(
     return write_store(matrix, store_at, overwrite=True, source=source)
 
 
-def _checked(locations: Sequence[str]) -> Sequence[str]:
+def _detect_all(locations: Sequence[str]) -> list[Detected]:
     if not locations:
         raise EcapError("No matrix was given. Name a file or a store.")
     if twice := repeated([absolute(location) for location in locations]):
         raise EcapError(f"{listing(twice)} is given twice. Give each input once.")
-    return locations
-
-
-def _open(found: list[Detected], hints: Hints) -> Matrix:
-    # A shell's chr1.* names one fileset three times.
-    inputs = {plink.plink_files(f.location)[0] if f.format is Format.PLINK else f.location: f for f in found}
-    if len(inputs) == 1:
-        return _read(found[0], hints)
-    parts: list[Matrix] = []
-    for one in inputs.values():
-        parts.append(by_columns(_read(one, hints), hints.folder))
-        if not hints.sample_ids and parts[0].sample_ids is not None:
-            hints = replace(hints, sample_ids=Known(parts[0].sample_ids))
-    return JoinedMatrix(parts)
-
-
-def _read(found: Detected, hints: Hints) -> Matrix:
-    location = found.location
-    match found.format:
-        case Format.STORE:
-            return StoreMatrix(location)
-        case Format.ZARR_ARRAY:
-            return plain.read_zarr_array(location, hints)
-        case Format.NPY:
-            return plain.read_npy(location, hints)
-        case Format.PLINK:
-            return plink.read_plink(location)
-        case Format.VCF_ZARR:
-            from ecap_dask.data.readers.vcf_zarr import read_vcz
-
-            return read_vcz(location)
-        case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
-            return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5)
-        case Format.GEO:
-            return annotated.read_geo(found.lines(), hints)
-        case Format.GCT:
-            return annotated.read_gct(found.lines(), hints)
-        case Format.PARQUET:
-            from ecap_dask.data.readers.parquet import open_parquet
-
-            with open_parquet(location) as grid:
-                return read_grid(grid, hints)
-    return read_grid(DelimitedGrid(find_layout(found.lines(), known=hints.sample_ids)), hints)
+    return [detect(location) for location in locations]
 
 
 def _signature(found: list[Detected], hints: Hints) -> str:
-    """Changes when an input does, or anything that decides how it is read."""
+    """A digest of the inputs' state and of the hints, which tells whether a store of them is still valid."""
     digest = hashlib.sha256(
         ascii((hints.features_in, sorted(hints.sample_ids.folded), hints.variables)).encode()
     )
     for one in found:
         path, sheet = split_sheet(one.location)
-        for file in plink.plink_files(path) if one.format is Format.PLINK else [path]:
+        for file in plink_files(path) if one.format is Format.PLINK else [path]:
             digest.update(ascii((absolute(file), sheet, _state(absolute(file)))).encode())
     return digest.hexdigest()[:32]
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.values import INT8, widen
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
@@ -31,7 +30,7 @@ class JoinedMatrix(Matrix):
             self.notices.append(f"{label} have no sample ids, so they were joined by position.")
         named = any(part.has_feature_names for part in parts)
         names = np.concatenate([part.feature_names for part in parts]) if named else None
-        with_axes(self, self._joined_samples(), Axis(names, _stacked([part.annotations for part in parts])))
+        self.with_axes(self._joined_samples(), Axis(names, _stacked([part.annotations for part in parts])))
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self.shape[1])

@@ -13,12 +13,12 @@ from ecap_dask.data.dataset import Dataset, complete_cases
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
-from ecap_dask.data.matching import Match, match, possible_ids
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import nearest, repeated
-from ecap_dask.data.phenotypes import read_table
-from ecap_dask.data.table import Table
-from ecap_dask.data.variables import Variable, Variables
+from ecap_dask.data.samples.matching import Match, match, possible_ids
+from ecap_dask.data.samples.phenotypes import read_table
+from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
@@ -89,9 +89,8 @@ def _datasets(
             f"No sample of {matrix.label} is in both {tables[0][0].label} and {tables[1][0].label}."
         )
     variables = Variables(matrix, rows)
-    outcomes = [
-        variables.get(name, tables[-1:] * has_phenotypes, "response", "numbers") for name in responses
-    ]
+    phenotypes = tables[-1:] if has_phenotypes else []
+    outcomes = [variables.get(name, phenotypes, "response", "numbers") for name in responses]
     forced = [variables.get(name, tables, "covariate", None) for name in covariates]
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
@@ -117,6 +116,6 @@ def _levels_alike(variable: Variable) -> list[str]:
     levels = sorted(set(filter(None, variable.values))) if variable.values.dtype == object else []
     folded = repeated([level.casefold() for level in levels])
     alike = [level for level in levels if level.casefold() in folded]
-    return [f"Covariate {variable.name!r} has levels that differ only in case: {listing(alike)}."] * bool(
-        alike
-    )
+    if not alike:
+        return []
+    return [f"Covariate {variable.name!r} has levels that differ only in case: {listing(alike)}."]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.limits import check_shape
+from ecap_dask.data.names import make_distinct, require_distinct_ids, text_array
 from ecap_dask.data.values import MISSING_INT8, widen
 from ecap_dask.errors import EcapError
 
@@ -35,11 +35,12 @@ class Axis:
     """The ids along one side of a matrix, and a table of what else is known of each."""
 
     ids: np.ndarray | None = None
+    """Text, shape (length,)."""
     table: pd.DataFrame | None = None
 
 
 class Matrix(ABC):
-    """Raw values, samples by features. File-backed ones pickle small, open lazily and are thread-safe."""
+    """Raw values, shape (n, p). One that is backed by a file pickles without them, and is thread-safe."""
 
     has_missing_code = False
     """Whether ``MISSING_INT8`` marks a missing cell of an int8 block. Floats use NaN."""
@@ -55,14 +56,13 @@ class Matrix(ABC):
         self.dtype = dtype
         self.label = label
         self.chunk_columns = block_width(self.shape[0], dtype)
-        self.token = uuid.uuid4().hex
 
     @abstractmethod
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Columns ``start`` to ``stop``, each row contiguous. May be a view: do not write to it."""
+        """Shape (n, stop − start), each row contiguous. It may be a view, so do not write to it."""
 
     def take(self, columns: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The given columns, in the given order, reading each chunk at most once."""
+        """Shape (n, len(columns)), in the given order. Each chunk is read at most once."""
         columns = np.asarray(columns, dtype=np.int64)
         out = np.empty((self.shape[0], len(columns)), self.dtype)
         if len(columns) == 0:
@@ -80,7 +80,7 @@ class Matrix(ABC):
         return widen(self.take(columns), has_missing_code=self.has_missing_code)
 
     def slabs(self, multiple: int = 1) -> Iterator[tuple[int, np.ndarray]]:
-        """The whole matrix in runs of columns, each with its start, which is a multiple of ``multiple``."""
+        """The matrix in slabs of shape (n, width), each with its first column, a multiple of ``multiple``."""
         n, p = self.shape
         step = max(SLAB_BYTES // 4 // (n * self.dtype.itemsize * self.chunk_columns), 1) * self.chunk_columns
         step = -(-step // multiple) * multiple
@@ -94,7 +94,7 @@ class Matrix(ABC):
                 yield np.ascontiguousarray(values[:, first : first + width])
 
     def row_blocks(self) -> Iterator[np.ndarray] | None:
-        """The matrix a few samples at a time, if it is laid out so that reading columns is wasteful."""
+        """The matrix in blocks of shape (rows, p) if it is stored by rows; None if columns are cheap."""
         return None
 
     @property
@@ -108,6 +108,20 @@ class Matrix(ABC):
     @cached_property
     def features(self) -> Axis:
         return Axis()
+
+    def with_axes(self, samples: Axis, features: Axis) -> Matrix:
+        """Set the ids and return the matrix. Repeated sample ids are refused, and features renamed."""
+        if samples.ids is not None:
+            require_distinct_ids(samples.ids, self.label)
+        if features.ids is not None:
+            names, notices = make_distinct(features.ids, self.label)
+            features, self.notices = Axis(names, features.table), [*self.notices, *notices]
+        self.samples, self.features = samples, features
+        return self
+
+    def ids_of(self, rows: np.ndarray) -> np.ndarray:
+        """The ids of these rows, or their numbers as text where the matrix has no ids."""
+        return text_array(rows) if self.sample_ids is None else self.sample_ids[rows]
 
     @property
     def sample_ids(self) -> np.ndarray | None:
@@ -126,7 +140,7 @@ class Matrix(ABC):
         return self.names_of(np.arange(self.shape[1])) if self.features.ids is None else self.features.ids
 
     def names_of(self, columns: np.ndarray) -> np.ndarray:
-        """Without making up a name for every other column."""
+        """The names of these columns. Unnamed ones are ``x0``, ``x1`` and so on."""
         names = self.features.ids
         return (
             np.array([f"x{j}" for j in columns.tolist()], dtype=object) if names is None else names[columns]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ecap_dask.data.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
 from ecap_dask.data.hints import Hints
+from ecap_dask.data.inputs import load_matrix
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.errors import EcapError
@@ -22,8 +23,6 @@ def as_matrix(X: Any, hints: Hints | None = None) -> Matrix:
     if isinstance(X, Matrix):
         return X
     if isinstance(X, str | os.PathLike):
-        from ecap_dask.data.inputs import load_matrix
-
         return load_matrix([os.fspath(X)], hints)
     if isinstance(X, pd.DataFrame):
         return _from_frame(X)

@@ -44,6 +44,7 @@ class Spool:
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: np.ndarray) -> None:
+        """``rows`` has shape (k, n) if they are features, and (k, p) if they are samples."""
         self._pending.append(compact(rows) if self._narrow else rows)
         self._pending_bytes += self._pending[-1].nbytes
         if self._pending_bytes >= SLAB_BYTES // 4:
@@ -97,9 +98,7 @@ class SpooledMatrix(Matrix):
         return out
 
     def __reduce__(self) -> tuple[Any, ...]:
-        held = ArrayMatrix.holding(self)
-        held.token = self.token
-        return object.__new__, (ArrayMatrix,), held.__getstate__()
+        return object.__new__, (ArrayMatrix,), ArrayMatrix.holding(self).__getstate__()
 
 
 def by_columns(matrix: Matrix, folder: Path | None) -> Matrix:

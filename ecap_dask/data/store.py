@@ -60,7 +60,7 @@ class StoreMatrix(Matrix):
         self.chunk_columns = metadata["chunk_columns"]
         self.has_missing_code = metadata["missing_code"] is not None
         self.notices = metadata["notices"]
-        self.fingerprint = self.token = metadata["fingerprint"]
+        self.fingerprint = metadata["fingerprint"]
 
     @property
     def n_chunks(self) -> int:

@@ -11,7 +11,7 @@ import pandas as pd
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
-    from ecap_dask.data.covariates import CovariateCoding
+    from ecap_dask.data.samples.covariates import CovariateCoding
     from ecap_dask.posterior.predictor import Predictor
 
 

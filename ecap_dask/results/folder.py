@@ -118,7 +118,7 @@ def _set_members(result: FitData) -> pd.DataFrame:
 
 
 def read_fit(folder: str | os.PathLike[str]) -> FitData:
-    from ecap_dask.data.covariates import CovariateCoding
+    from ecap_dask.data.samples.covariates import CovariateCoding
     from ecap_dask.posterior.predictor import Predictor
 
     with _reading(FIT, Path(folder)) as members:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
-from ecap_dask.data.dataset import by_label, ids_of
+from ecap_dask.data.dataset import by_label
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
@@ -30,7 +30,7 @@ def predict(
     lower, upper = predictor.interval(values, coded, level).T
     table = pd.DataFrame(
         {"prediction": predictor.predict(values, coded), "lower": lower, "upper": upper},
-        index=X.index if isinstance(X, pd.DataFrame) else ids_of(matrix, np.arange(len(values))),
+        index=X.index if isinstance(X, pd.DataFrame) else matrix.ids_of(np.arange(len(values))),
     ).rename_axis("sample")
     table.attrs["notices"] = notices
     return table

@@ -12,7 +12,6 @@ from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.locations import absolute, is_url, open_binary, require
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
-from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
@@ -29,7 +28,7 @@ def read_anndata(location: str, hdf5: bool) -> Matrix:
         cure = f"Copy one of its layers ({listing(layers)}) to X" if layers else "Put the values in X"
         raise EcapError(f"{location} is an AnnData with no matrix X. {cure} and save it again.")
     matrix = LazyMatrix(partial(_values, absolute(location), hdf5), location)
-    return with_axes(matrix, _axis(root, "obs", location), _axis(root, "var", location))
+    return matrix.with_axes(_axis(root, "obs", location), _axis(root, "var", location))
 
 
 def anndata_samples(location: str, hdf5: bool) -> Axis:

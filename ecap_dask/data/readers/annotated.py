@@ -21,8 +21,6 @@ from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
-GCT_VERSION = re.compile(r'"?#(1\.[23])"?([\t,;]?)[\s,;]*')
-GEO_LINE = re.compile(r'\s*"?!(?:Series_|Sample_|series_matrix_table_begin)')
 _GCT_NULL = "-666"
 
 

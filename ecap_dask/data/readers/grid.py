@@ -14,7 +14,7 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.hints import Hints, assumption
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import loose, make_distinct, require_distinct_ids, text_array
+from ecap_dask.data.names import loose, make_distinct, text_array
 from ecap_dask.data.spool import Spool, SpooledMatrix
 from ecap_dask.data.text.cells import bad_number, is_missing, is_numeric, is_text, typed_column
 from ecap_dask.errors import EcapError
@@ -37,7 +37,7 @@ class Plan:
     text_columns: list[int]
     """Ascending: all that are not values, the ids included."""
     guessed: list[int] = field(default_factory=list)
-    """Those among them that only their first cells spoke for."""
+    """Those among them that were judged by their first cells alone, and are checked once read."""
     notices: list[str] = field(default_factory=list)
 
 
@@ -93,18 +93,7 @@ def read_grid(grid: Grid, hints: Hints, plan: Plan | None = None) -> Matrix:
     down = Axis(None if row_ids is None else text_array(name or "unnamed" for name in row_ids), table)
     across = Axis(np.delete(text_array(grid.header), plan.text_columns) if grid.header else None)
     matrix.notices = [*grid.notices, *plan.notices]
-    return with_axes(matrix, *((across, down) if plan.rows_are_features else (down, across)))
-
-
-def with_axes(matrix: Matrix, samples: Axis, features: Axis) -> Matrix:
-    """The matrix with these ids, once they are distinct."""
-    if samples.ids is not None:
-        require_distinct_ids(samples.ids, matrix.label)
-    if features.ids is not None:
-        names, notices = make_distinct(features.ids, matrix.label)
-        features, matrix.notices = Axis(names, features.table), [*matrix.notices, *notices]
-    matrix.samples, matrix.features = samples, features
-    return matrix
+    return matrix.with_axes(*((across, down) if plan.rows_are_features else (down, across)))
 
 
 def _annotations(grid: Grid, text: dict[int, list[str]]) -> pd.DataFrame | None:
@@ -182,7 +171,7 @@ def _annotation_by_name(grid: Grid, rows_are_features: bool) -> list[int]:
 
 
 def _unlike_samples(grid: Grid, hints: Hints, last_annotation: int) -> set[int]:
-    """Leading columns named by words, where samples' ids have digits, if the phenotypes or text agree."""
+    """Leading columns that are annotation, going by a header in which only the samples' ids have digits."""
     numbered = [any(map(str.isdigit, name)) for name in (grid.header or [])[: 2 * _EDGE]]
     start = numbered.index(True) if True in numbered else 0
     if len(numbered) - start < 3 or not all(numbered[start:]):
@@ -228,7 +217,9 @@ def _orientation(grid: Grid, hints: Hints, candidates: list[int]) -> tuple[bool,
             )
         if down or across:
             found = (down > across) == are_features
-            return found, [assumption(grid.label, found, "as the ids fit better so")] * bool(down and across)
+            return found, [
+                assumption(grid.label, found, "as the ids fit better so")
+            ] if down and across else []
     if hints.variables and not {*map(loose, hints.variables)}.isdisjoint(map(loose, grid.header or ())):
         return False, []
     return _guess(grid, hints, candidates[0], by_corner)

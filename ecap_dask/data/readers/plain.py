@@ -55,6 +55,7 @@ def _oriented(make: Callable[..., Matrix], shape: tuple[int, ...], hints: Hints)
         return make(transposed=hints.features_in == "rows")
     by_count = hints.by_count(*shape)
     matrix = make(transposed=bool(by_count))
-    reason = "as is usual for arrays" if by_count is None else "going by its size"
-    matrix.notices = [assumption(matrix.label, bool(by_count), reason)] * (by_count is not False)
+    if by_count is not False:
+        reason = "going by its size" if by_count else "as is usual for arrays"
+        matrix.notices = [assumption(matrix.label, bool(by_count), reason)]
     return matrix

@@ -13,23 +13,15 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.arrays import LazyMatrix
+from ecap_dask.data.detect import plink_files
 from ecap_dask.data.locations import local_path, require
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.data.values import INT8
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
-
-PLINK_SUFFIXES = (".bed", ".bim", ".fam")
-
-
-def plink_files(location: str) -> list[str]:
-    """The .bed, .bim and .fam that a prefix or any one of them names."""
-    stem = location[:-4] if location.endswith(PLINK_SUFFIXES) else location
-    return [stem + suffix for suffix in PLINK_SUFFIXES]
 
 
 def read_plink(location: str) -> Matrix:
@@ -59,7 +51,7 @@ def read_plink(location: str) -> Matrix:
         )
     matrix = LazyMatrix(partial(_Bed, path, (n, p)), bed)
     matrix.has_missing_code = True
-    return with_axes(matrix, samples, features)
+    return matrix.with_axes(samples, features)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import numpy as np
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
-from ecap_dask.data.readers.grid import with_axes
 from ecap_dask.data.readers.plink import variant_axis
 from ecap_dask.data.readers.zarr_arrays import open_zarr
 from ecap_dask.data.values import INT8, MISSING_INT8
@@ -46,7 +45,7 @@ def read_vcz(location: str) -> Matrix:
         matrix.notices = [
             f"{location}: {counted(several, 'variant')} with several ALT alleles count them together."
         ]
-    return with_axes(matrix, samples, features)
+    return matrix.with_axes(samples, features)
 
 
 class _Dosages:

@@ -79,7 +79,7 @@ class Layout:
         return f"{self.label}, line {number}, column {column + 1}{name}"
 
     def holds_data(self, line: str) -> bool:
-        """A line that starts with # is a comment unless shaped like a row; one of only gaps is empty."""
+        """False for a row of missing cells only, and for a # line that is not shaped like a row."""
         if _is_comment(line):
             cells = split(line, self.delimiter)
             return line[1:2] != " " and len(cells) >= self.width and any(map(is_numeric, cells[1:]))
@@ -138,7 +138,7 @@ def _named_header(lines: list[Line], rows: list[list[str]], names: Sequence[str]
         if not _is_comment(lines[i][1]):
             if any(map(is_numeric, cells)):
                 break
-            # In the first column it may just as well head a row of a table that is turned.
+            # A name in the first column may head a row instead, where samples are in columns.
             if loose(names[0]) in map(loose, cells[1:]):
                 found = i, True
     return found

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.data.detect import Detected, Format, detect
+from ecap_dask.data.detect import Detected, Format, detect, plink_files
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.names import loose
 from ecap_dask.data.readers import anndata, annotated, plain, plink
+from ecap_dask.data.samples.table import Table
 from ecap_dask.data.store import StoreMatrix
-from ecap_dask.data.table import Table
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
 from ecap_dask.data.text.layout import find_layout
 from ecap_dask.errors import EcapError
@@ -34,7 +34,7 @@ def read_table(location: str, wanted: Sequence[str], prefix: str = "PHENO") -> T
         case Format.GCT:
             samples = annotated.gct_samples(found.lines())[1]
         case Format.PLINK:
-            samples = plink.fam_samples(plink.plink_files(location)[2])
+            samples = plink.fam_samples(plink_files(location)[2])
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
             samples = anndata.anndata_samples(found.location, found.format is Format.ANNDATA_HDF5)
         case Format.STORE:
@@ -88,7 +88,7 @@ def _name_columns(table: Table, id_names: list[str], wanted: Sequence[str], pref
     table.names = id_names + [f"{prefix}{i + 1}" for i in range(count)]
     table.aliases = {str(i + 1): len(id_names) + i for i in range(count)}
     if count == 1 and wanted and table.find(wanted[0]) is None:
-        table.names[-1] = wanted[0]  # there is nothing else that it could mean
+        table.names[-1] = wanted[0]  # the only column of values must be the one asked for
     table.notices.append(f"{table.label} has no header, so its columns were read as {listing(table.names)}.")
 
 
@@ -113,7 +113,7 @@ def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> Table:
 
 
 def _turned_if_needed(table: Table, wanted: Sequence[str]) -> Table:
-    """A table with a row for each variable is turned."""
+    """The table with samples in rows: transposed, if its first column names the wanted variable."""
     if (
         not wanted
         or table.find(wanted[0]) is not None

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ecap_dask.data.matching import Match
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import find_name, nearest
-from ecap_dask.data.table import Table
+from ecap_dask.data.samples.matching import Match
+from ecap_dask.data.samples.table import Table
 from ecap_dask.errors import EcapError
 
 

@@ -1,4 +1,4 @@
-"""A table of samples whose cells stay text until a column is asked for, so that other columns do no harm."""
+"""A table of samples. Cells stay text until a column is asked for, so a fault in another is harmless."""
 
 from __future__ import annotations
 

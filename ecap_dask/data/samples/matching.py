@@ -12,7 +12,7 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.table import Table
+from ecap_dask.data.samples.table import Table
 from ecap_dask.data.text.cells import is_numeric, is_text
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -134,7 +134,7 @@ def _family_ids(table: Table) -> list[str] | None:
 
 
 def _by_position(table: Table, matrix: Matrix, candidates: dict[int, Sequence[str]]) -> Match:
-    """Only where one side has no ids at all, and never silently."""
+    """Match rows in order, with a notice. This is refused if the matrix has ids."""
     n = matrix.shape[0]
     if matrix.sample_ids is not None:
         raise EcapError(

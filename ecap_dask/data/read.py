@@ -1,0 +1,59 @@
+"""From detected files to one matrix: each format's reader, and the join of several inputs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ecap_dask.data.detect import Detected, Format, plink_files
+from ecap_dask.data.hints import Hints
+from ecap_dask.data.ids import Known
+from ecap_dask.data.joined import JoinedMatrix
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.readers import anndata, annotated, plain, plink
+from ecap_dask.data.readers.delimited import DelimitedGrid
+from ecap_dask.data.readers.grid import read_grid
+from ecap_dask.data.spool import by_columns
+from ecap_dask.data.store import StoreMatrix
+from ecap_dask.data.text.layout import find_layout
+
+
+def read_matrix(found: list[Detected], hints: Hints) -> Matrix:
+    # A shell expands chr1.* to the three files of one PLINK fileset.
+    inputs = {plink_files(f.location)[0] if f.format is Format.PLINK else f.location: f for f in found}
+    if len(inputs) == 1:
+        return _read(found[0], hints)
+    parts: list[Matrix] = []
+    for one in inputs.values():
+        parts.append(by_columns(_read(one, hints), hints.folder))
+        if not hints.sample_ids and parts[0].sample_ids is not None:
+            hints = replace(hints, sample_ids=Known(parts[0].sample_ids))
+    return JoinedMatrix(parts)
+
+
+def _read(found: Detected, hints: Hints) -> Matrix:
+    location = found.location
+    match found.format:
+        case Format.STORE:
+            return StoreMatrix(location)
+        case Format.ZARR_ARRAY:
+            return plain.read_zarr_array(location, hints)
+        case Format.NPY:
+            return plain.read_npy(location, hints)
+        case Format.PLINK:
+            return plink.read_plink(location)
+        case Format.VCF_ZARR:
+            from ecap_dask.data.readers.vcf_zarr import read_vcz
+
+            return read_vcz(location)
+        case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
+            return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5)
+        case Format.GEO:
+            return annotated.read_geo(found.lines(), hints)
+        case Format.GCT:
+            return annotated.read_gct(found.lines(), hints)
+        case Format.PARQUET:
+            from ecap_dask.data.readers.parquet import open_parquet
+
+            with open_parquet(location) as grid:
+                return read_grid(grid, hints)
+    return read_grid(DelimitedGrid(find_layout(found.lines(), known=hints.sample_ids)), hints)
