@@ -130,16 +130,13 @@ class LazyMatrix(Matrix):
 
     def _slice(self, rows: slice, columns: slice) -> np.ndarray:
         try:
-            block = (
-                _dense(self._array[columns, rows]).T
-                if self._transposed
-                else _dense(self._array[rows, columns])
-            )
+            stored = _dense(self._array[(columns, rows) if self._transposed else (rows, columns)])
         except (OSError, RuntimeError, ValueError) as error:
             raise EcapError(
                 f"{self.label}: cannot read columns {columns.start} to {columns.stop - 1} ({error}). "
                 "If the file is damaged, copy or make it again."
             ) from error
+        block = stored.T if self._transposed else stored
         return self._finite(np.ascontiguousarray(block, dtype=self.dtype), columns.start, rows.start)
 
 

@@ -19,11 +19,8 @@ from ecap_dask.messages import listing
 
 def read_anndata(location: str, hdf5: bool) -> Matrix:
     root = _open(location, hdf5)
-    if (
-        "X" not in root
-        or getattr(root["X"], "shape", None) == ()
-        or root["X"].attrs.get("encoding-type") == "null"
-    ):
+    stored = root.get("X")
+    if stored is None or getattr(stored, "shape", None) == () or stored.attrs.get("encoding-type") == "null":
         layers = list(root["layers"]) if "layers" in root else []
         cure = f"Copy one of its layers ({listing(layers)}) to X" if layers else "Put the values in X"
         raise EcapError(f"{location} is an AnnData with no matrix X. {cure} and save it again.")

@@ -128,9 +128,9 @@ def _plan(grid: Grid, hints: Hints) -> Plan:
     rows_are_features, notices = _orientation(grid, hints, candidates)
     if first not in {*text, *named} and not _are_ids(grid, first, hints, rows_are_features):
         candidates.remove(first)
-    id_column = _id_column(
-        grid, candidates, first, hints.feature_names if rows_are_features else hints.sample_ids
-    )
+    sides = hints.feature_names, hints.sample_ids
+    down, across = sides if rows_are_features else sides[::-1]
+    id_column = _id_column(grid, candidates, first, down)
     certain = {*_annotation_by_name(grid, rows_are_features), *named, *({first} & {*candidates} - {*text})}
     if rows_are_features:
         certain |= _unlike_samples(grid, hints, max((j for j in {*certain, *text} if j < _EDGE), default=0))
@@ -138,7 +138,6 @@ def _plan(grid: Grid, hints: Hints) -> Plan:
     unnamed = [j for j, name in enumerate(grid.header or ()) if not name]
     guessed = sorted({*text, *unnamed} - certain)
     # A column headed by a sample's id holds values, whatever they look like.
-    across = hints.sample_ids if rows_are_features else hints.feature_names
     columns = sorted(j for j in {*certain, *guessed} if j == id_column or grid.name(j) not in across)
     if kept := [grid.name(j) for j in columns if j != id_column and grid.name(j)]:
         notices.append(f"{grid.label}: kept as annotation, not as values: {listing(kept)}.")
@@ -217,9 +216,8 @@ def _orientation(grid: Grid, hints: Hints, candidates: list[int]) -> tuple[bool,
             )
         if down or across:
             found = (down > across) == are_features
-            return found, [
-                assumption(grid.label, found, "as the ids fit better so")
-            ] if down and across else []
+            notice = assumption(grid.label, found, "as the ids fit better so")
+            return found, [notice] if down and across else []
     if hints.variables and not {*map(loose, hints.variables)}.isdisjoint(map(loose, grid.header or ())):
         return False, []
     return _guess(grid, hints, candidates[0], by_corner)

@@ -82,10 +82,7 @@ def match(table: Table, matrix: Matrix, wanted: Sequence[str]) -> Match:
                 f"{listing(dropped, 10)}."
             )
     notices[-1] += _near_miss(lacking, unused)
-    id_columns = {
-        column,
-        *(j for j, name in enumerate(table.names) if table.plink and name in ("FID", "IID")),
-    }
+    id_columns = {column} | {j for j, n in enumerate(table.names) if table.plink and n in ("FID", "IID")}
     counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
     return Match(rows, sorted(id_columns | counters), notices)
 
@@ -108,9 +105,7 @@ def _keys(
         )
         if set(pairs) & set(own_pairs) and not (in_families and (described["FID"].astype(str) == "0").all()):
             return column, pairs, own_pairs, "FID and IID"
-    if not known.among(
-        keys
-    ):  # the table may go by a GEO sample's title, or by another id that the matrix has
+    if not known.among(keys):  # the table may go by another id of the matrix's, such as GEO's titles
         for name in (name for name in described if name == "title" or ids.names_ids(name)):
             other = described[name].astype(str).tolist()
             j = ids.choose_id_column(candidates, table.names.__getitem__, ids.Known(other))
@@ -118,12 +113,8 @@ def _keys(
             if not (repeated(other) or counter or set(other).isdisjoint(candidates[j])):
                 return j, candidates[j], other, f"the samples' {name!r}"
     name = table.names[column]
-    return (
-        column,
-        keys,
-        own,
-        f"id (column {name!r})" if name and (len(candidates) > 1 or not ids.names_ids(name)) else "id",
-    )
+    obvious = not name or (len(candidates) == 1 and ids.names_ids(name))
+    return column, keys, own, "id" if obvious else f"id (column {name!r})"
 
 
 def _family_ids(table: Table) -> list[str] | None:
@@ -144,8 +135,7 @@ def _by_position(table: Table, matrix: Matrix, candidates: dict[int, Sequence[st
     if len(table) != n:
         raise EcapError(
             f"{matrix.label} has no sample ids, so {table.label} must have a row for each of its {n:,} "
-            "samples, "
-            f"in order; it has {len(table):,}. If X is the other way round, give --features-in."
+            f"samples, in order; it has {len(table):,}. If X is the other way round, give --features-in."
         )
     columns = (
         [ids.choose_id_column(candidates, table.names.__getitem__, ids.NOTHING_KNOWN)] if candidates else []
@@ -159,8 +149,7 @@ def _by_position(table: Table, matrix: Matrix, candidates: dict[int, Sequence[st
         if set(keys) == {str(i) for i in range(n)} and not ids.numbers_rows("", keys):
             raise EcapError(
                 f"{matrix.label} has no sample ids, and the ids of {table.label} are row numbers out of "
-                "order, so "
-                "it is unclear which rows belong together. Put the table in the order of X, and number it so."
+                "order, so it is unclear which rows belong together. Put the table in the order of X."
             )
     notice = (
         f"{matrix.label} has no sample ids, so its {counted(n, 'sample')} were matched with the rows of "

@@ -89,11 +89,8 @@ class Table:
         """These rows of a column as text, with None for missing cells."""
         cells = self.columns[column]
         signs = "+" in cells  # receptor status and the like
-        lacking = {
-            c
-            for c in set(cells)
-            if (is_missing(c) and not (signs and c == "-")) or (self.plink and c == "-9")
-        }
+        lacking = {c for c in set(cells) if is_missing(c) and not (signs and c == "-")}
+        lacking |= {"-9"} if self.plink else set()
         return np.array([None if cells[row] in lacking else cells[row] for row in rows], dtype=object)
 
     def covariate(self, column: int, rows: np.ndarray) -> np.ndarray:

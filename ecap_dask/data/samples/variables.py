@@ -50,11 +50,8 @@ class Variables:
             return Variable(features[column], matrix.take_floats([column])[self._rows, 0], column)
         names = [n for table, _ in (*tables, self._annotations) for n in table.names if n]
         label = " and ".join(table.label for table, _ in tables) or matrix.label
-        cure = (
-            ""
-            if tables
-            else f" If it is in another file, give {'--y' if role == 'response' else 'that file'}."
-        )
+        option = "--y" if role == "response" else "that file"
+        cure = "" if tables else f" If it is in another file, give {option}."
         offered = names if tables else [*names, *features[:100_000]]
         raise EcapError(f"There is no {role} {name!r} in {label}. {nearest(name, offered)}{cure}")
 

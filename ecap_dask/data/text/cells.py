@@ -71,11 +71,7 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     """The value of a cell: NaN if it is missing, None if it is text."""
     cell = cell.replace("−", "-")
     if _NUMBER[decimal].fullmatch(cell):
-        return float(
-            re.sub(r"[^\d,eE+-]", "", cell).replace(",", ".")
-            if decimal == ","
-            else re.sub("[, '’]", "", cell)
-        )
+        return float(re.sub("[., '’]".replace(decimal, ""), "", cell).replace(",", "."))
     if is_missing(cell):
         return math.nan
     return math.inf if cell.lower().lstrip("+-") in ("inf", "infinity") else None
@@ -121,8 +117,7 @@ def bad_number(place: str, cell: str, decimal: str) -> EcapError:
     if is_numeric(cell):
         return EcapError(
             f"{place}: {cell!r} does not fit the decimal {'comma' if decimal == ',' else 'point'} of the "
-            "other "
-            "numbers. Use one decimal mark throughout, and no thousands separators."
+            "other numbers. Use one decimal mark throughout, and no thousands separators."
         )
     return EcapError(f"{place}: {quoted(cell)} is not a number. Correct it, or write NA if it is missing.")
 

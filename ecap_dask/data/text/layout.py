@@ -229,8 +229,7 @@ def _find_top(lines: list[Line], rows: list[list[str]], label: str) -> tuple[int
         if len(rows[top]) > 3:
             raise EcapError(
                 f"{label}, line {lines[above[-1]][0]} has {counted(len(names), 'field')} but the rows below "
-                "it "
-                f"have {width:,}. If it is the header, mend it; if it is a title, start it with #."
+                f"it have {width:,}. If it is the header, mend it; if it is a title, start it with #."
             )
     return top, False
 

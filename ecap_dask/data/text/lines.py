@@ -61,12 +61,8 @@ class TextFile:
     def __iter__(self) -> Iterator[Line]:
         lines = self._physical_lines()
         for number, line in lines:
-            if (
-                self._quoted_breaks
-                and line.count('"') % 2
-                and line[0] not in "#!"
-                and _OPEN_QUOTE.search(line)
-            ):
+            unpaired = self._quoted_breaks and line.count('"') % 2
+            if unpaired and line[0] not in "#!" and _OPEN_QUOTE.search(line):
                 line = self._finish_cell(number, line, lines)
             if _CONTENT.search(line):
                 yield number, line
