@@ -13,7 +13,8 @@ import numpy as np
 
 from benchmarks.datasets import DEFAULT_FOLDER
 from ecap_dask import ECAPRegressor
-from ecap_dask.clusters.clients import ClusterOptions, connect
+from ecap_dask.clusters.clients import connect
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.runs.checkpoints import Checkpoints

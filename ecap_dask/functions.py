@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.clusters.clients import ClusterOptions, active_client
+from ecap_dask.clusters.clients import active_client
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.data.dataset import Dataset, from_arrays
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner

@@ -52,11 +52,11 @@ class Plan:
 
     @property
     def _marks(self) -> Path:
-        """Beside the checkpoints that they vouch for, so that both go together."""
+        """Empty files that mark finished work. They lie among the checkpoints, to be deleted with them."""
         return self.out / WORK / "checkpoints" / f"finished-{self.version}"
 
     def mark_finished(self, part: int) -> None:
-        """Marks name chains rather than parts, and so hold for a later plan with other parts."""
+        """The mark names the chains, so it stays valid if a later plan divides them differently."""
         chains = self.chains(part)
         self._marks.mkdir(parents=True, exist_ok=True)
         (self._marks / f"chains-{chains.start}-{chains.stop}").touch()
@@ -110,7 +110,7 @@ def make_plan(workspace: Workspace, data: dict[str, Any], settings: Settings, pa
 
 
 def load(workspace: Workspace, data: dict[str, Any], settings: Settings) -> list[Dataset]:
-    """From a store, so that a text file is parsed once and not by every part."""
+    """Load the data through a store, so that a text file is parsed once and not by every part."""
     from ecap_dask.data.load import load_datasets
 
     return load_datasets(

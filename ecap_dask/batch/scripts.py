@@ -102,26 +102,24 @@ def write_scripts(out: Path, texts: dict[str, str]) -> Path:
 
 
 def _directives(resources: Resources, name: str, size: int) -> list[str]:
-    """Every job may be run twice, so each asks to be put back in the queue if its node is lost."""
-    cores, clock, array = resources.cores, resources.clock, size > 1
+    """Running a job twice does no harm, so each asks to be put back in the queue if its node is lost."""
+    cores, clock, memory = resources.cores, resources.clock, resources.mebibytes
     if resources.system == "slurm":
-        queue, account = "--partition=", "--account="
-        lines = [f"--job-name={name}", *[f"--array=0-{size - 1}"] * array, "--ntasks=1"]
-        lines += [f"--cpus-per-task={cores}", f"--mem={resources.mebibytes}M", f"--time={clock}"]
-        lines += ["--requeue"]
+        queue, account, array = "--partition=", "--account=", f"--array=0-{size - 1}"
+        lines = ["--ntasks=1", f"--cpus-per-task={cores}", f"--mem={memory}M", f"--time={clock}", "--requeue"]
     elif resources.system == "pbs":
-        queue, account = "-q ", "-A "
-        chunk = resources.configured("resource-spec", f"select=1:ncpus={cores}:mem={resources.mebibytes}mb")
-        lines = [f"-N {name}", *[f"-J 0-{size - 1}"] * array, f"-l {chunk}", f"-l walltime={clock}"]
-        lines += ["-r y", "-S /bin/bash"]
+        queue, account, array = "-q ", "-A ", f"-J 0-{size - 1}"
+        chunk = resources.configured("resource-spec", f"select=1:ncpus={cores}:mem={memory}mb")
+        lines = [f"-l {chunk}", f"-l walltime={clock}", "-r y", "-S /bin/bash"]
     elif resources.system == "lsf":
-        queue, account = "-q ", "-P "
-        lines = [f'-J "{name}[1-{size}]"' if array else f"-J {name}", f"-n {cores}", '-R "span[hosts=1]"']
-        lines += [f"-M {resources.mebibytes}MB", f"-W {clock}"]
-        lines += ["-r"]
+        queue, account, array = "-q ", "-P ", ""
+        name = f'"{name}[1-{size}]"' if size > 1 else name
+        lines = [f"-n {cores}", '-R "span[hosts=1]"', f"-M {memory}MB", f"-W {clock}", "-r"]
     else:
-        queue, account = "-q ", "-P "
-        lines = [f"-N {name}", *[f"-t 1-{size}"] * array, f"-l {resources.sge_resources}", f"-l h_rt={clock}"]
-        lines += ["-r y", "-S /bin/bash"]
+        queue, account, array = "-q ", "-P ", f"-t 1-{size}"
+        lines = [f"-l {resources.sge_resources}", f"-l h_rt={clock}", "-r y", "-S /bin/bash"]
+    if array and size > 1:
+        lines.insert(0, array)
+    flag = {"slurm": "--job-name=", "lsf": "-J "}.get(resources.system, "-N ")
     named = ((queue, resources.queue), (account, resources.account))
-    return lines + [flag + value for flag, value in named if value]
+    return [flag + name, *lines, *(flag + value for flag, value in named if value)]

@@ -15,7 +15,7 @@ from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
 from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.cli.terminal import show_progress
-from ecap_dask.clusters.clients import ClusterOptions
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from ecap_dask.messages import printable
 from ecap_dask.settings import Settings

@@ -13,7 +13,8 @@ import click
 
 from ecap_dask.cli.options import gathered
 from ecap_dask.cli.terminal import Progress
-from ecap_dask.clusters.clients import ClusterOptions, connect
+from ecap_dask.clusters.clients import connect
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import DEFAULT_CORES, DEFAULT_MEMORY, DEFAULT_WALLTIME, SYSTEMS, Request
 from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError

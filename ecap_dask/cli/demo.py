@@ -11,7 +11,7 @@ from ecap_dask.cli.options import overwrite_option
 from ecap_dask.cli.publish import publish
 from ecap_dask.cli.run import open_workspace, running
 from ecap_dask.cli.terminal import log
-from ecap_dask.clusters.clients import ClusterOptions
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.settings import Settings
 
 

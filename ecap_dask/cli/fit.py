@@ -13,7 +13,7 @@ from ecap_dask.cli.publish import publish
 from ecap_dask.cli.run import claimed, running
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
-from ecap_dask.clusters.clients import ClusterOptions
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.settings import Settings
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ecap_dask.cli.cluster_options import open_runner
 from ecap_dask.cli.data_options import DataOptions
 from ecap_dask.cli.terminal import show_progress
-from ecap_dask.clusters.clients import ClusterOptions
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:

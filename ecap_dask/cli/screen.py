@@ -17,7 +17,7 @@ from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import some_settings_options
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
 from ecap_dask.cli.terminal import log_notices
-from ecap_dask.clusters.clients import LOCAL, ClusterOptions
+from ecap_dask.clusters.options import LOCAL, ClusterOptions
 from ecap_dask.messages import counted
 from ecap_dask.settings import Settings
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -44,7 +45,7 @@ def logging_to_stderr() -> Iterator[None]:
 
 
 def log_notices(lists: Iterable[list[str]]) -> None:
-    """Once each, though several responses share them."""
+    """Log each notice once, even if several responses share it."""
     for notice in dict.fromkeys(notice for notices in lists for notice in notices):
         log.info("Note: %s", notice)
 
@@ -72,19 +73,29 @@ def show_progress() -> Iterator[Progress]:
 
 
 def _log_lines() -> Progress:
+    """A line when a stage first finishes, and one now and then while work goes on.
+
+    A stage that runs again, for another round or response, adds to its count, so no line repeats.
+    """
     last_line = time.monotonic()
+    earlier: Counter[str] = Counter()
+    shown_finished: dict[str, bool] = {}
 
     def progress(stage: str, done: int, total: int) -> None:
         nonlocal last_line
-        if done == total or time.monotonic() - last_line >= SECONDS_BETWEEN_LINES:
-            last_line = time.monotonic()
-            log.info("%s: %d of %d", stage, done, total)
+        finished = done == total
+        overdue = time.monotonic() - last_line >= SECONDS_BETWEEN_LINES
+        if overdue or (finished and not shown_finished.get(stage)):
+            last_line, shown_finished[stage] = time.monotonic(), finished
+            log.info("%s: %d of %d", stage, earlier[stage] + done, earlier[stage] + total)
+        if finished:
+            earlier[stage] += total
 
     return progress
 
 
 def _bars(counted: bool = False) -> rich.progress.Progress:
-    """They leave the screen when done, so that the answer is not pushed off it."""
+    """Progress bars that vanish when done, so that they do not push the answer off the screen."""
     from rich import progress
     from rich.console import Console
 

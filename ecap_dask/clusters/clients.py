@@ -6,11 +6,12 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ecap_dask.clusters.resources import SYSTEMS, Request
+from ecap_dask.clusters.options import ClusterOptions, is_scheduler_file
+from ecap_dask.clusters.resources import SYSTEMS
 from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.processes import local_client
@@ -18,52 +19,12 @@ from ecap_dask.execution.processes import local_client
 if TYPE_CHECKING:
     from distributed import Client
 
-LOCAL = ("threads", "processes")
-
-
-@dataclass(frozen=True)
-class ClusterOptions:
-    """Where to run. ``workers`` counts threads, processes or, for a batch queue, jobs at most."""
-
-    scheduler: str = "threads"
-    workers: int | None = None
-    request: Request = field(default_factory=Request)
-    interface: str | None = None
-    tls: bool = True
-    keys: Keys | None = None
-
-    def __post_init__(self) -> None:
-        attaches = self.scheduler not in (*LOCAL, *SYSTEMS)
-        if attaches and not (_is_scheduler_file(self.scheduler) or ":" in self.scheduler):
-            raise EcapError(
-                f"--scheduler must be {', '.join((*LOCAL, *SYSTEMS))}, an address such as "
-                f"tls://node1:8786, or a scheduler file; got {self.scheduler!r}."
-            )
-        if self.scheduler not in SYSTEMS and (self.request != Request() or self.interface):
-            raise EcapError(
-                "--queue, --account, --cores, --job-memory, --walltime and --interface describe the jobs "
-                f"of a batch queue. Add --scheduler with one of {', '.join(SYSTEMS)}."
-            )
-        if self.keys and (self.scheduler in LOCAL or not self.tls):
-            raise EcapError("TLS keys go with a scheduler's address or a batch queue, and not with --no-tls.")
-
-    @property
-    def needs_store(self) -> bool:
-        """Whether tasks run in other processes, which read the matrix from a store."""
-        return self.scheduler != "threads"
-
-    @property
-    def local_workers(self) -> int:
-        from dask.system import CPU_COUNT
-
-        return self.workers or CPU_COUNT
-
 
 @dataclass(frozen=True)
 class Connection:
     client: Client | None
     watch: Callable[[int], None] | None = None
-    """To be told, often, how many items are unfinished."""
+    """The runner calls this while it waits, with the number of unfinished items."""
 
 
 @contextmanager
@@ -77,8 +38,8 @@ def connect(options: ClusterOptions, folder: Path | None = None) -> Iterator[Con
     elif options.scheduler in SYSTEMS:
         from ecap_dask.clusters.elastic import elastic_cluster
 
-        with elastic_cluster(options, folder) as connection:
-            yield connection
+        with elastic_cluster(options, folder) as (client, supervisor):
+            yield Connection(client, supervisor.watch)
     else:
         with _attach(options.scheduler, options.keys) as client:
             yield Connection(client)
@@ -100,14 +61,10 @@ def active_client() -> Client | None:
     return None
 
 
-def _is_scheduler_file(scheduler: str) -> bool:
-    return scheduler.endswith(".json") or Path(scheduler).is_file()
-
-
 def _attach(address: str, keys: Keys | None) -> Client:
     from distributed import Client, Security
 
-    if _is_scheduler_file(address):
+    if is_scheduler_file(address):
         # Given the file, Dask would wait for ever for it to appear.
         try:
             address = str(json.loads(Path(address).read_bytes())["address"])

@@ -18,8 +18,8 @@ from typing import Any
 from distributed import Client
 from distributed.deploy.spec import ProcessInterface
 
-from ecap_dask.clusters.clients import ClusterOptions, Connection
 from ecap_dask.clusters.job_logs import log_lines
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import Resources
 from ecap_dask.clusters.supervisor import Supervisor
 from ecap_dask.clusters.tls import Keys
@@ -43,7 +43,7 @@ logger = logging.getLogger("ecap_dask")
 
 class _Cluster(JobQueueCluster):
     def _new_worker_name(self, worker_number: int) -> str:
-        # Dask cancels the job that bears a lost worker's name, even if that is by then its replacement.
+        # Dask cancels a lost worker's job by name, so a replacement must not reuse the name.
         return f"ecap-{uuid.uuid4().hex[:8]}"
 
 
@@ -57,7 +57,7 @@ def job_script(options: ClusterOptions, folder: Path) -> str:
 
 
 @contextmanager
-def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[Connection]:
+def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[tuple[Client, Supervisor]]:
     """Jobs are submitted as work calls for them, and cancelled however the block is left."""
     resources = Resources.resolve(options.scheduler, options.request)
     job_class = _job_class(resources.system)
@@ -87,7 +87,7 @@ def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[Co
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         logger.info("Asking %s for up to %d job(s) of %s.", resources.system, jobs, resources.describe())
-        yield Connection(client, Supervisor(cluster, resources, jobs, logs).watch)
+        yield client, Supervisor(cluster, resources, jobs, logs)
 
 
 def _keys(options: ClusterOptions, folder: Path, stack: ExitStack) -> Keys | None:
@@ -121,9 +121,7 @@ def _job_class(system: str) -> Any:
                 await ProcessInterface.start(self)
 
         async def _submit_job(self, script: str) -> str:
-            if getattr(
-                self, "use_stdin", False
-            ):  # LSF, where the base class would discard a refusal's reason
+            if getattr(self, "use_stdin", False):  # LSF's class would discard the reason for a refusal
                 return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
             return await super()._submit_job(script)
 
@@ -137,7 +135,7 @@ def _job_class(system: str) -> Any:
 def _job_arguments(
     options: ClusterOptions, resources: Resources, keys: Keys | None, logs: Path
 ) -> dict[str, Any]:
-    """dask-jobqueue joins these into a script as they are, so whatever is ours is quoted here."""
+    """dask-jobqueue joins these into a script as they are, so paths and names are quoted here."""
     system = resources.system
     interface = options.interface or resources.configured("interface")
     if interface and not re.fullmatch(r"[\w.:@-]+", interface):

@@ -34,7 +34,7 @@ logger = logging.getLogger("ecap_dask")
 
 
 class _OnDemand(Adaptive):
-    """Dask's own target counts submitted tasks, but the runner holds most of its items back."""
+    """Scales to ``demand``. Dask would count submitted tasks, but the runner submits only a few at a time."""
 
     demand = 1
 
@@ -113,7 +113,7 @@ class Supervisor:
         """A task that outlasts its worker would be started again for ever, at the user's expense."""
         before, since, stalled = self._progress
         now = time.monotonic()
-        stalled = stalled + connected * (now - since) if unfinished and unfinished == before else 0.0
+        stalled = stalled + (now - since if connected else 0) if unfinished and unfinished == before else 0.0
         self._progress = unfinished, now, stalled
         if stalled > 3 * self.resources.walltime:
             raise EcapError(
@@ -138,11 +138,11 @@ class Supervisor:
         summary = ", ".join(f"{count} {state}" for state, count in sorted(counts.items()))
         if summary != self._said[0] or time.monotonic() - self._said[1] > _REMINDER_SECONDS:
             self._said = summary, time.monotonic()
-            shown = ", ".join(sorted(jobs, key=int)[:5]) + ", ..." * (len(jobs) > 5)
+            shown = ", ".join(sorted(jobs, key=int)[:5]) + (", ..." if len(jobs) > 5 else "")
             logger.info("Waiting for a worker from %s: %s (job %s).", self.resources.system, summary, shown)
 
     def _replace(self, unlisted: dict[str, str]) -> None:
-        # A new job must be missed twice, since a listing can lag.
+        # Listings can lag, so a new job counts as ended only when two in a row lack it.
         ended = [job for job in unlisted if job in self._unlisted or job in self._joined]
         self._unlisted = set(unlisted)
         for job in ended:

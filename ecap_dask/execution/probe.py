@@ -1,6 +1,6 @@
 """Ask the scheduler and the workers whether they can do the job, before they are given any of it.
 
-The questions are nested functions, which are pickled by value: they run where the package is missing.
+The checks are nested functions. Those are pickled by value, so they run even where the package is missing.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def check_scheduler(client: Client, version: str) -> None:
 
 
 def worker_probe(version: str, pickled: tuple[str, bytes] | None) -> Callable[[], tuple[str, str | None]]:
-    """A task that returns its worker's address and problem, if any. ``pickled`` is a labelled matrix."""
+    """A task that returns its worker's address and problem, if any. ``pickled`` is X's label and X."""
     version_problem = version_probe(version)
 
     def probe() -> tuple[str, str | None]:

@@ -38,7 +38,7 @@ def local_client(workers: int) -> Iterator[Client]:
     from distributed import Client
 
     with dask.config.set(_CONFIGURATION), ExitStack() as stack:
-        with _interrupts_held():
+        with _sigint_blocked():
             cluster = stack.enter_context(_start(workers))
         yield stack.enter_context(Client(cluster, set_as_default=False))
 
@@ -85,14 +85,14 @@ def _start(workers: int) -> LocalCluster:
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Threads and processes started here inherit the hold, and leave Ctrl-C to this thread."""
+def _sigint_blocked() -> Iterator[None]:
+    """Block SIGINT. Threads and processes started meanwhile inherit that, and leave Ctrl-C to this thread."""
     if sys.platform == "win32":
         yield
         return
     from multiprocessing import resource_tracker
 
-    resource_tracker.ensure_running()  # or starting it would lift the hold
+    resource_tracker.ensure_running()  # if started later, it would unblock SIGINT
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield

@@ -27,29 +27,29 @@ from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, submit, 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
 
-_TASK_SECONDS = 1.0  # against 4 to 11 ms of overhead
+_TASK_SECONDS = 1.0  # Dask's overhead is 4 to 11 ms a task
 _LEAST_SECONDS = 0.05
 _TASK_BYTES = 16e6
-_HELD_BYTES = 256e6
+_HELD_BYTES = 256e6  # of results that wait for an earlier one
 _TASKS_PER_THREAD = 2  # one running and one ready
-_GROWTH = 100
+_GROWTH = 100  # a task has at most this many times the items of one that was timed
 
 
 def _identity(value: Any) -> Any:
     return value
 
 
-def _run_batch(
+def _run_items(
     version: str, items: SharedArgument, function: SharedArgument, *shared: SharedArgument
 ) -> tuple[bytes, float]:
     """The results, and the median seconds that one took (the first may include loading the kernels).
 
     The results travel as one piece, since Dask spends far longer on each array than pickle does.
     """
-    # A dead worker's tasks can reach a new one before its check does.
+    # Dask may move a dead worker's task to a new worker that has not been checked yet.
     if problem := version_probe(version)("A worker"):
         raise EcapError(problem)
-    opened = function.open(), tuple(parcel.open() for parcel in shared)
+    opened = function.open(), tuple(argument.open() for argument in shared)
     results, seconds = [], []
     with one_blas_thread():
         for item in items.open():
@@ -60,8 +60,8 @@ def _run_batch(
 
 
 @dataclass
-class _Pace:
-    """How many items make a task: enough to hide its overhead, and few enough to lose little with it."""
+class _TaskSize:
+    """How many items make a task: enough to hide its overhead, yet little to lose if its worker dies."""
 
     most: int = 1
     least: int = 1
@@ -73,7 +73,7 @@ class _Pace:
         self.least = int(_LEAST_SECONDS * per_second)
 
     def take(self, left: int, threads: int) -> int:
-        """Batches shrink towards the end, so that all workers finish together."""
+        """Tasks shrink towards the end, so that all workers finish together."""
         share = math.ceil(left / (_TASKS_PER_THREAD * threads))
         return min(left, self.most, max(share, self.least))
 
@@ -99,7 +99,7 @@ class _Stage:
     name: str
     items: Sequence
     arguments: list[Future]
-    pace: _Pace
+    task_size: _TaskSize
     submitted: int = 0
     running: dict[Outcome, tuple[str, range]] = field(default_factory=dict)
     backlog: _Backlog = field(default_factory=_Backlog)
@@ -124,7 +124,7 @@ class _Stage:
                     "Give them more and run the same command again, or start anew with a lower --memory."
                 ) from error
             results, size = pickle.loads(packed), len(packed)
-            self.pace.observe(len(results), seconds, size)
+            self.task_size.observe(len(results), seconds, size)
             self.backlog.add(positions.start, size)
             finished += zip(positions, map(usable, results), strict=True)
         self.backlog.release_before(min((p.start for _, p in self.running.values()), default=self.submitted))
@@ -132,19 +132,14 @@ class _Stage:
 
 
 class Remote:
-    """Feeds batches of items to the workers, a few at a time, so that the task graph stays small."""
+    """Gives each worker a few tasks of several items at a time, so that the task graph stays small."""
 
     def __init__(self, client: Client, watch: Callable[[int], None] | None = None) -> None:
         self.client = client
         self.watch = watch
         self._workers = Workers(client, report_waiting=watch is None)
         self._sent: dict[bytes, Future] = {}
-        self._paces: dict[str, _Pace] = {}
-
-    @property
-    def threads(self) -> int:
-        with self._connected():
-            return max(1, sum(self.client.nthreads().values()))
+        self._task_sizes: dict[str, _TaskSize] = {}
 
     def check(self, matrix: Matrix) -> None:
         """Check every worker, waiting for one if need be. Later ones are checked as they join."""
@@ -160,7 +155,7 @@ class Remote:
                 self.watch(0)
             self._workers.ready()
             stage = _Stage(
-                name, items, self._send((function, *shared)), self._paces.setdefault(name, _Pace())
+                name, items, self._send((function, *shared)), self._task_sizes.setdefault(name, _TaskSize())
             )
             try:
                 while stage.running or stage.left:
@@ -176,34 +171,36 @@ class Remote:
     def _feed(self, stage: _Stage) -> None:
         ready = self._workers.ready()
         load = Counter(worker for worker, _ in stage.running.values())
-        places = [
+        free_slots = [
             (taken / threads, worker)
             for worker, threads in ready.items()
             for taken in range(load[worker], _TASKS_PER_THREAD * threads)
         ]
         all_threads = sum(ready.values())
-        for _, worker in sorted(places):
+        for _, worker in sorted(free_slots):
             if not stage.left or (stage.running and stage.backlog.total > _HELD_BYTES):
                 return
-            positions = range(stage.submitted, stage.submitted + stage.pace.take(stage.left, all_threads))
-            parcel = SharedArgument.pack([stage.items[position] for position in positions])
+            positions = range(
+                stage.submitted, stage.submitted + stage.task_size.take(stage.left, all_threads)
+            )
+            items = SharedArgument.pack([stage.items[position] for position in positions])
             outcome = submit(
-                self.client, worker, stage.name, _run_batch, __version__, parcel, *stage.arguments
+                self.client, worker, stage.name, _run_items, __version__, items, *stage.arguments
             )
             stage.running[outcome] = worker, positions
             stage.submitted = positions.stop
 
     def _send(self, values: tuple) -> list[Future]:
-        """Send values as tasks, which unlike scattered data outlive a worker. The last stage's are reused."""
+        """Send values as tasks, since scattered data die with their worker. Reuse the last stage's."""
         sent = {}
         futures = []
         for value in values:
-            parcel = SharedArgument.pack(value)
-            key = parcel.digest()
+            argument = SharedArgument.pack(value)
+            key = argument.digest()
             if key not in sent:
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
                     sent[key] = self._sent.get(key) or self.client.submit(
-                        _identity, parcel, key=task_key("argument")
+                        _identity, argument, key=task_key("argument")
                     )
             futures.append(sent[key])
         self._sent = sent

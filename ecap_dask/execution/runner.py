@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.execution.local import run_in_turn, run_on_threads
+from ecap_dask.execution.local import run_on_threads
 from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.digest import digest
@@ -45,18 +45,13 @@ class Runner:
         self.checkpoints = checkpoints
         self.progress = progress
         self.computed: Counter[str] = Counter()
-        """By stage, the items that were worth a checkpoint and had none."""
+        """For each stage, how many items were computed because they had no checkpoint."""
         self._begun: set[str] = set()
         self._remote = None
         if client is not None:
             from ecap_dask.execution.remote import Remote
 
             self._remote = Remote(client, watch)
-
-    @property
-    def workers(self) -> int:
-        """Tasks that can run at once."""
-        return self._remote.threads if self._remote else self.threads
 
     def check_workers(self, matrix: Matrix) -> None:
         """Refuse workers that cannot read the matrix or have another version of the package."""
@@ -89,7 +84,7 @@ class Runner:
                 todo = [position for position in todo if keys[position] not in found]
                 self.computed[stage] += len(todo)
             done = len(items) - len(todo)
-            if done and stage not in self._begun:  # a later round may only be finding this run's own work
+            if done and stage not in self._begun:  # a stage that runs again may find this run's own results
                 logger.info("%s: %d of %d taken from checkpoints.", stage, done, len(items))
             self._begun.add(stage)
             self._report(stage, done, len(items))
@@ -114,9 +109,7 @@ class Runner:
     def _run(self, stage: str, function: Callable[..., Arrays], shared: tuple, items: Sequence) -> Finished:
         if self._remote:
             return self._remote.run(stage, function, shared, items)
-        if min(self.threads, len(items)) > 1:
-            return run_on_threads(function, shared, items, min(self.threads, len(items)))
-        return run_in_turn(function, shared, items)
+        return run_on_threads(function, shared, items, min(self.threads, len(items)))
 
     def _report(self, stage: str, done: int, total: int) -> None:
         if self.progress is not None and total:

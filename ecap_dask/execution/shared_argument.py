@@ -14,7 +14,7 @@ import numpy as np
 class SharedArgument:
     """A pickled value whose arrays are not copied.
 
-    It stays closed on the scheduler and between workers, so caches that grow on the value never travel,
+    It stays pickled on the scheduler and between workers, so caches that grow on the value are never sent,
     and a worker with another version of the package can refuse before unpickling anything.
     """
 

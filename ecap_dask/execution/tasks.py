@@ -64,7 +64,7 @@ class _BlasLimit:
 
     def acquire(self) -> None:
         with self.lock:
-            # Finding the libraries is slow, and a new one can only have come with a new module.
+            # Finding the BLAS libraries is slow, so look again only after new imports.
             stale = self.modules != len(sys.modules)
             if stale:
                 from threadpoolctl import ThreadpoolController

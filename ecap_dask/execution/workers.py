@@ -1,4 +1,4 @@
-"""Which of a cluster's workers may be given work, and the way to give it."""
+"""Check a cluster's workers as they join, and submit tasks to them."""
 
 from __future__ import annotations
 
@@ -37,8 +37,8 @@ def task_key(name: str) -> str:
 def submit(client: Client, worker: str, name: str, function: Callable, *arguments: Any) -> Outcome:
     """Run a task, preferably on ``worker``, and fetch its value in the background.
 
-    Waiting for the value can then time out even if it died with the last worker. Left to itself, Dask
-    would queue tasks where their shared arguments are; the preference is loose, so a task outlives it.
+    Fetching blocks while no worker holds the value, so the caller gets a future that it can poll. Without
+    a preferred worker, Dask would queue every task on the one that holds the shared arguments.
     """
 
     async def fetch(future: Future) -> Any:

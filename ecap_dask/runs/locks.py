@@ -37,7 +37,7 @@ def lock(path: Path, subject: str, *, shared: bool = False, wait: bool = False) 
             logger.warning("This file system has no locks: see to it that no other run writes %s.", subject)
         if os.fstat(file.fileno()).st_nlink == 0:  # removed by the run that held it a moment ago
             raise EcapError(f"{subject} was in use by another process. Run the command again.")
-        with suppress(OSError):  # the name is a courtesy, which a full disk must not turn into an error
+        with suppress(OSError):  # the holder's name only serves messages, so a full disk is no error
             file.truncate(0)
             if not shared:
                 os.write(file.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())

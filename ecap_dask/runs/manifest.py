@@ -12,7 +12,7 @@ from ecap_dask.settings import Settings
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
 
-# These change the answer, but leave each chain as it is.
+# These change the answer, but no chain's checkpoint.
 _ANSWER_SETTINGS = ("n_chains", "rule", "fdr", "prediction")
 
 
@@ -66,7 +66,7 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Iterator[str]:
-    """More chains are no difference: they add to the run. Nor is a newer setting at its default."""
+    """Raising the number of chains does not count. A setting that ``old`` lacks had its default."""
     if old is None:
         return
     old = asdict(Settings()) | old

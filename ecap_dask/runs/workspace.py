@@ -33,8 +33,8 @@ class Workspace:
     """A context manager that keeps other runs out of the folder ``out``.
 
     ``kind`` is fit or cv; the two may share a folder if data and settings agree. With ``overwrite``,
-    another run's state gives way, and ``discard(out)`` is called to remove its results. Holders of a
-    ``shared`` workspace, the parts of a batch, admit each other and nobody else.
+    another run's state is deleted, and ``discard(out)`` is called to remove its results. The parts of a
+    batch open it ``shared``: they can hold it together, and still keep other runs out.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Workspace:
                     self.out.rmdir()
 
     def _withdraw(self) -> None:
-        """A run that was refused before its search began must not stand in the way of its correction."""
+        """Undo the claim of a run that failed before its first chain, so that a corrected command may run."""
         if self._fallback is None or self.shared:
             return
         if self._fallback.get("withdrawn") and not self.checkpoints.folder.exists():
@@ -124,15 +124,16 @@ class Workspace:
         options = {self.kind: answer_options(settings) | (extra or {})}
         new = {"data": data, "settings": search_settings(settings), "options": options}
         write_document(self._manifest, new)
-        self._fallback = {**new, "withdrawn": True}  # keeps the seed, and so the checkpoints, of use
+        self._fallback = {**new, "withdrawn": True}  # keeps the seed, so the checkpoints stay valid
         return settings
 
     def _refuse(self, differences: list[str], work_is_kept: bool) -> None:
         if differences:
             cure = "Plan again with" if self.shared else "Choose another --out, or add"
+            reuse = "; its finished work is then reused" if work_is_kept else ""
             raise EcapError(
                 f"{self.out} holds a different run: {'; '.join(dict.fromkeys(differences))}. "
-                f"{cure} --overwrite to replace it{'; its finished work is then reused' * work_is_kept}."
+                f"{cure} --overwrite to replace it{reuse}."
             )
 
     def _recorded(self) -> dict[str, Any] | None:

@@ -119,7 +119,7 @@ def test_both_processes_get_work(two_processes):
         return seen == workers
 
     wait_for(both_seen, "both workers to take a task")
-    assert runner.workers == len(workers - {os.getpid()}) == 2
+    assert len(workers - {os.getpid()}) == 2
 
 
 def test_local_processes_listen_on_loopback_only(two_processes):
