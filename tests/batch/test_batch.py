@@ -11,8 +11,8 @@ from ecap_dask import load_result
 from ecap_dask.batch import plan as planning
 from ecap_dask.batch import steps
 from ecap_dask.batch.plan import Plan, spans
-from tests.cluster.study import OUT_OF_CORE
-from tests.cluster.support import PATIENCE, answer, background, ecap, python
+from tests.support.commands import PATIENCE, answer, background, ecap, python
+from tests.support.study import OUT_OF_CORE
 
 
 def plan(study, out, *options, parts=3, x=None, fails=False):

@@ -8,8 +8,8 @@ import pytest
 
 from ecap_dask.batch.scripts import scripts, write_scripts
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
-from tests.cluster.queue_syntax import directives
-from tests.cluster.support import AWKWARD
+from tests.support.commands import AWKWARD
+from tests.support.queue_syntax import directives
 
 REQUEST = Request(queue="long", account="my $lab", cores=2, job_memory="1GiB", walltime="2h")
 ARRAYS = {

@@ -1,6 +1,6 @@
 """SIGKILL at a chosen moment.
 
-``python -m tests.cluster.faults MOMENT ARGUMENTS...`` runs ecap, and dies once the stage MOMENT has given
+``python -m tests.support.faults MOMENT ARGUMENTS...`` runs ecap, and dies once the stage MOMENT has given
 a result, or just before a file is renamed to MOMENT.
 
 As a worker's preload, this kills the first worker to finish a task of each stage, before the result

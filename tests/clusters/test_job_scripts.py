@@ -10,8 +10,8 @@ import yaml
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources, parse_walltime
 from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
-from tests.cluster.queue_syntax import directives
-from tests.cluster.support import AWKWARD, ROOT, ecap
+from tests.support.commands import AWKWARD, ROOT, ecap
+from tests.support.queue_syntax import directives
 
 FIT = ["fit", "X.csv", "--response", "y"]
 FLAGS = ["--queue", "long", "--account", "my $lab", "--cores", 4, "--job-memory", "8GiB", "--walltime", "90m"]

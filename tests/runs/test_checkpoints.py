@@ -15,8 +15,8 @@ from ecap_dask.execution.tasks import task
 from ecap_dask.runs.checkpoints import StageLog
 from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
-from tests.cluster import plain
-from tests.cluster.support import environment
+from tests.support import plain
+from tests.support.commands import environment
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoints-v1"
 SAVED = {
@@ -150,7 +150,7 @@ def test_an_added_field_changes_a_digest_only_when_it_is_set():
 
 def test_a_digest_is_the_same_in_another_process():
     value = "({'b': 1, 'a': numpy.ones(3)}, Settings(seed=1), plain.draw)"
-    imports = "import numpy; from ecap_dask.settings import Settings; from tests.cluster import plain"
+    imports = "import numpy; from ecap_dask.settings import Settings; from tests.support import plain"
     code = f"{imports}; from ecap_dask.runs.digest import digest; print(digest({value}).hex())"
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True)
     assert printed.strip() == digest(({"a": np.ones(3), "b": 1}, Settings(seed=1), plain.draw)).hex()

@@ -15,8 +15,8 @@ from ecap_dask.runs.documents import read_document
 from ecap_dask.runs.manifest import option_differences, search_settings
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
-from tests.cluster import plain
-from tests.cluster.support import background, wait_for
+from tests.support import plain
+from tests.support.commands import background, wait_for
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X = np.arange(60.0).reshape(12, 5) ** 2 % 7

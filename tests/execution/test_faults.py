@@ -12,13 +12,22 @@ import psutil
 import pytest
 
 from ecap_dask import EcapError, load_result
-from tests.cluster.faults import worker_faults
-from tests.cluster.study import OUT_OF_CORE
-from tests.cluster.support import PATIENCE, answer, background, ecap, environment, listeners, python, wait_for
+from tests.support.commands import (
+    PATIENCE,
+    answer,
+    background,
+    ecap,
+    environment,
+    listeners,
+    python,
+    wait_for,
+)
+from tests.support.faults import worker_faults
+from tests.support.study import OUT_OF_CORE
 
 
 def kill_at(moment, *arguments):
-    command = python("tests.cluster.faults", moment, *arguments)
+    command = python("tests.support.faults", moment, *arguments)
     run = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=PATIENCE)
     assert run.returncode == -signal.SIGKILL, f"not killed at {moment}: {run.stderr}"
 

@@ -10,10 +10,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from tests.cluster.faults import worker_faults
-from tests.cluster.stall import stalling_worker
-from tests.cluster.study import OUT_OF_CORE
-from tests.cluster.support import (
+from tests.support.commands import (
     AWKWARD,
     PATIENCE,
     ROOT,
@@ -24,6 +21,9 @@ from tests.cluster.support import (
     python,
     wait_for,
 )
+from tests.support.faults import worker_faults
+from tests.support.stall import stalling_worker
+from tests.support.study import OUT_OF_CORE
 
 ELASTIC = ["--scheduler", "slurm", "--interface", "lo", "--job-memory", "2GB"]
 

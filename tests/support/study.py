@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.cluster.support import answer, ecap
+from tests.support.commands import answer, ecap
 
 OUT_OF_CORE = ("--memory", "200KB")
 

@@ -19,8 +19,8 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.processes import LOOPBACK, local_client
 from ecap_dask.execution.runner import Runner
 from ecap_dask.runs.checkpoints import Checkpoints
-from tests.cluster import plain
-from tests.cluster.support import PATIENCE, listeners, wait_for
+from tests.support import plain
+from tests.support.commands import PATIENCE, listeners, wait_for
 
 WEIGHTS = np.linspace(1, 2, 50)
 

@@ -13,7 +13,7 @@ from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.processes import LOOPBACK
 from ecap_dask.execution.runner import Runner
-from tests.cluster.support import ROOT, answer, background, ecap, listeners, python, wait_for
+from tests.support.commands import ROOT, answer, background, ecap, listeners, python, wait_for
 
 
 def tls_flags(keys):

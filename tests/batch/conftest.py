@@ -1,1 +1,0 @@
-from tests.cluster.study import study  # noqa: F401
