@@ -82,7 +82,7 @@ def plain_score(columns: np.ndarray, xy: np.ndarray, model: np.ndarray, prior: P
 
 def scoring(data: Simulation) -> Row:
     """Half of the true model and five other features, as a search meets them."""
-    (prepared,) = prepare([from_arrays(data.X, data.y)], Settings(seed=0), Runner())
+    prepared = prepare(from_arrays(data.X, data.y), Settings(seed=0), Runner())
     space, prior = prepared.target.problem.space, prepared.target.prior
     others = np.flatnonzero(data.coef == 0)[
         draw_subsets(np.random.default_rng(SEED), 490, np.full(50_000, 5))
@@ -113,7 +113,7 @@ def screening(folder: Path) -> Iterator[Row]:
 
 
 def two_workers(label: str, data: Simulation, n_chains: int) -> Iterator[Row]:
-    (prepared,) = prepare([from_arrays(data.X, data.y)], Settings(seed=0), Runner())
+    prepared = prepare(from_arrays(data.X, data.y), Settings(seed=0), Runner())
 
     def chains(runner: Runner) -> None:
         for _ in run_chains(prepared, range(n_chains), runner):

@@ -119,7 +119,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
                 else column_or_1d(y, warn=True)
             )
         dataset = dataset_from(_checked(X), y, covariates)
-        (result,) = fit([dataset], settings, runner)
+        result = fit(dataset, settings, runner)
 
         self.result_ = result
         self.selected_ = np.flatnonzero(result.features["selected"])

@@ -9,12 +9,15 @@ from pathlib import Path
 
 from ecap_dask._version import WORK_VERSION, __version__
 from ecap_dask.batch.plan import Plan, load, spans
+from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Progress, Runner
-from ecap_dask.pipeline.fit import Prepared, finish, prepare, run_chains
+from ecap_dask.pipeline.fit import run_chains
+from ecap_dask.pipeline.responses import fit_each, prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.runs.locks import lock
 from ecap_dask.runs.workspace import Workspace
+from ecap_dask.settings import Settings
 
 logger = logging.getLogger("ecap_dask")
 
@@ -23,10 +26,10 @@ def run_part(out: Path, part: int | None, threads: int, progress: Progress | Non
     """Run one part's chains. With None, run only the stages that all parts share."""
     with _opened(out, threads, progress) as (plan, workspace, runner):
         chains = range(0) if part is None else plan.chains(part)
-        everything = _prepare(plan, workspace, runner)
+        datasets, settings = _prepare(plan, workspace, runner)
         if part is None:
             return
-        for prepared in everything:
+        for prepared in prepare_each(datasets, settings, runner):
             for _ in run_chains(prepared, chains, runner):
                 pass
         plan.mark_finished(part)
@@ -35,8 +38,8 @@ def run_part(out: Path, part: int | None, threads: int, progress: Progress | Non
 @contextmanager
 def merged(
     out: Path, partial: bool, threads: int, progress: Progress | None = None
-) -> Iterator[list[Result]]:
-    """The results of the finished parts. Write them inside the block, which keeps other merges waiting."""
+) -> Iterator[tuple[list[str], Iterator[Result]]]:
+    """The responses and their results. Write them inside the block, which keeps other merges waiting."""
     with (
         _opened(out, threads, progress) as (plan, workspace, runner),
         lock(workspace.work / "merge.lock", f"the result in {out}", wait=True),
@@ -48,11 +51,10 @@ def merged(
                 "Run each with `ecap batch run --part`"
                 + (", or add --partial to merge the others." if chains else ".")
             )
-        everything = _prepare(plan, workspace, runner)
-        results = [finish(prepared, chains, runner) for prepared in everything]
+        datasets, settings = _prepare(plan, workspace, runner)
+        yield [dataset.response for dataset in datasets], fit_each(datasets, settings, runner, chains)
         if repeated := runner.computed["Chains"]:
             logger.info("%d chain(s) had no usable checkpoint, and were run here.", repeated)
-        yield results
 
 
 @contextmanager
@@ -68,17 +70,19 @@ def _opened(out: Path, threads: int, progress: Progress | None) -> Iterator[tupl
         yield plan, workspace, Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
 
 
-def _prepare(plan: Plan, workspace: Workspace, runner: Runner) -> list[Prepared]:
-    """The first job to get here does the work; any others wait, and then read its checkpoints."""
+def _prepare(plan: Plan, workspace: Workspace, runner: Runner) -> tuple[list[Dataset], Settings]:
+    """The first job to get here runs the shared stages; any others wait, and then read its checkpoints."""
 
-    def run() -> list[Prepared]:
+    def claimed() -> tuple[list[Dataset], Settings]:
         datasets = load(workspace, plan.data, plan.settings)
-        return prepare(datasets, workspace.claim(datasets, plan.settings), runner)
+        return datasets, workspace.claim(datasets, plan.settings)
 
     if not plan.is_prepared():
         with lock(workspace.work / "prepare.lock", f"the preparation of {plan.out}", wait=True):
             if not plan.is_prepared():
-                prepared = run()
+                datasets, settings = claimed()
+                for _ in prepare_each(datasets, settings, runner):
+                    pass
                 plan.mark_prepared()
-                return prepared
-    return run()
+                return datasets, settings
+    return claimed()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import shlex
-from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
@@ -119,13 +118,12 @@ def status(out: Path, as_json: bool) -> None:
 def merge(out: Path, partial: bool, workers: int | None) -> None:
     """Merge the parts into the result that `ecap fit` would give."""
     from ecap_dask.batch.steps import merged
-    from ecap_dask.cli.publish import publish
+    from ecap_dask.cli.publish import show_results, write_outcomes
 
     threads = ClusterOptions(workers=workers).local_workers
-    with ExitStack() as locks:
-        with show_progress() as progress:
-            results = locks.enter_context(merged(out, partial, threads, progress))
-        publish(results, out)
+    with show_progress() as progress, merged(out, partial, threads, progress) as (responses, stream):
+        results = write_outcomes(stream, responses, out)
+    show_results(out, results)
 
 
 def _merged_chains(out: Path) -> int:

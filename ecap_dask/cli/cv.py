@@ -10,7 +10,7 @@ import click
 from ecap_dask.cli.cluster_options import cluster_options
 from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
-from ecap_dask.cli.publish import publish
+from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.run import claimed, running
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
@@ -61,5 +61,6 @@ def command(
         from ecap_dask.pipeline.cv import cross_validate
 
         with running(cluster, workspace.checkpoints) as runner:
-            estimates = [cross_validate(dataset, settings, runner, **scheme) for dataset in datasets]
-        publish(estimates, out)
+            stream = (cross_validate(dataset, settings, runner, **scheme) for dataset in datasets)
+            estimates = write_outcomes(stream, [dataset.response for dataset in datasets], out)
+        show_results(out, estimates)

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from ecap_dask.cli.options import overwrite_option
-from ecap_dask.cli.publish import publish
+from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.run import open_workspace, running
 from ecap_dask.cli.terminal import log
 from ecap_dask.clusters.options import ClusterOptions
@@ -52,5 +52,6 @@ def command(out: Path, seed: int, overwrite: bool) -> None:
         stored = replace(dataset, matrix=write_store(dataset.matrix, out / "X.zarr", overwrite=True))
         log.info("Stored them in %s.", out / "X.zarr")
         with running(ClusterOptions(), workspace.checkpoints) as runner:
-            results = fit([stored], settings, runner)
-        publish(results, out, truth_table(results[0], tables["truth"]))
+            result = fit(stored, settings, runner)
+        write_outcomes([result], [dataset.response], out)
+        show_results(out, [result], truth_table(result, tables["truth"]))

@@ -9,7 +9,7 @@ import click
 from ecap_dask.cli.cluster_options import cluster_options
 from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
-from ecap_dask.cli.publish import publish
+from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.run import claimed, running
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
@@ -36,8 +36,9 @@ def command(
       ecap fit X.csv.gz --y phenotypes.csv --response SCD1 --covariates sex --out scd1
     """
     with claimed("fit", data, out, overwrite, settings, cluster) as (workspace, datasets, settings):
-        from ecap_dask.pipeline.fit import fit
+        from ecap_dask.pipeline.responses import fit_each
 
+        responses = [dataset.response for dataset in datasets]
         with running(cluster, workspace.checkpoints) as runner:
-            results = fit(datasets, settings, runner)
-        publish(results, out)
+            results = write_outcomes(fit_each(datasets, settings, runner), responses, out)
+        show_results(out, results)

@@ -2,41 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ecap_dask.cli.display import say, show_outcome, show_table
-from ecap_dask.cli.terminal import show_waiting
+from ecap_dask.cli.terminal import log
 
 if TYPE_CHECKING:
     from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.results.tables import Table
 
 
-def publish(outcomes: Sequence[FitData | CvData], out: Path, appendix: Table | None = None) -> None:
-    """The caller holds the folder's lock, and has checked that its contents may be replaced."""
-    from ecap_dask.results.folder import response_folders
+def write_outcomes(
+    outcomes: Iterable[FitData | CvData], responses: Sequence[str], out: Path
+) -> Iterable[FitData | CvData]:
+    """Write each outcome as it comes, and return them for display. Several are read back one at a time.
+
+    The caller holds the folder's lock, and has checked that its contents may be replaced.
+    """
+    from ecap_dask.results.fields import FitData
+    from ecap_dask.results.folder import read_cv, read_fit, response_folders
     from ecap_dask.results.report import save, write_index
 
-    folders = response_folders([outcome.response for outcome in outcomes], out)
-    with show_waiting(f"Writing to {out}"):
-        saved = {
-            folder: save(outcome, folder, overwrite=True)
-            for outcome, folder in zip(outcomes, folders, strict=True)
-        }
-        write_index(out, saved)
-    show_results(out, outcomes, appendix)  # after writing, since a closed pipe ends the command
+    folders = dict(zip(responses, response_folders(responses, out), strict=True))
+    readers: dict[Path, Callable[[Path], FitData | CvData]] = {}
+    for outcome in outcomes:
+        folder = folders[outcome.response]
+        log.info("Writing to %s", folder)
+        save(outcome, folder, overwrite=True)
+        if folder == out:
+            return [outcome]
+        readers[folder] = read_fit if isinstance(outcome, FitData) else read_cv
+        del outcome  # or it would stay in memory throughout the next fit
+    write_index(out, list(readers))
+    return (read(folder) for folder, read in readers.items())
 
 
-def show_results(out: Path, outcomes: Sequence[FitData | CvData], appendix: Table | None = None) -> None:
-    from ecap_dask.results.folder import REPORT
+def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Table | None = None) -> None:
+    """Call this after writing, since a closed pipe ends the command."""
+    from ecap_dask.results.folder import CV, FIT, REPORT
 
     for outcome in outcomes:
         show_outcome(outcome)
     if appendix:
         show_table(appendix)
     say()
-    several = len({outcome.response for outcome in outcomes}) > 1
-    say(f"Results: {out}{', in a folder for each response' if several else ''}", wrap=False)
+    alone = FIT.is_in(out) or CV.is_in(out)
+    say(f"Results: {out}{'' if alone else ', in a folder for each response'}", wrap=False)
     say(f"Report:  {out / REPORT}", wrap=False)

@@ -21,8 +21,9 @@ def command(folder: Path) -> None:
     from ecap_dask.results.folder import load_outcomes, result_folders
     from ecap_dask.results.report import write_index, write_report
 
-    outcomes = {place: load_outcomes(place) for place in result_folders(folder)}
-    for place, (result, cv) in outcomes.items():
-        write_report(place, result, cv)
-    write_index(folder, outcomes)
-    show_results(folder, [outcome for pair in outcomes.values() for outcome in pair if outcome])
+    places = result_folders(folder)
+    for place in places:
+        write_report(place, *load_outcomes(place))
+    if places != [folder]:
+        write_index(folder, places)
+    show_results(folder, (outcome for place in places for outcome in load_outcomes(place) if outcome))

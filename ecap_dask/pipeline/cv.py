@@ -121,7 +121,7 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
     seed = int(np.random.SeedSequence(settings.seed, spawn_key=(SPLITS, number, 0)).generate_state(1)[0])
     try:
         training = dataset.subset(np.delete(np.arange(len(dataset.y)), test))
-        (result,) = fit([training], replace(settings, seed=seed), Runner())
+        result = fit(training, replace(settings, seed=seed), Runner())
     except EcapError as error:
         raise EcapError(f"In the training samples of split {number}: {error}") from error
     predictor = result.predictors[settings.prediction]

@@ -50,26 +50,22 @@ class Prepared:
     scored: int
 
 
-def fit(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> list[Result]:
-    """The posterior for each of several responses on one matrix."""
-    return [
-        finish(each, range(settings.n_chains), runner) for each in _prepare_each(datasets, settings, runner)
-    ]
+def fit(dataset: Dataset, settings: Settings, runner: Runner) -> Result:
+    """The posterior for one response. responses.py runs the same steps for several."""
+    return finish(prepare(dataset, settings, runner), range(settings.n_chains), runner)
 
 
-def prepare(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> list[Prepared]:
-    return list(_prepare_each(datasets, settings, runner))
-
-
-def _prepare_each(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> Iterator[Prepared]:
+def prepare(dataset: Dataset, settings: Settings, runner: Runner) -> Prepared:
     settings = settings.seeded()
+    (statistics,) = first_pass([dataset], settings, runner)
+    return prepare_from(statistics, settings, runner)
+
+
+@one_blas_thread()
+def first_pass(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> list[Statistics]:
+    """The work that responses on one matrix can share."""
     out_of_core = [_exceeds_memory(dataset, settings) for dataset in datasets]
-    with one_blas_thread():
-        everything = column_statistics(datasets, settings, runner, keys=any(out_of_core))
-    for statistics in everything:
-        prepared = _prepare(statistics, settings, runner)
-        yield prepared
-        prepared.target.problem.release()
+    return column_statistics(datasets, settings, runner, keys=any(out_of_core))
 
 
 def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:
@@ -85,7 +81,7 @@ def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:
 
 
 @one_blas_thread()
-def _prepare(statistics: Statistics, settings: Settings, runner: Runner) -> Prepared:
+def prepare_from(statistics: Statistics, settings: Settings, runner: Runner) -> Prepared:
     dataset, candidates = statistics.dataset, statistics.candidates
     room = capacity(len(dataset.rows), settings.memory_bytes)
     cache_bytes = int(settings.memory_bytes * CACHE_SHARE / (1 if runner.client else runner.threads))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from ecap_dask.results.folder import (
     CV,
     FIT,
     REPORT,
-    Outcomes,
+    load_outcomes,
     read_cv,
     read_fit,
     refuse_to_replace,
@@ -33,31 +33,27 @@ from ecap_dask.results.methods import methods
 MOST_ROWS = 300
 
 
-def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> Outcomes:
-    """Write a fit or a cross-validation, and the folder's report. Returns all that the folder now holds."""
+def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> None:
+    """Write a fit or a cross-validation, and the folder's report."""
     folder = Path(folder)
     if not overwrite:
         refuse_to_replace(FIT if isinstance(outcome, FitData) else CV, folder)
-    outcomes: Outcomes
     if isinstance(outcome, FitData):
         write_result(outcome, folder)
-        outcomes = outcome, read_cv(folder) if CV.is_in(folder) else None
+        write_report(folder, outcome, read_cv(folder) if CV.is_in(folder) else None)
     else:
         write_cv(outcome, folder)
-        outcomes = read_fit(folder) if FIT.is_in(folder) else None, outcome
-    write_report(folder, *outcomes)
-    return outcomes
+        write_report(folder, read_fit(folder) if FIT.is_in(folder) else None, outcome)
 
 
 def write_report(folder: Path, result: FitData | None, cv: CvData | None) -> None:
     _write_page(folder, report_html(result, cv))
 
 
-def write_index(folder: Path, outcomes: Mapping[Path, Outcomes]) -> None:
-    """Where each response has a sub-folder, write the page that leads to their reports."""
-    if folder not in outcomes:
-        entries = [(f"{quote(os.fsencode(place.name))}/{REPORT}", *pair) for place, pair in outcomes.items()]
-        _write_page(folder, _templates().get_template("index.html.j2").render(entries=entries))
+def write_index(folder: Path, places: Sequence[Path]) -> None:
+    """The page that leads to the reports in these sub-folders. Their results are read one at a time."""
+    entries = ((f"{quote(os.fsencode(place.name))}/{REPORT}", *load_outcomes(place)) for place in places)
+    _write_page(folder, _templates().get_template("index.html.j2").render(entries=entries, count=len(places)))
 
 
 def _write_page(folder: Path, page: str) -> None:

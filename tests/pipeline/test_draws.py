@@ -37,7 +37,7 @@ def test_draws_restore_the_enumerated_mean_to_a_record_of_one_model(seed):
         for model, weight in zip(models, weights, strict=True)
         if weight > 1e-7
     )
-    target = prepare([from_arrays(X, y)], settings, Runner())[0].target
+    target = prepare(from_arrays(X, y), settings, Runner()).target
     space, poor = target.problem.space, np.array([[20, 30, 40]], np.int32)
     record = rescore(space, target.prior, space.to_groups(poor))
     unlisted = draws.draw_unlisted(target, record, Runner())
@@ -49,7 +49,7 @@ def test_draws_restore_the_enumerated_mean_to_a_record_of_one_model(seed):
 def test_sampling_stops_early_when_the_record_holds_the_posterior():
     X, y, _ = simulate(4, 0)
     stages = []
-    target = prepare([from_arrays(X, y)], Settings(seed=0), Runner())[0].target
+    target = prepare(from_arrays(X, y), Settings(seed=0), Runner()).target
     record = search_near(target, stack_models([EMPTY_MODEL, np.arange(5)[None]]), Runner()).record
     unlisted = draws.draw_unlisted(target, record, Runner(progress=lambda *step: stages.append(step)))
     assert stages[-1] == ("Draws", 2, 2)

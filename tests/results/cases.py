@@ -45,7 +45,7 @@ def dataset(response):
 
 @cache
 def fitted(response="weight", **settings):
-    return fit([dataset(response)], replace(SETTINGS, **settings), Runner())[0]
+    return fit(dataset(response), replace(SETTINGS, **settings), Runner())
 
 
 @cache
