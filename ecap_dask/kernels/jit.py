@@ -1,54 +1,63 @@
-"""How kernels are compiled, and where the machine code is kept."""
+"""How kernels are compiled.
+
+Numba would optimise each kernel, with all that it calls, and generate its machine code and a Python wrapper,
+once for every level of calls above it. Here that is done only for the kernels that Python calls.
+"""
 
 from __future__ import annotations
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numba
-from llvmlite import binding
+from numba import types
+from numba.core import compiler, registry, typing
+from numba.core.codegen import JITCodeLibrary
 
-_PACKAGE = Path(__file__).resolve().parent.parent
+from ecap_dask.kernels.cache import CACHE_FOLDER, KernelCache
 
-
-def _build_name() -> str:
-    """A folder name that changes with any kernel's source and with the processor.
-
-    Numba notices edits to a kernel's own file only, not to the kernels it calls. And unlike nodes
-    that share a file system would otherwise race for one index file.
-    """
-    digest = hashlib.sha256(binding.get_host_cpu_features().flatten().encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        source = path.read_bytes()
-        if b"@kernel" in source:
-            digest.update(source)
-    return f"ecap-kernels-{digest.hexdigest()[:16]}"
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def _cache_folder() -> str | None:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    name = _build_name()
-    parents = os.environ.get("NUMBA_CACHE_DIR", ""), str(_PACKAGE / "__pycache__"), user_cache
-    for parent in filter(None, parents):
-        folder = Path(parent, name)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
+class _LinkedOnly(JITCodeLibrary):
+    """LLVM code that is only ever linked into its callers, and optimised there."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
-CACHE_FOLDER = _cache_folder()
+class _Kernel(registry.CPUDispatcher):
+    """Numba asks these two methods about a call from another kernel."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, locals={}, targetoptions=_OPTIONS)
+        self._subroutines: dict[tuple[Any, ...], Any] = {}  # signatures, by their arguments' types
+        if CACHE_FOLDER is not None:
+            self._cache = KernelCache(function)
 
-def cache_is_cold() -> bool:
-    return CACHE_FOLDER is None or not any(Path(CACHE_FOLDER).rglob("*.nbi"))
+    def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
+        python_signature, args = self._compiler.fold_argument_types(args, kws)
+        args = tuple(map(types.unliteral, args))  # else each constant argument gets code of its own
+        if args not in self._subroutines:
+            self._subroutines[args] = self._compile_subroutine(args)
+        template = typing.make_concrete_template(self.__name__, self.__name__, [self._subroutines[args]])
+        return template, python_signature, args, {}
+
+    def get_overload(self, args: Any) -> Any:
+        return self, tuple(args)
+
+    def _compile_subroutine(self, args: tuple[Any, ...]) -> Any:
+        flags, context = compiler.Flags(), self.targetctx
+        self.targetdescr.options.parse_as_flags(flags, {**_OPTIONS, "no_cpython_wrapper": True})
+        flags.no_compile = True
+        library = _LinkedOnly(context.codegen(), self.__name__)
+        compiled = compiler.compile_extra(
+            self.typingctx, context, self.py_func, args, None, flags, {}, library=library
+        )
+        context.insert_user_function(self.get_overload(args), compiled.fndesc, [library])
+        return compiled.signature
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -57,13 +66,4 @@ def kernel(function: Callable[..., Any]) -> Any:
     Kernels cannot allocate: reference counting is off, because its atomic updates on shared arrays
     would make threads wait for each other.
     """
-    compile_function: Any = numba.njit
-    config: Any = numba.config
-    previous = config.CACHE_DIR
-    config.CACHE_DIR = CACHE_FOLDER or previous  # read once, here, when the dispatcher is made
-    try:
-        return compile_function(
-            nogil=True, cache=CACHE_FOLDER is not None, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
-        )(function)
-    finally:
-        config.CACHE_DIR = previous
+    return _Kernel(function)

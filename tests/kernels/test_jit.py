@@ -1,5 +1,7 @@
 import os
+import resource
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,9 +12,9 @@ import ecap_dask
 
 PROGRAM = """
 import numpy as np
-from ecap_dask.kernels import jit, lanes
+from ecap_dask.kernels import cache, lanes
 value = lanes.dot(np.ones((2, 8)), 0, 1)
-print(value, jit.CACHE_FOLDER is not None, sum(lanes.dot.stats.cache_hits.values()))
+print(value, cache.CACHE_FOLDER is not None, sum(lanes.dot.stats.cache_hits.values()))
 """
 
 
@@ -33,3 +35,32 @@ def test_kernels_are_cached_where_they_can_be_and_work_where_not(tmp_path, writa
             [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, text=True
         )
     assert output.strip() == expected
+
+
+def run_with_cache(folder, **options):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder)}
+    root = Path(ecap_dask.__file__).parents[1]
+    command = [sys.executable, "-c", PROGRAM]
+    return subprocess.check_output(command, cwd=root, env=environment, text=True, **options).strip()
+
+
+def test_damaged_cache_files_are_compiled_again(tmp_path):
+    assert run_with_cache(tmp_path) == "8.0 True 0"
+    for pattern, damage in [
+        ("*.nbi", lambda data: b""),
+        ("*.nbc", lambda data: data[: len(data) // 2]),
+        ("*.nbc", lambda data: data.replace(b"\x7fELF", b"\0\0\0\0")[:-1] + b"?"),
+    ]:
+        (path,) = tmp_path.rglob(pattern)
+        path.write_bytes(damage(path.read_bytes()))
+        assert run_with_cache(tmp_path) == "8.0 True 0"
+    assert run_with_cache(tmp_path) == "8.0 True 1"
+
+
+def test_a_full_quota_costs_only_the_caching(tmp_path):
+    def limit_files():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    assert run_with_cache(tmp_path, preexec_fn=limit_files) == "8.0 True 0"
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []

@@ -15,7 +15,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import largest
-from ecap_dask.kernels.jit import CACHE_FOLDER, cache_is_cold
+from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
 from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
@@ -92,7 +92,7 @@ def _announce_compilation() -> None:
             "" if CACHE_FOLDER else " No cache folder is writable: set NUMBA_CACHE_DIR to do this only once."
         )
         logging.getLogger("ecap_dask").info(
-            "Compiling for this machine, which takes up to a minute.%s", again
+            "Compiling for this machine, which takes about half a minute.%s", again
         )
 
 
