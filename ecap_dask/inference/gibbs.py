@@ -29,7 +29,14 @@ from ecap_dask.kernels.lanes import (
 )
 from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE, decompose, finish_score
 from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
-from ecap_dask.model.gram import GramCache, Screen, gram_slot, move_screen, new_gram_cache, new_screen
+from ecap_dask.model.gram import (
+    GramCache,
+    Residuals,
+    gram_slot,
+    move_residuals,
+    new_gram_cache,
+    new_residuals,
+)
 from ecap_dask.model.prior import Prior, extend_cholesky
 
 UNIFORMS = WIDTH + 3  # that a step uses
@@ -45,7 +52,7 @@ class Walk(NamedTuple):
     xy: np.ndarray
     log_weights: np.ndarray  # added to the score of any model that holds the feature; −∞ for padding
     cache: GramCache
-    screen: Screen
+    residuals: Residuals
     batch: Batch
     model: np.ndarray
     slots: np.ndarray  # of the base's features, in the cache
@@ -62,7 +69,7 @@ def new_walk(p: int, length: int, max_size: int) -> Walk:
         aligned(p),
         aligned(p),
         new_gram_cache(np.zeros((0, length), np.float32), p, max_size, 16 * p * max_size),
-        new_screen(p, max_size, 0),
+        new_residuals(p, max_size, 0),
         new_batch(max_size),
         np.zeros(max_size + 1, np.int32),
         np.zeros(max_size + 1, np.int64),
@@ -94,7 +101,7 @@ def _score(walk: Walk, prior: Prior, size: int, adding: bool) -> None:
 @kernel
 def _residual_sum(walk: Walk, size: int) -> float:
     """The base's RSS, from its Cholesky factor."""
-    factor, along, rss = walk.screen.factor, walk.screen.weights, 1.0
+    factor, along, rss = walk.residuals.factor, walk.residuals.weights, 1.0
     for i in range(size):
         for j in range(i):
             factor[i, j] = walk.cache.columns[walk.slots[j], walk.model[i]]
@@ -110,10 +117,10 @@ def _residual_sum(walk: Walk, size: int) -> float:
 @kernel
 def _propose(walk: Walk, prior: Prior, size: int) -> float:
     """Weigh every addition to the base, and return the sum of the weights."""
-    screen, proposal, p = walk.screen, walk.proposal, len(walk.xy)
+    residuals, proposal, p = walk.residuals, walk.proposal, len(walk.xy)
     rss, peaks = _residual_sum(walk, size), splat(-1e300)
     for j in range(0, p, WIDTH):
-        product, square = load(screen.residual_products, j), load(screen.residual_squares, j)
+        product, square = load(residuals.residual_products, j), load(residuals.residual_squares, j)
         gain = _TRUST * smaller(where(square > _SPANNED, product * product / square, 0.0), rss)
         fit = gain * (1.0 / prior.sigma2) if prior.sigma2 > 0 else log(1.0 - gain * (1.0 / rss)) * -prior.dof
         weight = 0.5 * prior.alpha * fit + load(walk.log_weights, j)
@@ -155,7 +162,7 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
         if uniform[0] >= _STAY and size > 0:
             place, size = int(uniform[1] * size), size - 1
             held, model[place], score = model[place], model[size], np.nan
-        move_screen(walk.screen, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
+        move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
         for i in range(size):
             walk.slots[i] = gram_slot(walk.cache, walk.columns, model[i])
         if size == 0:

@@ -27,7 +27,7 @@ _FROM_PRIOR = 0.1  # keeps every weight bounded by a multiple of the likelihood
 _DENOMINATOR_DRAWS = 128
 
 
-class Batch(NamedTuple):
+class Sums(NamedTuple):
     """Logs of sums over one batch of draws, each divided by the number of draws, for every λ."""
 
     numerator: np.ndarray
@@ -152,7 +152,7 @@ def sample_from_prior(
     log_sizes: np.ndarray,
     rng: np.random.Generator,
     count: int,
-) -> Batch:
+) -> Sums:
     """The paper's estimate (its Section 4.2.1)."""
     sizes = _draw_sizes(rng, log_sizes[: len(population) + 1], count)
     places = draw_subsets(rng, len(population), sizes)
@@ -163,7 +163,7 @@ def sample_from_prior(
         np.isfinite(terms), np.outer(scores.log_determinant / (-2 * np.maximum(sizes, 1)), lams), -np.inf
     )
     scale = np.log(count)
-    return Batch(log_sum_exp(terms) - scale, log_sum_exp(2 * terms) - 2 * scale, log_sum_exp(tilts) - scale)
+    return Sums(log_sum_exp(terms) - scale, log_sum_exp(2 * terms) - 2 * scale, log_sum_exp(tilts) - scale)
 
 
 def peak(lams: np.ndarray, curve: np.ndarray) -> float:

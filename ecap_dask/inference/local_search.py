@@ -40,7 +40,7 @@ def every_model(n_groups: int, max_size: int) -> np.ndarray | None:
     return stack_models(np.array(list(itertools.combinations(range(n_groups), s)), np.int32) for s in sizes)
 
 
-def complete(
+def search_neighbourhoods(
     space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int
 ) -> tuple[Record, int]:
     """Expand the ``count`` best models one after another, including better ones that turn up on the way.

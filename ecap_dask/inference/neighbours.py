@@ -23,7 +23,15 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, dot, store
 from ecap_dask.model.gaussian.score import SCORE, clear, decompose, finish_score
 from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
-from ecap_dask.model.gram import GramCache, Screen, contains, gram_slot, move_screen, new_screen, rank
+from ecap_dask.model.gram import (
+    GramCache,
+    Residuals,
+    contains,
+    gram_slot,
+    move_residuals,
+    new_residuals,
+    rank,
+)
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
 
@@ -38,7 +46,7 @@ class Search(NamedTuple):
     log_copies: np.ndarray
     prior: Prior
     cache: GramCache
-    screen: Screen
+    residuals: Residuals
     memo: Memo
     batch: Batch
     gram: np.ndarray  # of the state whose neighbours are being scored
@@ -47,11 +55,11 @@ class Search(NamedTuple):
 
 def new_search(space: WorkingSet, prior: Prior, cache: GramCache, models: int, states: int) -> Search:
     size = prior.max_size
-    screen = new_screen(len(space.xy), size, PAGE)
+    residuals = new_residuals(len(space.xy), size, PAGE)
     memo = new_memo(models, states, size)
     gram, slots = np.empty((size, size)), np.empty(size, np.int64)
     return Search(
-        space.columns, space.xy, space.log_copies, prior, cache, screen, memo, new_batch(size), gram, slots
+        space.columns, space.xy, space.log_copies, prior, cache, residuals, memo, new_batch(size), gram, slots
     )
 
 
@@ -132,9 +140,9 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
     """Where ``memo.links`` lists up to ``limit`` models with one more feature, the best fits first.
 
     Pages are scored for as long as they end with a model within ``depth`` of the best one seen.
-    A limit that admits every feature skips the screen.
+    A limit that admits every feature skips the ranking.
     """
-    memo, screen, p = search.memo, search.screen, len(search.log_copies)
+    memo, residuals, p = search.memo, search.residuals, len(search.log_copies)
     state = state_of(memo, model)
     size = memo.states[state, SIZE]
     if memo.states[state, FIRST_ADDITION] < 0:
@@ -147,20 +155,20 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
                     neighbour(memo, model, feature)
             score_new(search, state, first)
         elif size < len(search.prior.log_size) - 1:
-            move_screen(screen, search.cache, search.columns, search.xy, p, features)
+            move_residuals(residuals, search.cache, search.columns, search.xy, p, features)
             gain, last, taken = np.inf, -1, 0
             while taken < limit:
                 wanted = min(WIDTH if taken == 0 and depth < np.inf else PAGE, limit - taken)
-                count, first = rank(screen, wanted, gain, last), memo.counts[MODELS]
+                count, first = rank(residuals, wanted, gain, last), memo.counts[MODELS]
                 for i in range(count):
-                    neighbour(memo, model, np.int64(screen.best[i]))
+                    neighbour(memo, model, np.int64(residuals.best[i]))
                 score_new(search, state, first)
                 tail = -np.inf
                 for i in range(memo.counts[LINKS] - min(count, WIDTH), memo.counts[LINKS]):
                     tail = max(tail, memo.scores[memo.links[i]])
                 if count < wanted or tail < memo.scores[memo.counts[BEST]] - depth:
                     break
-                gain, last, taken = screen.gains[count - 1], screen.best[count - 1], taken + count
+                gain, last, taken = residuals.gains[count - 1], residuals.best[count - 1], taken + count
         memo.states[state, ADDITIONS] = memo.counts[LINKS] - start
     start = memo.states[state, FIRST_ADDITION]
     return slice(start, start + memo.states[state, ADDITIONS])

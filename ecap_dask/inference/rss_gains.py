@@ -10,7 +10,7 @@ from ecap_dask.model.gaussian.score import RSS_FLOOR
 from ecap_dask.model.prior import CONDITION_LIMIT
 
 
-class Leader(NamedTuple):
+class LeastSquares(NamedTuple):
     """A model's least-squares fit."""
 
     places: np.ndarray  # of its features among the vectors, where y is the first
@@ -19,13 +19,13 @@ class Leader(NamedTuple):
     rss: float
 
 
-def fit_leader(vectors: np.ndarray, places: np.ndarray) -> Leader:
+def least_squares(vectors: np.ndarray, places: np.ndarray) -> LeastSquares:
     values = vectors[places]
     inverse, xy = np.linalg.inv(values @ values.T), values @ vectors[0]
-    return Leader(places, inverse, inverse @ xy, max(float(1 - xy @ inverse @ xy), RSS_FLOOR))
+    return LeastSquares(places, inverse, inverse @ xy, max(float(1 - xy @ inverse @ xy), RSS_FLOOR))
 
 
-def rss_gains(leader: Leader, correlations: np.ndarray, swaps: bool) -> np.ndarray:
+def rss_gains(leader: LeastSquares, correlations: np.ndarray, swaps: bool) -> np.ndarray:
     """The share of the leader's RSS that each column would remove, if added or in its best swap."""
     with_features = correlations[leader.places]
     regressions = leader.inverse_gram @ with_features

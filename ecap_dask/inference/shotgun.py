@@ -59,13 +59,18 @@ def run_chain(
 
 @kernel
 def _run(
-    search: Search, start: Start, heats: np.ndarray, uniforms: np.ndarray, limit: int, swaps: bool
+    search: Search,
+    start: Start,
+    inverse_temperatures: np.ndarray,
+    uniforms: np.ndarray,
+    limit: int,
+    swaps: bool,
 ) -> None:
     """The whole chain is one call, because threads queue for the GIL between calls."""
     memo = search.memo
     model = _wander(search, reach(search, start.features), start.size, start.uniforms, limit)
     for repeat in range(len(uniforms)):
-        _anneal(search, model, heats, uniforms[repeat], limit, swaps)
+        _anneal(search, model, inverse_temperatures, uniforms[repeat], limit, swaps)
         _climb(search, limit)
         model = memo.counts[BEST]
         if memo.states[memo.base[model], SIZE] < _LARGE * (repeat + 1):
@@ -74,9 +79,9 @@ def _run(
 
 @kernel
 def _draw(
-    scores: np.ndarray, models: np.ndarray, heat: float, uniform: float, skip: int
+    scores: np.ndarray, models: np.ndarray, power: float, uniform: float, skip: int
 ) -> tuple[int, float]:
-    """One of ``models``, with weight exp(heat · score), and the log of the summed weights."""
+    """One of ``models``, with weight exp(power · score), and the log of the summed weights."""
     peak = -np.inf
     for model in models:
         if model != skip:
@@ -86,12 +91,12 @@ def _draw(
     weight = 0.0
     for model in models:
         if model != skip:
-            weight += math.exp(heat * (scores[model] - peak))
+            weight += math.exp(power * (scores[model] - peak))
     left, chosen = uniform * weight, -1
     for model in models:
         if model != skip and scores[model] > -np.inf and left >= 0:
-            left, chosen = left - math.exp(heat * (scores[model] - peak)), model
-    return chosen, heat * peak + math.log(weight)
+            left, chosen = left - math.exp(power * (scores[model] - peak)), model
+    return chosen, power * peak + math.log(weight)
 
 
 @kernel
@@ -126,24 +131,29 @@ def _wander(search: Search, model: int, size: int, uniforms: np.ndarray, limit: 
 
 @kernel
 def _anneal(
-    search: Search, model: int, heats: np.ndarray, uniforms: np.ndarray, limit: int, swaps: bool
+    search: Search,
+    model: int,
+    inverse_temperatures: np.ndarray,
+    uniforms: np.ndarray,
+    limit: int,
+    swaps: bool,
 ) -> None:
     scores, links, size = search.memo.scores, search.memo.links, len(search.prior.log_size)
-    for step in range(len(heats)):
-        heat, uniform = heats[step], uniforms[step]
+    for step in range(len(inverse_temperatures)):
+        power, uniform = inverse_temperatures[step], uniforms[step]
         smaller_models = links[deletions(search, model)]
         needed = len(smaller_models) + 2
         if not has_room(search.memo, needed, needed * (limit + size)):
             return
-        larger, up = _draw(scores, links[additions(search, model, limit, np.inf)], heat, uniform[0], model)
-        smaller, down = _draw(scores, smaller_models, heat, uniform[1], model)
+        larger, up = _draw(scores, links[additions(search, model, limit, np.inf)], power, uniform[0], model)
+        smaller, down = _draw(scores, smaller_models, power, uniform[1], model)
         if swaps:  # each kind of move counts with its summed weight
             target = larger if _prefers(up, down, uniform[2]) else smaller
             weight = np.logaddexp(up, down)
             left = uniform[3]
             for base in smaller_models:
                 others = links[additions(search, np.int64(base), limit, np.inf)]
-                swapped, across = _draw(scores, others, heat, uniform[0], model)
+                swapped, across = _draw(scores, others, power, uniform[0], model)
                 if swapped < 0:
                     continue
                 weight = np.logaddexp(weight, across)
@@ -153,8 +163,8 @@ def _anneal(
                     (swapped, left / share) if left < share else (target, (left - share) / (1 - share))
                 )
         else:
-            up = heat * scores[larger] if larger >= 0 else -np.inf
-            down = heat * scores[smaller] if smaller >= 0 else -np.inf
+            up = power * scores[larger] if larger >= 0 else -np.inf
+            down = power * scores[smaller] if smaller >= 0 else -np.inf
             target = larger if _prefers(up, down, uniform[2]) else smaller
         if target < 0:
             return

@@ -1,6 +1,6 @@
 """Which features would lower a model's RSS most, from cached Gram columns.
 
-For every feature j the screen holds x_j'r, with r the residual of one model, and the squared length of
+For every feature j ``Residuals`` holds x_j'r, with r the residual of one model, and the squared length of
 what that model leaves of x_j. Adding j lowers the RSS by the first, squared, over the second. Taking a
 feature in or out of the model updates both in O(ps), and X is read only for a feature's first use.
 """
@@ -71,10 +71,10 @@ def gram_slot(cache: GramCache, columns: np.ndarray, feature: int) -> int:
     return slot
 
 
-class Screen(NamedTuple):
+class Residuals(NamedTuple):
     residual_products: np.ndarray
     residual_squares: np.ndarray
-    features: np.ndarray  # of the model that the screen stands at
+    features: np.ndarray  # of the model that they belong to
     size: np.ndarray
     drift: np.ndarray
     slots: np.ndarray
@@ -84,10 +84,10 @@ class Screen(NamedTuple):
     gains: np.ndarray
 
 
-def new_screen(p: int, max_size: int, width: int) -> Screen:
+def new_residuals(p: int, max_size: int, width: int) -> Residuals:
     products, squares = aligned(2, p)
     room = max_size + 1
-    return Screen(
+    return Residuals(
         products,
         squares,
         np.zeros(room, np.int32),
@@ -103,17 +103,17 @@ def new_screen(p: int, max_size: int, width: int) -> Screen:
 
 @kernel
 def _update(
-    screen: Screen, cache: GramCache, columns: np.ndarray, xy: np.ndarray, last: int, sign: float
+    residuals: Residuals, cache: GramCache, columns: np.ndarray, xy: np.ndarray, last: int, sign: float
 ) -> None:
     """Project out (sign −1) or put back (+1) what ``features[last]`` adds to the features before it."""
-    p, factor, weights = len(xy), screen.factor, screen.weights
+    p, factor, weights = len(xy), residuals.factor, residuals.weights
     pivot = 1.0
     for i in range(last + 1):
-        screen.slots[i] = gram_slot(cache, columns, screen.features[i])
+        residuals.slots[i] = gram_slot(cache, columns, residuals.features[i])
         for j in range(i):
-            factor[i, j] = cache.columns[screen.slots[j], screen.features[i]]
+            factor[i, j] = cache.columns[residuals.slots[j], residuals.features[i]]
         pivot = extend_cholesky(factor, i)
-    screen.drift[0] += 1.0 / max(pivot, 1e-300)
+    residuals.drift[0] += 1.0 / max(pivot, 1e-300)
     # The last row of the inverse factor combines the features into that direction, at unit length.
     along_y = 0.0
     for i in range(last, -1, -1):
@@ -121,13 +121,13 @@ def _update(
         for k in range(i + 1, last + 1):
             weight -= factor[k, i] * weights[k]
         weights[i] = weight / factor[i, i]
-        along_y += weights[i] * xy[screen.features[i]]
+        along_y += weights[i] * xy[residuals.features[i]]
     for j in range(0, p, WIDTH):
-        along = load(cache.columns, screen.slots[last] * p + j) * weights[last]
+        along = load(cache.columns, residuals.slots[last] * p + j) * weights[last]
         for i in range(last):
-            along += load(cache.columns, screen.slots[i] * p + j) * weights[i]
-        store(screen.residual_products, j, load(screen.residual_products, j) + along * (sign * along_y))
-        store(screen.residual_squares, j, load(screen.residual_squares, j) + along * along * sign)
+            along += load(cache.columns, residuals.slots[i] * p + j) * weights[i]
+        store(residuals.residual_products, j, load(residuals.residual_products, j) + along * (sign * along_y))
+        store(residuals.residual_squares, j, load(residuals.residual_squares, j) + along * along * sign)
 
 
 @kernel
@@ -139,41 +139,46 @@ def contains(features: np.ndarray, size: int, feature: int) -> bool:
 
 
 @kernel
-def move_screen(
-    screen: Screen, cache: GramCache, columns: np.ndarray, xy: np.ndarray, n_features: int, model: np.ndarray
+def move_residuals(
+    residuals: Residuals,
+    cache: GramCache,
+    columns: np.ndarray,
+    xy: np.ndarray,
+    n_features: int,
+    model: np.ndarray,
 ) -> None:
-    """Bring the screen to ``model``, from where it stands or, if that is no nearer, from nothing."""
-    size, features, shared = screen.size[0], screen.features, 0
+    """Update ``residuals`` for ``model``, from their last model or, if that is no nearer, from nothing."""
+    size, features, shared = residuals.size[0], residuals.features, 0
     for i in range(size):
         shared += contains(model, len(model), features[i])
-    if screen.drift[0] > _MAX_DRIFT or size >= 2 * shared:
+    if residuals.drift[0] > _MAX_DRIFT or size >= 2 * shared:
         for j in range(0, len(xy), WIDTH):
-            store(screen.residual_products, j, load(xy, j))
-            store(screen.residual_squares, j, 1.0)
+            store(residuals.residual_products, j, load(xy, j))
+            store(residuals.residual_squares, j, 1.0)
         for j in range(n_features, len(xy)):
-            screen.residual_squares[j] = 0.0
-        size, screen.drift[0] = 0, 0.0
+            residuals.residual_squares[j] = 0.0
+        size, residuals.drift[0] = 0, 0.0
     for i in range(size - 1, -1, -1):
         if not contains(model, len(model), features[i]):
             size -= 1
             features[i], features[size] = features[size], features[i]
-            _update(screen, cache, columns, xy, size, 1.0)
+            _update(residuals, cache, columns, xy, size, 1.0)
     for feature in model:
         if not contains(features, size, feature):
             features[size] = feature
-            _update(screen, cache, columns, xy, size, -1.0)
+            _update(residuals, cache, columns, xy, size, -1.0)
             size += 1
-    screen.size[0] = size
+    residuals.size[0] = size
 
 
 @kernel
-def rank(screen: Screen, wanted: int, after_gain: float, after_feature: int) -> int:
+def rank(residuals: Residuals, wanted: int, after_gain: float, after_feature: int) -> int:
     """Find the ``wanted`` best additions that rank after a given one. Returns how many there are."""
     products, squares, gains, best = (
-        screen.residual_products,
-        screen.residual_squares,
-        screen.gains,
-        screen.best,
+        residuals.residual_products,
+        residuals.residual_squares,
+        residuals.gains,
+        residuals.best,
     )
     count, threshold, least = 0, -1.0, 1.0 / CONDITION_LIMIT
     for start in range(0, len(products), WIDTH):
@@ -186,7 +191,7 @@ def rank(screen: Screen, wanted: int, after_gain: float, after_feature: int) -> 
             gain = products[j] * products[j] / squares[j]
             if gain > after_gain or (gain == after_gain and j <= after_feature) or math.isnan(gain):
                 continue
-            if contains(screen.features, screen.size[0], j):
+            if contains(residuals.features, residuals.size[0], j):
                 continue
             count = min(count + 1, wanted)
             place = count - 1

@@ -94,27 +94,27 @@ def build_working_set(
     xy, key = np.empty((2, len(raw)))
     for vector, out in zip(pad_rows(np.array([response.unit, response.probe])), (xy, key), strict=True):
         dot_rows(raw, vector, out)
-    leader = _first_identical(raw, np.abs(key))
-    leaders = np.flatnonzero(leader == np.arange(len(raw)))
-    leaders = leaders[np.lexsort((np.abs(key[leaders]), -np.abs(xy[leaders]).round(9)))]
-    group_of_leader = np.empty(len(raw), np.int32)
-    group_of_leader[leaders] = np.arange(len(leaders))
-    group = group_of_leader[leader]
+    first = _first_identical(raw, np.abs(key))
+    firsts = np.flatnonzero(first == np.arange(len(raw)))
+    firsts = firsts[np.lexsort((np.abs(key[firsts]), -np.abs(xy[firsts]).round(9)))]
+    group_of_first = np.empty(len(raw), np.int32)
+    group_of_first[firsts] = np.arange(len(firsts))
+    group = group_of_first[first]
 
-    columns = aligned(padded(len(leaders)), raw.shape[1])
-    np.take(raw, leaders, axis=0, out=columns[: len(leaders)], mode="clip")
+    columns = aligned(padded(len(firsts)), raw.shape[1])
+    np.take(raw, firsts, axis=0, out=columns[: len(firsts)], mode="clip")
     copies = np.bincount(group)
     return WorkingSet(
         response=response,
         columns=columns,
         rough=rough_copy(columns),
-        xy=pad_rows(xy[None, leaders])[0],
+        xy=pad_rows(xy[None, firsts])[0],
         copies=copies,
         log_copies=np.log(copies),
-        first_column=members[leaders].astype(np.int32),
+        first_column=members[firsts].astype(np.int32),
         members=members,
         group=group,
-        sign=np.where(key * key[leader] < 0, -1.0, 1.0),
+        sign=np.where(key * key[first] < 0, -1.0, 1.0),
         scaling=scaling,
     )
 
@@ -122,13 +122,13 @@ def build_working_set(
 def _first_identical(columns: np.ndarray, key: np.ndarray) -> np.ndarray:
     """For each column, the first that is identical to it. Only columns with nearly equal keys can be."""
     order = np.argsort(key)
-    leader = np.arange(len(key))
+    first = np.arange(len(key))
     edges = np.diff(np.concatenate([[0], np.diff(key[order]) < SAME_KEY, [0]]))
     for start, stop in zip(np.flatnonzero(edges == 1), np.flatnonzero(edges == -1), strict=True):
         run = np.sort(order[start : stop + 1])
         while len(run) > 1:
             same = np.abs(columns[run] @ columns[run[0]]) > 1 - _IDENTICAL
             same[0] = True
-            leader[run[same]] = run[0]
+            first[run[same]] = run[0]
             run = run[~same]
-    return leader
+    return first

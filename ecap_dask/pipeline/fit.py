@@ -21,7 +21,7 @@ from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
 from ecap_dask.model.subsets import EMPTY_MODEL, model_sizes, stack_models
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, first_pool
-from ecap_dask.pipeline.out_of_core.rounds import Searched, confirm, settle
+from ecap_dask.pipeline.out_of_core.rounds import Searched, confirm, run_rounds
 from ecap_dask.pipeline.presets import lambda_grid, resolve
 from ecap_dask.pipeline.problem import CACHE_SHARE, WORKING_SET_SHARE, Problem, capacity
 from ecap_dask.pipeline.stages import search as searching
@@ -90,10 +90,10 @@ def prepare_from(statistics: Statistics, settings: Settings, runner: Runner) -> 
         problem = Problem(
             dataset.matrix, dataset.rows, statistics.response, candidates, len(candidates), None, cache_bytes
         )
-        target = searching.aim(problem, settings, runner)
+        target = searching.set_up(problem, settings, runner)
     else:
         first = first_pool(statistics, room, cache_bytes, runner)
-        pool, target, record, scored = settle(first, settings, runner)
+        pool, target, record, scored = run_rounds(first, settings, runner)
         known = record.models
     if settings.lam is None:
         preset = resolve(settings)
@@ -122,7 +122,7 @@ def finish(prepared: Prepared, chains: Sequence[int], runner: Runner) -> Result:
     problem.release()
 
     at_cap = model_sizes(record.models) == prior.max_size
-    has_halves = len(set(map(_half, chains))) == 2
+    has_halves = len(set(map(half_of, chains))) == 2
     diagnostics = Diagnostics(
         n_chains=len(chains),
         chains_finding_best=int((chain_best > record.scores[0] - 1e-6).sum()),
@@ -156,7 +156,7 @@ def finish(prepared: Prepared, chains: Sequence[int], runner: Runner) -> Result:
     )
 
 
-def _half(chain: int) -> int:
+def half_of(chain: int) -> int:
     """0 or 1, such that each half gets every kind of start."""
     return (chain + chain // 8) % 2
 
@@ -169,7 +169,7 @@ def _search(prepared: Prepared, chains: Sequence[int], runner: Runner) -> tuple[
         for chain, found in zip(chains, run_chains(prepared, chains, runner), strict=True):
             best.append(found.record.scores[0])
             scored.append(found.scored)
-            yield found.record.found_by(1 << _half(chain))
+            yield found.record.found_by(1 << half_of(chain))
 
     record = merge(records())
     leaders = stack_models([record.models[:LEADERS], prepared.known[:LEADERS]])

@@ -53,7 +53,7 @@ class Problem:
     response: Response
     members: np.ndarray
     n_candidates: int
-    background: np.ndarray | None
+    representatives: np.ndarray | None
     """Members that stand for all candidates in draws from the prior; None if all are members."""
     cache_bytes: int = field(compare=False)
     _slot: _Slot = field(default_factory=_Slot, compare=False)
@@ -70,7 +70,9 @@ class Problem:
     @property
     def population(self) -> np.ndarray:
         """A group for each column that the prior draws from."""
-        return np.sort(self.space.group if self.background is None else self.space.to_groups(self.background))
+        return np.sort(
+            self.space.group if self.representatives is None else self.space.to_groups(self.representatives)
+        )
 
     @property
     def cache_bytes_per_task(self) -> int:
@@ -80,7 +82,7 @@ class Problem:
         self._slot.space = None
 
     def _read(self) -> np.ndarray:
-        columns = self.members if self.background is None else np.arange(len(self.members))
+        columns = self.members if self.representatives is None else np.arange(len(self.members))
         raw = aligned(len(columns), padded(len(self.rows)))
         rows = slice(None) if len(self.rows) == self.matrix.shape[0] else self.rows
         edges = np.flatnonzero(np.diff(columns // self.matrix.chunk_columns, prepend=-1, append=-1))

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from ecap_dask.inference.rss_gains import fit_leader, rss_gains
+from ecap_dask.inference.rss_gains import least_squares, rss_gains
 from ecap_dask.inference.shotgun import Schedule, run_chain
 from ecap_dask.inference.starts import choose_start
-from ecap_dask.model.gram import move_screen, new_gram_cache, new_screen, rank
+from ecap_dask.model.gram import move_residuals, new_gram_cache, new_residuals, rank
 from ecap_dask.model.subsets import distinct
 from ecap_dask.posterior.records import inclusion_probabilities, merge
 from tests import reference
@@ -50,20 +50,24 @@ def test_a_chain_scores_no_model_twice_and_ignores_its_cache(posterior, schedule
 def test_the_screen_ranks_by_the_exact_drop_in_rss_wherever_it_came_from(posterior):
     space, _ = posterior(*reference.correlated_data(2, p=45))
     Z, r = space.columns[:45, :40].T, space.response.unit
-    screen, cache = new_screen(len(space.xy), 8, 5), new_gram_cache(space.rough, len(space.xy), 8, 0)
+    residuals, cache = new_residuals(len(space.xy), 8, 5), new_gram_cache(space.rough, len(space.xy), 8, 0)
     for model in ([3], [3, 9, 20, 30], [3, 9, 30, 44], [3, 44, 9], [1, 2]):
-        move_screen(screen, cache, space.columns, space.xy, 45, np.array(model, np.int32))
+        move_residuals(residuals, cache, space.columns, space.xy, 45, np.array(model, np.int32))
         drops = np.array([0 if j in model else rss(Z, r, model) - rss(Z, r, [*model, j]) for j in range(45)])
-        assert rank(screen, 5, np.inf, -1) == 5
-        np.testing.assert_array_equal(screen.best, np.argsort(-drops)[:5])
-        np.testing.assert_allclose(screen.gains, drops[screen.best])
+        assert rank(residuals, 5, np.inf, -1) == 5
+        np.testing.assert_array_equal(residuals.best, np.argsort(-drops)[:5])
+        np.testing.assert_allclose(residuals.gains, drops[residuals.best])
 
 
 def test_gains_of_outside_columns_equal_those_of_refitting():
     Z, r, _ = reference.standardised(*reference.correlated_data(3))
     r, model = r / np.linalg.norm(r), {0, 1, 2}
     vectors = np.vstack([r, Z[:, :3].T])
-    leader, correlations, before = fit_leader(vectors, np.arange(1, 4)), vectors @ Z[:, 3:], rss(Z, r, model)
+    leader, correlations, before = (
+        least_squares(vectors, np.arange(1, 4)),
+        vectors @ Z[:, 3:],
+        rss(Z, r, model),
+    )
     added = [rss(Z, r, model | {j}) for j in range(3, 10)]
     swapped = [min(rss(Z, r, model - {i} | {j}) for i in model) for j in range(3, 10)]
     for swaps, after in ((False, added), (True, swapped)):

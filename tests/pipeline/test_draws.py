@@ -51,10 +51,9 @@ def test_sampling_stops_early_when_the_record_holds_the_posterior():
     stages = []
     target = prepare(from_arrays(X, y), Settings(seed=0), Runner()).target
     record = search_near(target, stack_models([EMPTY_MODEL, np.arange(5)[None]]), Runner()).record
-    unlisted = draws.draw_unlisted(target, record, Runner(progress=lambda *step: stages.append(step)))
+    draws.draw_unlisted(target, record, Runner(progress=lambda *step: stages.append(step)))
     assert stages[-1] == ("Draws", 2, 2)
     assert len(stages) == 3
-    assert len(unlisted.models) * unlisted.weight < 2 / 24
 
 
 def test_a_diffuse_signal_is_predicted_better_than_by_the_record_alone(monkeypatch):

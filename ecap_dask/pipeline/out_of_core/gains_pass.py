@@ -9,7 +9,7 @@ import numpy as np
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.inference.rss_gains import Leader, largest, rss_gains
+from ecap_dask.inference.rss_gains import LeastSquares, largest, rss_gains
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -18,7 +18,7 @@ _SWAP_DEPTH = 9.0  # log-likelihood that a swap may cost and still matter
 
 
 class Test(NamedTuple):
-    leader: Leader
+    leader: LeastSquares
     swaps: bool  # or else additions
     wanted: int
 

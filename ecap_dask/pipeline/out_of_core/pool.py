@@ -10,7 +10,7 @@ from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.inference.rss_gains import fit_leader
+from ecap_dask.inference.rss_gains import least_squares
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
@@ -19,7 +19,7 @@ from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 LEAST_CAPACITY = 64
-_BACKGROUND = 128
+_REPRESENTATIVES = 128
 _SWAPS, _BEST_ADDITIONS, _OTHER_ADDITIONS = 1024, 256, 24
 
 Model = tuple[int, ...]
@@ -47,13 +47,13 @@ class Pool:
         if not models:
             return self
         vectors = np.vstack([self.statistics.response.unit, self._standardised(features)])
-        fits = [fit_leader(vectors, 1 + np.searchsorted(features, model)) for model in models]
+        fits = [least_squares(vectors, 1 + np.searchsorted(features, model)) for model in models]
         tests, tested = [Test(fit, False, _OTHER_ADDITIONS) for fit in fits], self.tested
         if not self.has_tested(leaders[0]):
             tests[:1] = [Test(fits[0], True, _SWAPS), Test(fits[0], False, _BEST_ADDITIONS)]
             tested |= {models[0]}
         joining = promising_columns(self.statistics, vectors, tests, runner)
-        first = [self.problem.background, np.array(models[0]), joining[:8], keep[: self.capacity // 4]]
+        first = [self.problem.representatives, np.array(models[0]), joining[:8], keep[: self.capacity // 4]]
         wanted = np.concatenate([*first, features, joining, self.ranking])
         ranking = _admit(self.statistics, wanted, self.capacity)
         problem = _gather(self.statistics, self.problem, ranking, runner)
@@ -83,21 +83,21 @@ def first_pool(statistics: Statistics, capacity: int, cache_bytes: int, runner: 
     """The columns most correlated with the response, and a sample of all, evenly spaced in that order."""
     candidates, dataset = statistics.candidates, statistics.dataset
     order = candidates[np.argsort(-np.abs(statistics.correlations[candidates]))]
-    count = min(_BACKGROUND, capacity // 8)
+    count = min(_REPRESENTATIVES, capacity // 8)
     while True:
-        background = order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
-        if count == 1 or len(_admit(statistics, background, capacity)) <= capacity // 4:
+        representatives = order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
+        if count == 1 or len(_admit(statistics, representatives, capacity)) <= capacity // 4:
             break
         count //= 2  # their copies would crowd out the columns that matter
     wanted = min(max(512, 256_000 // len(dataset.rows)), capacity)
-    ranking = _admit(statistics, np.concatenate([background, order[:wanted]]), capacity)
+    ranking = _admit(statistics, np.concatenate([representatives, order[:wanted]]), capacity)
     nothing = Problem(
         dataset.matrix,
         np.arange(len(dataset.rows)),
         statistics.response,
         np.zeros(0, np.int64),
         len(candidates),
-        background,
+        representatives,
         cache_bytes,
     )
     return Pool(statistics, capacity, _gather(statistics, nothing, ranking, runner), ranking)
@@ -138,9 +138,9 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
     for part, arrays in zip(parts, fetched, strict=True):
         values[:, part] = arrays["values"]
     held = ArrayMatrix(values, matrix.label, has_missing_code=matrix.has_missing_code)
-    assert old.background is not None
-    background = old.background[np.isin(old.background, members)]
-    return Problem(held, old.rows, old.response, members, old.n_candidates, background, old.cache_bytes)
+    assert old.representatives is not None
+    representatives = old.representatives[np.isin(old.representatives, members)]
+    return Problem(held, old.rows, old.response, members, old.n_candidates, representatives, old.cache_bytes)
 
 
 @task("ecap_dask.pipeline.pool._fetch")

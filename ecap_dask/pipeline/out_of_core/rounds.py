@@ -10,7 +10,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
 from ecap_dask.pipeline.out_of_core.pool import Pool
-from ecap_dask.pipeline.stages.search import ROUNDS, Target, aim, chains, search_near
+from ecap_dask.pipeline.stages.search import ROUNDS, Target, chains, search_near, set_up
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 
@@ -26,13 +26,13 @@ class Searched(NamedTuple):
     scored: int
 
 
-def settle(pool: Pool, settings: Settings, runner: Runner) -> Searched:
+def run_rounds(pool: Pool, settings: Settings, runner: Runner) -> Searched:
     """Grow the working set until its best model has been tested against every column and stays the best."""
     # With few samples the way to the best model leads through poor ones, so more of those are tried.
     patience = min(400 // len(pool.problem.rows), 4)
     known, scored, idle = EMPTY_MODEL, 0, 0
     for number in range(MAX_ROUNDS):
-        target = aim(pool.problem, settings, runner)
+        target = set_up(pool.problem, settings, runner)
         keys = [(target.prior.lam, (ROUNDS, number, chain)) for chain in range(_CHAINS)]
         found = list(chains(target, "Pilot chains", keys, runner))
         models = distinct(stack_models([known, *(chain.record.head(8).models for chain in found)]))
@@ -43,14 +43,14 @@ def settle(pool: Pool, settings: Settings, runner: Runner) -> Searched:
         if (number > 0 and idle > patience) or number == MAX_ROUNDS - 1:
             break
         leaders = stack_models(
-            [record.models[:2], *(_ventures(chain.record) for chain in found), record.models[:8]]
+            [record.models[:2], *(_larger_models(chain.record) for chain in found), record.models[:8]]
         )
         pool = pool.grown(leaders, record.features(), runner)
         known = stack_models([EMPTY_MODEL, record.within(pool.problem.members).models])
     return Searched(pool, target, record, scored)
 
 
-def _ventures(record: Record) -> np.ndarray:
+def _larger_models(record: Record) -> np.ndarray:
     """A chain's best model of two or more features, and of four or more."""
     sizes = model_sizes(record.models)
     return record.models[[(sizes >= 2).argmax(), (sizes >= 4).argmax()]]

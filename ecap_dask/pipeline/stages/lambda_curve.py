@@ -50,7 +50,7 @@ def estimate_lambda(
         scored = sum(pilot.scored for pilot in pilots) + int(summed["scored"])
         shared = (target, grid, draws, known, summed["probabilities"])
         batches = runner.map("Importance sampling", _adaptive_batch, range(tasks), shared=shared)
-    sums = np.array([[batch[name] for name in importance.Batch._fields] for batch in batches])
+    sums = np.array([[batch[name] for name in importance.Sums._fields] for batch in batches])
     sampled, squares, denominator = log_sum_exp(sums) - np.log(tasks) * np.array([[1], [2], [1]])
     numerator = np.logaddexp(exact, sampled)
     values = numerator - denominator
@@ -98,7 +98,7 @@ def _adaptive_batch(
     proposal = importance.design_proposal(summed, probabilities, space.n_groups, log_sizes)
     numerator, squares = importance.sample_adaptively(space, target.prior, grid, proposal, summed, rng, draws)
     denominator = importance.prior_mass(space, problem.population, log_sizes, grid, rng)
-    return importance.Batch(numerator, squares, denominator)._asdict()
+    return importance.Sums(numerator, squares, denominator)._asdict()
 
 
 @task("ecap_dask.pipeline.tuning._prior_batch")

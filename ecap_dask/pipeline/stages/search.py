@@ -10,7 +10,7 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.inference.local_search import LEADERS, complete, rescore
+from ecap_dask.inference.local_search import LEADERS, rescore, search_neighbourhoods
 from ecap_dask.inference.shotgun import Schedule, run_chain
 from ecap_dask.inference.starts import LONGEST_START, choose_start
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns, estimate_plug_ins
@@ -60,7 +60,7 @@ def run_one(
     return arrays
 
 
-def aim(problem: Problem, settings: Settings, runner: Runner) -> Target:
+def set_up(problem: Problem, settings: Settings, runner: Runner) -> Target:
     """Estimate σ² and φ, and set up the posterior with them."""
     assert settings.seed is not None
     size = size_cap(replace(settings, max_size=None), problem.response.dof, len(problem.members))
@@ -109,5 +109,7 @@ def surroundings(target: Target, models: np.ndarray, count: int = LEADERS) -> Fo
     space = target.problem.space
     known = rescore(space, target.prior, space.to_groups(models))
     leaders = space.to_groups(known.models[:count])
-    near, scored = complete(space, target.prior, leaders, count, target.problem.cache_bytes_per_task)
+    near, scored = search_neighbourhoods(
+        space, target.prior, leaders, count, target.problem.cache_bytes_per_task
+    )
     return Found(merge([known, near]), scored)

@@ -79,7 +79,7 @@ def column_statistics(
         )
         for place, number in enumerate(numbers):
             own = status.copy()
-            notices = _settle(datasets[number], settings, values[place], own, missing)
+            notices = _mark_candidates(datasets[number], settings, values[place], own, missing)
             key = np.abs(values[-1]) if keys else np.zeros(0)
             found[number] = Statistics(datasets[number], responses[number], values[place], key, own, notices)
     return [found[number] for number in range(len(datasets))]
@@ -117,7 +117,7 @@ def _response(dataset: Dataset) -> Response:
     return project_response(dataset.y, dataset.covariates, dataset.response)
 
 
-def _settle(
+def _mark_candidates(
     dataset: Dataset, settings: Settings, correlations: np.ndarray, status: np.ndarray, missing: np.ndarray
 ) -> list[str]:
     """Mark excluded and screened columns in ``status``, and say what happened to the others."""
