@@ -36,6 +36,12 @@ class Dataset:
     notices: list[str] = field(default_factory=list)
     labels: np.ndarray | None = field(default=None, compare=False)
     """An id for each row of a matrix that has none of its own."""
+    weights: np.ndarray | None = field(default=None, metadata={"added": True})
+    """The precision of each sample, positive, shape (len(rows),)."""
+    kinship: np.ndarray | None = field(default=None, metadata={"added": True})
+    """The user's relatedness matrix, float64, shape (len(rows), len(rows))."""
+    groups: np.ndarray | None = field(default=None, metadata={"added": True})
+    """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
 
     @property
     def sample_ids(self) -> np.ndarray:
@@ -45,7 +51,13 @@ class Dataset:
         """The samples at these positions of ``rows`` (or under this mask), still in ascending order."""
         positions = np.sort(np.arange(len(self.rows))[np.asarray(positions)])
         return replace(
-            self, rows=self.rows[positions], y=self.y[positions], covariates=self.covariates[positions]
+            self,
+            rows=self.rows[positions],
+            y=self.y[positions],
+            covariates=self.covariates[positions],
+            weights=None if self.weights is None else self.weights[positions],
+            kinship=None if self.kinship is None else self.kinship[np.ix_(positions, positions)],
+            groups=None if self.groups is None else self.groups[positions],
         )
 
 

@@ -62,10 +62,16 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
     elif dataclasses.is_dataclass(value):
         fields = [field for field in dataclasses.fields(value) if field.compare]
         added = {field.name: field.default for field in fields if field.metadata.get("added")}
-        changed = {name: getattr(value, name) for name in added if getattr(value, name) != added[name]}
+        changed = {
+            name: getattr(value, name) for name in added if _differs(getattr(value, name), added[name])
+        }
         original = [getattr(value, field.name) for field in fields if field.name not in added]
         node(type(value).__name__, *original, *changed.items())
     elif hasattr(value, "to_json"):
         node(type(value).__name__, value.to_json())
     else:
         raise TypeError(f"a {type(value).__name__} cannot be checkpointed: give it a fingerprint")
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return isinstance(value, np.ndarray) or bool(value != default)

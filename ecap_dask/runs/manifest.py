@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
@@ -37,6 +39,11 @@ def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
                 "covariates": list(dataset.coding.names),
                 "covariate_values": digest(dataset.covariates).hex(),
                 "excluded": digest(dataset.excluded).hex(),
+                **{
+                    key: digest(np.ascontiguousarray(values)).hex()
+                    for key in ("weights", "kinship")
+                    if (values := getattr(dataset, key)) is not None
+                },
             }
             for dataset in datasets
         },
@@ -63,6 +70,10 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
             yield "the values of the covariates have changed"
         elif before["excluded"] != after["excluded"]:
             yield "other columns of X are candidates"
+        elif before.get("weights") != after.get("weights"):
+            yield "the weights have changed"
+        elif before.get("kinship") != after.get("kinship"):
+            yield "the kinship matrix has changed"
 
 
 def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Iterator[str]:
