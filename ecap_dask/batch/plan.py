@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.data.locations import absolute, is_url, split_sheet
+from ecap_dask.data.filesets import local_members
+from ecap_dask.data.locations import absolute, is_url, split_part
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.workspace import WORK, Workspace
@@ -134,11 +134,8 @@ def _absolute(location: str) -> str:
 
 
 def _files(location: str) -> Iterator[Path]:
-    """The path, and the members of the PLINK fileset that it names."""
-    path = split_sheet(location)[0]
-    stem = path[:-4] if path.endswith((".bed", ".bim", ".fam")) else path
-    candidates = dict.fromkeys([path, f"{stem}.bed", f"{stem}.bim", f"{stem}.fam"])
-    return (Path(candidate) for candidate in candidates if os.path.exists(candidate))
+    """The path, and the members of the fileset that it names."""
+    return map(Path, local_members(split_part(location)[0]) if not is_url(location) else ())
 
 
 def _is_light(x: Sequence[str]) -> bool:

@@ -19,8 +19,8 @@ def command(inputs: tuple[str, ...], out: str, features_in: str | None, overwrit
 
     A store opens at once, is checked as it is read, and may be larger than memory.
 
-    INPUT is CSV or TSV (plain or compressed), Excel, Parquet, .npy, a GEO series matrix, GCT, a PLINK
-    fileset, VCF Zarr, AnnData or a Zarr array. Several inputs with the same samples are joined.
+    INPUT is CSV or TSV (plain or compressed), Excel, Parquet, .npy, a GEO series matrix, GCT, PLINK 1 or 2,
+    VCF, BCF, BGEN, VCF Zarr, AnnData or a Zarr array. Several inputs with the same samples are joined.
     """
     from ecap_dask.data.convert import make_store
 

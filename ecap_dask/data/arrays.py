@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -131,7 +132,9 @@ class LazyMatrix(Matrix):
     def _slice(self, rows: slice, columns: slice) -> np.ndarray:
         try:
             stored = _dense(self._array[(columns, rows) if self._transposed else (rows, columns)])
-        except (OSError, RuntimeError, ValueError) as error:
+        except EcapError:
+            raise
+        except (EOFError, OSError, RuntimeError, ValueError, zlib.error) as error:
             raise EcapError(
                 f"{self.label}: cannot read columns {columns.start} to {columns.stop - 1} ({error}). "
                 "If the file is damaged, copy or make it again."

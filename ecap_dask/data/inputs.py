@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ecap_dask.data.access.files import state
 from ecap_dask.data.arrays import ArrayMatrix
-from ecap_dask.data.detect import Detected, Format, detect, plink_files
+from ecap_dask.data.detect import Detected, Format, detect
 from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import absolute, filesystem, is_url, split_sheet
+from ecap_dask.data.locations import absolute, shown, split_part
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated
 from ecap_dask.data.read import read_matrix
@@ -24,6 +24,7 @@ from ecap_dask.messages import listing
 DEFAULT_MEMORY = 10**9
 _HELD_SHARE = 4
 """A file is held in memory if it takes at most one part in this many of the budget."""
+_FOLDERS = (Format.STORE, Format.ZARR_ARRAY, Format.VCF_ZARR, Format.ANNDATA_ZARR)
 
 
 def open_matrix(locations: Sequence[str], hints: Hints) -> Matrix:
@@ -46,8 +47,8 @@ def load_matrix(
         matrix = read_matrix(found, hints)
         if matrix.row_blocks() is None:
             return matrix
-    source = _signature(found, hints)
-    if store_at and made_from(store_at, source):
+    source = _signature(found, hints) if store_at else None
+    if store_at and source and made_from(store_at, source):
         return StoreMatrix(store_at)
     if store_at:  # the system's temporary folder is often small, or held in memory
         hints = replace(
@@ -58,6 +59,8 @@ def load_matrix(
         return ArrayMatrix.holding(matrix)
     if store_at is None:
         return by_columns(matrix, hints.folder)
+    if source is None and made_from(store_at, source := _content_signature(matrix)):
+        return StoreMatrix(store_at)
     return write_store(matrix, store_at, overwrite=True, source=source)
 
 
@@ -65,29 +68,27 @@ def _detect_all(locations: Sequence[str]) -> list[Detected]:
     if not locations:
         raise EcapError("No matrix was given. Name a file or a store.")
     if twice := repeated([absolute(location) for location in locations]):
-        raise EcapError(f"{listing(twice)} is given twice. Give each input once.")
+        raise EcapError(f"{listing(list(map(shown, twice)))} is given twice. Give each input once.")
     return [detect(location) for location in locations]
 
 
-def _signature(found: list[Detected], hints: Hints) -> str:
-    """A digest of the inputs' state and of the hints, which tells whether a store of them is still valid."""
+def _signature(found: list[Detected], hints: Hints) -> str | None:
+    """A digest of the inputs' state and of the hints, which tells whether a store of them is still valid.
+
+    None if the state of one cannot be told without reading it.
+    """
     digest = hashlib.sha256(
         ascii((hints.features_in, sorted(hints.sample_ids.folded), hints.variables)).encode()
     )
     for one in found:
-        path, sheet = split_sheet(one.location)
-        for file in plink_files(path) if one.format is Format.PLINK else [path]:
-            digest.update(ascii((absolute(file), sheet, _state(absolute(file)))).encode())
+        part = one.field or split_part(one.location)[1]
+        for file in map(absolute, one.files()):
+            if (now := state(file, folder=one.format in _FOLDERS)) is None:
+                return None
+            digest.update(ascii((file, part, now)).encode())
     return digest.hexdigest()[:32]
 
 
-def _state(location: str) -> object:
-    """Sizes and times of change."""
-    if is_url(location):
-        archive = location.rpartition("::")[2]
-        if archive != location:
-            return _state(absolute(archive))
-        fs, path = filesystem(location)
-        return [fs.ukey(file) for file in sorted(fs.find(path) or [path])]
-    files = sorted(Path(location).rglob("*")) if os.path.isdir(location) else [Path(location)]
-    return [(status.st_size, status.st_mtime_ns) for status in (f.stat() for f in files if f.is_file())]
+def _content_signature(matrix: Matrix) -> str:
+    tables = (matrix.sample_annotations.to_csv(), matrix.annotations.to_csv())
+    return hashlib.sha256(ascii((matrix.fingerprint, tables)).encode()).hexdigest()[:32]

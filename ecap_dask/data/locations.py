@@ -1,20 +1,31 @@
-"""Paths and fsspec URLs, and the optional packages that some formats need."""
+"""Paths and URLs as text, and the optional packages that some formats need. Opens nothing."""
 
 from __future__ import annotations
 
 import importlib
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
 
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, without_secrets
+
+_PART = re.compile(r"(.*\.xls[xm](?:\?[^#]*)?)#(.+)|(.*)#((?-i:GT|DS))", re.IGNORECASE)
+# pathlib has already made s3://bucket into s3:/bucket. One letter is a drive.
+_SCHEME = re.compile(r"[a-z][a-z0-9+]+:(?:[/\\]|:[a-z0-9]+:/)", re.IGNORECASE)
 
 
 def is_url(location: str) -> bool:
     return "://" in location
+
+
+def is_web(location: str) -> bool:
+    return location.lower().startswith(("http://", "https://"))
+
+
+def is_served(location: str) -> bool:
+    """Whether it is on a web server or in a cloud's buckets, which answer with HTTP's statuses."""
+    return is_web(location) or location.startswith(("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://"))
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
@@ -23,56 +34,40 @@ def absolute(location: str | os.PathLike[str]) -> str:
     return location if is_url(location) else os.path.abspath(os.path.expanduser(location))
 
 
-def filesystem(url: str) -> tuple[Any, str]:
-    import fsspec
-
-    try:
-        return fsspec.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise EcapError(f"Cannot open {url}: {error}") from error
+def shown(location: str) -> str:
+    """The location as messages and results may give it: without a signed URL's query."""
+    return without_secrets(location)
 
 
-@contextmanager
-def remote_errors() -> Iterator[None]:
-    """Each file system has its own exceptions, for lost connections and refused credentials."""
-    try:
-        yield
-    except (EcapError, OSError):
-        raise
-    except Exception as error:
-        raise OSError(str(error) or type(error).__name__) from error
+def split_query(location: str) -> tuple[str, str]:
+    """The path that names the file, and what follows it: a web query, or ``::`` and an archive."""
+    found = re.search(r"\?" if is_web(location) else "::", location) if is_url(location) else None
+    return (location[: found.start()], location[found.start() :]) if found else (location, "")
 
 
-def open_binary(location: str) -> IO[bytes]:
-    location = absolute(location)
-    if not is_url(location):
-        return open(location, "rb")
-    fs, path = filesystem(location)
-    with remote_errors():
-        file = fs.open(path, "rb")
-    file.ecap_filesystem = fs  # an archive's file system closes the archive when it is collected
-    return file
-
-
-def exists(location: str) -> bool:
-    location = absolute(location)
-    if not is_url(location):
-        return os.path.exists(location)
-    fs, path = filesystem(location)
-    with remote_errors():
-        return fs.exists(path)
+def has_suffix(location: str, suffixes: str | tuple[str, ...]) -> bool:
+    return split_query(location)[0].lower().endswith(suffixes)
 
 
 def inside(location: str, name: str) -> str:
-    """The location of a folder's member. In a chained URL, ``zip://a::b.zip``, the path comes first."""
-    path, separator, rest = location.partition("::") if is_url(location) else (location, "", "")
-    return f"{path if path.endswith('/') else path + '/'}{name}{separator}{rest}"
+    """The location of a folder's member."""
+    path, rest = split_query(location)
+    return f"{path if path.endswith('/') else path + '/'}{name}{rest}"
 
 
-def split_sheet(location: str) -> tuple[str, str]:
-    """``book.xlsx#Sheet2`` as the file and the sheet, which is empty if none is named."""
-    found = re.fullmatch(r"(.*\.xls[xm])#(.+)", location, re.IGNORECASE)
-    return (found[1], found[2]) if found and not os.path.exists(location) else (location, "")
+def beside(location: str, suffixes: tuple[str, ...], suffix: str) -> str:
+    """The member of a fileset that ends in ``suffix``, from their prefix or one that ends in ``suffixes``."""
+    path, rest = split_query(location)
+    stem = next((path[: -len(own)] for own in suffixes if path.lower().endswith(own)), path)
+    return location if path.lower().endswith(suffix) else f"{stem}{suffix}{rest}"
+
+
+def split_part(location: str) -> tuple[str, str]:
+    """``book.xlsx#Sheet2`` or ``calls.vcf#DS`` as the file and its part, which is empty if none is named."""
+    found = _PART.fullmatch(location)
+    if not found or os.path.exists(location):
+        return location, ""
+    return (found[1], found[2]) if found[2] else (found[3], found[4])
 
 
 def local_path(location: str, what: str) -> str:
@@ -80,6 +75,16 @@ def local_path(location: str, what: str) -> str:
     if is_url(path):
         raise EcapError(f"{location}: {what} are read from a local path only. Download them first.")
     return path
+
+
+def output_path(destination: str | os.PathLike[str]) -> Path:
+    """Where to write. A URL is refused: as a path, ``s3://bucket`` would be a local folder called ``s3:``."""
+    text = os.fspath(destination).removeprefix("file://")
+    if _SCHEME.match(text):
+        raise EcapError(
+            f"Cannot write to {text.partition('?')[0]}, which is a URL. Write to a local path and upload it."
+        )
+    return Path(text)
 
 
 def require(module: str, extra: str, label: str) -> ModuleType:

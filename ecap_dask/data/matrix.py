@@ -15,7 +15,7 @@ import pandas as pd
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.names import make_distinct, require_distinct_ids, text_array
 from ecap_dask.data.values import MISSING_INT8, widen
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, without_secrets
 
 __all__ = ["MISSING_INT8", "SLAB_BYTES", "Axis", "Fingerprint", "Matrix", "block_width"]
 
@@ -54,7 +54,7 @@ class Matrix(ABC):
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, label: str) -> None:
         self.shape = check_shape(shape, label)
         self.dtype = dtype
-        self.label = label
+        self.label = without_secrets(label)
         self.chunk_columns = block_width(self.shape[0], dtype)
 
     @abstractmethod

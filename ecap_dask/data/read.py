@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ecap_dask.data.detect import Detected, Format, plink_files
+from ecap_dask.data.detect import Detected, Format
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.joined import JoinedMatrix
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.delimited import DelimitedGrid
+from ecap_dask.data.readers.genotypes import bcf, bgen, pgen, vcf
 from ecap_dask.data.readers.grid import read_grid
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.store import StoreMatrix
@@ -19,7 +20,7 @@ from ecap_dask.data.text.layout import find_layout
 
 def read_matrix(found: list[Detected], hints: Hints) -> Matrix:
     # A shell expands chr1.* to the three files of one PLINK fileset.
-    inputs = {plink_files(f.location)[0] if f.format is Format.PLINK else f.location: f for f in found}
+    inputs = {(f.files()[0], f.location if f.workbook else f.field): f for f in found}
     if len(inputs) == 1:
         return _read(found[0], hints)
     parts: list[Matrix] = []
@@ -41,10 +42,18 @@ def _read(found: Detected, hints: Hints) -> Matrix:
             return plain.read_npy(location, hints)
         case Format.PLINK:
             return plink.read_plink(location)
+        case Format.PGEN:
+            return pgen.read_pgen(location, hints)
+        case Format.BGEN:
+            return bgen.read_bgen(location, hints)
+        case Format.VCF:
+            return vcf.read_vcf(location, found.field, hints)
+        case Format.BCF:
+            return bcf.read_bcf(location, found.field, hints)
         case Format.VCF_ZARR:
             from ecap_dask.data.readers.vcf_zarr import read_vcz
 
-            return read_vcz(location)
+            return read_vcz(location, found.field)
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
             return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5)
         case Format.GEO:

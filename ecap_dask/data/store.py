@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.locations import absolute, exists, filesystem, inside, is_url, remote_errors
+from ecap_dask.data.access.faults import Absent, Unreachable
+from ecap_dask.data.access.files import Folder, is_readable
+from ecap_dask.data.locations import absolute, inside, is_served, shown
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.errors import EcapError
 
@@ -24,11 +26,12 @@ FORMAT_VERSION = 1
 ATTRIBUTE = "ecap_store"
 CHECKSUMS = "X_checksums"
 CURE = "Restore the store from a copy, or make it again with `ecap convert`."
+_NOT_SERVED = "is missing (404 Not Found)"
 
 
 def is_store(location: str | os.PathLike[str]) -> bool:
     """Whether this is one of our stores, whole or not."""
-    return exists(inside(os.fspath(location), f"{CHECKSUMS}/zarr.json"))
+    return is_readable(inside(os.fspath(location), f"{CHECKSUMS}/zarr.json"))
 
 
 def chunk_key(index: int) -> str:
@@ -48,11 +51,11 @@ def metadata_digest(metadata: dict[str, Any]) -> str:
 class StoreMatrix(Matrix):
     """A store at a path or URL. Opening it reads one small file."""
 
-    _reopened = ("samples", "features", "_checksums", "_remote")
+    _reopened = ("samples", "features", "_checksums", "_folder")
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.location = absolute(location)
-        self._name = os.fspath(location)
+        self._name = shown(os.fspath(location))
         self.metadata = metadata = self._read_metadata()
         # A store that a run made for itself speaks of the user's file, except where it is damaged.
         label = metadata["source"]["label"] if metadata["source"] else self._name
@@ -99,8 +102,8 @@ class StoreMatrix(Matrix):
         return self._vector(CHECKSUMS, "int64")
 
     @cached_property
-    def _remote(self) -> tuple[Any, str]:
-        return filesystem(self.location)
+    def _folder(self) -> Folder:
+        return Folder(self.location)
 
     def _axis(self, layout: dict[str, Any]) -> Axis:
         columns = {c["name"]: self._vector(c["array"], c["type"]) for c in layout["annotations"]}
@@ -125,21 +128,23 @@ class StoreMatrix(Matrix):
 
     def _checked(self, key: str, expected: int) -> bytes:
         content, fault = self._fault(key, expected)
+        if fault.endswith(_NOT_SERVED):
+            raise Absent(f"Cannot read the store {self._name}: {fault}. Check that all of it was uploaded.")
         if fault:
             cure = "Delete it and run again: it is made anew." if self.metadata["source"] else CURE
             raise EcapError(f"The store {self._name} is damaged: {fault}. {cure}")
         return content
 
-    def _fault(self, key: str, expected: int) -> tuple[bytes, str | None]:
+    def _fault(self, key: str, expected: int) -> tuple[bytes, str]:
         try:
-            content = self._bytes(key)
-        except FileNotFoundError:
-            return b"", f"{self._describe(key)} is missing"
+            content = self._folder.read(key)
+        except (Absent, FileNotFoundError):
+            return b"", f"{self._describe(key)} {_NOT_SERVED if is_served(self.location) else 'is missing'}"
         except OSError as error:
             return b"", f"{self._describe(key)} cannot be read ({error})"
         if checksum(content) != expected:
             return b"", f"{self._describe(key)} fails its checksum: it was changed, cut short or replaced"
-        return content, None
+        return content, ""
 
     def _describe(self, key: str) -> str:
         if not key.startswith("X/c/"):
@@ -147,18 +152,12 @@ class StoreMatrix(Matrix):
         start = int(key.rpartition("/")[2]) * self.chunk_columns
         return f"chunk {key} (columns {start} to {min(start + self.chunk_columns, self.shape[1]) - 1})"
 
-    def _bytes(self, key: str) -> bytes:
-        if is_url(self.location):
-            fs, root = self._remote
-            with remote_errors():
-                return fs.cat_file(inside(root, key) if root else key)
-        with open(os.path.join(self.location, key), "rb") as file:
-            return file.read()
-
     def _read_metadata(self) -> dict[str, Any]:
         try:
-            metadata = json.loads(self._bytes("zarr.json"))["attributes"][ATTRIBUTE]
+            metadata = json.loads(self._folder.read("zarr.json"))["attributes"][ATTRIBUTE]
             version = int(metadata["format_version"])
+        except Unreachable:
+            raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise EcapError(f"{self._name} is no store, or its zarr.json is damaged. {CURE}") from error
         if version > FORMAT_VERSION:

@@ -11,7 +11,7 @@ import numpy as np
 from ecap_dask._version import __version__
 from ecap_dask.atomic import replacing_folder
 from ecap_dask.data.hints import Progress
-from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.locations import absolute, output_path
 from ecap_dask.data.matrix import Axis, Fingerprint, Matrix, block_width
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.store import (
@@ -29,9 +29,7 @@ from ecap_dask.errors import EcapError
 
 def check_destination(destination: str | os.PathLike[str], overwrite: bool) -> Path:
     """The path to write a store at, unless that would destroy something unasked."""
-    if is_url(absolute(destination)):
-        raise EcapError(f"Cannot write to {destination}: write the store to a local path, then upload it.")
-    path = Path(absolute(destination)).resolve()
+    path = Path(absolute(output_path(destination))).resolve()
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return path
     marker = path / "zarr.json"

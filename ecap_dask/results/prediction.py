@@ -40,7 +40,7 @@ def new_inputs(
     result: FitData, matrix: Matrix, covariates: Any, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The new samples' values of the fit's ``columns``, their coded covariates, and notices."""
-    values, notices = feature_values(matrix, result.features, columns)
+    values, notices = feature_values(matrix, result.features, columns, result.notices)
     if (missing := np.isnan(values)).any():
         names = result.features["feature"].iloc[columns[missing.any(axis=0)]].tolist()
         found = f"{matrix.label} has {counted(int(missing.sum()), 'missing cell')} (NaN) in {in_words(names)}"

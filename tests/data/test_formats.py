@@ -145,7 +145,7 @@ def test_plink_filesets_join_by_sample_id(tmp_path):
     store = read(convert([first, tmp_path / "chr1.fam", tmp_path / "chrX"], tmp_path / "store"))
     assert_holds(store, pd.DataFrame(np.c_[COUNTS, COUNTS], ids, ["rs1", "1:200:G:A", "rs3", *"uvw"]))
     assert store.dtype == "int8"
-    assert store.annotations.iloc[4].tolist() == ["X", 200, "A", "G"]
+    assert store.annotations.iloc[4].tolist() == ["X", 200, "A", "G", "2"]
     with pytest.raises(EcapError, match="only one of them has the samples"):
         read(first, write_plink(tmp_path / "other", COUNTS))
 
@@ -208,14 +208,14 @@ def test_vcf_zarr(tmp_path, version):
     }.items():
         group.create_array(name, shape=np.shape(text), dtype=str)[:] = np.array(text, dtype=object)
     expected = pd.DataFrame(
-        {"rs1": [0, 1, 2], "20:9:A:C,T": [2, np.nan, np.nan], "rs3": [1, 0, np.nan]}, list("abc")
+        {"rs1": [0, 1, 2], "20:9:A:C,T": [2, np.nan, np.nan], "rs3": [2, 0, np.nan]}, list("abc")
     )
     for path in (
         tmp_path / "calls.vcz",
         shutil.make_archive(tmp_path / "calls", "zip", tmp_path, "calls.vcz"),
     ):
         assert_holds(matrix := read(path), expected)
-        assert matrix.annotations.iloc[2].tolist() == ["X", 7, "C", "T"]
+        assert matrix.annotations.iloc[2].tolist() == ["X", 7, "C", "T", 2]
 
 
 @pytest.mark.filterwarnings("ignore")

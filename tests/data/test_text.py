@@ -219,7 +219,7 @@ LONG = HEAD + "".join(f"t{i},1,2,3\n" for i in range(300))
         (gzip.compress(LONG.encode())[:-20], "truncated"),
         (gzip.compress(LONG.encode())[:-8] + bytes(8), "damaged"),
         (bz2.compress(LONG.encode())[:-20], "truncated"),
-        ("##fileformat=VCFv4.3\n#CHROM\tPOS\n", "vcf2zarr"),
+        ("##fileformat=VCFv4.3\n#CHROM\tPOS\n", "should be the header"),
         ("<!doctype html>\n<html>", "web page"),
         (bytes(range(256)) * 3, "neither text nor"),
     ],

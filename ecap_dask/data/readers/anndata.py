@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.locations import absolute, is_url, open_binary, require
+from ecap_dask.data.locations import absolute, is_url, require
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.data.text.cells import as_cell

@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_shape
-from ecap_dask.data.locations import open_binary
+from ecap_dask.data.locations import shown
 from ecap_dask.data.matrix import SLAB_BYTES
 from ecap_dask.data.readers.grid import Grid, Plan
 from ecap_dask.data.spool import Spool
@@ -26,7 +27,7 @@ from ecap_dask.messages import quoted
 def open_parquet(location: str) -> Iterator[ParquetGrid]:
     try:
         with open_binary(location) as file:
-            yield ParquetGrid(parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False), location)
+            yield ParquetGrid(parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False), shown(location))
     except (pa.ArrowException, OSError) as error:
         raise EcapError(
             f"{location} is a truncated or damaged Parquet file ({error}). Copy it again."

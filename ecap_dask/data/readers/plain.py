@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from tokenize import TokenError
 
 import numpy as np
 
+from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.hints import Hints, assumption
-from ecap_dask.data.locations import absolute, is_url, open_binary
+from ecap_dask.data.locations import absolute, is_url
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.errors import EcapError
 
@@ -20,7 +22,9 @@ def load_npy(location: str) -> np.ndarray:
             return np.load(absolute(location), mmap_mode="r", allow_pickle=False)
         with open_binary(location) as file:
             return np.load(file, allow_pickle=False)
-    except (EOFError, SyntaxError, ValueError) as error:
+    except EcapError:
+        raise
+    except (EOFError, OverflowError, SyntaxError, TokenError, TypeError, ValueError) as error:
         raise EcapError(
             f"{location} is truncated, or holds Python objects, which are never unpickled ({error}). "
             "Save it again as an array of numbers."

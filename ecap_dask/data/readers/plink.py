@@ -7,17 +7,15 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.detect import plink_files
+from ecap_dask.data.filesets import plink_files
 from ecap_dask.data.locations import local_path, require
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.text.cells import to_number
+from ecap_dask.data.readers.genotypes.samples import fam_columns, plink_samples
+from ecap_dask.data.readers.genotypes.variants import variant_axis
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.data.values import INT8
 from ecap_dask.errors import EcapError
@@ -68,37 +66,34 @@ class _Bed:
             return bed.read(index, dtype="int8", order="F")  # a missing call is -127, as here
 
 
-def _records(path: str) -> Iterator[tuple[int, list[str]]]:
-    number = 0
+def _records(path: str, *, wider: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """Lines of six fields or, if they may be ``wider``, of as many as the first has."""
+    expected = 0
     for number, line in TextFile(path, quoted_breaks=False):
         if not line.startswith("#"):
-            if len(fields := line.split()) != 6:
+            fields = line.split()
+            expected = expected or (max(len(fields), 6) if wider else 6)
+            if len(fields) != expected:
                 raise EcapError(
-                    f"{path}, line {number} has {counted(len(fields), 'field')} where 6 are expected."
+                    f"{path}, line {number} has {counted(len(fields), 'field')} where {expected} are "
+                    "expected. Mend the line, or copy the file again if it is truncated."
                 )
             yield number, fields
-    if not number:
-        raise EcapError(f"{path} is empty.")
+    if not expected:
+        raise EcapError(f"{path} is empty. Copy it again.")
 
 
 def fam_samples(path: str) -> Axis:
-    """Samples go by IID, or by FID_IID where IIDs repeat between families."""
-    table = pd.DataFrame(
-        [row for _, row in _records(path)], columns=["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
-    )
-    table["SEX"] = table["SEX"].where(table["SEX"].isin(["1", "2"]), "")
-    values = table["PHENOTYPE"].map(to_number).astype(float)
-    case_control = values.dropna().isin([-9, 0, 1, 2]).all()
-    table["PHENOTYPE"] = table["PHENOTYPE"].mask(values.isin([-9, 0] if case_control else [-9]), "")
-    ids = table["FID"] + "_" + table["IID"] if repeated(table["IID"].tolist()) else table["IID"]
-    return Axis(text_array(ids), table)
+    """Columns after the sixth, as GEMMA takes them, are PHENOTYPE2, PHENOTYPE3 and so on."""
+    rows = [row for _, row in _records(path, wider=True)]
+    return plink_samples(rows, fam_columns(len(rows[0])), path)
 
 
 def _bim_variants(path: str) -> Axis:
     names, chromosomes, positions, firsts, seconds = [], [], [], [], []
     for number, (chromosome, name, _, position, first, second) in _records(path):
         try:
-            positions.append(int(float(position)))  # R writes 100000 as 1e+05
+            positions.append(int(np.int64(float(position))))  # R writes 100000 as 1e+05
         except (ValueError, OverflowError):
             raise EcapError(
                 f"{path}, line {number}, column 4: the position {position!r} is not a number."
@@ -108,20 +103,3 @@ def _bim_variants(path: str) -> Axis:
         firsts.append(first)
         seconds.append(second)
     return variant_axis(names, chromosomes, positions, firsts, seconds)
-
-
-def variant_axis(
-    names: Any, chromosomes: Any, positions: Any, counted_alleles: Any, other_alleles: Any
-) -> Axis:
-    table = pd.DataFrame(
-        {
-            "chromosome": text_array(chromosomes),
-            "position": np.asarray(positions, dtype=np.int64),
-            "counted_allele": text_array(counted_alleles),
-            "other_allele": text_array(other_alleles),
-        }
-    )
-    ids = text_array(names)
-    unnamed = (ids == ".") | (ids == "")
-    ids[unnamed] = [f"{c}:{at}:{other}:{one}" for c, at, one, other in table[unnamed].itertuples(index=False)]
-    return Axis(ids, table)

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.data.detect import Detected, Format, detect, plink_files
+from ecap_dask.data.detect import Detected, Format, detect
 from ecap_dask.data.limits import check_limits
+from ecap_dask.data.locations import shown
 from ecap_dask.data.names import loose
 from ecap_dask.data.readers import anndata, annotated, plain, plink
+from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
@@ -34,14 +36,18 @@ def read_table(location: str, wanted: Sequence[str], prefix: str = "PHENO") -> T
         case Format.GCT:
             samples = annotated.gct_samples(found.lines())[1]
         case Format.PLINK:
-            samples = plink.fam_samples(plink_files(location)[2])
+            samples = plink.fam_samples(found.files()[2])
+        case Format.PGEN:
+            samples = psam_samples(found.files()[2])
+        case Format.BGEN:
+            samples = oxford_samples(found.files()[1])
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
             samples = anndata.anndata_samples(found.location, found.format is Format.ANNDATA_HDF5)
         case Format.STORE:
             samples = StoreMatrix(found.location).samples
         case _:
             raise EcapError(f"{location} holds no table of samples. Give a CSV with a column of sample ids.")
-    return Table.of_samples(samples, location)
+    return Table.of_samples(samples, shown(location))
 
 
 def _text_table(found: Detected, wanted: Sequence[str], prefix: str) -> Table:

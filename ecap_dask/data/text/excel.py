@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from ecap_dask.data.locations import open_binary, require, split_sheet
+from ecap_dask.data.access.files import open_binary
+from ecap_dask.data.locations import require, shown, split_part
 from ecap_dask.data.names import loose, nearest
 from ecap_dask.data.text.cells import as_cell, is_numeric
 from ecap_dask.data.text.lines import Line, normalised
@@ -26,8 +27,8 @@ class Sheet:
     delimiter: str | None = "\t"
 
     def __init__(self, location: str, wanted: Sequence[str] = ()) -> None:
-        self.label, self._wanted = location, {loose(name) for name in wanted[:1]}
-        self._path, self._name = split_sheet(location)
+        self.label, self._wanted = shown(location), {loose(name) for name in wanted[:1]}
+        self._path, self._name = split_part(location)
         self.notices: list[str] = []
 
     def __iter__(self) -> Iterator[Line]:
@@ -61,7 +62,7 @@ class Sheet:
         if others := [title for title in filled if title != self._name]:
             self.notices.append(
                 f"{self.label}: read the sheet {self._name!r}, not {listing(others)}. "
-                f"To choose another, write '{self._path}#{others[0]}'."
+                f"To choose another, write '{shown(self._path)}#{others[0]}'."
             )
         return book[self._name]
 

@@ -7,6 +7,7 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
 import unicodedata
 import zlib
@@ -15,7 +16,8 @@ from contextlib import ExitStack
 from typing import Any, Protocol
 
 from ecap_dask.data import limits
-from ecap_dask.data.locations import open_binary
+from ecap_dask.data.access.files import open_binary
+from ecap_dask.data.locations import shown
 from ecap_dask.errors import EcapError
 
 Line = tuple[int, str]
@@ -25,6 +27,8 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
+_BGZIP = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL)
+_BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -55,7 +59,7 @@ class TextFile:
     delimiter: str | None = None
 
     def __init__(self, location: str, *, quoted_breaks: bool = True) -> None:
-        self.label, self._quoted_breaks = location, quoted_breaks
+        self.label, self._location, self._quoted_breaks = shown(location), location, quoted_breaks
         self.notices: list[str] = []
 
     def __iter__(self) -> Iterator[Line]:
@@ -102,16 +106,15 @@ class TextFile:
             raise EcapError(f"{self.label}: no such file.") from error
         except EcapError:
             raise
-        except (OSError, ValueError) as error:  # the latter from a web server that cannot seek
-            raise EcapError(
-                f"Cannot read {self.label}: {getattr(error, 'strerror', None) or error}."
-            ) from error
+        except OSError as error:
+            raise EcapError(f"Cannot read {self.label}: {error.strerror or error}.") from error
 
     def _open(self, stack: ExitStack) -> io.TextIOWrapper:
-        stream: Any = stack.enter_context(open_binary(self.label))
+        stream: Any = stack.enter_context(open_binary(self._location))
         start = _start(stream)
         for magic, decompress in _DECOMPRESSORS.items():
             if re.match(magic, start):
+                require_whole_bgzip(stream, self.label)
                 stream = stack.enter_context(decompress(stream))
                 start = _start(stream)
                 break
@@ -144,6 +147,18 @@ def _from_code_page(undecoded: re.Match[str]) -> str:
 def normalised(text: str) -> str:
     """Without invisible characters, and with one spelling for each accented letter."""
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
+def require_whole_bgzip(stream: Any, label: str) -> None:
+    """bgzip writes a series of whole gzip files, so only its empty last one shows that none is lost."""
+    if _BGZIP.match(_start(stream)):
+        try:
+            stream.seek(-len(_BGZIP_END), os.SEEK_END)
+        except OSError:
+            stream.seek(0)
+        if stream.read(len(_BGZIP_END)) != _BGZIP_END:
+            raise EcapError(f"{label} is truncated: it lacks bgzip's end marker. Download or copy it again.")
+        stream.seek(0)
 
 
 def _start(stream: Any) -> bytes:
