@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from ecap_dask.cli.options import overwrite_option
+from ecap_dask.cli.options import OutputPath, overwrite_option
 from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.run import open_workspace, running
 from ecap_dask.cli.terminal import log
@@ -20,7 +20,7 @@ from ecap_dask.settings import Settings
     "--out",
     default="ecap-demo",
     show_default=True,
-    type=click.Path(file_okay=False, path_type=Path),
+    type=OutputPath(file_okay=False),
     metavar="DIR",
     help="Folder for the data and the result.",
 )

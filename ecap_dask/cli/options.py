@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ecap_dask.data.locations import output_path
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class OutputPath(click.Path):
+    """A local path to write at."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return Path(os.fsdecode(super().convert(output_path(value), param, ctx)))
 
 
 matrix_argument = click.argument("x", nargs=-1, required=True, metavar="X...")
@@ -25,7 +35,7 @@ overwrite_option = click.option(
 out_folder_option = click.option(
     "--out",
     required=True,
-    type=click.Path(file_okay=False, path_type=Path),
+    type=OutputPath(file_okay=False),
     metavar="DIR",
     help="Result folder.",
 )

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from ecap_dask.cli.display import say
-from ecap_dask.cli.options import overwrite_option
+from ecap_dask.cli.options import OutputPath, overwrite_option
 from ecap_dask.settings import Settings
 
 
@@ -17,7 +17,7 @@ from ecap_dask.settings import Settings
 @click.option(
     "--out",
     required=True,
-    type=click.Path(file_okay=False, path_type=Path),
+    type=OutputPath(file_okay=False),
     metavar="DIR",
     help="Folder for X.csv, y.csv and truth.csv.",
 )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ecap_dask.atomic import replacing_file
+from ecap_dask.cli.options import OutputPath
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import printable
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 table_file_option = click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=OutputPath(dir_okay=False),
     metavar="FILE",
     callback=lambda _context, _option, path: None if path == Path("-") else path,
     help="Table to write: CSV if its name ends in .csv or .csv.gz, else TSV. Default: standard output.",

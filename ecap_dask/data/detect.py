@@ -229,7 +229,7 @@ def _detect_zip(location: str, path: str) -> Detected:
 
 
 def _detect_text(location: str, workbook: bool = False) -> Detected:
-    source = Sheet(location) if workbook else TextFile(location, quoted_breaks=False)
+    source = Sheet(location, glance=True) if workbook else TextFile(location, quoted_breaks=False)
     lines = []
     for _, line in islice(source, 5):
         lines.append(line[:200])

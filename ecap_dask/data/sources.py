@@ -50,6 +50,7 @@ class _Held:
 def _from_zarr(node: Any) -> Matrix:
     from zarr.storage import MemoryStore
 
+    from ecap_dask.data.readers.packed import unpacked
     from ecap_dask.data.readers.zarr_arrays import ZarrMatrix, local_folder
 
     folder = local_folder(node)  # as an absolute path, since workers may have another working directory
@@ -59,7 +60,7 @@ def _from_zarr(node: Any) -> Matrix:
         return as_matrix(folder)
     if folder:
         return ZarrMatrix(folder)
-    matrix = LazyMatrix(_Held(node), "X")
+    matrix = LazyMatrix(_Held(unpacked(node, "X")), "X")
     matrix.in_memory = isinstance(node.store, MemoryStore)
     return matrix
 

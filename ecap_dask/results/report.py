@@ -13,6 +13,7 @@ from urllib.parse import quote
 import jinja2
 
 from ecap_dask.atomic import replacing_file
+from ecap_dask.data.locations import output_path
 from ecap_dask.messages import printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
@@ -35,7 +36,7 @@ MOST_ROWS = 300
 
 def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write a fit or a cross-validation, and the folder's report."""
-    folder = Path(folder)
+    folder = output_path(folder)
     if not overwrite:
         refuse_to_replace(FIT if isinstance(outcome, FitData) else CV, folder)
     if isinstance(outcome, FitData):

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ecap_dask.data.locations import output_path
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document
@@ -46,7 +47,7 @@ class Workspace:
         shared: bool = False,
         discard: Callable[[Path], None] | None = None,
     ) -> None:
-        self.out = Path(out)
+        self.out = output_path(out)
         self.kind = kind
         self.overwrite = overwrite
         self.shared = shared

@@ -61,5 +61,5 @@ def _oriented(make: Callable[..., Matrix], shape: tuple[int, ...], hints: Hints)
     matrix = make(transposed=bool(by_count))
     if by_count is not False:
         reason = "going by its size" if by_count else "as is usual for arrays"
-        matrix.notices = [assumption(matrix.label, bool(by_count), reason)]
+        matrix.notices = [*matrix.notices, assumption(matrix.label, bool(by_count), reason)]
     return matrix

@@ -23,6 +23,7 @@ from ecap_dask.data.access.faults import Absent, Unreachable
 from ecap_dask.data.access.files import Folder
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.readers.packed import Unpacked, unpacked
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
 
@@ -107,6 +108,8 @@ class ZarrMatrix(LazyMatrix):
         self._location = absolute(location)
         super().__init__(partial(_open_array, self._location), location, transposed=transposed)
         self.has_missing_code = self.dtype == INT8 and self._array.attrs.get("missing_code") == MISSING_INT8
+        if isinstance(self._array, Unpacked):
+            self.notices = [self._array.notice(self.label)]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -124,7 +127,7 @@ def _open_array(location: str) -> Any:
     decode = (
         None if is_url(location) or array.ndim != 2 or array.dtype.kind not in "biuf" else _decoder(array)
     )
-    return array if decode is None else _Chunks(array, Path(location), decode)
+    return unpacked(array, location, decode and _Chunks(array, Path(location), decode))
 
 
 def _decoder(array: Any) -> Callable[[bytes], np.ndarray] | None:

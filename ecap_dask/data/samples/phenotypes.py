@@ -105,11 +105,13 @@ def _parquet_table(location: str) -> Table:
         columns = range(grid.width)
         categorical = frozenset(filter(grid.is_categorical, columns))
         plink = grid.header[:2] == ["FID", "IID"]
-        return Table(location, grid.header, [*map(grid.cells, columns)], grid.place, ",", plink, categorical)
+        return Table(
+            grid.label, grid.header, [*map(grid.cells, columns)], grid.place, ",", plink, categorical
+        )
 
 
 def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> Table:
-    values = plain.load_npy(location)
+    values, location = plain.load_npy(location), shown(location)
     if values.ndim not in (1, 2) or not values.size or values.dtype.kind not in "biuf":
         raise EcapError(f"{location} must hold numbers, a row for each sample; it has shape {values.shape}.")
     columns = [[*map(as_cell, column)] for column in np.reshape(values, (len(values), -1)).T.tolist()]
