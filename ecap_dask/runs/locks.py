@@ -10,10 +10,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TextIO
 
 from ecap_dask.errors import EcapError
 
-_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+# 524 is the Linux kernel's own ENOTSUPP, which parallel and network file systems let out.
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
 
 logger = logging.getLogger("ecap_dask")
 
@@ -23,14 +25,7 @@ def lock(path: Path, subject: str, *, shared: bool = False, wait: bool = False) 
     """Hold the lock file at ``path``. If another process has it, refuse or ``wait``, naming ``subject``."""
     with path.open("a+", encoding="utf-8", errors="replace") as file:
         try:
-            _flock(file.fileno(), shared, wait=False)
-        except BlockingIOError:
-            file.seek(0)
-            holder = file.read(200).strip() or "another process"
-            if not wait:
-                raise EcapError(f"{subject} is in use by {holder}. Wait for it, or stop it.") from None
-            logger.info("Waiting for %s, which is in use by %s.", subject, holder)
-            _flock(file.fileno(), shared, wait=True)
+            _acquire(file, subject, shared, wait)
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
                 raise
@@ -42,6 +37,18 @@ def lock(path: Path, subject: str, *, shared: bool = False, wait: bool = False) 
             if not shared:
                 os.write(file.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
         yield
+
+
+def _acquire(file: TextIO, subject: str, shared: bool, wait: bool) -> None:
+    try:
+        _flock(file.fileno(), shared, wait=False)
+    except BlockingIOError:
+        file.seek(0)
+        holder = file.read(200).strip() or "another process"
+        if not wait:
+            raise EcapError(f"{subject} is in use by {holder}. Wait for it, or stop it.") from None
+        logger.info("Waiting for %s, which is in use by %s.", subject, holder)
+        _flock(file.fileno(), shared, wait=True)
 
 
 def _flock(descriptor: int, shared: bool, wait: bool) -> None:
