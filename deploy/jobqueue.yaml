@@ -34,5 +34,5 @@ jobqueue:
     cores: 8
     memory: 8GB
     walltime: "02:00:00"
-    resource-spec: null # replaces mem_free=MEMORY_PER_CORE; some sites want h_vmem
+    resource-spec: null # replaces mem_free=MEMORY; some sites want h_vmem=MEMORY_PER_CORE
     job-extra-directives: ["-pe smp 8"] # `qconf -spl` lists your site's parallel environments

@@ -1,93 +1,61 @@
-"""Submission scripts: one job prepares, an array runs the parts, and one job merges."""
+"""The job scripts of a batch: one job prepares, an array runs the parts, and one job merges."""
 
 from __future__ import annotations
 
 import shlex
 import sys
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
+from ecap_dask.batch.submission import DIALECTS, UNPREPARED, submit_script
 from ecap_dask.clusters.job_logs import log_lines
 from ecap_dask.clusters.resources import Resources
 
 FOLDER = "jobs"
 
 
-@dataclass(frozen=True)
-class _System:
-    prefix: str
-    index: str
-    """The variable that holds an array job's number, which starts at ``first``."""
-    first: int
-    submit: str
-    """The body of a shell function that submits the script $1, after job $2 if given, and prints its id."""
-
-
-_SYSTEMS = {
-    "slurm": _System(
-        "#SBATCH",
-        "SLURM_ARRAY_TASK_ID",
-        0,
-        'sbatch --parsable ${2:+"--dependency=afterok:$2" --kill-on-invalid-dep=yes} "$1" | cut -d ";" -f 1',
-    ),
-    "pbs": _System("#PBS", "PBS_ARRAY_INDEX", 0, 'qsub ${2:+-W "depend=afterok:$2"} "$1"'),
-    "lsf": _System(
-        "#BSUB",
-        "LSB_JOBINDEX",
-        1,
-        r"""bsub ${2:+-w "done($2)" -ti} <"$1" | sed -n 's/^Job <\([0-9]*\)>.*/\1/p' """.strip(),
-    ),
-    "sge": _System("#$", "SGE_TASK_ID", 1, 'qsub -terse ${2:+-hold_jid "$2"} "$1" | cut -d . -f 1'),
-}
-
-
 def scripts(out: Path, parts: int, resources: Resources) -> dict[str, str]:
     """The text of each script, by file name."""
     out = out.absolute()
-    system = _SYSTEMS[resources.system]
+    system = DIALECTS[resources.system]
     python = resources.configured("python", shlex.quote(sys.executable))
 
-    def job(name: str, step: str, arguments: str, size: int = 1) -> str:
-        skipped = resources.configured("job-directives-skip", [])
+    def job(name: str, step: str, arguments: str, before: Sequence[str] = (), size: int = 1) -> list[str]:
         output, redirect = log_lines(
             resources.system, out / FOLDER / "logs", name, system.index if size > 1 else None
         )
-        directives = [*_directives(resources, name, size), *output]
-        directives = [line for line in directives if not any(skip in line for skip in skipped)]
-        lines = [
+        directives = resources.without_skipped([*_directives(resources, name, size), *output])
+        return [
             resources.configured("shebang", "#!/bin/bash"),
             *(f"{system.prefix} {line}" for line in (*directives, *resources.extra_directives)),
             "",
             redirect,
+            *before,
             *resources.configured("job-script-prologue", []),
             f"exec {python} -m ecap_dask batch {step} {shlex.quote(str(out))} "
             f"{arguments}--workers {resources.cores}",
         ]
-        return "\n".join(lines) + "\n"
 
-    # PBS refuses an array of one.
-    part = "0" if parts == 1 else f'"$(({system.index} - 1))"' if system.first else f'"${system.index}"'
-    return {
-        "prepare.sh": job("ecap-prepare", "run", "--prepare "),
-        "part.sh": job("ecap-part", "run", f"--part {part} ", parts),
+    prepare, before_part = job("ecap-prepare", "run", "--prepare "), []
+    if resources.system == "sge":
+        # Grid Engine releases a job even if the one before it failed, and every part would try to prepare.
+        mark = shlex.quote(str(out / FOLDER / UNPREPARED))
+        prepare[-1] = f"{prepare[-1].removeprefix('exec ')} && rm -f {mark}"
+        advice = "The preparation did not finish: see its log, and then run submit.sh again."
+        before_part.append(f'[ ! -e {mark} ] || {{ echo "{advice}"; exit 1; }}')
+    size = min(parts, system.array_limit)
+    part = "0"  # PBS refuses an array of one
+    if parts > 1:
+        before_part.append("first_part=0")
+        part = f'"$((first_part + {system.index} - {system.first}))"'
+    jobs = {
+        "prepare.sh": prepare,
+        "part.sh": job("ecap-part", "run", f"--part {part} ", before_part, size),
         "merge.sh": job("ecap-merge", "merge", ""),
-        "submit.sh": f"""#!/bin/bash
-# Submits the preparation, then the parts, then the merge, each waiting for the one before.
-# Safe to run again: finished work is not repeated.
-set -euo pipefail
-cd {shlex.quote(str(out / FOLDER))}
-mkdir -p logs
-
-submit() {{
-    {system.submit}
-}}
-
-prepare=$(submit prepare.sh)
-parts=$(submit part.sh "${{prepare:?was not submitted}}")
-merge=$(submit merge.sh "${{parts:?was not submitted}}")
-echo "Submitted jobs $prepare (prepare), $parts (parts) and $merge (merge)."
-""",
     }
+    texts = {name: "\n".join(lines) + "\n" for name, lines in jobs.items()}
+    resources.warn_of_skipped_flags(texts["merge.sh"])
+    return texts | {"submit.sh": submit_script(out / FOLDER, parts, resources)}
 
 
 def write_scripts(out: Path, texts: dict[str, str]) -> Path:
@@ -104,22 +72,21 @@ def write_scripts(out: Path, texts: dict[str, str]) -> Path:
 def _directives(resources: Resources, name: str, size: int) -> list[str]:
     """Running a job twice does no harm, so each asks to be put back in the queue if its node is lost."""
     cores, clock, memory = resources.cores, resources.clock, resources.mebibytes
+    system = DIALECTS[resources.system]
+    array = [f"{system.array}{system.first}-{system.first + size - 1}"] if size > 1 else []
     if resources.system == "slurm":
-        queue, account, array = "--partition=", "--account=", f"--array=0-{size - 1}"
-        lines = ["--ntasks=1", f"--cpus-per-task={cores}", f"--mem={memory}M", f"--time={clock}", "--requeue"]
+        queue, account = "--partition=", "--account="
+        lines = [f"--job-name={name}", *array, "--ntasks=1", f"--cpus-per-task={cores}", f"--mem={memory}M"]
+        lines += [f"--time={clock}", "--requeue"]
     elif resources.system == "pbs":
-        queue, account, array = "-q ", "-A ", f"-J 0-{size - 1}"
-        chunk = resources.configured("resource-spec", f"select=1:ncpus={cores}:mem={memory}mb")
-        lines = [f"-l {chunk}", f"-l walltime={clock}", "-r y", "-S /bin/bash"]
+        queue, account = "-q ", "-A "
+        lines = [f"-N {name}", *array, f"-l {resources.resource_spec}", f"-l walltime={clock}", "-r y"]
     elif resources.system == "lsf":
-        queue, account, array = "-q ", "-P ", ""
-        name = f'"{name}[1-{size}]"' if size > 1 else name
-        lines = [f"-n {cores}", '-R "span[hosts=1]"', f"-M {memory}MB", f"-W {clock}", "-r"]
+        queue, account = "-q ", "-P "
+        lines = [f'-J "{name}[1-{size}]"' if array else f"-J {name}", f"-n {cores}", '-R "span[hosts=1]"']
+        lines += [f"-M {memory}MB", f"-W {clock}", "-r"]
     else:
-        queue, account, array = "-q ", "-P ", f"-t 1-{size}"
-        lines = [f"-l {resources.sge_resources}", f"-l h_rt={clock}", "-r y", "-S /bin/bash"]
-    if array and size > 1:
-        lines.insert(0, array)
-    flag = {"slurm": "--job-name=", "lsf": "-J "}.get(resources.system, "-N ")
+        queue, account = "-q ", "-P "
+        lines = [f"-N {name}", *array, f"-l {resources.resource_spec}", f"-l h_rt={clock}", "-r y"]
     named = ((queue, resources.queue), (account, resources.account))
-    return [flag + name, *lines, *(flag + value for flag, value in named if value)]
+    return lines + [flag + value for flag, value in named if value]

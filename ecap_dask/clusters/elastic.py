@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 import shlex
 import shutil
@@ -11,7 +12,7 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from distributed.deploy.spec import ProcessInterface
 
 from ecap_dask.clusters.job_logs import log_lines
 from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.clusters.queues import Job, cancel_command, unfiltered_environment
 from ecap_dask.clusters.resources import Resources
 from ecap_dask.clusters.supervisor import Supervisor
 from ecap_dask.clusters.tls import Keys
@@ -30,6 +32,7 @@ _on_interrupt = signal.getsignal(signal.SIGINT)
 try:
     import dask_jobqueue
     from dask_jobqueue.core import JobQueueCluster
+    from dask_jobqueue.slurm import slurm_format_bytes_ceil
 except ImportError:
     raise EcapError("A batch queue needs dask-jobqueue: pip install 'ecap-dask[hpc]'") from None
 # Importing dask-jobqueue makes Ctrl-C exit with status 0, which would pass for a finished run.
@@ -37,6 +40,11 @@ if signal.getsignal(signal.SIGINT) is not _on_interrupt:
     signal.signal(signal.SIGINT, _on_interrupt)
 
 DEFAULT_JOBS = 4
+# For each flag, the key of dask-jobqueue's configuration that wins over `cores` or `memory`.
+_STRONGER_KEYS = {
+    "slurm": {"cores": "job-cpu", "job_memory": "job-mem"},
+    "lsf": {"cores": "ncpus", "job_memory": "mem"},
+}
 
 logger = logging.getLogger("ecap_dask")
 
@@ -53,14 +61,16 @@ def job_script(options: ClusterOptions, folder: Path) -> str:
     keys = options.keys or Keys.at(folder / "keys-RANDOM") if options.tls else None
     arguments = _job_arguments(options, resources, keys, folder / "logs")
     address = f"{arguments['protocol']}SCHEDULER:PORT"
-    return _job_class(resources.system)(address, name="WORKER", **arguments).job_script()
+    script = _job_class(resources)(address, name="WORKER", **arguments).job_script()
+    resources.warn_of_skipped_flags(script)
+    return script
 
 
 @contextmanager
 def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[tuple[Client, Supervisor]]:
     """Jobs are submitted as work calls for them, and cancelled however the block is left."""
     resources = Resources.resolve(options.scheduler, options.request)
-    job_class = _job_class(resources.system)
+    job_class = _job_class(resources)
     if shutil.which(job_class.submit_command) is None:
         raise EcapError(
             f"--scheduler {resources.system} needs {job_class.submit_command}, which is not on the PATH. "
@@ -71,6 +81,7 @@ def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[tu
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".ecap-", dir=Path.cwd())))
         logs = folder / "logs"
         logs.mkdir(parents=True, exist_ok=True)
+        job_script(options, folder)  # for its warnings
         keys = _keys(options, folder, stack)
         jobs = options.workers or DEFAULT_JOBS
         try:
@@ -86,8 +97,15 @@ def elastic_cluster(options: ClusterOptions, folder: Path | None) -> Iterator[tu
             raise EcapError(f"Cannot start the Dask scheduler: {error}") from error
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        logger.info("Asking %s for up to %d job(s) of %s.", resources.system, jobs, resources.describe())
+        logger.info("Asking %s for up to %d job(s) of %s.", resources.system, jobs, _describe(resources))
         yield client, Supervisor(cluster, resources, jobs, logs)
+
+
+def _describe(resources: Resources) -> str:
+    keys = [
+        key for flag, key in _STRONGER_KEYS.get(resources.system, {}).items() if flag not in resources.flags
+    ]
+    return resources.describe(*(f"{key}: {value}" for key in keys if (value := resources.configured(key))))
 
 
 def _keys(options: ClusterOptions, folder: Path, stack: ExitStack) -> Keys | None:
@@ -101,11 +119,13 @@ def _keys(options: ClusterOptions, folder: Path, stack: ExitStack) -> Keys | Non
     return Keys.generate(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keys-", dir=folder))))
 
 
-def _job_class(system: str) -> Any:
+def _job_class(resources: Resources) -> Any:
+    system = resources.system
     base: Any = getattr(dask_jobqueue, f"{system.upper()}Cluster").job_cls
 
     class WorkerJob(base):
         refusal: str | None = None
+        queued: Job | None = None
         # The queue enforces the limit. Near its own, Dask would pause the worker and never resume it.
         worker_process_memory = "0"
 
@@ -121,12 +141,20 @@ def _job_class(system: str) -> Any:
                 await ProcessInterface.start(self)
 
         async def _submit_job(self, script: str) -> str:
+            unset = resources.overridden_variables
+            environment = {name: value for name, value in os.environ.items() if name not in unset}
             if getattr(self, "use_stdin", False):  # LSF's class would discard the reason for a refusal
                 return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
-            return await super()._submit_job(script)
+            return await self._call([self.submit_command, script], env=environment)
+
+        def _job_id_from_submit_output(self, out: str) -> str:
+            self.queued = Job.submitted(out)
+            return self.queued.id
 
         async def close(self) -> None:
-            await super().close()
+            if self.queued:
+                with suppress(RuntimeError):  # it has ended already
+                    await self._call(cancel_command(system, self.queued), env=unfiltered_environment())
             await ProcessInterface.close(self)
 
     return WorkerJob
@@ -173,6 +201,11 @@ def _job_arguments(
     elif system == "lsf":  # which adds its own quotes
         arguments["project"] = resources.account and resources.account.strip('"')
     else:
-        arguments |= {"project": resources.account, "resource_spec": resources.sge_resources}
-        directives.append("-S /bin/bash")  # or a queue may ignore the first line and use csh
+        arguments["project"] = resources.account
+    if system == "sge" or (system == "pbs" and resources.configured("resource-spec")):
+        arguments["resource_spec"] = resources.resource_spec
+    memory = slurm_format_bytes_ceil(resources.memory) if system == "slurm" else resources.memory
+    for flag, key in _STRONGER_KEYS.get(system, {}).items():
+        if flag in resources.flags:
+            arguments[key.replace("-", "_")] = resources.cores if flag == "cores" else memory
     return arguments

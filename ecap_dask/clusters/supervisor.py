@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import getpass
 import logging
 import math
-import re
-import subprocess
 import time
 from collections import Counter
 from pathlib import Path
@@ -14,21 +11,16 @@ from typing import Any
 
 from distributed import Adaptive
 
+from ecap_dask.clusters.queues import Job, NoAnswerError, State, states
 from ecap_dask.clusters.resources import Resources
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import in_words, printable
 
 _IDLE_SECONDS = 60  # a job is kept this long without work, since the next stage will want it
 _FAILURES = 3
 _LONGEST_PAUSE = 30.0
 _REMINDER_SECONDS = 300
 _REFUSAL_SECONDS = 900
-# Each lists a user's unfinished jobs, one a line, the id first.
-_LISTINGS = {
-    "slurm": ["squeue", "--all", "--noheader", "--format=%i %T %r", "--user"],
-    "pbs": ["qstat", "-u"],
-    "lsf": ["bjobs", "-u"],
-    "sge": ["qstat", "-u"],
-}
 
 logger = logging.getLogger("ecap_dask")
 
@@ -54,8 +46,9 @@ class Supervisor:
         )
         self._adaptive.demand = jobs
         cluster.scale(jobs)
-        self._joined: set[str] = set()
-        self._unlisted: set[str] = set()
+        self._joined: set[Job] = set()
+        self._unlisted: set[Job] = set()
+        self._unanswered = 0
         self._failures = 0
         self._pause = 1.0
         self._next_look = 0.0
@@ -71,23 +64,24 @@ class Supervisor:
             self._adaptive.demand = math.ceil(unfinished / self.resources.cores)
         connected = {worker["name"] for worker in list(self.cluster.scheduler_info["workers"].values())}
         jobs = dict(self.cluster.workers)
-        self._joined |= {job.job_id for name, job in jobs.items() if name in connected}
+        self._joined |= {job.queued for name, job in jobs.items() if name in connected}
         if connected:
             self._failures = 0
         self._check_refusals(jobs)
         self._check_progress(unfinished, bool(connected))
-        absent = {job.job_id: name for name, job in jobs.items() if job.job_id and name not in connected}
+        absent = {job.queued: name for name, job in jobs.items() if job.queued and name not in connected}
         if not absent:
             self._pause = 1.0
         elif time.monotonic() >= self._next_look:
             self._pause = min(self._pause * 1.5, _LONGEST_PAUSE)  # go easy on the queue's server
             self._next_look = time.monotonic() + self._pause
-            states = self._states()
-            waiting = [job for job in absent if job not in self._joined and (states is None or job in states)]
+            listed = self._states(absent)
+            alive = {job: state for job, state in (listed or {}).items() if not state.failed}
+            waiting = [job for job in absent if job not in self._joined and (listed is None or job in alive)]
             if waiting and not connected:
-                self._say_waiting(waiting, states or {})
-            if states is not None:
-                self._replace({job: name for job, name in absent.items() if job not in states})
+                self._say_waiting(waiting, alive)
+            if listed is not None:
+                self._replace({job: name for job, name in absent.items() if job not in alive}, listed)
 
     def _check_refusals(self, jobs: dict[str, Any]) -> None:
         """A queue that has taken a job before may only be down or full, and is asked again for a while."""
@@ -121,52 +115,62 @@ class Supervisor:
                 "a longer --walltime; finished work is kept."
             )
 
-    def _states(self) -> dict[str, str] | None:
-        """The unfinished jobs by id, or None if the queue does not answer."""
+    def _states(self, jobs: dict[Job, str]) -> dict[Job, State] | None:
+        """None if the queue does not answer."""
         try:
-            command = [*_LISTINGS[self.resources.system], getpass.getuser()]
-            listing = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
-        except (OSError, KeyError, subprocess.SubprocessError):
+            listed = states(self.resources.system, jobs, self.resources.queue)
+        except NoAnswerError as error:
+            self._unanswered += 1
+            if self._unanswered == _FAILURES:
+                logger.warning(
+                    "%s does not list its jobs (%s). Meanwhile, jobs that fail to start are not replaced.",
+                    self.resources.system,
+                    error,
+                )
             return None
-        states = dict(re.findall(r"^ *(\d+)\S* *(.*)$", listing, re.MULTILINE))
-        if self.resources.system != "slurm":
-            return dict.fromkeys(states, "in the queue")
-        return {job: _slurm_state(state) for job, state in states.items()}
+        self._unanswered = 0
+        return listed
 
-    def _say_waiting(self, jobs: list[str], states: dict[str, str]) -> None:
-        counts = Counter(states.get(job, "submitted") for job in jobs)
+    def _say_waiting(self, jobs: list[Job], listed: dict[Job, State]) -> None:
+        counts = Counter(listed[job].text if job in listed else "submitted" for job in jobs)
         summary = ", ".join(f"{count} {state}" for state, count in sorted(counts.items()))
         if summary != self._said[0] or time.monotonic() - self._said[1] > _REMINDER_SECONDS:
             self._said = summary, time.monotonic()
-            shown = ", ".join(sorted(jobs, key=int)[:5]) + (", ..." if len(jobs) > 5 else "")
+            shown = in_words(sorted((job.id for job in jobs), key=int), most=5)
             logger.info("Waiting for a worker from %s: %s (job %s).", self.resources.system, summary, shown)
 
-    def _replace(self, unlisted: dict[str, str]) -> None:
+    def _replace(self, lost: dict[Job, str], listed: dict[Job, State]) -> None:
+        """Cancel jobs that are missing from the listing, or listed as failed. Dask then submits others."""
         # Listings can lag, so a new job counts as ended only when two in a row lack it.
-        ended = [job for job in unlisted if job in self._unlisted or job in self._joined]
-        self._unlisted = set(unlisted)
+        ended = [job for job in lost if job in listed or job in self._unlisted or job in self._joined]
+        self._unlisted = set(lost)
         for job in ended:
-            if job not in self._joined:
-                self._failures += 1
-                if self._failures >= _FAILURES:
-                    raise EcapError(
-                        f"{self._failures} jobs ended before their worker reached the scheduler at "
-                        f"{self.cluster.scheduler_address}. The nodes must see this Python and "
-                        f"{self.logs.parent}, and --interface must name a network that they share."
-                        + self._log_tail(job)
-                    )
-                logger.info("Job %s ended before its worker joined; submitting another.", job)
+            if job in self._joined:
+                continue
+            self._failures += 1
+            what = (
+                f"is stuck {printable(listed[job].text)}"
+                if job in listed
+                else "ended before its worker joined"
+            )
+            if self._failures < _FAILURES:
+                logger.info("Job %s %s; submitting another.", job.id, what)
+            elif job in listed:
+                raise EcapError(
+                    f"{self._failures} jobs could not start. Job {job.id} {what}\nThe nodes must be able to "
+                    f"enter the working directory, and to write in {self.logs}."
+                )
+            else:
+                raise EcapError(
+                    f"{self._failures} jobs ended before their worker reached the scheduler at "
+                    f"{self.cluster.scheduler_address}. The nodes must see this Python and "
+                    f"{self.logs.parent}, and --interface must name a network that they share."
+                    + self._log_tail(job.id)
+                )
         if ended:
-            self.cluster.sync(self.cluster.scale_down, [unlisted[job] for job in ended])
+            self.cluster.sync(self.cluster.scale_down, [lost[job] for job in ended])
 
     def _log_tail(self, job: str) -> str:
         for path in self.logs.glob(f"worker-{job}.*"):
             return f" {path} ends:\n" + "\n".join(path.read_text(errors="replace").splitlines()[-5:])
         return f" Job {job} left no log there."
-
-
-def _slurm_state(text: str) -> str:
-    state, _, reason = text.strip().partition(" ")
-    if state == "RUNNING":
-        return "starting"
-    return state.lower() if reason in ("", "None") else f"{state.lower()} ({reason})"

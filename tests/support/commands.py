@@ -38,6 +38,13 @@ def python(module, *arguments):
     return [sys.executable, "-m", module, *map(str, arguments)]
 
 
+def program(path, body):
+    """A shell script that stands in for a command."""
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return path
+
+
 def environment(**variables):
     return {**os.environ, "PYTHONPATH": str(ROOT), **variables}
 

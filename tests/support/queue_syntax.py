@@ -1,7 +1,7 @@
 """The documented grammar of each option that our job scripts use.
 
-From the manual pages qsub(1B) of OpenPBS, bsub of IBM Spectrum LSF and submit(1) of Grid Engine. Slurm's
-scripts are also run for real, in test_slurm.py.
+From the manual pages qsub(1B) of OpenPBS, bsub of IBM Spectrum LSF and submit(1) of Grid Engine. The scripts
+for Slurm and Grid Engine are also run for real, in tests/clusters.
 """
 
 import re
@@ -27,7 +27,7 @@ GRAMMARS = {
         "#PBS",
         {
             **{"-N": NAME, "-q": r"[\w@.]+", "-A": TEXT, "-o": TEXT, "-S": r"/\S+", "-j": "oe|eo|n"},
-            **{"-r": "y|n", "-J": r"\d+-[1-9]\d*(:\d+)?"},
+            **{"-V": FLAG, "-r": "y|n", "-J": r"\d+-[1-9]\d*(:\d+)?"},
             "-l": rf"select=\d+(:ncpus=\d+|:mem=\d+(?i:[kmgt]?b))+|walltime={CLOCK}",
         },
     ),
@@ -42,7 +42,7 @@ GRAMMARS = {
         "#$",
         {
             **{"-N": NAME, "-q": TEXT, "-P": TEXT, "-o": TEXT, "-S": r"/\S+", "-j": "y|n", "-r": "y|n"},
-            **{"-t": r"[1-9]\d*-\d+", "-pe": r"\w+ \d+", "-cwd": FLAG},
+            **{"-t": r"[1-9]\d*-\d+", "-pe": r"\w+ \d+", "-cwd": FLAG, "-V": FLAG},
             "-l": rf"mem_free=\d+[KMG]|h_rt={CLOCK}",
         },
     ),
