@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST_ARGS ?= -n auto --maxprocesses 4
 
-.PHONY: demo test install develop lint package lowest
+.PHONY: demo test install develop lint package lowest gridengine
 
 demo: install
 	$(BIN)/ecap demo
@@ -33,6 +33,16 @@ package: develop
 # Run the tests on the oldest dependencies that pyproject.toml allows.
 lowest: develop
 	bash .ci/check-lowest $(PYTEST_ARGS)
+
+# Submit a job array and an elastic cluster to Debian's Grid Engine, in a private network. Needs root.
+gridengine: develop build/gridengine
+	TEST_GRID_ENGINE=1 $(BIN)/python -m pytest tests/clusters/test_grid_engine.py
+
+build/gridengine:
+	apt-get -qq update
+	DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends \
+		iproute2 libdb5.3 libhwloc15 libjemalloc2 libmunge2 libtirpc3
+	bash deploy/private-sge.sh --unpack
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "ecap-dask needs Python 3.11 or later. Name one with PYTHON=..."; exit 1; }

@@ -5,7 +5,8 @@
 #
 # Slurm gets network and process namespaces of its own: it listens on a private loopback only, and every
 # daemon and job ends with the command. Needs root and Debian's slurm-wlm, munge, iproute2 and util-linux.
-# Exits with 77 and the reason where it cannot run. SLURM_NODE_CPUS sets the node's size (default: 2).
+# Exits with 77 and the reason where it cannot run. SLURM_NODE_CPUS sets the node's size (default: 2),
+# and ARRAY_LIMIT the most jobs in an array.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 here=$(cd "$(dirname "$0")" && pwd)
@@ -51,7 +52,8 @@ munged --foreground --socket="$state/munge.socket" --key-file="$state/munge.key"
 await test -S "$state/munge.socket"
 
 export SLURM_CONF=$state/slurm.conf
-sed -e "s|@STATE@|$state|" -e "s|@CPUS@|${SLURM_NODE_CPUS:-2}|" "$here/private-slurm.conf" >"$SLURM_CONF"
+sed -e "s|@STATE@|$state|" -e "s|@CPUS@|${SLURM_NODE_CPUS:-2}|" -e "s|@ARRAY@|${ARRAY_LIMIT:-1001}|" \
+    "$here/private-slurm.conf" >"$SLURM_CONF"
 slurmctld -D >"$state/slurmctld.log" 2>&1 &
 slurmd -D -N localhost >"$state/slurmd.log" 2>&1 &
 await node_is_idle

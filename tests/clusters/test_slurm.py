@@ -1,11 +1,9 @@
 """Both ways of submitting, on a real Slurm that deploy/private-slurm.sh starts in namespaces of its own."""
 
 import json
+import re
 import shlex
 import signal
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -15,55 +13,29 @@ from tests.support.commands import (
     PATIENCE,
     ROOT,
     answer,
-    background,
     ecap,
-    environment,
     python,
     wait_for,
 )
 from tests.support.faults import worker_faults
+from tests.support.private_queue import PrivateQueue
 from tests.support.stall import stalling_worker
 from tests.support.study import OUT_OF_CORE
 
 ELASTIC = ["--scheduler", "slurm", "--interface", "lo", "--job-memory", "2GB"]
 
 
-class Slurm:
-    def __init__(self, first_process, configuration):
-        self.enter = ["nsenter", f"--target={first_process.pid}", "--net", "--pid", "--mount"]
-        # A shell's background jobs, perhaps this one, ignore SIGINT.
-        self.enter += [f"--wd={ROOT}", "env", "--default-signal=INT", f"SLURM_CONF={configuration}"]
-
-    def run(self, *command, fails=False):
-        command = [*self.enter, *map(str, command)]
-        run = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=PATIENCE)
-        assert (run.returncode != 0) == fails, run.stdout + run.stderr
-        return run.stdout + run.stderr
+class Slurm(PrivateQueue):
+    script, variables = "private-slurm.sh", ["SLURM_CONF"]
 
     def jobs(self, states="pending,running"):
         return self.run("squeue", "--noheader", "--format=%i", f"--states={states}").split()
 
-    @contextmanager
-    def ecap(self, log, *arguments):
-        with background([*self.enter, *python("ecap_dask", *arguments)], log) as run:
-            yield run
-
 
 @pytest.fixture(scope="module")
 def private_slurm(tmp_path_factory):
-    if sys.platform != "linux":
-        pytest.skip("no Slurm: it needs Linux")
-    log = tmp_path_factory.mktemp("slurm") / "log"
-    hold = 'echo "ready $SLURM_CONF"; cat'  # until its input is closed, as it is if pytest dies
-    with log.open("wb") as file:
-        command = ["bash", ROOT / "deploy" / "private-slurm.sh", "sh", "-c", hold]
-        script = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file)
-    with script:
-        wait_for(lambda: script.poll() is not None or log.read_text().endswith("slurm.conf\n"), "Slurm")
-        if script.returncode == 77:
-            pytest.skip(f"no Slurm: {log.read_text().strip()}")
-        assert script.returncode is None, log.read_text()
-        yield Slurm(psutil.Process(script.pid).children()[0], log.read_text().split()[-1])
+    with Slurm.started(tmp_path_factory.mktemp("slurm") / "log") as queue:
+        yield queue
 
 
 @pytest.fixture
@@ -72,15 +44,16 @@ def slurm(private_slurm):
     private_slurm.run("scancel", "--me")
 
 
-def test_a_job_array_equals_a_local_fit(slurm, study, tmp_path):
+def test_a_job_array_beyond_the_sites_limit_equals_a_local_fit(slurm, study, tmp_path):
     out = tmp_path / AWKWARD
     expected = study.answer(*OUT_OF_CORE)
-    said = ecap("batch", "plan", *study.arguments(out, *OUT_OF_CORE), "--parts", 2, "--job-memory", "2GB")
-    slurm.run(*shlex.split(said.splitlines()[-1]))
+    said = ecap("batch", "plan", *study.arguments(out, *OUT_OF_CORE), "--parts", 3, "--job-memory", "2GB")
+    said = slurm.run("SBATCH_MEM_PER_NODE=1T", *shlex.split(said.splitlines()[-1]))
+    assert re.search(r"\d+, \d+ \(parts\)", said)
     wait_for(lambda: not slurm.jobs(), "the jobs", pause=0.3)
     logs = [log.read_text() for log in (out / "jobs" / "logs").iterdir()]
     assert json.loads(ecap("batch", "status", out, "--json"))["chains_merged"] == 8, logs
-    assert len(logs) == 4
+    assert len(logs) == 5
     assert answer(out) == expected
 
 
@@ -116,7 +89,10 @@ def test_a_worker_retires_in_the_middle_of_a_task_and_another_takes_over(slurm, 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_queued_jobs_are_reported_and_are_cancelled_on_a_signal(slurm, study, tmp_path, stop):
     out, log = tmp_path / "out", tmp_path / "log"
-    with slurm.ecap(log, "fit", *study.arguments(out, *ELASTIC, "--queue", "closed", "--workers", 2)) as run:
+    arguments = study.arguments(out, *ELASTIC, "--queue", "closed", "--workers", 2)
+    # A user's own defaults, which would hide the jobs, spare them, and send them elsewhere.
+    habits = {"SQUEUE_STATES": "running", "SCANCEL_PARTITION": "main", "SBATCH_PARTITION": "main"}
+    with slurm.ecap(log, "fit", *arguments, **habits) as run:
         wait_for(lambda: "2 pending" in log.read_text() or run.poll() is not None, "a report of the queue")
         assert len(slurm.jobs()) == 2, log.read_text()
         psutil.Process(run.pid).children()[0].send_signal(stop)

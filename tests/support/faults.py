@@ -25,7 +25,7 @@ class DieOncePerStage:
                 Path(os.environ["KILLED"], stage).touch(exist_ok=False)
             except FileExistsError:
                 return
-            if "SLURM_JOB_ID" in os.environ:
+            if {"SLURM_JOB_ID", "SGE_JOB_SPOOL_DIR"} & os.environ.keys():
                 os.kill(os.getppid(), signal.SIGKILL)  # its nanny, and so the whole job
             die()
 
