@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-from ecap_dask.data.align import open_new_matrix
-from ecap_dask.data.sources import as_matrix
+from ecap_dask.data.frames import labelled
+from ecap_dask.data.missing_codes import warn_of_guesses
+from ecap_dask.data.samples.labels import single_column
+from ecap_dask.data.sources import is_anndata
 from ecap_dask.errors import EcapError
-from ecap_dask.functions import dataset_from, runner_from, settings_from
+from ecap_dask.functions import complete, dataset_from, runner_from, settings_from
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.results.prediction import new_inputs
+from ecap_dask.results.prediction import NewSamples
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -44,6 +46,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     prediction : ``"average"`` over models or the ``"selected"`` one. None follows the preset.
     preset : ``"default"``, or ``"paper"`` for the procedure of Liu, Yang, Bondell and Martin.
     missing : NaN in X takes the column's training ``"mean"``, or is an ``"error"``.
+    na_values : codes for missing in X, y and covariates, or ``"none"``. None looks for the usual ones.
     memory : budget for matrix data, such as ``"1GB"``. A larger matrix is searched in rounds.
     random_state : one seed gives one result, whatever runs it. None draws one, kept as ``seed_``.
     n_jobs : threads, when there is no Dask client; −1 is all cores.
@@ -58,6 +61,11 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     lambda_, phi_, sigma2_, seed_ : as estimated or given.
     result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
     """
+
+    # With metadata routing enabled, a search or a pipeline passes the covariates on unasked.
+    __metadata_request__fit: ClassVar = {"covariates": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
 
     def __init__(
         self,
@@ -78,6 +86,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         prediction: str | None = None,
         preset: str = Settings.preset,
         missing: str = Settings.missing,
+        na_values: Any = None,
         memory: int | str = Settings.memory,
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -99,26 +108,25 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         self.prediction = prediction
         self.preset = preset
         self.missing = missing
+        self.na_values = na_values
         self.memory = memory
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.client = client
 
     def fit(self, X: Any, y: Any, covariates: Any = None) -> ECAPRegressor:
-        """X, shape (n, p), is an array, DataFrame, sparse matrix, Dask or Zarr array, or a path.
+        """X, shape (n, p), is an array (also sparse, Dask or Zarr), a table, an AnnData or a path.
 
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
+        Samples are matched by label wherever both sides have labels.
         """
         values = self.get_params(deep=False)
         runner = runner_from(values.pop("client"), values.pop("n_jobs"))
+        del values["na_values"]
         settings = settings_from(values, values.pop("random_state"))
-        if not (y is None or isinstance(y, pd.Series)):
-            y = (
-                y.iloc[:, 0]
-                if isinstance(y, pd.DataFrame) and y.shape[1] == 1
-                else column_or_1d(y, warn=True)
-            )
-        dataset = dataset_from(_checked(X), y, covariates)
+        if not (y is None or isinstance(y := single_column(y), pd.Series)):
+            y = column_or_1d(y, warn=True)
+        dataset = dataset_from(_checked(X), y, covariates, self.na_values)
         result = fit(dataset, settings, runner)
 
         self.result_ = result
@@ -138,35 +146,44 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Shape (n,). Features are matched by name where both sides have names."""
-        predictor, inputs = self._inputs(X, covariates)
-        return predictor.predict(*inputs)
+        inputs = self._inputs(self._new_samples(X), covariates)
+        return self._predictor.predict(*inputs)
 
     def predict_interval(self, X: Any, level: float = 0.95, *, covariates: Any = None) -> np.ndarray:
         """Equal-tailed intervals for new responses, noise included; shape (n, 2)."""
-        predictor, inputs = self._inputs(X, covariates)
-        return predictor.interval(*inputs, level)
+        inputs = self._inputs(self._new_samples(X), covariates)
+        return self._predictor.interval(*inputs, level)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
-        """R² of the predictions."""
-        return float(r2_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+        """R² of the predictions, over the samples of X that y has."""
+        new = self._new_samples(X)
+        observed = new.response(complete(y))
+        known = ~np.isnan(observed)
+        weights = None if sample_weight is None else new.order.vector(sample_weight, "sample_weight")[known]
+        predicted = self._predictor.predict(*self._inputs(new, covariates))
+        return float(r2_score(observed[known], predicted[known], sample_weight=weights))
 
-    def _inputs(self, X: Any, covariates: Any) -> tuple[Any, tuple[np.ndarray, np.ndarray]]:
+    @property
+    def _predictor(self) -> Any:
+        return self.result_.predictors[self.result_.settings.prediction]
+
+    def _new_samples(self, X: Any) -> NewSamples:
         check_is_fitted(self)
-        result = self.result_
-        is_path = isinstance(X, str | os.PathLike)
-        matrix = open_new_matrix([os.fspath(X)], result.features) if is_path else as_matrix(_checked(X))
-        if matrix.shape[1] != self.n_features_in_ and not (
-            matrix.has_feature_names and hasattr(self, "feature_names_in_")
-        ):
+        new = NewSamples(self.result_, _checked(X), self.na_values)
+        p, by_name = new.matrix.shape[1], new.matrix.has_feature_names and hasattr(self, "feature_names_in_")
+        if p != self.n_features_in_ and not by_name:
             raise EcapError(
-                f"X has {matrix.shape[1]} features, but ECAPRegressor is expecting "
+                f"X has {p} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        predictor = result.predictors[result.settings.prediction]
-        values, coded, notices = new_inputs(result, matrix, covariates, predictor.columns)
-        for notice in notices:
+        return new
+
+    def _inputs(self, new: NewSamples, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        inputs = new.inputs(covariates, self._predictor.columns)
+        warn_of_guesses(new.notices)
+        for notice in new.notices:
             logging.getLogger("ecap_dask").info(notice)
-        return predictor, (values, coded)
+        return inputs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -189,6 +206,8 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
 
 def _checked(X: Any) -> Any:
     """Plain arrays get scikit-learn's checks. What is lazy or labelled goes on as it is."""
-    if isinstance(X, str | os.PathLike | pd.DataFrame) or hasattr(X, "chunks") or np.ma.isMaskedArray(X):
+    if isinstance(X, str | os.PathLike) or hasattr(X, "chunks") or np.ma.isMaskedArray(X) or is_anndata(X):
         return X
+    if isinstance(table := labelled(X, numbers_only=True), pd.DataFrame):
+        return table
     return check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")

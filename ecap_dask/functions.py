@@ -13,6 +13,7 @@ import pandas as pd
 from ecap_dask.clusters.clients import active_client
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.samples.labels import single_column
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import cv, screening
@@ -34,6 +35,7 @@ def log_posterior(
     g: float | None = None,
     *,
     covariates: Any = None,
+    na_values: Any = None,
     alpha: float = 0.999,
     a: float = 0.05,
     c: float = 1.0,
@@ -48,7 +50,7 @@ def log_posterior(
     if isinstance(sigma2, str) or lam is None or phi is None:
         raise EcapError("log_posterior estimates nothing but g: give lam, phi and sigma2 as numbers.")
     settings = Settings(lam=lam, phi=phi, sigma2=sigma2, g=g, alpha=alpha, a=a, c=c, max_size=max_size)
-    return score_one_model(dataset_from(X, y, covariates), model, settings)
+    return score_one_model(dataset_from(X, y, covariates, na_values), model, settings)
 
 
 def screen(
@@ -57,6 +59,7 @@ def screen(
     keep: int,
     *,
     covariates: Any = None,
+    na_values: Any = None,
     n_jobs: int | None = None,
     client: Client | None = None,
 ) -> pd.DataFrame:
@@ -64,7 +67,9 @@ def screen(
 
     The columns are ``feature``, ``index`` and ``correlation``, then any annotations of X.
     """
-    return screening.screen(dataset_from(X, y, covariates), keep, Settings(), runner_from(client, n_jobs))
+    return screening.screen(
+        dataset_from(X, y, covariates, na_values), keep, Settings(), runner_from(client, n_jobs)
+    )
 
 
 def cross_validate(
@@ -72,6 +77,7 @@ def cross_validate(
     y: Any,
     *,
     covariates: Any = None,
+    na_values: Any = None,
     folds: int = 10,
     repeats: int | None = None,
     test_size: int | None = None,
@@ -85,18 +91,22 @@ def cross_validate(
     By default K-fold, ``repeats`` times over. With ``test_size``, ``repeats`` (100) random splits that each
     hold out that many samples. ``settings`` are those of ``ECAPRegressor``.
     """
-    chosen, dataset = settings_from(settings, random_state), dataset_from(X, y, covariates)
+    chosen, dataset = settings_from(settings, random_state), dataset_from(X, y, covariates, na_values)
     runner = runner_from(client, n_jobs)
     return cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
 
 
-def dataset_from(X: Any, y: Any, covariates: Any) -> Dataset:
+def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None) -> Dataset:
+    return from_arrays(X, complete(y), covariates, na_values)
+
+
+def complete(y: Any) -> Any:
     """As scikit-learn does, refuse a missing response rather than change the number of samples."""
     if y is None:
         raise EcapError("ECAP requires y to be passed, but the target y is None.")
-    if (gaps := np.count_nonzero(pd.isna(np.asarray(y)))) > 0:
+    if (gaps := np.count_nonzero(pd.isna(np.asarray(y := single_column(y))))) > 0:
         raise EcapError(f"Input y contains NaN for {gaps:,} sample(s). Drop those rows from X and y.")
-    return from_arrays(X, y, covariates)
+    return y
 
 
 def settings_from(values: dict[str, Any], random_state: Any) -> Settings:

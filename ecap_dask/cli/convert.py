@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import click
 
+from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say
 from ecap_dask.cli.options import features_in_option
 from ecap_dask.cli.terminal import show_progress
@@ -13,8 +14,11 @@ from ecap_dask.cli.terminal import show_progress
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @click.option("--out", required=True, metavar="STORE", help="The store to write, such as X.zarr.")
 @features_in_option
+@na_values_option
 @click.option("--overwrite", is_flag=True, help="Replace the store at --out.")
-def command(inputs: tuple[str, ...], out: str, features_in: str | None, overwrite: bool) -> None:
+def command(
+    inputs: tuple[str, ...], out: str, features_in: str | None, na_values: tuple[str, ...], overwrite: bool
+) -> None:
     """Convert matrix files to a store.
 
     A store opens at once, is checked as it is read, and may be larger than memory.
@@ -25,7 +29,9 @@ def command(inputs: tuple[str, ...], out: str, features_in: str | None, overwrit
     from ecap_dask.data.convert import make_store
 
     with show_progress() as progress:
-        store = make_store(inputs, out, features_in=features_in, overwrite=overwrite, progress=progress)
+        store = make_store(
+            inputs, out, features_in=features_in, overwrite=overwrite, na_values=na_values, progress=progress
+        )
     for notice in store.notices:
         say(f"Note: {notice}")
     say(f"Wrote {out}: {store.shape[0]:,} samples by {store.shape[1]:,} features, {store.dtype}.")

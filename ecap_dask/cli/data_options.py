@@ -29,6 +29,8 @@ class DataOptions:
     covariates: tuple[str, ...]
     covariate_file: str | None
     features_in: str | None
+    na_values: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
 
     def load(self, settings: Settings, store_at: Path | None, force_store: bool = False) -> list[Dataset]:
         """A data set for each response."""
@@ -51,6 +53,15 @@ def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) ->
     return tuple(dict.fromkeys(filter(None, names)))
 
 
+na_values_option = click.option(
+    "--na-values",
+    multiple=True,
+    metavar="CODES",
+    callback=_names,
+    help="Codes for a missing value, such as -999,ND. `none` stops the search for others. "
+    "X:3 is for the matrix alone, and age:99 for one variable.",
+)
+
 _DATA: list[Decorator] = [
     matrix_argument,
     click.option("--y", metavar="FILE", help="Table of responses by sample id. Omit it when X holds them."),
@@ -70,8 +81,16 @@ _DATA: list[Decorator] = [
         callback=_names,
         help="Columns that every model includes, numeric or categorical.",
     ),
+    click.option(
+        "--categorical",
+        multiple=True,
+        metavar="A,B",
+        callback=_names,
+        help="Covariates whose numbers label groups, such as batches. They need not be in --covariates too.",
+    ),
     click.option("--covariate-file", metavar="FILE", help="Table of the covariates, if it is not --y."),
     features_in_option,
+    na_values_option,
 ]
 
 data_options = gathered("data", DataOptions, [field.name for field in fields(DataOptions)], _DATA)

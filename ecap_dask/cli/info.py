@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -22,7 +23,8 @@ _MOST_FAULTS = 20
 @click.argument("location", metavar="STORE|DIR")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--verify", is_flag=True, help="Check every file against its checksum.")
-def command(location: str, as_json: bool, verify: bool) -> None:
+@na_values_option
+def command(location: str, as_json: bool, verify: bool, na_values: tuple[str, ...]) -> None:
     """Describe a store or a result folder.
 
     Any other file that `ecap convert` reads is described as it would be read.
@@ -31,7 +33,7 @@ def command(location: str, as_json: bool, verify: bool) -> None:
     if os.path.isdir(location) and not any(os.path.exists(os.path.join(location, name)) for name in markers):
         _show_results(location, as_json, verify)
     else:
-        _show_matrix(location, as_json, verify)
+        _show_matrix(location, as_json, verify, na_values)
 
 
 def _show_results(location: str, as_json: bool, verify: bool) -> None:
@@ -54,11 +56,12 @@ def _show_results(location: str, as_json: bool, verify: bool) -> None:
         say("Verified: the result is whole.")
 
 
-def _show_matrix(location: str, as_json: bool, verify: bool) -> None:
+def _show_matrix(location: str, as_json: bool, verify: bool, na_values: tuple[str, ...]) -> None:
     from ecap_dask.data.hints import Hints
     from ecap_dask.data.inputs import open_matrix
+    from ecap_dask.data.missing_codes import NaValues
 
-    matrix = open_matrix([location], Hints())
+    matrix = open_matrix([location], Hints(na_values=NaValues.parse(na_values)))
     if verify:
         _verify(matrix)
     facts = _facts(matrix) | ({"verified": True} if verify else {})

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say
 from ecap_dask.cli.options import features_in_option, matrix_argument, overwrite_option, result_argument
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
@@ -38,6 +39,7 @@ from ecap_dask.settings import CHOICES
     help="From the average over models, or from the selected model. Default: as in the fit.",
 )
 @features_in_option
+@na_values_option
 @overwrite_option
 def command(
     folder: Path,
@@ -47,6 +49,7 @@ def command(
     level: float,
     prediction: str | None,
     features_in: str | None,
+    na_values: tuple[str, ...],
     overwrite: bool,
 ) -> None:
     """Predict the response of new samples, with intervals.
@@ -58,14 +61,17 @@ def command(
       ecap predict scd1 new_mice.csv --covariate-file new_sexes.csv --out predicted.csv
     """
     from ecap_dask.data.align import open_new_matrix
+    from ecap_dask.data.missing_codes import NaValues
     from ecap_dask.results.folder import result_folders
     from ecap_dask.results.result import load_result
 
     check_replaceable(out, ("sample", "prediction", "lower", "upper"), overwrite)
-    matrix, tables = None, {}
+    matrix, tables, codes = None, {}, NaValues.parse(na_values)
     for result in map(load_result, result_folders(folder)):
-        matrix = matrix or open_new_matrix(x, result.features, features_in=features_in)
-        table = result.predict(matrix, covariate_file, level=level, prediction=prediction)
+        matrix = matrix or open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
+        table = result.predict(
+            matrix, covariate_file, level=level, prediction=prediction, na_values=na_values
+        )
         tables[result.response] = table.reset_index()
     log_notices(table.attrs["notices"] for table in tables.values())
     write_table_file(table := stacked(tables), out)

@@ -13,8 +13,9 @@ from ecap_dask.data.ids import Known, positions
 from ecap_dask.data.inputs import open_matrix
 from ecap_dask.data.locations import shown
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.samples.covariates import CovariateCoding
-from ecap_dask.data.samples.matching import match
+from ecap_dask.data.samples.matching import match_all
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.variables import Variables
 from ecap_dask.data.spool import by_columns
@@ -22,10 +23,17 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
 
-def open_new_matrix(x: Sequence[str], features: pd.DataFrame, *, features_in: str | None = None) -> Matrix:
+def open_new_matrix(
+    x: Sequence[str],
+    features: pd.DataFrame,
+    *,
+    features_in: str | None = None,
+    na_values: NaValues = NO_NA_VALUES,
+) -> Matrix:
     """The files of new samples, turned so that they have the fit's ``features``."""
     names = Known(features["feature"])
-    return by_columns(open_matrix(x, Hints(features_in, feature_names=names, n_features=len(features))), None)
+    hints = Hints(features_in, feature_names=names, n_features=len(features), na_values=na_values)
+    return by_columns(open_matrix(x, hints), None)
 
 
 def feature_values(
@@ -45,30 +53,28 @@ def feature_values(
 
 
 def covariate_values(
-    matrix: Matrix, coding: CovariateCoding, table: str | None
+    matrix: Matrix, coding: CovariateCoding, table: str | None, na_values: NaValues = NO_NA_VALUES
 ) -> tuple[pd.DataFrame | None, list[str]]:
     """The fit's covariates for every sample, from a table or else from the matrix file; and notices."""
     if not coding.names:
         return None, [f"The fit has no covariates, so {shown(table)} was not used."] if table else []
-    rows, tables, notices = np.arange(matrix.shape[0]), [], []
+    rows, tables = np.arange(matrix.shape[0]), []
     if table:
-        read = read_table(table, coding.names, "COVAR")
-        tables, notices = (
-            [(read, matched := match(read, matrix, coding.names))],
-            read.notices + matched.notices,
-        )
+        tables = match_all([read_table(table, coding.names, "COVAR", na_values)], matrix, coding.names)
+        matched = tables[0][1]
         if len(lacking := rows[matched.rows < 0]):
             raise EcapError(
                 f"{table} lacks the covariates of samples {listing(matrix.ids_of(lacking))}. Add them."
             )
-    variables = Variables(matrix, rows)
+    variables = Variables(matrix, rows, na_values)
     values = {
         name: variables.get(
             name, tables, "covariate", "labels" if name in coding.levels else "numbers"
         ).values
         for name in coding.names
     }
-    return pd.DataFrame(values, index=matrix.ids_of(rows)), notices
+    notices = [notice for read, matched in tables for notice in (*read.notices, *matched.notices)]
+    return pd.DataFrame(values, index=matrix.ids_of(rows)), notices + variables.notices
 
 
 def _positions(matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, notices: list[str]) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ecap_dask.data.hints import Hints, Progress
 from ecap_dask.data.inputs import open_matrix
+from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.store_writer import check_destination, write_store
@@ -16,15 +17,21 @@ from ecap_dask.errors import EcapError
 
 
 def convert(
-    inputs: Any, out: str | os.PathLike[str], *, features_in: str | None = None, overwrite: bool = False
+    inputs: Any,
+    out: str | os.PathLike[str],
+    *,
+    features_in: str | None = None,
+    overwrite: bool = False,
+    na_values: Any = None,
 ) -> Path:
     """Write a matrix as a store, in bounded memory, and return the store's path.
 
     ``inputs`` is a path or URL, a list of them to join side by side, or anything else that
     ``ECAPRegressor.fit`` takes as X. ``features_in`` is ``"rows"`` or ``"columns"``, for a file whose
-    format does not say. What had to be assumed or changed is logged as a warning.
+    format does not say. ``na_values`` are codes for a missing cell, or ``"none"``. What had to be assumed or
+    changed is logged as a warning.
     """
-    store = make_store(inputs, out, features_in=features_in, overwrite=overwrite)
+    store = make_store(inputs, out, features_in=features_in, overwrite=overwrite, na_values=na_values)
     for notice in store.notices:
         logging.getLogger("ecap_dask").warning("%s", notice)
     return Path(store.location)
@@ -36,15 +43,18 @@ def make_store(
     *,
     features_in: str | None,
     overwrite: bool,
+    na_values: Any = None,
     progress: Progress | None = None,
 ) -> StoreMatrix:
     destination = check_destination(out, overwrite)  # before the reading, which may take long
-    hints = Hints(features_in, folder=next(folder for folder in destination.parents if folder.is_dir()))
+    nearby = next(folder for folder in destination.parents if folder.is_dir())
+    hints = Hints(features_in, folder=nearby, na_values=NaValues.parse(na_values))
+    hints.na_values.check_names(())
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     if isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths):
         matrix = open_matrix([os.fspath(path) for path in paths], hints)
     elif features_in == "rows":
         raise EcapError("features_in applies to files. Pass an array as samples by features: X.T.")
     else:
-        matrix = as_matrix(inputs)
+        matrix = as_matrix(inputs, hints)
     return write_store(matrix, out, overwrite=overwrite, progress=progress)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,11 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.counts import summary_rows
+from ecap_dask.data.frames import is_numbered
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import require_distinct_ids, text_array
-from ecap_dask.data.samples.covariates import CovariateCoding, as_frame
+from ecap_dask.data.missing_codes import NaValues, warn_of_guesses, without_codes
+from ecap_dask.data.names import text_array
+from ecap_dask.data.samples.covariates import (
+    CovariateCoding,
+    covariate_frame,
+    numbered_factors,
+    without_intercept,
+)
+from ecap_dask.data.samples.labels import SampleOrder, single_column
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -88,7 +96,9 @@ def complete_cases(
         keep &= ~lacking
     if not keep.any():
         raise EcapError(f"No sample is left to analyse. {notices[-1]}")
-    kept = covariates[keep].set_axis(ids[keep]) if covariates.shape[1] else None
+    varying = without_intercept(covariates[keep].set_axis(ids[keep]), notices)
+    notices += numbered_factors(varying)
+    kept = varying if varying.shape[1] else None
     coding = CovariateCoding.learn(kept)
     coded = coding.encode(kept, int(keep.sum()))
     return Dataset(
@@ -96,47 +106,30 @@ def complete_cases(
     )
 
 
-def from_arrays(X: Any, y: Any, covariates: Any = None) -> Dataset:
-    """A dataset from Python objects. Rows go by position, unless pandas labels say otherwise."""
-    matrix = as_matrix(X, _hints(y) if isinstance(X, str | os.PathLike) else None)
-    n, notices = matrix.shape[0], list(matrix.notices)
-    response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
-    y = by_label(y, matrix, "y", notices)
-    if np.iscomplexobj(y):
-        raise EcapError("y must hold real numbers, not complex ones.")
-    try:
-        values = y.to_numpy(np.float64, na_value=np.nan) if isinstance(y, pd.Series) else np.asarray(y, float)
-    except (TypeError, ValueError) as error:
-        raise EcapError(f"y must hold numbers: {error}") from error
-    if values.shape not in ((n,), (n, 1)):
-        raise EcapError(f"y has shape {values.shape}, but X has {n:,} samples: give one value for each.")
-    frame = as_frame(by_label(covariates, matrix, "covariates", notices))
-    if frame.shape[1] and len(frame) != n:
-        raise EcapError(f"covariates has {len(frame):,} rows, but X has {n:,}.")
-    return complete_cases(matrix, np.arange(n), values.ravel(), response, frame, notices)
+def from_arrays(X: Any, y: Any, covariates: Any = None, na_values: Any = None) -> Dataset:
+    """A dataset from Python objects. Rows go by their labels where both sides have some."""
+    codes, y = NaValues.parse(na_values), single_column(y)
+    matrix = as_matrix(X, _hints(y, codes))
+    notices = list(matrix.notices)
+    order = SampleOrder(matrix, notices, X)
+    response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) and y.name else "y"
+    values, said = without_codes(order.vector(y, "y"), response, "y", codes.rule(response))
+    notices += said
+    frame = covariate_frame(order.aligned(covariates, "covariates"), codes, notices)
+    if frame.shape[1] and len(frame) != len(values):
+        raise EcapError(f"covariates has {len(frame):,} rows, but X has {len(values):,}.")
+    codes.check_names([response, *frame.columns])
+    warn_of_guesses(notices)
+    counters = np.array(summary_rows(matrix, notices), np.int64)
+    # Whole numbers in an index are mostly row numbers, which would pass for positions in X.
+    named = matrix.sample_ids is None and order.ids is not None and not all(map(str.isdigit, order.ids))
+    frame = frame if frame.shape[1] else pd.DataFrame(index=range(len(values)))
+    rows, labels = np.arange(len(values)), order.ids if named else None
+    return replace(complete_cases(matrix, rows, values, response, frame, notices, labels), excluded=counters)
 
 
-def _hints(y: Any) -> Hints:
+def _hints(y: Any, na_values: NaValues) -> Hints:
     """What y tells of the way round that a file is."""
-    labelled = isinstance(y, pd.Series | pd.DataFrame) and not y.index.equals(pd.RangeIndex(len(y)))
-    ids = Known(text_array(y.index) if labelled else ())
-    return Hints(sample_ids=ids, n_samples=len(y) if np.ndim(y) else None)
-
-
-def by_label(values: Any, matrix: Matrix, what: str, notices: list[str]) -> Any:
-    """Pandas values in the matrix's order, when both carry sample ids and these differ in order."""
-    ids = matrix.sample_ids
-    if ids is None or not isinstance(values, pd.Series | pd.DataFrame):
-        return values
-    labels = text_array(values.index)
-    numbered = values.index.equals(pd.RangeIndex(len(values)))
-    if numbered or np.array_equal(labels, ids):
-        return values
-    if set(labels).isdisjoint(ids):
-        notices.append(
-            f"The index of {what} has none of the ids of {matrix.label}, so rows went by position."
-        )
-        return values
-    require_distinct_ids(labels, what)
-    notices.append(f"Matched {what} to {matrix.label} by sample id, as their rows differ.")
-    return values.set_axis(labels).reindex(ids)
+    named = isinstance(y, pd.Series | pd.DataFrame) and not is_numbered(y.index)
+    ids = Known(text_array(y.index) if named else ())
+    return Hints(sample_ids=ids, n_samples=len(y) if np.ndim(y) else None, na_values=na_values)

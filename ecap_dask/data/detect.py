@@ -137,11 +137,24 @@ def _detect(location: str) -> Detected:
 
 def _fileset_format(path: str) -> Format | None:
     """By the name of a member or by their prefix: most members have no mark of their own."""
+    if has_suffix(path, (".bed",)) and not os.path.exists(f"{path[:-4]}.bim") and _is_text_bed(path):
+        return None
     for found, suffixes in _SUFFIXES.items():
         if has_suffix(path, suffixes):
             return found
     prefixed = (found for found, suffixes in _SUFFIXES.items() if os.path.isfile(path + suffixes[0]))
     return None if os.path.isfile(path) else next(prefixed, None)
+
+
+def _is_text_bed(path: str) -> bool:
+    """A table of traits by position shares its suffix with PLINK's genotypes."""
+    try:
+        with open_binary(path) as file:
+            start = file.read(512)
+    except (EcapError, OSError):  # the reader says what is wrong
+        return False
+    text = _inflated(start).translate(None, b"\0\xef\xbb\xbf\xfe\xff")  # in UTF-8 or UTF-16
+    return re.match(rb'[\s"]*(?:#|chr|seqname|track )', text, re.IGNORECASE) is not None
 
 
 def _inflated(start: bytes) -> bytes:
@@ -206,7 +219,7 @@ def _is_zarr_file(location: str) -> bool:
     if not is_readable(location):
         return False
     with open_binary(location) as file:  # some servers give the same page for any path
-        return not is_web(location) or file.read(64).lstrip().startswith(b"{")
+        return not is_web(location) or file.read(512).lstrip().startswith(b"{")
 
 
 def _detect_zip(location: str, path: str) -> Detected:

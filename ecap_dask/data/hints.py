@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecap_dask.data.ids import NOTHING_KNOWN, Known
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.errors import EcapError
 
 Progress = Callable[[str, int, int], None]
@@ -27,6 +28,7 @@ class Hints:
     """Responses and covariates that the matrix file may hold."""
     folder: Path | None = None
     """For temporary files."""
+    na_values: NaValues = NO_NA_VALUES
 
     def __post_init__(self) -> None:
         if self.features_in not in (None, "rows", "columns"):

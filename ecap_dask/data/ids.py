@@ -24,41 +24,59 @@ _INDEX = re.compile(r"|unnamed: 0|\.\.\.1|x|index|__index_level_0__", re.IGNOREC
 _NO_ID = re.compile(r"#?(?:fid|chr|chrom|chromosome)", re.IGNORECASE)
 
 
+_PUNCTUATION = re.compile(r"(?<!^)[\W_]")
+_READS_FILE = re.compile(r"(?:.*[/\\])?(.+?)(?:[._]?(?:Aligned\..*|sorted|sort))?\.(?:bam|sam|cram)")
+
+
+def folded(name: str) -> str:
+    """An id without its letter case and its choice of punctuation: ``M-1`` and ``m.1`` compare equal."""
+    return name.casefold() if name.isalnum() else _PUNCTUATION.sub(".", name.casefold())
+
+
+def unmangled(name: str) -> str:
+    """A sample id as ``folded``, and without what R (``X7``), pandas (``7.0``) or featureCounts add to it."""
+    if file := _READS_FILE.fullmatch(name):
+        name = file[1]
+    return folded(re.sub(r"^X(?=\d)", "", re.sub(r"^(\d+)\.0$", r"\1", name)))
+
+
 class Known:
-    """Ids to look for, in any letter case."""
+    """Ids to look for, in any letter case and punctuation."""
 
     def __init__(self, names: Iterable[str] = ()) -> None:
-        self.folded = frozenset(name.casefold() for name in names if name)
+        self.folded = frozenset(folded(name) for name in names if name)
 
     def __contains__(self, name: str) -> bool:
-        return name.casefold() in self.folded
+        return folded(name) in self.folded
 
     def __len__(self) -> int:
         return len(self.folded)
 
     def among(self, names: Iterable[str]) -> int:
         """How many of them are among these names."""
-        return len(self.folded.intersection(map(str.casefold, names))) if self.folded else 0
+        return len(self.folded.intersection(map(folded, names))) if self.folded else 0
 
 
 NOTHING_KNOWN = Known()
 
 
-def positions(wanted: Sequence[str], names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Where each wanted name is among distinct names, or -1; and those found in another case."""
+def positions(
+    wanted: Sequence[str], names: Sequence[str], spellings: Sequence[Callable[[str], str]] = (str.casefold,)
+) -> tuple[np.ndarray, list[str]]:
+    """Where each wanted name is among distinct names, or -1; and those that were found in another spelling.
+
+    Each of ``spellings`` in turn pairs the names that are left, where it pairs them one to one.
+    """
     place = {name: i for i, name in enumerate(names)}
     found = np.array([place.pop(name, -1) for name in wanted], dtype=np.int64)
-    lacking = np.flatnonzero(found < 0).tolist()
-    if not lacking:
-        return found, []
-    left, asked = Counter(map(str.casefold, place)), Counter(wanted[i].casefold() for i in lacking)
-    sole = {
-        name.casefold(): i
-        for name, i in place.items()
-        if left[name.casefold()] == asked[name.casefold()] == 1
-    }
-    found[lacking] = [sole.get(wanted[i].casefold(), -1) for i in lacking]
-    return found, [wanted[i] for i in lacking if found[i] >= 0]
+    inexact = np.flatnonzero(found < 0).tolist()
+    for spelling in spellings:
+        if asked := {i: spelling(wanted[i]) for i in inexact if found[i] < 0}:
+            left = {name: spelling(name) for name in place}
+            offers, requests = Counter(left.values()), Counter(asked.values())
+            sole = {key: name for name, key in left.items() if offers[key] == requests[key] == 1}
+            found[list(asked)] = [place.pop(sole[key]) if key in sole else -1 for key in asked.values()]
+    return found, [wanted[i] for i in inexact if found[i] >= 0]
 
 
 def names_samples(name: str) -> bool:

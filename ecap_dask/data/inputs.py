@@ -80,6 +80,7 @@ def _signature(found: list[Detected], hints: Hints) -> str | None:
     digest = hashlib.sha256(
         ascii((hints.features_in, sorted(hints.sample_ids.folded), hints.variables)).encode()
     )
+    digest.update("\0".join(hints.na_values.entries).encode(errors="replace"))
     for one in found:
         part = one.field or split_part(one.location)[1]
         for file in map(absolute, one.files()):

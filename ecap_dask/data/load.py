@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.counts import summary_rows
 from ecap_dask.data.dataset import Dataset, complete_cases
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.names import nearest, repeated
-from ecap_dask.data.samples.matching import Match, match, possible_ids
+from ecap_dask.data.missing_codes import NaValues
+from ecap_dask.data.names import loose, nearest, repeated
+from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.samples.variables import Variable, Variables
@@ -25,12 +27,14 @@ from ecap_dask.messages import listing
 
 def load_datasets(
     x: Sequence[str],
-    y: str | None,
+    y: str | Table | None,
     responses: Sequence[str],
     covariates: Sequence[str] = (),
     *,
     covariate_file: str | None = None,
     features_in: str | None = None,
+    na_values: Sequence[str] = (),
+    categorical: Sequence[str] = (),
     store_at: Path | None = None,
     force_store: bool = False,
     memory: int = DEFAULT_MEMORY,
@@ -39,77 +43,93 @@ def load_datasets(
 
     Responses come from ``y``, or else from the matrix file. Covariates are looked for in
     ``covariate_file``, ``y`` and the matrix file, in that order; a ``covariate_file`` with no names given is
-    used whole. A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
+    used whole. Those in ``categorical`` are covariates too, and factors even if they are numbers.
+
+    A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
     """
-    wanted = (*responses, *covariates)
-    phenotypes = [read_table(y, wanted)] if y else []
-    tables = ([read_table(covariate_file, covariates, "COVAR")] if covariate_file else []) + phenotypes
+    wanted, codes = (*responses, *covariates, *categorical), NaValues.parse(na_values)
+    tables = [read_table(covariate_file, wanted[len(responses) :], "COVAR", codes)] if covariate_file else []
+    if y:
+        tables.append(y if isinstance(y, Table) else read_table(y, wanted, "PHENO", codes))
     hints = Hints(
         features_in,
         sample_ids=Known(key for table in tables for key in possible_ids(table, wanted)),
         n_samples=len(tables[-1]) if tables else None,
         variables=wanted,
+        na_values=codes,
     )
     matrix = load_matrix(x, hints, store_at=store_at, force_store=force_store, memory=memory)
-    matched = [(table, match(table, matrix, wanted)) for table in tables]
-    notices = [*matrix.notices, *(notice for table, m in matched for notice in (*table.notices, *m.notices))]
+    matched = match_all(tables, matrix, wanted)
+    notices = []
     if covariate_file and not covariates:
         table, found = matched[0]
         unwanted = {*found.id_columns, *map(table.find, responses if covariate_file == y else ())}
         covariates = [name for j, name in enumerate(table.names) if name and j not in unwanted]
         notices.append(f"Took every column of {table.label} as a covariate: {listing(covariates, 12)}.")
-    return _datasets(matrix, matched, bool(y), responses, covariates, list(dict.fromkeys(notices)))
+
+    rows = _shared_rows(matrix, matched)
+    variables = Variables(matrix, rows, codes)
+    phenotypes = matched[-1:] if y else []
+    outcomes = [variables.get(name, phenotypes, "response", "numbers") for name in responses]
+    forced = _covariates(variables, matched, covariates, categorical)
+    if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
+        raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
+    names = [name for table, _ in matched for name in table.names]
+    codes.check_names([*names, *(variable.name for variable in (*outcomes, *forced))])
+    excluded = sorted({j for j in map(variables.copy_in_matrix, (*outcomes, *forced)) if j is not None})
+    if excluded:
+        copies = listing(matrix.feature_names[excluded])
+        notices.append(
+            f"Columns of {matrix.label} that are a response or covariate are no candidates: {copies}."
+        )
+    counters = summary_rows(matrix, notices)
+    notices += [notice for variable in forced for notice in _levels_alike(variable)]
+    read = [notice for table, found in matched for notice in (*table.notices, *found.notices)]
+    notices = list(dict.fromkeys([*matrix.notices, *read, *variables.notices, *notices]))
+
+    labels = next((found.labels for _, found in reversed(matched) if found.labels is not None), None)
+    frame = pd.DataFrame({variable.name: variable.values for variable in forced}, index=range(len(rows)))
+    return [
+        replace(
+            complete_cases(matrix, rows, outcome.values, outcome.name, frame, notices, labels),
+            excluded=np.array(sorted({*excluded, *counters}), np.int64),
+        )
+        for outcome in outcomes
+    ]
 
 
 def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] = ()) -> None:
     """Refuse a table that cannot be read or lacks a response, without opening the matrix."""
     table = read_table(y, (*responses, *covariates))
     for name in responses:
-        if table.find(name) is None:
+        if table.find(name) is None and not (table.without_ids and table.without_ids.find(name) is not None):
             raise EcapError(
                 f"There is no response {name!r} in {y}. {nearest(name, list(filter(None, table.names)))} "
                 "If it is a column of X, give the table as --covariate-file, not as --y."
             )
 
 
-def _datasets(
-    matrix: Matrix,
-    tables: list[tuple[Table, Match]],
-    has_phenotypes: bool,
-    responses: Sequence[str],
-    covariates: Sequence[str],
-    notices: list[str],
-) -> list[Dataset]:
+def _shared_rows(matrix: Matrix, tables: list[tuple[Table, Match]]) -> np.ndarray:
+    """The rows of the matrix that every table has."""
     present = np.ones(matrix.shape[0], dtype=bool)
     for _, matched in tables:
         present &= matched.rows >= 0
-    rows = np.flatnonzero(present)
-    if not len(rows):
+    if not present.any():
         raise EcapError(
             f"No sample of {matrix.label} is in both {tables[0][0].label} and {tables[1][0].label}."
         )
-    variables = Variables(matrix, rows)
-    phenotypes = tables[-1:] if has_phenotypes else []
-    outcomes = [variables.get(name, phenotypes, "response", "numbers") for name in responses]
-    forced = [variables.get(name, tables, "covariate", None) for name in covariates]
-    if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
-        raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
-    excluded = sorted({j for j in map(variables.copy_in_matrix, (*outcomes, *forced)) if j is not None})
-    if excluded:
-        names = listing(matrix.feature_names[excluded])
-        notices.append(
-            f"Columns of {matrix.label} that are a response or covariate are no candidates: {names}."
-        )
-    labels = tables[-1][1].labels if tables else None
-    frame = pd.DataFrame({variable.name: variable.values for variable in forced}, index=range(len(rows)))
-    notices += [notice for variable in forced for notice in _levels_alike(variable)]
-    return [
-        replace(
-            complete_cases(matrix, rows, y.values, y.name, frame, notices, labels),
-            excluded=np.array(excluded, np.int64),
-        )
-        for y in outcomes
-    ]
+    return np.flatnonzero(present)
+
+
+def _covariates(
+    variables: Variables, tables: list[tuple[Table, Match]], names: Sequence[str], categorical: Sequence[str]
+) -> list[Variable]:
+    """The covariates in the order named, then the categorical ones that were not among them."""
+    factors = [variables.get(name, tables, "covariate", "labels") for name in categorical]
+    by_name = {loose(name): factor for name, factor in zip(categorical, factors, strict=True)}
+    by_name |= {loose(factor.name): factor for factor in factors}
+    named = [by_name.get(loose(name)) or variables.get(name, tables, "covariate", None) for name in names]
+    return named + [factor for factor in factors if not any(factor is other for other in named)]
 
 
 def _levels_alike(variable: Variable) -> list[str]:

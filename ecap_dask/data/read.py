@@ -9,26 +9,43 @@ from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.joined import JoinedMatrix
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.missing_codes import MATRIX
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.genotypes import bcf, bgen, pgen, vcf
 from ecap_dask.data.readers.grid import read_grid
+from ecap_dask.data.recoded import with_missing_codes
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.text.layout import find_layout
+
+_MAY_HOLD_CODES = (
+    *(Format.TABLE, Format.PARQUET, Format.GEO, Format.GCT),
+    *(Format.NPY, Format.ZARR_ARRAY, Format.ANNDATA_HDF5, Format.ANNDATA_ZARR),
+)
 
 
 def read_matrix(found: list[Detected], hints: Hints) -> Matrix:
     # A shell expands chr1.* to the three files of one PLINK fileset.
     inputs = {(f.files()[0], f.location if f.workbook else f.field): f for f in found}
     if len(inputs) == 1:
-        return _read(found[0], hints)
+        return _recoded(found[0], hints)
     parts: list[Matrix] = []
     for one in inputs.values():
-        parts.append(by_columns(_read(one, hints), hints.folder))
+        parts.append(by_columns(_recoded(one, hints), hints.folder))
         if not hints.sample_ids and parts[0].sample_ids is not None:
             hints = replace(hints, sample_ids=Known(parts[0].sample_ids))
     return JoinedMatrix(parts)
+
+
+def _recoded(found: Detected, hints: Hints) -> Matrix:
+    """Genotype formats mark missing calls themselves, and a store was searched for codes when it was made."""
+    matrix, rule = _read(found, hints), hints.na_values.rule(MATRIX)
+    if found.format in _MAY_HOLD_CODES:
+        return with_missing_codes(matrix, rule)
+    if rule.numbers and "counted_allele" in matrix.annotations:  # 0 for no diagnosis is not meant for calls
+        rule = hints.na_values.rule(MATRIX, only_named=True)
+    return with_missing_codes(matrix, replace(rule, guess=False))
 
 
 def _read(found: Detected, hints: Hints) -> Matrix:
@@ -65,4 +82,5 @@ def _read(found: Detected, hints: Hints) -> Matrix:
 
             with open_parquet(location) as grid:
                 return read_grid(grid, hints)
-    return read_grid(DelimitedGrid(find_layout(found.lines(), known=hints.sample_ids)), hints)
+    layout = find_layout(found.lines(), known=hints.sample_ids)
+    return read_grid(DelimitedGrid(layout, hints.na_values.rule(MATRIX).words), hints)

@@ -10,29 +10,46 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
+from ecap_dask.data.frames import is_numbered, labelled
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.inputs import load_matrix
 from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.missing_codes import MATRIX
 from ecap_dask.data.names import make_distinct, text_array
+from ecap_dask.data.readers import anndata
+from ecap_dask.data.recoded import with_missing_codes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
 
 def as_matrix(X: Any, hints: Hints | None = None) -> Matrix:
-    """An array, DataFrame, SciPy sparse matrix, Dask array, Zarr array, path or URL, as a matrix."""
+    """An array, table, SciPy sparse matrix, Dask or Zarr array, AnnData, path or URL, as a matrix."""
+    hints = hints or Hints()
     if isinstance(X, Matrix):
         return X
     if isinstance(X, str | os.PathLike):
         return load_matrix([os.fspath(X)], hints)
-    if isinstance(X, pd.DataFrame):
-        return _from_frame(X)
+    if _is_zarr(X) and not hasattr(X, "shape"):
+        return load_matrix([_folder_of_group(X)], hints)
+    return with_missing_codes(_from_object(X), hints.na_values.rule(MATRIX))
+
+
+def is_anndata(X: Any) -> bool:
+    return hasattr(X, "obs_names") and hasattr(X, "var_names")
+
+
+def _from_object(X: Any) -> Matrix:
+    if is_anndata(X):
+        return _from_anndata(X)
+    if isinstance(table := labelled(X, numbers_only=True), pd.DataFrame):
+        return _from_frame(table)
     if hasattr(X, "tocsc"):
         return SparseMatrix(X)
     if hasattr(X, "compute_chunk_sizes"):
         matrix = LazyMatrix(_Held(X.compute_chunk_sizes() if np.isnan(X.shape).any() else X), "X")
         matrix.in_memory = True  # its graph may hold the values
         return matrix
-    if type(X).__module__.startswith("zarr.") and hasattr(X, "store"):
+    if _is_zarr(X):
         return _from_zarr(X)
     return ArrayMatrix(_numbers(X))
 
@@ -47,6 +64,34 @@ class _Held:
         return self.array
 
 
+def _from_anndata(data: Any) -> Matrix:
+    if data.X is None:
+        raise EcapError("X is an AnnData with no matrix X. Copy one of its layers to X.")
+    if data.isbacked and not data.is_view:
+        matrix = anndata.read_anndata(os.fspath(data.filename), True)
+    else:
+        matrix = _from_object(data.X)
+    return matrix.with_axes(_axis(data.obs), _axis(data.var))
+
+
+def _axis(frame: pd.DataFrame) -> Axis:
+    """AnnData names its rows and columns 0, 1, 2 where it was given no names."""
+    axis = anndata.frame_axis(frame)
+    return Axis(None, axis.table) if list(frame.index) == [*map(str, range(len(frame)))] else axis
+
+
+def _is_zarr(X: Any) -> bool:
+    return type(X).__module__.startswith("zarr.") and hasattr(X, "store")
+
+
+def _folder_of_group(group: Any) -> str:
+    from ecap_dask.data.readers.zarr_arrays import local_folder
+
+    if (folder := local_folder(group)) is None:
+        raise EcapError("X is a Zarr group. Pass its path or URL, or an array in it.")
+    return folder
+
+
 def _from_zarr(node: Any) -> Matrix:
     from zarr.storage import MemoryStore
 
@@ -54,10 +99,6 @@ def _from_zarr(node: Any) -> Matrix:
     from ecap_dask.data.readers.zarr_arrays import ZarrMatrix, local_folder
 
     folder = local_folder(node)  # as an absolute path, since workers may have another working directory
-    if not hasattr(node, "shape"):
-        if folder is None:
-            raise EcapError("X is a Zarr group. Pass its path or URL, or an array in it.")
-        return as_matrix(folder)
     if folder:
         return ZarrMatrix(folder)
     matrix = LazyMatrix(_Held(unpacked(node, "X")), "X")
@@ -80,7 +121,7 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
                 f"X has columns that are not numeric: {listing(text)}. Drop them, or pass them as covariates."
             ) from error
     matrix = ArrayMatrix(values) if isinstance(values, np.ndarray) else SparseMatrix(values)
-    if not frame.index.equals(pd.RangeIndex(len(frame))):
+    if not is_numbered(frame.index):
         matrix.samples = Axis(text_array(frame.index))
     if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
         names, matrix.notices = make_distinct(text_array(frame.columns), "X")

@@ -51,7 +51,13 @@ class Result(FitData, _Shown):
     """
 
     def predict(
-        self, X: Any, covariates: Any = None, *, level: float = 0.95, prediction: str | None = None
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        level: float = 0.95,
+        prediction: str | None = None,
+        na_values: Any = None,
     ) -> pd.DataFrame:
         """``prediction``, ``lower`` and ``upper`` for each sample of X, indexed by sample.
 
@@ -59,7 +65,7 @@ class Result(FitData, _Shown):
         ``"average"`` or ``"selected"``; the default is the fit's. X and ``covariates`` may be paths.
         ``attrs["notices"]`` says what was matched or imputed.
         """
-        return predict(self, X, covariates, level=level, prediction=prediction)
+        return predict(self, X, covariates, level=level, prediction=prediction, na_values=na_values)
 
 
 class CrossValidation(CvData, _Shown):

@@ -8,6 +8,7 @@ from ecap_dask.cli import main
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.inputs import open_matrix
 from ecap_dask.data.load import load_datasets
+from ecap_dask.data.missing_codes import NaValues
 
 SAMPLES = ["007", "s2", "Zoë", "s4", "s5", "s6"]
 GENES = [f"g{j}" for j in range(8)]
@@ -25,8 +26,8 @@ def write(path, content):
     return str(path)
 
 
-def read(*paths, features_in=None):
-    return open_matrix([str(path) for path in paths], Hints(features_in))
+def read(*paths, features_in=None, na_values=None):
+    return open_matrix([str(path) for path in paths], Hints(features_in, na_values=NaValues.parse(na_values)))
 
 
 def values(matrix):

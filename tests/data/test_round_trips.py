@@ -55,14 +55,16 @@ def test_text(frame, turned, dialect, encoding, line_end, missing, quoting, corn
     )
     with tempfile.TemporaryDirectory() as folder:
         path = write(Path(folder, "X"), text.encode(encoding))
-        assert_holds(read(path, features_in="rows" if turned else "columns"), frame)
+        assert_holds(read(path, features_in="rows" if turned else "columns", na_values="none"), frame)
 
 
 @given(frame=frames(), turned=st.booleans())
 def test_parquet_to_store(frame, turned):
     with tempfile.TemporaryDirectory() as folder:
         (frame.T if turned else frame).to_parquet(path := Path(folder, "X"))
-        store = convert(path, Path(folder, "store"), features_in="rows" if turned else "columns")
+        store = convert(
+            path, Path(folder, "store"), features_in="rows" if turned else "columns", na_values="none"
+        )
         assert_holds(as_matrix(store), frame)
 
 

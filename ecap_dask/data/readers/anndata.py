@@ -70,6 +70,11 @@ def _axis(root: Any, side: str, label: str) -> Axis:
         raise EcapError(
             f"{label} is in the layout of anndata before 0.7. Read and save it with a later release."
         )
+    return frame_axis(frame)
+
+
+def frame_axis(frame: pd.DataFrame) -> Axis:
+    """``obs`` or ``var`` as ids and annotations."""
     columns = {str(name): _plain(column) for name, column in frame.reset_index(drop=True).items()}
     return Axis(text_array(frame.index), pd.DataFrame(columns) if columns else None)
 

@@ -12,6 +12,7 @@ import pandas as pd
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.missing_codes import MATRIX
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.grid import Plan, read_grid
@@ -141,7 +142,8 @@ def read_gct(source: LineSource, hints: Hints) -> Matrix:
 
 
 def _read(layout: Layout, samples: Axis, n_text_columns: int, hints: Hints) -> Matrix:
-    matrix = read_grid(DelimitedGrid(layout), hints, Plan(True, 0, list(range(n_text_columns))))
+    grid = DelimitedGrid(layout, hints.na_values.rule(MATRIX).words)
+    matrix = read_grid(grid, hints, Plan(True, 0, list(range(n_text_columns))))
     matrix.samples = samples
     return matrix
 

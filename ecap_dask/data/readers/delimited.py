@@ -29,8 +29,8 @@ _BATCH_CHARACTERS = 2**20
 
 
 class DelimitedGrid(Grid):
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, missing_words: frozenset[str] = frozenset()) -> None:
+        self.layout, self._missing = layout, missing_words
         self.label, self.header, self.width = layout.label, layout.header, layout.width
 
     @property
@@ -38,7 +38,7 @@ class DelimitedGrid(Grid):
         return [*self.layout.source.notices, *self.layout.notices]
 
     def peek(self, column: int) -> list[str]:
-        return [row[column] for row in self.layout.peek]
+        return ["" if row[column] in self._missing else row[column] for row in self.layout.peek]
 
     def not_plain_numbers(self) -> list[int]:
         first, last = self.layout.peek[0], self.layout.peek[-1]
@@ -74,7 +74,7 @@ class DelimitedGrid(Grid):
         return spool, text
 
     def _parse_carefully(self, line: Line, cut: _Cutter, decimal: str) -> np.ndarray:
-        cells = cut.values(self.layout.cells(*line))
+        cells = ["" if cell in self._missing else cell for cell in cut.values(self.layout.cells(*line))]
         values = parse_quickly("\n".join(cells), len(cells), decimal)
         if values is not None:
             return values

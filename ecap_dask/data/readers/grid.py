@@ -14,7 +14,7 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.hints import Hints, assumption
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import loose, make_distinct, text_array
+from ecap_dask.data.names import loose, make_distinct, repeated, text_array
 from ecap_dask.data.spool import Spool, SpooledMatrix
 from ecap_dask.data.text.cells import bad_number, is_missing, is_numeric, is_text, typed_column
 from ecap_dask.errors import EcapError
@@ -27,6 +27,7 @@ _FEATURE_ANNOTATION = re.compile(
     r"strand|(?:gene.?)?(?:length|description|title)|ref|alt|counted|alleles?|maf|gweight",
     re.IGNORECASE,
 )
+_ALLELE = re.compile(r"[ACGTN]+|[A-Z0.*-]|NA|<.+>", re.IGNORECASE)
 _PLINK_RAW = ("FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 
@@ -39,6 +40,8 @@ class Plan:
     guessed: list[int] = field(default_factory=list)
     """Those among them that were judged by their first cells alone, and are checked once read."""
     notices: list[str] = field(default_factory=list)
+    names: dict[int, str] = field(default_factory=dict)
+    """What the format calls some of the text columns."""
 
 
 class Grid(ABC):
@@ -74,7 +77,7 @@ class Grid(ABC):
 
 
 def read_grid(grid: Grid, hints: Hints, plan: Plan | None = None) -> Matrix:
-    plan = plan or _plan(grid, hints)
+    plan = plan or _bimbam_plan(grid, hints) or _plan(grid, hints)
     if len(plan.text_columns) == grid.width:
         example = f" (such as {grid.peek(grid.width - 1)[0]!r} at {grid.place(0, grid.width - 1)})"
         raise EcapError(
@@ -84,21 +87,41 @@ def read_grid(grid: Grid, hints: Hints, plan: Plan | None = None) -> Matrix:
     matrix = SpooledMatrix(spool, grid.label)
     for column in plan.guessed:
         _confirm_text(grid, plan, column, text[column])
-    row_ids = None if plan.id_column is None else text.pop(plan.id_column)
+    row_ids = _take_row_ids(grid, plan, text)
     if row_ids and not plan.rows_are_features and "" in row_ids:
         raise EcapError(
             f"{grid.place(row_ids.index(''), plan.id_column or 0)}: the sample has no id. Give it one."
         )
-    table = _annotations(grid, text)
+    table = _annotations(grid, plan, text)
     down = Axis(None if row_ids is None else text_array(name or "unnamed" for name in row_ids), table)
     across = Axis(np.delete(text_array(grid.header), plan.text_columns) if grid.header else None)
     matrix.notices = [*grid.notices, *plan.notices]
     return matrix.with_axes(*((across, down) if plan.rows_are_features else (down, across)))
 
 
-def _annotations(grid: Grid, text: dict[int, list[str]]) -> pd.DataFrame | None:
+def _take_row_ids(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> list[str] | None:
+    """The rows' ids, which leave ``text``. PLINK's columns stay there, read as those of a .fam are."""
+    if plan.id_column is None:
+        return None
+    plink = {grid.name(j).lstrip("#").upper(): j for j in text}
+    if plan.rows_are_features or "IID" not in plink:
+        return text.pop(plan.id_column)
+    plan.names |= {j: name for name, j in plink.items() if name in ("FID", "IID")}
+    if "PAT" in plink and "SEX" in plink:
+        text[plink["SEX"]] = [cell if cell in ("1", "2") else "" for cell in text[plink["SEX"]]]
+    if "PHENOTYPE" in plink and {*text[plink["PHENOTYPE"]]} <= {"-9", "0", "1", "2", "NA"}:
+        text[plink["PHENOTYPE"]] = ["" if cell == "0" else cell for cell in text[plink["PHENOTYPE"]]]
+    if plan.id_column not in plan.names:
+        return text.pop(plan.id_column)
+    members = text[plink["IID"]]
+    if "FID" in plink and repeated(members):
+        return [f"{family}_{member}" for family, member in zip(text[plink["FID"]], members, strict=True)]
+    return members
+
+
+def _annotations(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> pd.DataFrame | None:
     kept = [j for j, cells in text.items() if grid.name(j) or any(cells)]
-    names = [grid.name(j) or f"column {j + 1}" for j in kept]
+    names = [plan.names.get(j) or grid.name(j) or f"column {j + 1}" for j in kept]
     if {"COUNTED", "ALT"} <= set(names):  # PLINK's transposed text
         names = [{"COUNTED": "counted_allele", "ALT": "other_allele"}.get(name, name) for name in names]
     distinct, _ = make_distinct(np.array(names, dtype=object), grid.label)
@@ -118,6 +141,20 @@ def _confirm_text(grid: Grid, plan: Plan, column: int, cells: list[str]) -> None
     raise EcapError(
         f"{grid.place(numbers[0], column)} holds values, but the header does not name it. Name it."
     )
+
+
+def _bimbam_plan(grid: Grid, hints: Hints) -> Plan | None:
+    """GEMMA's mean genotypes have no header. A row is a variant: its id, two alleles, and the dosages."""
+    if grid.header or grid.width < 4 or hints.features_in == "columns":
+        return None
+    names, counted, other = map(grid.peek, range(3))
+    alleles = [*counted, *other]
+    if not all(map(_ALLELE.fullmatch, alleles)) or not _mostly_text(alleles) or hints.sample_ids.among(names):
+        return None
+    if _mostly_text(grid.peek(3)):
+        return None
+    notice = f"{grid.label}: read as BIMBAM mean genotypes, which count the first allele."
+    return Plan(True, 0, [0, 1, 2], notices=[notice], names={1: "counted_allele", 2: "other_allele"})
 
 
 def _plan(grid: Grid, hints: Hints) -> Plan:

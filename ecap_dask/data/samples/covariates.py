@@ -2,15 +2,47 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.missing_codes import NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest, repeated
+from ecap_dask.data.text.cells import is_numeric, to_number
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
+
+_NAMES_A_FACTOR = re.compile(
+    r"batch|plate|lane|site|cent(?:er|re)|cohort|chip|slide|flow.?cell|cage|litter|family|block|"
+    r"(?:\b|_)(?:run|well|group|env|study|array|pool)(?:\b|_)",
+    re.IGNORECASE,
+)
+_FEW_LEVELS = 12
+
+
+def without_intercept(frame: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
+    """The covariates without any column of ones: every model has an intercept already."""
+    ones = [name for name, column in frame.items() if column.dtype.kind in "iuf" and (column == 1).all()]
+    if ones:
+        notices.append(f"Left out the column of ones {listing(ones)}: every model has an intercept.")
+    return frame.drop(columns=ones)
+
+
+def numbered_factors(frame: pd.DataFrame) -> list[str]:
+    """A notice for each numeric covariate whose numbers may only be labels, as those of batches are."""
+    notices = []
+    for name, column in frame.select_dtypes("number").items():
+        levels = np.unique(column.to_numpy(float))
+        most = len(column) - 1 if _NAMES_A_FACTOR.search(name) else min(_FEW_LEVELS, len(column) // 3)
+        if 2 < len(levels) <= most and (levels == levels.round()).all():
+            notices.append(
+                f"Covariate {name!r} holds {len(levels)} whole numbers, and got one slope. If they label "
+                f"groups, such as batches, give --categorical {name} (in Python, a categorical column)."
+            )
+    return notices
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:
@@ -25,6 +57,20 @@ def as_frame(covariates: Any) -> pd.DataFrame:
     if twice := repeated(names):
         raise EcapError(f"Covariates are given twice: {listing(twice)}. Give each once.")
     return frame.set_axis(names, axis=1)
+
+
+def covariate_frame(covariates: Any, na_values: NaValues, notices: list[str]) -> pd.DataFrame:
+    """As ``as_frame``, with NaN for missing codes."""
+    frame = as_frame(covariates).copy()
+    for name, column in frame.items():
+        rule = na_values.rule(name)
+        if column.dtype.kind in "iuf":
+            numbers = column.to_numpy(np.float64, na_value=np.nan)
+            frame[name], said = without_codes(numbers, name, f"Covariate {name!r}", rule)
+            notices += said
+        elif codes := [level for level in column.dropna().unique() if rule.is_missing_label(str(level))]:
+            frame[name] = column.mask(column.isin(codes))
+    return frame
 
 
 @dataclass(frozen=True)
@@ -69,8 +115,6 @@ class CovariateCoding:
         frame = as_frame(covariates)
         if len(frame) != n:
             raise EcapError(f"covariates has {len(frame):,} rows, but X has {n:,}.")
-        if isinstance(covariates, np.ndarray | list) and frame.shape[1] == len(self.names):
-            frame = frame.set_axis(self.names, axis=1)
         return np.hstack([self._encode(name, frame) for name in self.names])
 
     def _encode(self, name: str, frame: pd.DataFrame) -> np.ndarray:
@@ -82,7 +126,12 @@ class CovariateCoding:
             lacking = listing(column.index[column.isna()])
             raise EcapError(f"Covariate {name!r} is missing for samples {lacking}. Fill it in, or drop them.")
         if name in self.levels:
-            values = column.astype(str).to_numpy(object)
+            # The level 1 may come as 1.0 or 01 from another file.
+            known = self.levels[name]
+            numbered = {to_number(level): level for level in known if is_numeric(level)}
+            texts = column.astype(str)
+            level_of = {v: v if v in known else numbered.get(to_number(v), v) for v in set(texts)}
+            values = texts.map(level_of).to_numpy(object)
             if unseen := sorted(set(values) - set(self.levels[name])):
                 raise EcapError(
                     f"Covariate {name!r} has values that the fit never saw: {listing(unseen)}. "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
+from ecap_dask.data.samples.ids import nothing_shared, pairing_notices, rows_of
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.text.cells import is_numeric, is_text
 from ecap_dask.errors import EcapError
@@ -30,18 +31,37 @@ class Match:
     """The table's ids, for a matrix that has none."""
 
 
+@dataclass(frozen=True)
+class _Samples:
+    """What a table is matched to: the samples of a matrix, or those of the table that names them for it."""
+
+    ids: np.ndarray
+    label: str
+    pairs: list[str]
+    """``FID_IID`` where there are families, and else the ids."""
+    described: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> _Samples:
+        assert matrix.sample_ids is not None
+        described, pairs = matrix.sample_annotations, matrix.sample_ids
+        if {"FID", "IID"} <= set(described) and (described["FID"].astype(str) != "0").any():
+            pairs = described["FID"].astype(str) + "_" + described["IID"].astype(str)
+        return cls(matrix.sample_ids, matrix.label, pairs.tolist(), described)
+
+
 def id_candidates(table: Table, wanted: Sequence[str]) -> dict[int, Sequence[str]]:
     """The columns that may hold sample ids."""
     if table.plink and table.names[0]:
         return {table.names.index("IID"): table.columns[table.names.index("IID")]}
-    variables = {table.find(name) for name in wanted}
+    variables = {*map(table.find, wanted), *table.aliases.values()}
     filled = [j for j, cells in enumerate(table.columns) if any(cells)]
     found = {}
     for j in (j for j in filled if j not in variables):
         cells = table.columns[j]
-        first = j == filled[0] and (not table.names[j] or not any(_is_measure(cell) for cell in cells))
+        first = j == filled[0] and (not table.names[j] or _may_be_ids(cells))
         named = ids.names_ids(table.names[j]) or _ENDS_IN_ID.search(table.names[j])
-        if first or named or (2 * sum(map(is_text, set(cells[:100]))) > len(cells[:100])):
+        if first or named or _is_distinct_text(cells[:100]):
             found[j] = cells
     return found
 
@@ -54,57 +74,83 @@ def possible_ids(table: Table, wanted: Sequence[str]) -> frozenset[str]:
     return frozenset(pairs).union(*(proper or candidates.values())) - {""}
 
 
-def match(table: Table, matrix: Matrix, wanted: Sequence[str]) -> Match:
+def oriented(table: Table, matrix: Matrix, own: np.ndarray | None = None) -> Table:
+    """The reading of a table that fits the samples of the matrix, whose ids are ``own`` if it has none."""
+    own = matrix.sample_ids if own is None else own
+    if own is None and table.without_ids:
+        # A first column of ones is GEMMA's intercept, and beside BIMBAM genotypes no table has ids.
+        for_gemma = "counted_allele" in matrix.annotations or set(table.columns[0]) == {"1"}
+        return table.without_ids if for_gemma else table
+    if own is None:
+        turned = len(table) != matrix.shape[0] == len(table.columns) - 1 and not table.aliases
+        return table.transposed() if turned and all(map(is_text, table.columns[0])) else table
+    across = int((rows_of(own.tolist(), table.names[1:]) >= 0).sum())
+    known = ids.Known(own)
+    if across > 1 and across > max(map(known.among, id_candidates(table, ()).values()), default=0):
+        return table.transposed()
+    return table
+
+
+def match_all(tables: Sequence[Table], matrix: Matrix, wanted: Sequence[str]) -> list[tuple[Table, Match]]:
+    """Each table, the right way round, with its match.
+
+    If the matrix has no ids, the last table gives the order of its samples, and the others go by its ids.
+    """
+    matched: list[tuple[Table, Match]] = []
+    leader = None
+    for table in reversed(tables):
+        table = oriented(table, matrix, leader.ids if leader else None)
+        found = match(table, matrix, wanted, leader)
+        if found.labels is not None and not ids.numbers_rows("", found.labels.tolist()):
+            families = _family_ids(table)
+            leader = _Samples(found.labels, table.label, families or found.labels.tolist())
+        matched.insert(0, (table, found))
+    return matched
+
+
+def match(table: Table, matrix: Matrix, wanted: Sequence[str], leader: _Samples | None = None) -> Match:
     candidates = id_candidates(table, wanted)
-    if matrix.sample_ids is None or not candidates:
+    counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
+    if leader and set(candidates) == counters and all({*leader.ids} != {*candidates[j]} for j in counters):
+        leader = None  # the table has no ids, only row numbers
+    if not (leader or (matrix.sample_ids is not None and candidates)):
         return _by_position(table, matrix, candidates)
-    column, keys, own, how = _keys(table, matrix, candidates)
+    samples = leader or _Samples.of(matrix)
+    column, keys, own, how = _keys(table, samples, candidates)
     if twice := [key for key in repeated(keys) if key]:
         second = [i for i, key in enumerate(keys) if key == twice[0]][1]
         raise EcapError(
             f"{table.place(second, column)}: sample ids are repeated: {listing(twice)}. "
             "Keep one row for each sample."
         )
-    rows, other_case = ids.positions(own, keys)
-    lacking = [key for key, row in zip(own, rows, strict=True) if row < 0]
-    unused = [keys[row] or "(no id)" for row in np.setdiff1d(np.arange(len(keys)), rows)]
-    if len(lacking) == len(own):
-        raise _nothing_shared(table, matrix, keys)
+    rows = rows_of(own, keys)
+    if (rows < 0).all():
+        cure = "Give both the same ids."
+        if matrix.has_feature_names and pd.Index(matrix.feature_names).isin(keys).any():
+            cure = "Those name its features, so it is the wrong way round: give --features-in."
+        raise nothing_shared(samples.ids.tolist(), keys, samples.label, table.label, cure)
+    matched = counted(int((rows >= 0).sum()), "sample")
     notices = [
-        f"Matched {counted(len(own) - len(lacking), 'sample')} of {matrix.label} with {table.label} by {how}."
+        f"Matched {matched} of {samples.label} with {table.label} by {how}.",
+        *pairing_notices(own, keys, rows, samples.label, table.label),
     ]
-    if other_case:
-        notices.append(f"These ids are in another letter case in {table.label}: {listing(other_case)}.")
-    for dropped, has, lacks in ((lacking, matrix, table), (unused, table, matrix)):
-        if dropped:
-            notices.append(
-                f"Dropped {counted(len(dropped), 'sample')} of {has.label} that {lacks.label} lacks: "
-                f"{listing(dropped, 10)}."
-            )
-    notices[-1] += _near_miss(lacking, unused)
-    id_columns = {column} | {j for j, n in enumerate(table.names) if table.plink and n in ("FID", "IID")}
-    counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
-    return Match(rows, sorted(id_columns | counters), notices)
+    return Match(rows, sorted({column} | _plink_id_columns(table) | counters), notices)
+
+
+def _plink_id_columns(table: Table) -> set[int]:
+    return {j for j, name in enumerate(table.names) if table.plink and name in ("FID", "IID")}
 
 
 def _keys(
-    table: Table, matrix: Matrix, candidates: dict[int, Sequence[str]]
+    table: Table, samples: _Samples, candidates: dict[int, Sequence[str]]
 ) -> tuple[int, Sequence[str], Sequence[str], str]:
     """The table's id column, the keys of its rows, those of the matrix's samples, and the keys' name."""
-    assert matrix.sample_ids is not None
-    own, described = matrix.sample_ids.tolist(), matrix.sample_annotations
-    known = ids.Known(own)
+    own, described = samples.ids.tolist(), samples.described
+    known = ids.Known([*own, *map(ids.unmangled, own)])
     column = ids.choose_id_column(candidates, table.names.__getitem__, known)
     keys = candidates[column]
-    if pairs := _family_ids(table):
-        in_families = {"FID", "IID"} <= set(described)
-        own_pairs = (
-            (described["FID"].astype(str) + "_" + described["IID"].astype(str)).tolist()
-            if in_families
-            else own
-        )
-        if set(pairs) & set(own_pairs) and not (in_families and (described["FID"].astype(str) == "0").all()):
-            return column, pairs, own_pairs, "FID and IID"
+    if (pairs := _family_ids(table)) and (rows_of(samples.pairs, pairs) >= 0).any():
+        return column, pairs, samples.pairs, "FID and IID"
     if not known.among(keys):  # the table may go by another id of the matrix's, such as GEO's titles
         for name in (name for name in described if name == "title" or ids.names_ids(name)):
             other = described[name].astype(str).tolist()
@@ -115,6 +161,11 @@ def _keys(
     name = table.names[column]
     obvious = not name or (len(candidates) == 1 and ids.names_ids(name))
     return column, keys, own, "id" if obvious else f"id (column {name!r})"
+
+
+def _is_distinct_text(cells: Sequence[str]) -> bool:
+    """Numbers are told by a few cells, since a table may have thousands of traits."""
+    return any(map(is_text, cells[:: len(cells) // 5 + 1])) and 2 * sum(map(is_text, set(cells))) > len(cells)
 
 
 def _family_ids(table: Table) -> list[str] | None:
@@ -155,35 +206,15 @@ def _by_position(table: Table, matrix: Matrix, candidates: dict[int, Sequence[st
         f"{matrix.label} has no sample ids, so its {counted(n, 'sample')} were matched with the rows of "
         f"{table.label} by position. Check that their order is the same."
     )
-    return Match(np.arange(n), columns, [notice], text_array(candidates[columns[0]]) if columns else None)
+    labels = None
+    if columns:
+        own = candidates[columns[0]]
+        labels = text_array((_family_ids(table) or own) if repeated(own) else own)
+    counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
+    return Match(np.arange(n), sorted({*columns, *counters} | _plink_id_columns(table)), [notice], labels)
 
 
-def _is_measure(cell: str) -> bool:
-    return is_numeric(cell) and not cell.isdigit()
-
-
-def _nothing_shared(table: Table, matrix: Matrix, keys: Sequence[str]) -> EcapError:
-    assert matrix.sample_ids is not None
-    cure = _near_miss(matrix.sample_ids.tolist(), keys) or " Give both the same ids."
-    if matrix.has_feature_names and pd.Index(matrix.feature_names).isin(keys).any():
-        cure = (
-            " Those name its features, so it is the wrong way round: read or convert it with --features-in."
-        )
-    return EcapError(
-        f"{matrix.label} and {table.label} share no sample ids. "
-        f"The first has {listing(matrix.sample_ids, 3)}; "
-        f"the second has {listing(keys, 3)}.{cure}"
-    )
-
-
-def _near_miss(first: Sequence[str], second: Sequence[str]) -> str:
-    """A sentence on two ids that differ only as spreadsheets and R change them."""
-
-    def bare(key: str) -> str:
-        return re.sub(r"^x(?=\d)|\.0$|[\W_]", "", key.casefold()).lstrip("0")
-
-    spellings = {bare(key): key for key in first}
-    for key in second:
-        if bare(key) in spellings:
-            return f" Ids must agree exactly, and {spellings[bare(key)]!r} is not {key!r}."
-    return ""
+def _may_be_ids(cells: Sequence[str]) -> bool:
+    """False for measurements, and for a column of a few values that repeat, such as sex."""
+    measured = any(is_numeric(cell) and not cell.removesuffix(".0").isdigit() for cell in cells)
+    return not measured and 2 * len(set(cells)) > len(cells)

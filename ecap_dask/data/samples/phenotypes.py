@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,27 +10,80 @@ import numpy as np
 from ecap_dask.data.detect import Detected, Format, detect
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.locations import shown
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.names import loose
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
+from ecap_dask.data.samples import bed, tassel
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
-from ecap_dask.data.text.layout import find_layout
+from ecap_dask.data.text.layout import Layout, find_layout
+from ecap_dask.data.text.lines import Line
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
+_NAME_COLUMNS = 4
+"""Where samples are in columns, one of this many leading columns names the variables."""
 
-def read_table(location: str, wanted: Sequence[str], prefix: str = "PHENO") -> Table:
+
+def read_table(
+    location: str, wanted: Sequence[str], prefix: str = "PHENO", na_values: NaValues = NO_NA_VALUES
+) -> Table:
     """A row for each sample. Columns without a header are called ``prefix`` 1, 2 and so on, as in PLINK 2."""
     found = detect(location)
+    if found.format is not Format.TABLE:
+        return replace(_typed_table(found, wanted, prefix), na_values=na_values)
+    layout = table_layout(found, wanted)
+    lines = bed.wanted_lines(layout, wanted) if isinstance(layout, bed.BedLayout) else layout.lines()
+    return table_of_lines(layout, lines, wanted, prefix, na_values)
+
+
+def table_layout(found: Detected, wanted: Sequence[str] = ()) -> Layout:
+    """Where the header and the rows of a text table or a workbook are."""
+    source = found.lines(wanted)
+    return bed.layout_of(source) or tassel.layout_of(source) or find_layout(source, names=wanted)
+
+
+def table_of_lines(
+    layout: Layout,
+    lines: Iterable[Line],
+    wanted: Sequence[str] = (),
+    prefix: str = "PHENO",
+    na_values: NaValues = NO_NA_VALUES,
+) -> Table:
+    """The table of all of ``layout.lines()``, or of some."""
+    numbers, rows = [], []
+    for number, line in lines:
+        numbers.append(number)
+        rows.append(layout.cells(number, line))
+        check_limits(len(rows), 0, layout.label)
+    names = list(layout.header or [""] * layout.width)
+    table = Table(layout.label, names, [], lambda i, j: layout.place(numbers[i], j), layout.delimiter)
+    table.notices, table.na_values = [*layout.source.notices, *layout.notices], na_values
+    if isinstance(layout, bed.BedLayout):
+        return bed.traits(table, layout, rows)
+    table.columns = list(zip(*rows, strict=True))
+    if isinstance(layout, tassel.TasselLayout):
+        return replace(table, categorical=layout.factors, missing_code=tassel.MISSING)
+    if layout.header is None:
+        table = _named(table, _id_names(table.columns, layout.delimiter), wanted, prefix)
+    plink_names = [name.lstrip("#").upper() for name in table.names[:2]]
+    table.plink = plink_names == ["FID", "IID"] or (
+        plink_names[0] == "IID" and layout.delimiter in "\t" + SPACE
+    )
+    if table.plink:
+        table.names[: plink_names.index("IID") + 1] = plink_names[: plink_names.index("IID") + 1]
+    return _turned_if_needed(table, wanted)
+
+
+def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> Table:
+    location = found.location
     match found.format:
-        case Format.TABLE:
-            return _turned_if_needed(_text_table(found, wanted, prefix), wanted)
         case Format.PARQUET:
-            return _turned_if_needed(_parquet_table(found.location), wanted)
+            return _turned_if_needed(_parquet_table(location), wanted)
         case Format.NPY:
-            return _npy_table(found.location, wanted, prefix)
+            return _npy_table(location, wanted, prefix)
         case Format.GEO:
             samples = annotated.geo_samples(found.lines())[1]
         case Format.GCT:
@@ -50,52 +103,39 @@ def read_table(location: str, wanted: Sequence[str], prefix: str = "PHENO") -> T
     return Table.of_samples(samples, shown(location))
 
 
-def _text_table(found: Detected, wanted: Sequence[str], prefix: str) -> Table:
-    layout = find_layout(found.lines(wanted), names=wanted)
-    numbers, rows = [], []
-    for number, line in layout.lines():
-        numbers.append(number)
-        rows.append(layout.cells(number, line))
-        check_limits(len(rows), 0, layout.label)
-    names = list(layout.header or [""] * layout.width)
-    columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    table = Table(layout.label, names, columns, lambda i, j: layout.place(numbers[i], j), layout.delimiter)
-    table.notices = [*layout.source.notices, *layout.notices]
-    if layout.header is None:
-        _name_columns(table, _id_names(columns, layout.delimiter), wanted, prefix)
-    plink_names = [name.lstrip("#").upper() for name in table.names[:2]]
-    table.plink = plink_names == ["FID", "IID"] or (
-        plink_names[0] == "IID" and layout.delimiter in "\t" + SPACE
-    )
-    if table.plink:
-        table.names[: plink_names.index("IID") + 1] = plink_names[: plink_names.index("IID") + 1]
-    return table
-
-
 def _id_names(columns: list[Sequence[str]], delimiter: str) -> list[str]:
     """What the columns of ids are called, in a table without a header."""
 
     def may_be_ids(cells: Sequence[str]) -> bool:
         return not any(is_numeric(cell) and not cell.isdigit() for cell in cells)
 
+    def nearly_distinct(keys: Sequence[object]) -> bool:
+        """A few repeats are a mistake in the ids, which is reported later."""
+        return len(set(keys)) > 0.9 * len(keys) - 1
+
     if len(columns) == 1 or not may_be_ids(columns[0]):
         return []
-    if len(columns) > 2 and may_be_ids(columns[1]):
+    if len(columns) > 2 and may_be_ids(columns[1]) and nearly_distinct([*zip(*columns[:2], strict=True)]):
         distinct = len(set(columns[1])) == len(columns[1])
         in_families = len(set(columns[0])) < len(columns[0])
         spaced = delimiter in "\t" + SPACE
         if columns[0] == columns[1] or in_families or (distinct and (spaced or is_text(columns[1][0]))):
             return ["FID", "IID"]
-    return ["id"]
+    return ["id"] if is_text(columns[0][0]) or nearly_distinct(columns[0]) else []
 
 
-def _name_columns(table: Table, id_names: list[str], wanted: Sequence[str], prefix: str) -> None:
+def _named(table: Table, id_names: list[str], wanted: Sequence[str], prefix: str) -> Table:
+    """A table without a header, with names for its columns."""
     count = len(table.columns) - len(id_names)
-    table.names = id_names + [f"{prefix}{i + 1}" for i in range(count)]
-    table.aliases = {str(i + 1): len(id_names) + i for i in range(count)}
-    if count == 1 and wanted and table.find(wanted[0]) is None:
-        table.names[-1] = wanted[0]  # the only column of values must be the one asked for
-    table.notices.append(f"{table.label} has no header, so its columns were read as {listing(table.names)}.")
+    named = replace(table, names=id_names + [f"{prefix}{i + 1}" for i in range(count)])
+    named.aliases = {str(i + 1): len(id_names) + i for i in range(count)}
+    if count == 1 and wanted and named.find(wanted[0]) is None:
+        named.names[-1] = wanted[0]  # the only column of values must be the one asked for
+    notice = f"{table.label} has no header, so its columns were read as {listing(named.names)}."
+    named.notices = [*table.notices, notice]
+    if id_names and not any(is_text(cell) for column in table.columns[: len(id_names)] for cell in column):
+        named.without_ids = _named(table, [], wanted, prefix)
+    return named
 
 
 def _parquet_table(location: str) -> Table:
@@ -116,23 +156,15 @@ def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> Table:
         raise EcapError(f"{location} must hold numbers, a row for each sample; it has shape {values.shape}.")
     columns = [[*map(as_cell, column)] for column in np.reshape(values, (len(values), -1)).T.tolist()]
     table = Table(location, [], [*columns], lambda i, j: f"{location}, row {i + 1}, column {j + 1}")
-    _name_columns(table, [], wanted, prefix)
-    return table
+    return _named(table, [], wanted, prefix)
 
 
 def _turned_if_needed(table: Table, wanted: Sequence[str]) -> Table:
-    """The table with samples in rows: transposed, if its first column names the wanted variable."""
-    if (
-        not wanted
-        or table.find(wanted[0]) is not None
-        or loose(wanted[0]) not in map(loose, table.columns[0])
-    ):
+    """The table with samples in rows: transposed, if the wanted names are in a column and not the header."""
+    if not wanted or table.find(wanted[0]) is not None:
         return table
-    rows = list(zip(*table.columns[1:], strict=True))
-    return replace(
-        table,
-        names=["", *table.columns[0]],
-        columns=[table.names[1:], *rows],
-        place=lambda i, j: table.place(max(j - 1, 0), i + 1),
-        categorical=frozenset(),
-    )
+    spellings = set(map(loose, wanted if all(table.find(name) is None for name in wanted) else wanted[:1]))
+    for j, cells in enumerate(table.columns[:_NAME_COLUMNS]):
+        if (j == 0 or is_text(cells[0])) and not spellings.isdisjoint(map(loose, cells)):
+            return table.transposed(j, j + 1)
+    return table

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
 
 from ecap_dask.data.matrix import Axis
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, Rule, without_codes
 from ecap_dask.data.names import find_name
 from ecap_dask.data.text.cells import (
     as_cell,
@@ -19,11 +20,15 @@ from ecap_dask.data.text.cells import (
     is_missing,
     is_numeric,
     is_text,
+    parse_quickly,
     to_number,
 )
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing, quoted
 
+PLINK_MISSING = -9.0
+_CELLS_LOOKED_AT = 5000
+"""How far other columns are searched for the decimal mark, where a column's own cells leave it open."""
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -36,11 +41,19 @@ class Table:
     """Where the cell of a row and a column is, for a message."""
     delimiter: str = ","
     plink: bool = False
-    """Whether it is a FID/IID file, in which -9 is missing."""
+    """Whether samples go by the columns FID and IID."""
     categorical: frozenset[int] = frozenset()
     """Columns that their format declares so, even if their labels are numbers."""
     aliases: dict[str, int] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    """Reading a column may add to them."""
+    na_values: NaValues = NO_NA_VALUES
+    missing_code: float | None = None
+    """The format's own, if it is not PLINK's."""
+    positions: pd.DataFrame | None = None
+    """``chromosome``, ``start`` and ``end`` by trait, as a phenotype BED gives them."""
+    without_ids: Table | None = None
+    """The other reading of a table without a header whose first columns may be ids or values."""
 
     @classmethod
     def of_samples(cls, samples: Axis, label: str) -> Table:
@@ -66,32 +79,46 @@ class Table:
         found = find_name(name, self.names, self.label)
         return self.aliases.get(name) if found is None else found
 
+    def transposed(self, name_column: int = 0, first: int = 1) -> Table:
+        """For samples in the columns from ``first`` on, and variables named in ``name_column``."""
+        rows = zip(*self.columns[first:], strict=True)
+        return replace(
+            self,
+            names=["", *self.columns[name_column]],
+            columns=[self.names[first:], *rows],
+            place=lambda i, j: self.place(max(j - 1, 0), i + first),
+            plink=False,
+            categorical=frozenset(),
+            aliases={},
+            without_ids=None,
+        )
+
     def numbers(self, column: int, rows: np.ndarray) -> np.ndarray:
-        """These rows of a column, with NaN for missing cells."""
-        cells = [_TRUTH.get(cell.lower(), cell) for cell in self.columns[column]]
-        if not any(map(is_numeric, cells)) and (words := sorted(set(filter(is_text, cells)))):
-            raise EcapError(
-                f"{self.place(cells.index(words[0]), column)}: "
-                f"the column holds text ({listing(words, 3)}), "
-                "not numbers. Code it as numbers, or name another column."
+        """These rows of a column, shape (len(rows),), with NaN for missing cells and missing codes."""
+        name, rule = self.names[column], self._rule(column)
+        values, place = self._parsed(column, rows, rule), f"{quoted(name)} in {self.label}"
+        code = PLINK_MISSING if self.plink else self.missing_code
+        if rule.guess and code not in rule.numbers and (coded := values == code).any():
+            values[coded] = np.nan
+            self.notices.append(
+                f"{place}: read {code:g} as missing, as the format has it. "
+                f"If it is a number, give --na-values {name}:none."
             )
-        marked = (cell for cell in chain(cells, *self.columns) if "." in cell or "," in cell)
-        decimal = decimal_mark(marked, self.delimiter, self.label) if any(map(_has_mark, cells)) else "."
-        values = np.empty(len(rows))
-        for i, row in enumerate(rows):
-            value = to_number(cells[row], decimal)
-            if value is None or math.isinf(value):
-                raise bad_number(self.place(row, column), cells[row], decimal)
-            values[i] = math.nan if self.plink and value == -9 else value
+        values, notices = without_codes(values, name, place, rule, rows)
+        self.notices += notices
         return values
 
     def labels(self, column: int, rows: np.ndarray) -> np.ndarray:
-        """These rows of a column as text, with None for missing cells."""
-        cells = self.columns[column]
+        """These rows of a column as text, shape (len(rows),), with None for missing cells."""
+        cells, rule = self.columns[column], self._rule(column)
         signs = "+" in cells  # receptor status and the like
-        lacking = {c for c in set(cells) if is_missing(c) and not (signs and c == "-")}
-        lacking |= {"-9"} if self.plink else set()
-        return np.array([None if cells[row] in lacking else cells[row] for row in rows], dtype=object)
+        labels: dict[str, str | None] = {}
+        for cell in set(cells):
+            if (is_missing(cell) and not (signs and cell == "-")) or rule.is_missing_label(cell):
+                labels[cell] = None
+            else:  # pandas writes batch 1 as 1.0 where another batch is missing
+                labels[cell] = cell.removesuffix(".0") if is_numeric(cell) else cell
+        return np.array([labels[cells[row]] for row in rows], dtype=object)
 
     def covariate(self, column: int, rows: np.ndarray) -> np.ndarray:
         """Numbers or labels. A few words among numbers are taken for mistakes."""
@@ -99,9 +126,33 @@ class Table:
         if column in self.categorical or sum(map(is_text, cells)) >= max(sum(map(is_numeric, cells)), 1):
             return self.labels(column, rows)
         try:
-            return self.numbers(column, rows)
+            self._parsed(column, rows, self._rule(column))
         except EcapError as error:
-            raise EcapError(f"{error} If the column holds categories, write all of them as words.") from None
+            raise EcapError(f"{error} If the column holds categories, name it in --categorical.") from None
+        return self.numbers(column, rows)
+
+    def _rule(self, column: int) -> Rule:
+        return self.na_values.rule(self.names[column])
+
+    def _parsed(self, column: int, rows: np.ndarray, rule: Rule) -> np.ndarray:
+        """The whole column. A cell that is no number is refused in ``rows``, and NaN elsewhere."""
+        cells = ["" if cell in rule.words else cell for cell in self.columns[column]]
+        nearby = islice(chain(cells, chain.from_iterable(self.columns)), 2 * len(cells) + _CELLS_LOOKED_AT)
+        marked = (cell for cell in nearby if "." in cell or "," in cell)
+        decimal = decimal_mark(marked, self.delimiter, self.label) if any(map(_has_mark, cells)) else "."
+        if (quick := parse_quickly("\n".join(cells), len(cells), decimal)) is not None:
+            return quick.astype(np.float64)
+        cells = [_TRUTH.get(cell.lower(), cell) for cell in cells]
+        if not any(map(is_numeric, cells)) and (words := sorted(set(filter(is_text, cells)))):
+            raise EcapError(
+                f"{self.place(cells.index(words[0]), column)}: the column holds text ({listing(words, 3)}), "
+                "not numbers. Code it as numbers, or name another column."
+            )
+        parsed = (to_number(cell, decimal) for cell in cells)
+        values = np.array([math.inf if value is None else value for value in parsed])
+        for row in rows[np.isinf(values[rows])][:1]:
+            raise bad_number(self.place(row, column), cells[row], decimal)
+        return np.where(np.isinf(values), np.nan, values)
 
 
 def _has_mark(cell: str) -> bool:

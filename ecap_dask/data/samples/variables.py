@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest
 from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import Table
+from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import quoted
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,15 @@ class Variable:
 class Variables:
     """Gives variables for ``rows`` of the matrix, all of which the tables have."""
 
-    def __init__(self, matrix: Matrix, rows: np.ndarray) -> None:
-        self._matrix, self._rows = matrix, rows
+    def __init__(self, matrix: Matrix, rows: np.ndarray, na_values: NaValues = NO_NA_VALUES) -> None:
+        self._matrix, self._rows, self._na_values = matrix, rows, na_values
+        self.notices: list[str] = []
+        """On the variables that came from the matrix file. A table keeps its own."""
 
     @cached_property
     def _annotations(self) -> tuple[Table, Match]:
         table = Table.of_samples(self._matrix.samples, self._matrix.label)
+        table.na_values, table.notices = self._na_values, self.notices
         return table, Match(np.arange(self._matrix.shape[0]), [], [])
 
     def get(self, name: str, tables: Sequence[tuple[Table, Match]], role: str, kind: str | None) -> Variable:
@@ -47,7 +54,7 @@ class Variables:
         features = matrix.feature_names if matrix.has_feature_names else np.empty(0, object)
         column = find_name(name, features, matrix.label)
         if column is not None and (not tables or features[column] == name):
-            return Variable(features[column], matrix.take_floats([column])[self._rows, 0], column)
+            return self._from_matrix(column, kind)
         names = [n for table, _ in (*tables, self._annotations) for n in table.names if n]
         label = " and ".join(table.label for table, _ in tables) or matrix.label
         option = "--y" if role == "response" else "that file"
@@ -62,14 +69,24 @@ class Variables:
         read = {"numbers": table.numbers, "labels": table.labels, None: table.covariate}[kind]
         return Variable(table.names[column], read(column, matched.rows[self._rows]))
 
+    def _from_matrix(self, column: int, kind: str | None) -> Variable:
+        name, values = self._matrix.feature_names[column], self._matrix.take_floats([column])[:, 0]
+        place = f"{quoted(name)} in {self._matrix.label}"
+        values, notices = without_codes(values, name, place, self._na_values.rule(name), self._rows)
+        self.notices += notices
+        if kind == "labels":
+            values = np.array([as_cell(value) or None for value in values.tolist()], dtype=object)
+        return Variable(name, values, column)
+
     def copy_in_matrix(self, variable: Variable) -> int | None:
         """The feature that is this variable, under its name: the matrix file may double as the table."""
         matrix = self._matrix
-        if variable.feature is not None or not matrix.has_feature_names or variable.values.dtype == object:
+        if variable.feature is not None or not matrix.has_feature_names:
             return variable.feature
         for column in np.flatnonzero(matrix.feature_names == variable.name).tolist():
-            known = ~np.isnan(variable.values)
+            own = pd.to_numeric(variable.values, errors="coerce")  # categories may be numbered
+            known = ~np.isnan(own)
             values = matrix.take_floats([column])[self._rows, 0]
-            if np.allclose(values[known], variable.values[known], rtol=1e-5, atol=0):
+            if known.any() and np.allclose(values[known], own[known], rtol=1e-5, atol=0):
                 return column
         return None

@@ -119,7 +119,9 @@ def bad_number(place: str, cell: str, decimal: str) -> EcapError:
             f"{place}: {cell!r} does not fit the decimal {'comma' if decimal == ',' else 'point'} of the "
             "other numbers. Use one decimal mark throughout, and no thousands separators."
         )
-    return EcapError(f"{place}: {quoted(cell)} is not a number. Correct it, or write NA if it is missing.")
+    return EcapError(
+        f"{place}: {quoted(cell)} is not a number. Correct it, or name it in --na-values as missing."
+    )
 
 
 def parse_quickly(cells: str, count: int, decimal: str) -> np.ndarray | None:

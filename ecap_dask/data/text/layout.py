@@ -243,6 +243,8 @@ def _is_title(first: list[str], second: list[str]) -> bool:
     named, filled = [cell for cell in second[1:] if cell], sum(map(bool, first))
     if not named or not all(map(is_text, named[:_PEEK_CELLS])) or names_ids(first[0]):
         return False
+    if len(named) > 3 and 2 * len(set(named)) <= len(named):  # a row of categories, such as sex
+        return False
     fuller = len(named) + bool(second[0]) - filled
     return fuller > 0 or (fuller == 0 and len(first) <= 3 and bool(first[0]) and all(second[1:]))
 
