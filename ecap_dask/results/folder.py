@@ -19,7 +19,7 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from ecap_dask.atomic import replacing_files
+from ecap_dask.atomic import replacing_file, replacing_files
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
@@ -30,6 +30,8 @@ from ecap_dask.settings import Settings
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
+FAILURES = "failures.json"
+"""Beside the folders of several responses: the reason for each that has none."""
 
 Outcomes = tuple[FitData | None, CvData | None]
 
@@ -173,7 +175,7 @@ def load_summary(folder: str | os.PathLike[str], kind: Kind = FIT) -> dict[str, 
     if not kind.is_in(folder):
         raise _absent(folder, kind)
     path = folder / kind.summary
-    with _damage(path):
+    with naming_damage(path):
         summary = json.loads(path.read_bytes())
         newer = summary["format_version"] > FORMAT_VERSION
     if newer:
@@ -201,6 +203,19 @@ def response_folders(responses: Sequence[str], out: Path) -> list[Path]:
     return [out / folder_name(response, tagged=spellings[response.lower()] > 1) for response in responses]
 
 
+def write_failures(out: Path, reasons: dict[str, str]) -> None:
+    if reasons:
+        with replacing_file(out / FAILURES) as file:
+            file.write(json_bytes(reasons))
+    else:
+        (out / FAILURES).unlink(missing_ok=True)
+
+
+def read_failures(out: Path) -> dict[str, str]:
+    with naming_damage(out / FAILURES):
+        return dict(json.loads((out / FAILURES).read_bytes())) if (out / FAILURES).exists() else {}
+
+
 def refuse_to_replace(kind: Kind, folder: Path) -> None:
     """Raise unless the folder is new, empty, or holds only a result of the other kind."""
     if kind.is_in(folder):
@@ -218,6 +233,8 @@ def discard_results(out: Path) -> None:
             (folder / name).unlink(missing_ok=True)
         if kinds or inner:
             (folder / REPORT).unlink(missing_ok=True)
+    if inner:
+        (out / FAILURES).unlink(missing_ok=True)
     for folder in inner:
         with suppress(OSError):  # a folder that holds the user's own files stays
             folder.rmdir()
@@ -257,12 +274,12 @@ def _write(
 @contextmanager
 def _reading(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
     load_summary(folder, kind)
-    with _damage(folder / kind.archive):
+    with naming_damage(folder / kind.archive):
         yield read_archive(folder / kind.archive)
 
 
 @contextmanager
-def _damage(path: Path) -> Iterator[None]:
+def naming_damage(path: Path) -> Iterator[None]:
     cure = "Copy the whole folder again, or repeat the command that wrote it."
     try:
         yield

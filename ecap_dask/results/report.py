@@ -14,7 +14,7 @@ import jinja2
 
 from ecap_dask.atomic import replacing_file
 from ecap_dask.data.locations import output_path
-from ecap_dask.messages import printable
+from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import checks, inclusion, posterior, svg
@@ -24,12 +24,14 @@ from ecap_dask.results.folder import (
     REPORT,
     load_outcomes,
     read_cv,
+    read_failures,
     read_fit,
     refuse_to_replace,
     write_cv,
     write_result,
 )
 from ecap_dask.results.methods import methods
+from ecap_dask.settings import Settings
 
 MOST_ROWS = 300
 
@@ -48,16 +50,17 @@ def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite
 
 
 def write_report(folder: Path, result: FitData | None, cv: CvData | None) -> None:
-    _write_page(folder, report_html(result, cv))
+    write_page(folder, report_html(result, cv))
 
 
 def write_index(folder: Path, places: Sequence[Path]) -> None:
     """The page that leads to the reports in these sub-folders. Their results are read one at a time."""
     entries = ((f"{quote(os.fsencode(place.name))}/{REPORT}", *load_outcomes(place)) for place in places)
-    _write_page(folder, _templates().get_template("index.html.j2").render(entries=entries, count=len(places)))
+    context = {"entries": entries, "count": len(places), "failures": read_failures(folder)}
+    write_page(folder, templates().get_template("index.html.j2").render(context))
 
 
-def _write_page(folder: Path, page: str) -> None:
+def write_page(folder: Path, page: str) -> None:
     with replacing_file(folder / REPORT) as file:
         file.write(page.encode())
 
@@ -73,7 +76,7 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
         "result": result,
         "cv": cv,
         "notices": list(dict.fromkeys(notice for part in (result, cv) if part for notice in part.notices)),
-        "settings": _settings(run),
+        "settings": shown_settings(run.settings),
         "paragraph": paragraph,
         "references": references,
     }
@@ -85,13 +88,15 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
             "cv_chart": checks.cross_validation(cv),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
-            "cv_differences": dict(_settings(cv).items() - _settings(run).items()),
+            "cv_differences": dict(
+                shown_settings(cv.settings).items() - shown_settings(run.settings).items()
+            ),
         }
-    return _templates().get_template("report.html.j2").render(context)
+    return templates().get_template("report.html.j2").render(context)
 
 
 def notebook_html(outcome: FitData | CvData) -> str:
-    template = _templates().get_template("notebook.html.j2")
+    template = templates().get_template("notebook.html.j2")
     return template.render(run=outcome, tables=tables.brief_tables(outcome))
 
 
@@ -111,16 +116,14 @@ def _fit_context(result: FitData) -> dict[str, Any]:
     }
 
 
-def _settings(run: FitData | CvData) -> dict[str, str]:
-    shown = {
-        name: "automatic" if value is None else str(value) for name, value in asdict(run.settings).items()
-    }
-    shown["memory"] = f"{run.settings.memory_bytes / 1e6:,g} MB"
-    return shown | ({"screen": "off"} if run.settings.screen is None else {})
+def shown_settings(settings: Settings) -> dict[str, str]:
+    shown = {name: "automatic" if value is None else str(value) for name, value in asdict(settings).items()}
+    shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
+    return shown | ({"screen": "off"} if settings.screen is None else {})
 
 
 @functools.cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -130,6 +133,7 @@ def _templates() -> jinja2.Environment:
     )
     environment.globals["answer"] = answer
     environment.filters.update(
+        counted=counted,
         draw=svg.draw,
         number=text.number,
         printable=printable,

@@ -63,15 +63,15 @@ def feature_table(result: FitData, limit: int, min_pip: float, coefficients: lis
     sets = rows["credible_set"].where(rows["credible_set"] >= 0)
     columns = [
         *_identity(rows),
-        _probabilities("Probability", rows["pip"]),
+        probability_column("Probability", rows["pip"]),
         _selected(rows),
-        _numbers("Set", sets, lambda value: f"{value:.0f}"),
+        number_column("Set", sets, lambda value: f"{value:.0f}"),
     ]
     for kind in coefficients:
         group = CONDITION[kind].capitalize() if len(coefficients) > 1 else ""
         lower, upper = rows[f"lower_{kind}"], rows[f"upper_{kind}"]
         columns += [
-            _numbers("Coefficient", rows[f"coef_{kind}"], number, group),
+            number_column("Coefficient", rows[f"coef_{kind}"], number, group),
             Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
         ]
     note = "Coefficients are in the units of the data"
@@ -84,10 +84,10 @@ def feature_table(result: FitData, limit: int, min_pip: float, coefficients: lis
 def set_table(result: FitData, names: int) -> Table:
     sets = result.credible_set_table()
     columns = [
-        _numbers("Set", sets.index.to_series(), str),
-        _probabilities("Probability", sets["probability"]),
-        _numbers("Size", sets["size"], lambda value: f"{value:,}"),
-        _numbers("Least |r|", sets["min_correlation"], lambda value: f"{value:.2f}"),
+        number_column("Set", sets.index.to_series(), str),
+        probability_column("Probability", sets["probability"]),
+        number_column("Size", sets["size"], lambda value: f"{value:,}"),
+        number_column("Least |r|", sets["min_correlation"], lambda value: f"{value:.2f}"),
         Column("Features", [in_words(members, names) for members in sets["features"]]),
     ]
     note = "Each set is the smallest group of correlated features that holds one signal with 95% probability."
@@ -97,7 +97,7 @@ def set_table(result: FitData, names: int) -> Table:
 def frequency_table(cv: CvData, limit: int) -> Table:
     rows = cv.frequencies.head(limit)
     columns = [
-        _text("Feature", rows["feature"]),
+        text_column("Feature", rows["feature"]),
         Column("Share of splits", [f"{v:.0%}" for v in rows["frequency"]], rows["frequency"].tolist(), True),
     ]
     note = f"{counted(len(cv.frequencies), 'feature')} selected in at least one split."
@@ -105,7 +105,7 @@ def frequency_table(cv: CvData, limit: int) -> Table:
 
 
 def screen_table(response: str, rows: pd.DataFrame) -> Table:
-    columns = [*_identity(rows), _numbers("Correlation", rows["correlation"], "{:.3f}".format)]
+    columns = [*_identity(rows), number_column("Correlation", rows["correlation"], "{:.3f}".format)]
     return Table(
         f"Most correlated with {printable(response)}", columns, "One at a time, given any covariates."
     )
@@ -117,9 +117,9 @@ def truth_table(result: FitData, truth: pd.DataFrame) -> Table:
     rows = result.features.iloc[np.union1d(true.index, np.flatnonzero(result.features["selected"]))]
     columns = [
         *_identity(rows),
-        _numbers("True coefficient", true.reindex(rows.index, fill_value=0.0), number),
-        _numbers("Estimate", rows["coef"], number),
-        _probabilities("Probability", rows["pip"]),
+        number_column("True coefficient", true.reindex(rows.index, fill_value=0.0), number),
+        number_column("Estimate", rows["coef"], number),
+        probability_column("Probability", rows["pip"]),
         _selected(rows),
     ]
     found = int(result.features["selected"].iloc[true.index].sum())
@@ -130,12 +130,12 @@ def truth_table(result: FitData, truth: pd.DataFrame) -> Table:
 
 def _identity(rows: pd.DataFrame) -> list[Column]:
     """Each feature's name, and its place in the genome where known."""
-    columns = [_text("Feature", rows["feature"])]
+    columns = [text_column("Feature", rows["feature"])]
     if "chromosome" in rows:
-        columns.append(_text("Chr", rows["chromosome"]))
+        columns.append(text_column("Chr", rows["chromosome"]))
     if "position" in rows:
         positions = pd.to_numeric(rows["position"], errors="coerce").astype(float)
-        columns.append(_numbers("Position", positions, lambda value: f"{value:,.10g}"))
+        columns.append(number_column("Position", positions, lambda value: f"{value:,.10g}"))
     return columns
 
 
@@ -143,15 +143,15 @@ def _selected(rows: pd.DataFrame) -> Column:
     return Column("Selected", ["yes" if chosen else "no" for chosen in rows["selected"]])
 
 
-def _text(title: str, values: pd.Series) -> Column:
+def text_column(title: str, values: pd.Series) -> Column:
     return Column(title, ["–" if pd.isna(value) else printable(value) for value in values])
 
 
-def _numbers(title: str, values: pd.Series, show: Callable[[float], str], group: str = "") -> Column:
+def number_column(title: str, values: pd.Series, show: Callable[[float], str], group: str = "") -> Column:
     return Column(
         title, ["–" if pd.isna(value) else show(value) for value in values], values.tolist(), group=group
     )
 
 
-def _probabilities(title: str, values: pd.Series) -> Column:
+def probability_column(title: str, values: pd.Series) -> Column:
     return Column(title, [probability(value) for value in values], values.tolist(), is_probability=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.messages import shorten
-from ecap_dask.results.fields import FitData
+from ecap_dask.results.fields import CredibleSet, FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Boxes, Chart, Key, Mark, Note, Points, Segments, padded
 from ecap_dask.results.text import probability
@@ -21,7 +21,11 @@ CHARACTER_WIDTH = 0.0085  # as a share of the axis, on a wide screen
 
 
 def inclusion(result: FitData) -> Chart:
-    features = result.features
+    return inclusion_chart(result.features, result.credible_sets)
+
+
+def inclusion_chart(features: pd.DataFrame, credible_sets: list[CredibleSet]) -> Chart:
+    """``features`` needs ``feature``, ``pip``, ``credible_set`` and ``selected``."""
     places, axis, bands = _layout(features)
     pips, sets = features["pip"].to_numpy(), features["credible_set"].to_numpy()
     names, selected = features["feature"].to_numpy(), features["selected"].to_numpy()
@@ -39,7 +43,7 @@ def inclusion(result: FitData) -> Chart:
     drawn: list[Mark] = [*bands, Segments(places.min(), 0, places.max(), 0, marks.GREY, 2.5)]
     drawn += lollipops(shown[sets[shown] < 0], marks.GREY, 3)
     keys, labels = [], []
-    for number, found in enumerate(result.credible_sets):
+    for number, found in enumerate(credible_sets):
         colour, lead = SET_COLOURS[number % len(SET_COLOURS)], found.features[0]
         label, height = shorten(names[lead], 18), pips[lead]
         if len(found.features) > 1:
@@ -51,9 +55,9 @@ def inclusion(result: FitData) -> Chart:
         labels.append((places[lead], height, label))
         if number < len(SET_COLOURS):
             keys.append(Key(f"{'Set' if number else 'Credible set'} {number}", colour))
-    if len(result.credible_sets) > len(SET_COLOURS):
+    if len(credible_sets) > len(SET_COLOURS):
         keys = [Key("In a credible set (colours repeat)", SET_COLOURS[0])]
-    if any(len(found.features) > 1 for found in result.credible_sets):
+    if any(len(found.features) > 1 for found in credible_sets):
         keys.append(Key("Whole set", marks.INK, "ring"))
     if keys:
         keys.append(Key("In no set", marks.GREY))

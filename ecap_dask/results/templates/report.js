@@ -43,8 +43,8 @@ if (features) {
 }
 
 const copy = document.getElementById("copy");
-copy.hidden = false;
-copy.addEventListener("click", async () => {
+if (copy) copy.hidden = false;
+copy?.addEventListener("click", async () => {
   const text = document.getElementById("methods-text");
   try {
     await navigator.clipboard.writeText(text.innerText);
