@@ -1,8 +1,11 @@
-"""The one exception that users are meant to see."""
+"""The one exception that users are meant to see, and a record of the responses that met one."""
 
 from __future__ import annotations
 
 import re
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _QUERY = re.compile(
     r"(https?://(?:[^\s?]*(?=\?\S)|[^\n?]*(?=\?[\w.-]+=)))\?[^\s#]*[^\s#.,:;)'\"]", re.IGNORECASE
@@ -20,3 +23,40 @@ class EcapError(ValueError):
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+class Failures:
+    """The responses of a run that could not be analysed, so that the others can go on."""
+
+    def __init__(self) -> None:
+        self.errors: dict[str, Exception] = {}
+
+    @contextmanager
+    def of(self, response: str) -> Iterator[None]:
+        """Record an error in the block as this response's. Want of disk or memory still ends the run."""
+        try:
+            yield
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # their variables may hold a working set
+            self.errors[response] = error
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        return {
+            response: str(error)
+            if isinstance(error, EcapError)
+            else without_secrets(f"A fault in ecap-dask ({type(error).__name__}: {error}). Please report it.")
+            for response, error in self.errors.items()
+        }
+
+    def raise_if_any(self, others_written: bool = False) -> None:
+        """Name every failure. One that all responses share is raised as it is."""
+        if not self.errors:
+            return
+        if not others_written and len(set(self.reasons.values())) == 1:
+            raise next(iter(self.errors.values()))
+        lines = "".join(f"\n  {response}: {reason}" for response, reason in self.reasons.items())
+        others = "; the others were written" if others_written else ""
+        raise EcapError(f"{len(self.errors)} of the responses failed{others}:{lines}")

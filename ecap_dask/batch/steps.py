@@ -10,7 +10,7 @@ from pathlib import Path
 from ecap_dask._version import WORK_VERSION, __version__
 from ecap_dask.batch.plan import Plan, load, spans
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Progress, Runner
 from ecap_dask.pipeline.fit import run_chains
 from ecap_dask.pipeline.responses import fit_each, prepare_each
@@ -23,23 +23,30 @@ logger = logging.getLogger("ecap_dask")
 
 
 def run_part(out: Path, part: int | None, threads: int, progress: Progress | None = None) -> None:
-    """Run one part's chains. With None, run only the stages that all parts share."""
+    """Run one part's chains. With None, run only the stages that all parts share.
+
+    A response that fails does not fail the job, or the queue would drop the jobs that wait for it. The merge
+    names it.
+    """
+    failures = Failures()
     with _opened(out, threads, progress) as (plan, workspace, runner):
         chains = range(0) if part is None else plan.chains(part)
-        datasets, settings = _prepare(plan, workspace, runner)
-        if part is None:
-            return
-        for prepared in prepare_each(datasets, settings, runner):
-            for _ in run_chains(prepared, chains, runner):
-                pass
-        plan.mark_finished(part)
+        datasets, settings = _prepare(plan, workspace, runner, failures)
+        if part is not None:
+            for prepared in prepare_each(datasets, settings, runner, failures):
+                for _ in run_chains(prepared, chains, runner):
+                    pass
+            _raise_if_all_failed(datasets, failures)
+            plan.mark_finished(part)
+    for response, reason in failures.reasons.items():
+        logger.warning("%s failed: %s", response, reason)
 
 
 @contextmanager
 def merged(
-    out: Path, partial: bool, threads: int, progress: Progress | None = None
-) -> Iterator[tuple[list[str], Iterator[Result]]]:
-    """The responses and their results. Write them inside the block, which keeps other merges waiting."""
+    out: Path, partial: bool, threads: int, failures: Failures, progress: Progress | None = None
+) -> Iterator[tuple[list[Dataset], Iterator[Result]]]:
+    """The datasets and their results. Write them inside the block, which keeps other merges waiting."""
     with (
         _opened(out, threads, progress) as (plan, workspace, runner),
         lock(workspace.work / "merge.lock", f"the result in {out}", wait=True),
@@ -51,8 +58,8 @@ def merged(
                 "Run each with `ecap batch run --part`"
                 + (", or add --partial to merge the others." if chains else ".")
             )
-        datasets, settings = _prepare(plan, workspace, runner)
-        yield [dataset.response for dataset in datasets], fit_each(datasets, settings, runner, chains)
+        datasets, settings = _prepare(plan, workspace, runner, failures)
+        yield datasets, fit_each(datasets, settings, runner, failures, chains=chains)
         if repeated := runner.computed["Chains"]:
             logger.info("%d chain(s) had no usable checkpoint, and were run here.", repeated)
 
@@ -70,7 +77,9 @@ def _opened(out: Path, threads: int, progress: Progress | None) -> Iterator[tupl
         yield plan, workspace, Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
 
 
-def _prepare(plan: Plan, workspace: Workspace, runner: Runner) -> tuple[list[Dataset], Settings]:
+def _prepare(
+    plan: Plan, workspace: Workspace, runner: Runner, failures: Failures
+) -> tuple[list[Dataset], Settings]:
     """The first job to get here runs the shared stages; any others wait, and then read its checkpoints."""
 
     def claimed() -> tuple[list[Dataset], Settings]:
@@ -81,8 +90,14 @@ def _prepare(plan: Plan, workspace: Workspace, runner: Runner) -> tuple[list[Dat
         with lock(workspace.work / "prepare.lock", f"the preparation of {plan.out}", wait=True):
             if not plan.is_prepared():
                 datasets, settings = claimed()
-                for _ in prepare_each(datasets, settings, runner):
+                for _ in prepare_each(datasets, settings, runner, failures):
                     pass
+                _raise_if_all_failed(datasets, failures)
                 plan.mark_prepared()
                 return datasets, settings
     return claimed()
+
+
+def _raise_if_all_failed(datasets: list[Dataset], failures: Failures) -> None:
+    if all(dataset.response in failures.errors for dataset in datasets):
+        failures.raise_if_any()

@@ -16,6 +16,7 @@ from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
+from ecap_dask.errors import Failures
 from ecap_dask.messages import printable
 from ecap_dask.settings import Settings
 
@@ -121,9 +122,11 @@ def merge(out: Path, partial: bool, workers: int | None) -> None:
     from ecap_dask.cli.publish import show_results, write_outcomes
 
     threads = ClusterOptions(workers=workers).local_workers
-    with show_progress() as progress, merged(out, partial, threads, progress) as (responses, stream):
-        results = write_outcomes(stream, responses, out)
+    failures = Failures()
+    with show_progress() as progress, merged(out, partial, threads, failures, progress) as (datasets, stream):
+        results = write_outcomes(stream, datasets, failures, out)
     show_results(out, results)
+    failures.raise_if_any(others_written=True)
 
 
 def _merged_chains(out: Path) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,7 @@ import click
 from ecap_dask.cli.cluster_options import cluster_options
 from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
-from ecap_dask.cli.publish import show_results, write_outcomes
-from ecap_dask.cli.run import claimed, running
+from ecap_dask.cli.run import run_responses
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.clusters.options import ClusterOptions
@@ -57,10 +57,7 @@ def command(
     if test_size and folds:
         raise click.UsageError("Give either --folds, or --test-size for random splits.")
     scheme: dict[str, Any] = {"folds": folds or DEFAULT_FOLDS, "repeats": repeats, "test_size": test_size}
-    with claimed("cv", data, out, overwrite, settings, cluster, scheme) as (workspace, datasets, settings):
-        from ecap_dask.pipeline.cv import cross_validate
+    from ecap_dask.pipeline.responses import cross_validate_each
 
-        with running(cluster, workspace.checkpoints) as runner:
-            stream = (cross_validate(dataset, settings, runner, **scheme) for dataset in datasets)
-            estimates = write_outcomes(stream, [dataset.response for dataset in datasets], out)
-        show_results(out, estimates)
+    analyse = partial(cross_validate_each, **scheme)
+    run_responses("cv", analyse, data, out, overwrite, settings, cluster, scheme)

@@ -12,6 +12,7 @@ from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.run import open_workspace, running
 from ecap_dask.cli.terminal import log
 from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.errors import Failures
 from ecap_dask.settings import Settings
 
 
@@ -53,5 +54,5 @@ def command(out: Path, seed: int, overwrite: bool) -> None:
         log.info("Stored them in %s.", out / "X.zarr")
         with running(ClusterOptions(), workspace.checkpoints) as runner:
             result = fit(stored, settings, runner)
-        write_outcomes([result], [dataset.response], out)
+        write_outcomes([result], [dataset], Failures(), out)
         show_results(out, [result], truth_table(result, tables["truth"]))

@@ -9,8 +9,7 @@ import click
 from ecap_dask.cli.cluster_options import cluster_options
 from ecap_dask.cli.data_options import DataOptions, data_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
-from ecap_dask.cli.publish import show_results, write_outcomes
-from ecap_dask.cli.run import claimed, running
+from ecap_dask.cli.run import run_responses
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.clusters.options import ClusterOptions
@@ -35,10 +34,6 @@ def command(
     Example:
       ecap fit X.csv.gz --y phenotypes.csv --response SCD1 --covariates sex --out scd1
     """
-    with claimed("fit", data, out, overwrite, settings, cluster) as (workspace, datasets, settings):
-        from ecap_dask.pipeline.responses import fit_each
+    from ecap_dask.pipeline.responses import fit_each
 
-        responses = [dataset.response for dataset in datasets]
-        with running(cluster, workspace.checkpoints) as runner:
-            results = write_outcomes(fit_each(datasets, settings, runner), responses, out)
-        show_results(out, results)
+    run_responses("fit", fit_each, data, out, overwrite, settings, cluster)

@@ -8,23 +8,27 @@ from typing import TYPE_CHECKING
 
 from ecap_dask.cli.display import say, show_outcome, show_table
 from ecap_dask.cli.terminal import log
+from ecap_dask.errors import Failures
 
 if TYPE_CHECKING:
+    from ecap_dask.data.dataset import Dataset
     from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.results.tables import Table
 
 
 def write_outcomes(
-    outcomes: Iterable[FitData | CvData], responses: Sequence[str], out: Path
+    outcomes: Iterable[FitData | CvData], datasets: Sequence[Dataset], failures: Failures, out: Path
 ) -> Iterable[FitData | CvData]:
     """Write each outcome as it comes, and return them for display. Several are read back one at a time.
 
-    The caller holds the folder's lock, and has checked that its contents may be replaced.
+    The caller holds the folder's lock, and has checked that its contents may be replaced. Raises only if
+    every response failed.
     """
     from ecap_dask.results.fields import FitData
-    from ecap_dask.results.folder import read_cv, read_fit, response_folders
+    from ecap_dask.results.folder import read_cv, read_fit, response_folders, write_failures
     from ecap_dask.results.report import save, write_index
 
+    responses = list(dict.fromkeys([*(dataset.response for dataset in datasets), *failures.errors]))
     folders = dict(zip(responses, response_folders(responses, out), strict=True))
     readers: dict[Path, Callable[[Path], FitData | CvData]] = {}
     for outcome in outcomes:
@@ -35,6 +39,9 @@ def write_outcomes(
             return [outcome]
         readers[folder] = read_fit if isinstance(outcome, FitData) else read_cv
         del outcome  # or it would stay in memory throughout the next fit
+    if not readers:
+        failures.raise_if_any()
+    write_failures(out, failures.reasons)
     write_index(out, list(readers))
     return (read(folder) for folder, read in readers.items())
 

@@ -1,21 +1,24 @@
-"""The start of a run: claim its folder, read its data, and start its workers."""
+"""A run from the command line: claim its folder, read its data, start its workers, write its results."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask.cli.cluster_options import open_runner
 from ecap_dask.cli.data_options import DataOptions
+from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.errors import Failures
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
     from ecap_dask.execution.runner import Runner
+    from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.runs.checkpoints import Checkpoints
     from ecap_dask.runs.workspace import Workspace
 
@@ -27,20 +30,25 @@ def open_workspace(kind: str, out: Path, overwrite: bool) -> Workspace:
     return Workspace(out, kind, overwrite, discard=discard_results)
 
 
-@contextmanager
-def claimed(
+def run_responses(
     kind: str,
+    analyse: Callable[[list[Dataset], Settings, Runner, Failures], Iterable[FitData | CvData]],
     data: DataOptions,
     out: Path,
     overwrite: bool,
     settings: Settings,
     cluster: ClusterOptions,
     extra: dict[str, Any] | None = None,
-) -> Iterator[tuple[Workspace, list[Dataset], Settings]]:
-    """The locked folder, a data set for each response, and the settings with their seed."""
+) -> None:
+    """A whole fit or cross-validation. A response that fails is named at the end, and stops no other."""
+    failures = Failures()
     with open_workspace(kind, out, overwrite) as workspace:
         datasets = data.load(settings, workspace.store_path, cluster.needs_store)
-        yield workspace, datasets, workspace.claim(datasets, settings, extra)
+        settings = workspace.claim(datasets, settings, extra)
+        with running(cluster, workspace.checkpoints) as runner:
+            outcomes = write_outcomes(analyse(datasets, settings, runner, failures), datasets, failures, out)
+        show_results(out, outcomes)
+    failures.raise_if_any(others_written=True)
 
 
 @contextmanager

@@ -1,27 +1,77 @@
-"""Several responses on one matrix, as a stream: they share the first pass, and each result can be let go."""
+"""Several responses on one matrix, as a stream: each result can be written and let go before the next.
+
+A response that fails is left out of the stream and recorded in ``failures``; the others go on.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.pipeline.fit import Prepared, finish, first_pass, prepare_from
-from ecap_dask.results.result import Result
+from ecap_dask.pipeline.stages.statistics import Statistics
+from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
+
+_STATISTICS_BYTES = 20  # for each response and column, while the first pass joins its parts
+_STATISTICS_SHARE = 0.25  # of the memory budget
 
 
 def fit_each(
-    datasets: Sequence[Dataset], settings: Settings, runner: Runner, chains: Sequence[int] | None = None
+    datasets: Sequence[Dataset],
+    settings: Settings,
+    runner: Runner,
+    failures: Failures,
+    *,
+    chains: Sequence[int] | None = None,
+    seeds: Mapping[str, int] | None = None,
 ) -> Iterator[Result]:
-    """The posterior for each response, from all chains or from these."""
-    for prepared in prepare_each(datasets, settings, runner):
-        yield finish(prepared, range(settings.n_chains) if chains is None else chains, runner)
+    """The posterior for each response, from all chains or from these. ``seeds`` gives each its own seed."""
+    for prepared in prepare_each(datasets, settings, runner, failures, seeds):
+        with failures.of(prepared.statistics.dataset.response):
+            yield finish(prepared, chains or range(settings.n_chains), runner)
 
 
-def prepare_each(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> Iterator[Prepared]:
+def prepare_each(
+    datasets: Sequence[Dataset],
+    settings: Settings,
+    runner: Runner,
+    failures: Failures,
+    seeds: Mapping[str, int] | None = None,
+) -> Iterator[Prepared]:
+    """As many responses share a first pass as the memory budget allows."""
     settings = settings.seeded()
-    for statistics in first_pass(datasets, settings, runner):
-        prepared = prepare_from(statistics, settings, runner)
-        yield prepared
-        prepared.target.problem.release()
+    bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
+    at_once = max(int(settings.memory_bytes * _STATISTICS_SHARE) // bytes_each, 2)
+    for start in range(0, len(datasets), at_once):
+        for statistics in _first_pass(datasets[start : start + at_once], settings, runner, failures):
+            response = statistics.dataset.response
+            with failures.of(response):
+                own = settings if seeds is None else replace(settings, seed=seeds[response])
+                prepared = prepare_from(statistics, own, runner)
+                yield prepared
+                prepared.target.problem.release()
+
+
+def cross_validate_each(
+    datasets: Sequence[Dataset], settings: Settings, runner: Runner, failures: Failures, **scheme: Any
+) -> Iterator[CrossValidation]:
+    for dataset in datasets:
+        with failures.of(dataset.response):
+            yield cross_validate(dataset, settings, runner, **scheme)
+
+
+def _first_pass(
+    datasets: Sequence[Dataset], settings: Settings, runner: Runner, failures: Failures
+) -> list[Statistics]:
+    """If the shared pass fails, halve the responses until the one at fault stands alone."""
+    alone = len(datasets) == 1
+    with (failures if alone else Failures()).of(datasets[0].response):
+        return first_pass(datasets, settings, runner)
+    halves = () if alone else (datasets[: len(datasets) // 2], datasets[len(datasets) // 2 :])
+    return [statistics for half in halves for statistics in _first_pass(half, settings, runner, failures)]

@@ -10,6 +10,7 @@ from scipy import sparse
 from ecap_dask import EcapError, ECAPRegressor, simulate
 from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit as fit_dataset
 from ecap_dask.pipeline.responses import fit_each
@@ -103,7 +104,9 @@ def test_screening_equals_a_fit_to_the_kept_columns():
 def test_responses_fitted_together_equal_those_fitted_alone():
     X, y = planted(5)
     matrix, responses = ArrayMatrix(X), [y, y - 3 * X[:, 0], np.where(np.arange(80) < 9, np.nan, y)]
-    together = list(fit_each([from_arrays(matrix, each) for each in responses], Settings(seed=0), Runner()))
+    together = list(
+        fit_each([from_arrays(matrix, each) for each in responses], Settings(seed=0), Runner(), Failures())
+    )
     assert [len(result.samples) for result in together] == [80, 80, 71]
     for result, each in zip(together, responses, strict=True):
         np.testing.assert_array_equal(result.features["pip"], fit(X, each).features["pip"])
