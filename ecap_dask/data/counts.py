@@ -21,7 +21,7 @@ def summary_rows(matrix: Matrix, notices: list[str]) -> list[int]:
     found = [j for j, name in enumerate(names) if name.startswith((*_HTSEQ_PREFIXES, *_STAR, *_OLD_HTSEQ))]
     # Not N_acetylserine, and not a lone feature that happens to be called "ambiguous".
     exact = (*_STAR, *_OLD_HTSEQ) if np.any(names[found] == _OLD_HTSEQ[0]) else _STAR
-    found = [j for j in found if names[j] in exact or names[j].startswith(_HTSEQ_PREFIXES)]
+    found = [j for j in found if names[j].partition("#")[0] in exact or names[j].startswith(_HTSEQ_PREFIXES)]
     if found:
         notices.append(
             f"Set aside {counted(len(found), 'summary row')} of a read counter in {matrix.label}: "

@@ -25,7 +25,9 @@ _NO_ID = re.compile(r"#?(?:fid|chr|chrom|chromosome)", re.IGNORECASE)
 
 
 _PUNCTUATION = re.compile(r"(?<!^)[\W_]")
-_READS_FILE = re.compile(r"(?:.*[/\\])?(.+?)(?:[._]?(?:Aligned\..*|sorted|sort))?\.(?:bam|sam|cram)")
+_READS_FILE = re.compile(
+    r"(?:.*[/\\])?(.+?)(?:[._]?(?:Aligned\..*|sorted|sort))?\.(?:bam|sam|cram)", re.IGNORECASE
+)
 
 
 def folded(name: str) -> str:

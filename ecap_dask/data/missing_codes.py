@@ -114,7 +114,7 @@ class Spread:
         if code == -1:
             sure, doubtful = False, distance >= 1 and self.low > 0
         elif code > 0:
-            sure, doubtful = distance >= 3 and code >= 99, distance >= 1 and code > self.high
+            sure, doubtful = distance >= 3 and code > 100, distance >= 1 and code > self.high
         else:
             # Among measurements with decimals, an outlier is hardly ever a round code.
             sure = distance >= (0.25 if self.fractional and self.count >= _ENOUGH else 1)

@@ -35,7 +35,10 @@ class SampleOrder:
 
         Tables and series of any library come back as those of pandas; anything else as it is.
         """
-        values = labelled(values, Known(() if self.ids is None else self.ids))
+        known = Known(() if self.ids is None else self.ids)
+        values = labelled(values, known)
+        if isinstance(values, pd.DataFrame) and _has_samples_in_columns(values, known):
+            values = values.T.infer_objects()
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values
         rows = self._rows(values.index, what)
@@ -96,6 +99,11 @@ def single_column(values: Any) -> Any:
     """A table of one variable, beside any column of ids, as a series."""
     values = labelled(values, numbers_only=True)
     return values.iloc[:, 0] if isinstance(values, pd.DataFrame) and values.shape[1] == 1 else values
+
+
+def _has_samples_in_columns(table: pd.DataFrame, known: Known) -> bool:
+    across = 0 if is_numbered(table.columns) else known.among(text_array(table.columns))
+    return across > 1 and not known.among(text_array(table.index))
 
 
 def _are_shuffled_row_numbers(ids: np.ndarray) -> bool:

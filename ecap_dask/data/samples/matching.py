@@ -84,11 +84,16 @@ def oriented(table: Table, matrix: Matrix, own: np.ndarray | None = None) -> Tab
     if own is None:
         turned = len(table) != matrix.shape[0] == len(table.columns) - 1 and not table.aliases
         return table.transposed() if turned and all(map(is_text, table.columns[0])) else table
-    across = int((rows_of(own.tolist(), table.names[1:]) >= 0).sum())
-    known = ids.Known(own)
-    if across > 1 and across > max(map(known.among, id_candidates(table, ()).values()), default=0):
-        return table.transposed()
-    return table
+    samples = set(rows_of(own.tolist(), table.names).tolist()) - {-1}
+    down = max(map(ids.Known(own).among, id_candidates(table, ()).values()), default=0)
+    if len(samples) <= max(down, 1):
+        return table
+    others = (j for j in range(len(table.columns)) if j not in samples)
+    return table.transposed(next((j for j in others if _names_variables(table.columns[j], j)), None))
+
+
+def _names_variables(cells: Sequence[str], column: int) -> bool:
+    return all(cells) and not repeated(cells) and (column == 0 or all(map(is_text, cells)))
 
 
 def match_all(tables: Sequence[Table], matrix: Matrix, wanted: Sequence[str]) -> list[tuple[Table, Match]]:
@@ -110,6 +115,9 @@ def match_all(tables: Sequence[Table], matrix: Matrix, wanted: Sequence[str]) ->
 
 def match(table: Table, matrix: Matrix, wanted: Sequence[str], leader: _Samples | None = None) -> Match:
     candidates = id_candidates(table, wanted)
+    if not candidates and matrix.sample_ids is not None and len(table) and is_text(table.columns[0][0]):
+        known = ids.Known(matrix.sample_ids)  # ids that repeat too often to look like ids are named as such
+        candidates = {0: table.columns[0]} if known.among(table.columns[0]) else {}
     counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
     if leader and set(candidates) == counters and all({*leader.ids} != {*candidates[j]} for j in counters):
         leader = None  # the table has no ids, only row numbers

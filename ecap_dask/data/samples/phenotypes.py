@@ -166,5 +166,5 @@ def _turned_if_needed(table: Table, wanted: Sequence[str]) -> Table:
     spellings = set(map(loose, wanted if all(table.find(name) is None for name in wanted) else wanted[:1]))
     for j, cells in enumerate(table.columns[:_NAME_COLUMNS]):
         if (j == 0 or is_text(cells[0])) and not spellings.isdisjoint(map(loose, cells)):
-            return table.transposed(j, j + 1)
+            return table.transposed(j)
     return table

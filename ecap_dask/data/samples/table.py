@@ -79,14 +79,15 @@ class Table:
         found = find_name(name, self.names, self.label)
         return self.aliases.get(name) if found is None else found
 
-    def transposed(self, name_column: int = 0, first: int = 1) -> Table:
-        """For samples in the columns from ``first`` on, and variables named in ``name_column``."""
-        rows = zip(*self.columns[first:], strict=True)
+    def transposed(self, name_column: int | None = 0) -> Table:
+        """For a table with samples in columns. Without a ``name_column``, variables are called ``row1``..."""
+        kept = [j for j in range(len(self.columns)) if j != name_column]
+        numbered = [f"row{i + 1}" for i in range(len(self))]
         return replace(
             self,
-            names=["", *self.columns[name_column]],
-            columns=[self.names[first:], *rows],
-            place=lambda i, j: self.place(max(j - 1, 0), i + first),
+            names=["", *(numbered if name_column is None else self.columns[name_column])],
+            columns=[[self.names[j] for j in kept], *zip(*(self.columns[j] for j in kept), strict=True)],
+            place=lambda i, j: self.place(max(j - 1, 0), kept[i]),
             plink=False,
             categorical=frozenset(),
             aliases={},

@@ -31,11 +31,13 @@ def layout_of(source: LineSource) -> TasselLayout | None:
         if tag := _TAG.match(line):
             tags[tag[1].lower()] = f"taxa{line[tag.end() :]}"
         elif not tags:
-            return None
+            break
         else:
             untagged.append((number, line))
             if len(untagged) > 2 or "phenotype" not in tags:
                 break
+    if not tags:
+        return None
     # Under <Phenotype> stand a line of kinds and a line of names. The older form has each after a tag.
     above = (
         [line for _, line in untagged[:-1]]
