@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ecap_dask.estimator import ECAPRegressor
     from ecap_dask.functions import cross_validate, log_posterior, screen
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
+    from ecap_dask.scanning import scan
+    from ecap_dask.scans.result import Scan, load_scan
     from ecap_dask.simulation import simulate
 
 __all__ = [
@@ -25,13 +27,16 @@ __all__ = [
     "ECAPRegressor",
     "EcapError",
     "Result",
+    "Scan",
     "__version__",
     "convert",
     "cross_validate",
     "load_cv",
     "load_result",
+    "load_scan",
     "log_posterior",
     "plots",
+    "scan",
     "screen",
     "simulate",
 ]
@@ -40,11 +45,14 @@ _MODULES = {
     "CrossValidation": "results.result",
     "ECAPRegressor": "estimator",
     "Result": "results.result",
+    "Scan": "scans.result",
     "convert": "data.convert",
     "cross_validate": "functions",
     "load_cv": "results.result",
     "load_result": "results.result",
+    "load_scan": "scans.result",
     "log_posterior": "functions",
+    "scan": "scanning",
     "screen": "functions",
     "simulate": "simulation",
 }

@@ -1,1 +1,1 @@
-"""A fit as a job array: plan it, run its parts anywhere in any order, and merge them."""
+"""A fit or a scan as a job array: plan it, run its parts anywhere in any order, and merge them."""

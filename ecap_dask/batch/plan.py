@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
 from ecap_dask.data.filesets import local_members
 from ecap_dask.data.locations import absolute, is_url, split_part
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, Failures
+from ecap_dask.runs.digest import digest
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.workspace import WORK, Workspace
+from ecap_dask.scans.options import ScanOptions
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
+    from ecap_dask.scans.study import Study
 
 _LIGHT_BYTES = 50e6
+_FILE_OPTIONS = ("y", "covariate_file", "kinship", "positions", "variant_positions")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Plan:
     settings: Settings
     parts: int
     version: str = WORK_VERSION
+    scan: dict[str, Any] | None = None
+    """The fields of ``ScanOptions``; None for a fit."""
 
     @classmethod
     def read(cls, out: Path) -> Plan:
@@ -44,16 +50,27 @@ class Plan:
         del content["out"]
         write_document(self.out / WORK / "plan.json", content)
 
+    @property
+    def kind(self) -> str:
+        return "fit" if self.scan is None else "scan"
+
+    @property
+    def _units(self) -> int:
+        """What the parts divide among them: a fit's chains, or for a scan just the parts themselves."""
+        return self.settings.n_chains if self.scan is None else self.parts
+
     def chains(self, part: int) -> range:
         if not 0 <= part < self.parts:
             raise EcapError(f"--part must be from 0 to {self.parts - 1}; got {part}.")
-        total = self.settings.n_chains
-        return range(part * total // self.parts, (part + 1) * total // self.parts)
+        return range(part * self._units // self.parts, (part + 1) * self._units // self.parts)
 
     @property
     def _marks(self) -> Path:
         """Empty files that mark finished work. They lie among the checkpoints, to be deleted with them."""
-        return self.out / WORK / "checkpoints" / f"finished-{self.version}"
+        name = f"finished-{self.version}"
+        if self.scan is not None:  # any change of the plan changes what a part of a scan holds
+            name += f"-{digest(self.data, self.scan, self.settings, self.parts).hex()}"
+        return self.out / WORK / "checkpoints" / name
 
     def mark_finished(self, part: int) -> None:
         """The mark names the chains, so it stays valid if a later plan divides them differently."""
@@ -65,7 +82,7 @@ class Plan:
         chains: set[int] = set()
         for mark in self._marks.glob("chains-[0-9]*-*[0-9]"):
             start, stop = map(int, mark.name.split("-")[1:])
-            chains.update(range(start, min(stop, self.settings.n_chains)))
+            chains.update(range(start, min(stop, self._units)))
         return sorted(chains)
 
     def missing_parts(self) -> list[int]:
@@ -86,35 +103,52 @@ class Plan:
         return json.dumps([[str(file), stat.st_size, stat.st_mtime_ns] for file, stat in files])
 
 
-def make_plan(workspace: Workspace, data: dict[str, Any], settings: Settings, parts: int) -> Plan:
+def make_plan(
+    workspace: Workspace,
+    data: dict[str, Any],
+    settings: Settings,
+    parts: int,
+    scan: ScanOptions | None = None,
+) -> Plan:
     """Record a batch. Data that are quick to open are checked now, and others by the first job."""
     from ecap_dask.data.load import check_responses
 
-    if parts > settings.n_chains:
+    if scan is None and parts > settings.n_chains:
         raise EcapError(
             f"{parts} parts need at least as many chains, and there are {settings.n_chains}. "
             "Raise --chains, or lower --parts."
         )
-    data = {
-        **data,
-        "x": [_absolute(x) for x in data["x"]],
-        **{name: _absolute(data[name]) for name in ("y", "covariate_file") if data[name]},
-    }
+    data = _absolute_files({**data, "x": [_absolute(x) for x in data["x"]]})
+    plan = Plan(workspace.out, data, settings, parts, scan=_absolute_files(asdict(scan)) if scan else None)
     light = _is_light(data["x"])
-    if data["y"] and not light:
-        check_responses(data["y"], data["responses"], data["covariates"])
-    settings = workspace.claim(load(workspace, data, settings) if light else None, settings)
-    plan = Plan(workspace.out, data, settings, parts)
+    if scan is not None:
+        described = [load_study(workspace, plan).described] if light else None
+        settings = workspace.claim(described, settings, scan.recorded)
+    else:
+        if data["y"] and not light:
+            check_responses(data["y"], data["responses"], data["covariates"])
+        settings = workspace.claim(load(workspace, data, settings, Failures()) if light else None, settings)
+    plan = replace(plan, settings=settings)
     plan.write()
     return plan
 
 
-def load(workspace: Workspace, data: dict[str, Any], settings: Settings) -> list[Dataset]:
+def load_study(workspace: Workspace, plan: Plan) -> Study:
+    from ecap_dask.scans.study import Study
+
+    return Study.load(workspace, plan.data, ScanOptions(**plan.scan or {}), plan.settings)
+
+
+def load(workspace: Workspace, data: dict[str, Any], settings: Settings, failures: Failures) -> list[Dataset]:
     """Load the data through a store, so that a text file is parsed once and not by every part."""
     from ecap_dask.data.load import load_datasets
 
     return load_datasets(
-        **data, store_at=workspace.store_path, force_store=True, memory=settings.memory_bytes
+        **data,
+        store_at=workspace.store_path,
+        force_store=True,
+        memory=settings.memory_bytes,
+        failures=failures,
     )
 
 
@@ -124,6 +158,10 @@ def spans(numbers: Sequence[int]) -> str:
     starts = [number for number in numbers if number - 1 not in present]
     ends = [number for number in numbers if number + 1 not in present]
     return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
+
+
+def _absolute_files(options: dict[str, Any]) -> dict[str, Any]:
+    return options | {name: _absolute(options[name]) for name in _FILE_OPTIONS if options.get(name)}
 
 
 def _absolute(location: str) -> str:

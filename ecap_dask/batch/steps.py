@@ -29,7 +29,8 @@ def run_part(out: Path, part: int | None, threads: int, progress: Progress | Non
     names it.
     """
     failures = Failures()
-    with _opened(out, threads, progress) as (plan, workspace, runner):
+    with opened(out) as (plan, workspace):
+        runner = Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
         chains = range(0) if part is None else plan.chains(part)
         datasets, settings = _prepare(plan, workspace, runner, failures)
         if part is not None:
@@ -47,17 +48,9 @@ def merged(
     out: Path, partial: bool, threads: int, failures: Failures, progress: Progress | None = None
 ) -> Iterator[tuple[list[Dataset], Iterator[Result]]]:
     """The datasets and their results. Write them inside the block, which keeps other merges waiting."""
-    with (
-        _opened(out, threads, progress) as (plan, workspace, runner),
-        lock(workspace.work / "merge.lock", f"the result in {out}", wait=True),
-    ):
+    with merging(out, partial) as (plan, workspace):
+        runner = Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
         chains = plan.finished_chains()
-        if (missing := plan.missing_parts()) and not (partial and chains):
-            raise EcapError(
-                f"{len(missing)} of the {plan.parts} parts in {out} have not finished: {spans(missing)}. "
-                "Run each with `ecap batch run --part`"
-                + (", or add --partial to merge the others." if chains else ".")
-            )
         datasets, settings = _prepare(plan, workspace, runner, failures)
         yield datasets, fit_each(datasets, settings, runner, failures, chains=chains)
         if repeated := runner.computed["Chains"]:
@@ -65,37 +58,58 @@ def merged(
 
 
 @contextmanager
-def _opened(out: Path, threads: int, progress: Progress | None) -> Iterator[tuple[Plan, Workspace, Runner]]:
-    Plan.read(out)  # refuse a folder that holds no batch before touching it
-    with Workspace(out, shared=True) as workspace:
+def opened(out: Path) -> Iterator[tuple[Plan, Workspace]]:
+    kind = Plan.read(out).kind  # refuses a folder that holds no batch before touching it
+    with Workspace(out, kind, shared=True) as workspace:
         plan = Plan.read(out)
         if plan.version != WORK_VERSION:
             raise EcapError(
                 f"{out} was planned with ecap-dask {plan.version}, and this is {__version__}. "
                 "Use that version, or run `ecap batch plan` again."
             )
-        yield plan, workspace, Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
+        yield plan, workspace
+
+
+@contextmanager
+def merging(out: Path, partial: bool) -> Iterator[tuple[Plan, Workspace]]:
+    """Keeps other merges waiting. Refuses if parts are missing, unless ``partial`` and some are there."""
+    with (
+        opened(out) as (plan, workspace),
+        lock(workspace.work / "merge.lock", f"the result in {out}", wait=True),
+    ):
+        some = plan.finished_chains()
+        if (missing := plan.missing_parts()) and not (partial and some):
+            raise EcapError(
+                f"{len(missing)} of the {plan.parts} parts in {out} have not finished: {spans(missing)}. "
+                "Run each with `ecap batch run --part`"
+                + (", or add --partial to merge the others." if some else ".")
+            )
+        yield plan, workspace
+
+
+@contextmanager
+def prepared_once(plan: Plan, workspace: Workspace) -> Iterator[bool]:
+    """True for the first job to get here, which must run the shared stages. Any others wait for it."""
+    if not plan.is_prepared():
+        with lock(workspace.work / "prepare.lock", f"the preparation of {plan.out}", wait=True):
+            if not plan.is_prepared():
+                yield True
+                plan.mark_prepared()
+                return
+    yield False
 
 
 def _prepare(
     plan: Plan, workspace: Workspace, runner: Runner, failures: Failures
 ) -> tuple[list[Dataset], Settings]:
-    """The first job to get here runs the shared stages; any others wait, and then read its checkpoints."""
-
-    def claimed() -> tuple[list[Dataset], Settings]:
-        datasets = load(workspace, plan.data, plan.settings)
-        return datasets, workspace.claim(datasets, plan.settings)
-
-    if not plan.is_prepared():
-        with lock(workspace.work / "prepare.lock", f"the preparation of {plan.out}", wait=True):
-            if not plan.is_prepared():
-                datasets, settings = claimed()
-                for _ in prepare_each(datasets, settings, runner, failures):
-                    pass
-                _raise_if_all_failed(datasets, failures)
-                plan.mark_prepared()
-                return datasets, settings
-    return claimed()
+    with prepared_once(plan, workspace) as first:
+        datasets = load(workspace, plan.data, plan.settings, failures)
+        settings = workspace.claim(datasets, plan.settings)
+        if first:
+            for _ in prepare_each(datasets, settings, runner, failures):
+                pass
+            _raise_if_all_failed(datasets, failures)
+    return datasets, settings
 
 
 def _raise_if_all_failed(datasets: list[Dataset], failures: Failures) -> None:

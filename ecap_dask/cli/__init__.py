@@ -21,7 +21,19 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import printable
 
 # In the order of --help. Each names a module of this package that holds a `command`.
-COMMANDS = ("demo", "fit", "cv", "predict", "report", "screen", "convert", "info", "simulate", "batch")
+COMMANDS = (
+    "demo",
+    "fit",
+    "cv",
+    "scan",
+    "predict",
+    "report",
+    "screen",
+    "convert",
+    "info",
+    "simulate",
+    "batch",
+)
 
 
 class Commands(click.Group):

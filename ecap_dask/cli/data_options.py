@@ -12,6 +12,7 @@ import click
 
 from ecap_dask.cli.options import Decorator, features_in_option, gathered, matrix_argument
 from ecap_dask.cli.terminal import show_waiting
+from ecap_dask.errors import Failures
 from ecap_dask.messages import in_words
 from ecap_dask.settings import Settings
 
@@ -32,13 +33,23 @@ class DataOptions:
     na_values: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
 
-    def load(self, settings: Settings, store_at: Path | None, force_store: bool = False) -> list[Dataset]:
+    def load(
+        self,
+        settings: Settings,
+        store_at: Path | None,
+        force_store: bool = False,
+        failures: Failures | None = None,
+    ) -> list[Dataset]:
         """A data set for each response."""
         with show_waiting(f"Reading {in_words(self.x, 3)}"):
             from ecap_dask.data.load import load_datasets
 
             return load_datasets(
-                **asdict(self), store_at=store_at, force_store=force_store, memory=settings.memory_bytes
+                **asdict(self),
+                store_at=store_at,
+                force_store=force_store,
+                memory=settings.memory_bytes,
+                failures=failures,
             )
 
 

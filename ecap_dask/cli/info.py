@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say, show_outcome
+from ecap_dask.cli.publish import show_scan
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -38,7 +40,10 @@ def command(location: str, as_json: bool, verify: bool, na_values: tuple[str, ..
 
 def _show_results(location: str, as_json: bool, verify: bool) -> None:
     from ecap_dask.results import folder
+    from ecap_dask.scans.result import holds_scan
 
+    if holds_scan(location):
+        return _show_scan(Path(location), as_json, verify)
     places = folder.result_folders(location)
     summaries: dict[str, Any] = {}
     for place in places:
@@ -53,6 +58,18 @@ def _show_results(location: str, as_json: bool, verify: bool) -> None:
         alone = os.path.samefile(places[0], location)
         click.echo(json.dumps(summaries[places[0].name] if alone else summaries, indent=2))
     elif verify:
+        say("Verified: the result is whole.")
+
+
+def _show_scan(folder: Path, as_json: bool, verify: bool) -> None:
+    from ecap_dask.scans.result import load_scan, load_summary, verify_scan
+
+    if verify:
+        verify_scan(folder)
+    if as_json:
+        return click.echo(json.dumps(load_summary(folder), indent=2))
+    show_scan(load_scan(folder), folder)
+    if verify:
         say("Verified: the result is whole.")
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
     from ecap_dask.results.fields import CvData, FitData
     from ecap_dask.results.tables import Table
+    from ecap_dask.scans.result import Scan
 
 
 def write_outcomes(
@@ -57,4 +58,24 @@ def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Tabl
     say()
     alone = FIT.is_in(out) or CV.is_in(out)
     say(f"Results: {out}{'' if alone else ', in a folder for each response'}", wrap=False)
+    say(f"Report:  {out / REPORT}", wrap=False)
+
+
+def show_scan(scan: Scan, out: Path) -> None:
+    from ecap_dask.results.folder import REPORT
+    from ecap_dask.scans import report
+
+    say()
+    say(scan.headline, "bold")
+    for sentence in report.explanation(scan):
+        say(sentence)
+    show_table(report.trait_table(scan, limit=10, brief=True))
+    say()
+    for notice in scan.notices:
+        say(f"Note: {notice}")
+    say(f"Seed {scan.settings.seed}.")
+    for warning in report.warnings(scan):
+        say(f"Warning: {warning}", "bold yellow")
+    say()
+    say(f"Results: {out / 'traits.tsv'}", wrap=False)
     say(f"Report:  {out / REPORT}", wrap=False)

@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
 
 def open_workspace(kind: str, out: Path, overwrite: bool) -> Workspace:
-    from ecap_dask.results.folder import discard_results
     from ecap_dask.runs.workspace import Workspace
+    from ecap_dask.scans.result import discard_all
 
-    return Workspace(out, kind, overwrite, discard=discard_results)
+    return Workspace(out, kind, overwrite, discard=discard_all)
 
 
 def run_responses(
@@ -39,11 +39,14 @@ def run_responses(
     settings: Settings,
     cluster: ClusterOptions,
     extra: dict[str, Any] | None = None,
+    narrow: Callable[[list[Dataset], Settings], tuple[list[Dataset], Settings]] | None = None,
 ) -> None:
     """A whole fit or cross-validation. A response that fails is named at the end, and stops no other."""
     failures = Failures()
     with open_workspace(kind, out, overwrite) as workspace:
-        datasets = data.load(settings, workspace.store_path, cluster.needs_store)
+        datasets = data.load(settings, workspace.store_path, cluster.needs_store, failures)
+        if narrow:
+            datasets, settings = narrow(datasets, settings)
         settings = workspace.claim(datasets, settings, extra)
         with running(cluster, workspace.checkpoints) as runner:
             outcomes = write_outcomes(analyse(datasets, settings, runner, failures), datasets, failures, out)

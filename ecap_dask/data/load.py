@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,23 +22,24 @@ from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.samples.variables import Variable, Variables
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
 
 
 def load_datasets(
-    x: Sequence[str],
+    x: Sequence[str] | Matrix,
     y: str | Table | None,
     responses: Sequence[str],
     covariates: Sequence[str] = (),
     *,
-    covariate_file: str | None = None,
+    covariate_file: str | Table | None = None,
     features_in: str | None = None,
     na_values: Sequence[str] = (),
     categorical: Sequence[str] = (),
     store_at: Path | None = None,
     force_store: bool = False,
     memory: int = DEFAULT_MEMORY,
+    failures: Failures | None = None,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix.
 
@@ -46,11 +48,14 @@ def load_datasets(
     used whole. Those in ``categorical`` are covariates too, and factors even if they are numbers.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
+    With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
     wanted, codes = (*responses, *covariates, *categorical), NaValues.parse(na_values)
-    tables = [read_table(covariate_file, wanted[len(responses) :], "COVAR", codes)] if covariate_file else []
-    if y:
-        tables.append(y if isinstance(y, Table) else read_table(y, wanted, "PHENO", codes))
+    tables = [
+        file if isinstance(file, Table) else read_table(file, names, prefix, codes)
+        for file, names, prefix in ((covariate_file, wanted[len(responses) :], "COVAR"), (y, wanted, "PHENO"))
+        if file
+    ]
     hints = Hints(
         features_in,
         sample_ids=Known(key for table in tables for key in possible_ids(table, wanted)),
@@ -58,7 +63,11 @@ def load_datasets(
         variables=wanted,
         na_values=codes,
     )
-    matrix = load_matrix(x, hints, store_at=store_at, force_store=force_store, memory=memory)
+    matrix = (
+        x
+        if isinstance(x, Matrix)
+        else load_matrix(x, hints, store_at=store_at, force_store=force_store, memory=memory)
+    )
     matched = match_all(tables, matrix, wanted)
     notices = []
     if covariate_file and not covariates:
@@ -70,7 +79,11 @@ def load_datasets(
     rows = _shared_rows(matrix, matched)
     variables = Variables(matrix, rows, codes)
     phenotypes = matched[-1:] if y else []
-    outcomes = [variables.get(name, phenotypes, "response", "numbers") for name in responses]
+    outcomes = []
+    for name in responses:
+        known = any(table.find(name) is not None for table, _ in phenotypes)  # a misspelt name is refused
+        with failures.of(name) if failures and known else nullcontext():
+            outcomes.append(variables.get(name, phenotypes, "response", "numbers"))
     forced = _covariates(variables, matched, covariates, categorical)
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
@@ -89,13 +102,14 @@ def load_datasets(
 
     labels = next((found.labels for _, found in reversed(matched) if found.labels is not None), None)
     frame = pd.DataFrame({variable.name: variable.values for variable in forced}, index=range(len(rows)))
-    return [
-        replace(
-            complete_cases(matrix, rows, outcome.values, outcome.name, frame, notices, labels),
-            excluded=np.array(sorted({*excluded, *counters}), np.int64),
-        )
-        for outcome in outcomes
-    ]
+    datasets = []
+    for outcome in outcomes:
+        with failures.of(outcome.name) if failures else nullcontext():
+            dataset = complete_cases(matrix, rows, outcome.values, outcome.name, frame, notices, labels)
+            datasets.append(replace(dataset, excluded=np.array(sorted({*excluded, *counters}), np.int64)))
+    if failures and not datasets:
+        failures.raise_if_any()
+    return datasets
 
 
 def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] = ()) -> None:

@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
 
 WORK = ".work"
-_MAIN_STAGES = ("Chains", "Splits")
+_MAIN_STAGES = ("Chains", "Splits", "Batches of traits")
 
 
 class Workspace:
     """A context manager that keeps other runs out of the folder ``out``.
 
-    ``kind`` is fit or cv; the two may share a folder if data and settings agree. With ``overwrite``,
+    ``kind`` is fit, cv or scan; they may share a folder if data and settings agree. With ``overwrite``,
     another run's state is deleted, and ``discard(out)`` is called to remove its results. The parts of a
     batch open it ``shared``: they can hold it together, and still keep other runs out.
     """

@@ -18,7 +18,8 @@ DATA = "X.csv --y traits.csv --covariates sex --chains 4 --seed 1 --out out"
 def spoiled(ecap):
     traits = pd.read_csv("traits.csv")
     few = traits["noise"].where(traits.index < 3)
-    traits.assign(flat=1.5, few=few).to_csv("traits.csv", index=False)
+    typo = traits["noise"].astype(object).where(traits.index != 7, "1.2.3")
+    traits.assign(flat=1.5, few=few, typo=typo, blank=None).to_csv("traits.csv", index=False)
     return ecap
 
 
@@ -27,6 +28,8 @@ def assert_written_and_named(outcome):
     assert "selected for weight" in outcome.stdout
     assert "flat: The response 'flat' is constant" in outcome.stderr
     assert "few: Too few samples" in outcome.stderr
+    assert "traits.csv, line 9" in outcome.stderr
+    assert "blank: No sample is left" in outcome.stderr
     pd.testing.assert_series_equal(
         load_result("out/weight").features["pip"], fitted().features["pip"], atol=1e-6
     )
@@ -34,7 +37,7 @@ def assert_written_and_named(outcome):
 
 
 def test_fit(spoiled):
-    assert_written_and_named(spoiled(f"fit {DATA} --response flat,weight,few", fails=True))
+    assert_written_and_named(spoiled(f"fit {DATA} --response flat,typo,weight,few,blank", fails=True))
     spoiled("report out")
     assert "flat failed" in Path("out/report.html").read_text()
     spoiled(f"fit {DATA} --response weight --overwrite")
@@ -42,7 +45,7 @@ def test_fit(spoiled):
 
 
 def test_batch_fails_only_in_the_merge_so_that_the_queue_gets_there(spoiled):
-    spoiled(f"batch plan {DATA} --response flat,weight,few --parts 1")
+    spoiled(f"batch plan {DATA} --response flat,typo,weight,few,blank --parts 1")
     assert "flat failed" in spoiled("batch run out --prepare").stderr
     spoiled("batch run out --part 0")
     assert_written_and_named(spoiled("batch merge out", fails=True))

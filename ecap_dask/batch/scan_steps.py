@@ -1,0 +1,50 @@
+"""The jobs of a scan's batch. Part i of N fits every N-th batch of traits, which evens out their work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from ecap_dask.batch.plan import Plan, load_study
+from ecap_dask.batch.steps import merging, opened, prepared_once
+from ecap_dask.execution.runner import Runner
+from ecap_dask.runs.checkpoints import Checkpoints
+from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.result import Scan
+from ecap_dask.scans.run import fit_traits, run_scan
+from ecap_dask.scans.study import Study
+from ecap_dask.settings import Settings
+
+OpenRunner = Callable[[int, Checkpoints], AbstractContextManager[Runner]]
+"""Starts the workers for so many traits."""
+
+
+def run_scan_part(out: Path, part: int | None, open_runner: OpenRunner) -> None:
+    """Fit one part's traits. With None, only convert X and check the data."""
+    with opened(out) as (plan, workspace):
+        if part is not None:
+            plan.chains(part)  # refuses a number that is no part's
+        study, settings = _prepare(plan, workspace)
+        if part is not None:
+            batches = study.batches[part :: plan.parts]
+            with open_runner(sum(len(batch.traits) for batch in batches), workspace.checkpoints) as runner:
+                for _ in fit_traits(study, batches, settings, runner):
+                    pass
+            plan.mark_finished(part)
+
+
+def merge_scan(out: Path, partial: bool, open_runner: OpenRunner) -> Scan:
+    """Write the scan. The traits of parts that have not finished get the status "not run"."""
+    with merging(out, partial) as (plan, workspace):
+        study, settings = _prepare(plan, workspace)
+        missing = set(plan.missing_parts())
+        batches = [batch for i, batch in enumerate(study.batches) if i % plan.parts not in missing]
+        with open_runner(0, workspace.checkpoints) as runner:
+            return run_scan(study, settings, runner, out, batches)
+
+
+def _prepare(plan: Plan, workspace: Workspace) -> tuple[Study, Settings]:
+    with prepared_once(plan, workspace):
+        study = load_study(workspace, plan)
+        return study, study.claim(workspace, plan.settings)

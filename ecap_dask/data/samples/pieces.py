@@ -1,0 +1,150 @@
+"""A table of thousands of variables, a piece at a time, so that its cells are never all in memory as text."""
+
+from __future__ import annotations
+
+import marshal
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from ecap_dask.data.detect import Format, detect
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.missing_codes import NaValues
+from ecap_dask.data.samples.bed import BedLayout
+from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
+from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines
+from ecap_dask.data.samples.table import Table
+from ecap_dask.data.text.layout import Layout
+
+PIECE_CELLS = 100_000
+_LEAST_LINES = 8
+
+
+class WideTable(ExitStack):
+    """Text with a header is read in pieces, as is Parquet with samples in rows. The rest is read whole."""
+
+    def __init__(self, location: str, na_values: NaValues, folder: Path | None) -> None:
+        super().__init__()
+        self._location, self._na_values, self._folder = location, na_values, folder
+        self._layout: Layout | None = None
+        self._read: Callable[[int], Sequence[str]] | None = None
+        """Gives a whole column, where ``_top`` has only the first rows."""
+        self._turned = False
+
+    def __enter__(self) -> WideTable:
+        try:
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _open(self) -> None:
+        found = detect(self._location)
+        if found.format is Format.TABLE and (layout := table_layout(found)).header:
+            self._layout, blocks = layout, self._blocks(layout)
+            self._top = next(blocks, None) or table_of_lines(layout, ())
+            if not isinstance(layout, BedLayout) and next(blocks, None):
+                self._spool(layout)
+        elif found.format is Format.PARQUET:
+            from ecap_dask.data.readers.parquet import open_parquet
+
+            grid = self.enter_context(open_parquet(found.location))
+            tops = [grid.peek(j)[:_LEAST_LINES] for j in range(grid.width)]
+            plink = grid.header[:2] == ["FID", "IID"]
+            self._top = Table(
+                grid.label, grid.header, [*tops], grid.place, ",", plink, na_values=self._na_values
+            )
+            self._read, self._height = grid.cells, grid.n_rows
+        else:
+            self._top = read_table(self._location, (), na_values=self._na_values)
+
+    @property
+    def label(self) -> str:
+        return self._top.label
+
+    def possible_ids(self) -> tuple[frozenset[str], frozenset[str]]:
+        """The ids of the samples if these are in rows, and if they are in columns."""
+        across = frozenset(() if isinstance(self._layout, BedLayout) else self._top.names[1:])
+        return possible_ids(self.id_columns(), ()), across
+
+    def orient(self, matrix: Matrix) -> None:
+        """Settle which way round the table is, by the samples of the matrix."""
+        if isinstance(self._layout, BedLayout):
+            return
+        top = oriented(self._top, matrix)
+        if self._read is None or top is self._top:
+            self._top, self._layout = top, None
+        elif self._layout is None:
+            self._top, self._read = self._piece(range(len(self._top.names))).transposed(), None
+        else:
+            self._top, self._read, self._turned = top, None, True
+
+    def id_columns(self) -> Table:
+        """The columns that may hold the ids of the samples."""
+        columns = {*id_candidates(self._top, ())}
+        columns |= {j for j, name in enumerate(self._top.names[:2]) if self._top.plink and name == "FID"}
+        return self._piece(sorted(columns))
+
+    def pieces(self) -> Iterator[Table]:
+        """Every column, ids included, in tables with samples in rows. Call ``orient`` first."""
+        if self._layout is not None:
+            for number, block in enumerate(self._blocks(self._layout)):
+                block = block.transposed() if self._turned else block
+                yield _some_columns(block, range(1, len(block.names)), block.columns[1:]) if number else block
+        elif self._read is None:
+            yield self._top
+        else:
+            width, step = len(self._top.names), max(PIECE_CELLS // self._height, 1)
+            for start in range(0, width, step):
+                yield self._piece(range(start, min(start + step, width)))
+
+    def _piece(self, columns: Sequence[int]) -> Table:
+        return _some_columns(self._top, columns, [*map(self._read or self._top.columns.__getitem__, columns)])
+
+    def _blocks(self, layout: Layout) -> Iterator[Table]:
+        lines = layout.lines()
+        while block := list(islice(lines, max(PIECE_CELLS // layout.width, _LEAST_LINES))):
+            yield table_of_lines(layout, block, na_values=self._na_values)
+
+    def _spool(self, layout: Layout) -> None:
+        """Copy the cells to a temporary file in tiles, from which a run of columns is quick to read."""
+        file = self.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
+        numbers = [number for number, _ in layout.lines()]
+        step = max(PIECE_CELLS // len(numbers), 1)
+        tiles: list[list[tuple[int, int]]] = [[] for _ in range(0, layout.width, step)]
+        for block in self._blocks(layout):
+            for run, places in enumerate(tiles):
+                tile = marshal.dumps(block.columns[run * step : (run + 1) * step])
+                places.append((file.tell(), len(tile)))
+                file.write(tile)
+        held: dict[int, list] = {}
+
+        def read(column: int) -> list[str]:
+            run, inside = divmod(column, step)
+            if run not in held:
+                held.clear()
+                held[run] = []
+                for offset, size in tiles[run]:
+                    file.seek(offset)
+                    held[run].append(marshal.loads(file.read(size)))
+            return [cell for tile in held[run] for cell in tile[inside]]
+
+        self._read, self._height = read, len(numbers)
+        self._top = replace(self._top, place=lambda i, j: layout.place(numbers[i], j))
+
+
+def _some_columns(table: Table, columns: Sequence[int], cells: list[Sequence[str]]) -> Table:
+    return replace(
+        table,
+        names=[table.names[j] for j in columns],
+        columns=cells,
+        place=lambda i, j: table.place(i, columns[j]),
+        categorical=frozenset(i for i, j in enumerate(columns) if j in table.categorical),
+        aliases={},
+        notices=list(table.notices),
+        without_ids=None,
+    )

@@ -1,0 +1,219 @@
+"""The traits of a scan, matched to the samples of a matrix and kept in a temporary file."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.hints import Hints
+from ecap_dask.data.ids import Known
+from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
+from ecap_dask.data.load import load_datasets
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.missing_codes import NaValues, without_codes
+from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_array
+from ecap_dask.data.samples.matching import match
+from ecap_dask.data.samples.pieces import WideTable
+from ecap_dask.data.samples.table import Table
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
+
+# The samples are matched once, by loading a response that numbers the table's rows. Its fraction keeps it
+# from being read as an id or as a code for a missing value.
+_COUNTER, _FRACTION = "the traits", 0.375
+
+
+class Traits:
+    """Each trait's values for the rows of a template dataset. Traits go by their number."""
+
+    def __init__(self, label: str, n_samples: int, folder: Path | None) -> None:
+        self.label = label
+        self.names: list[str] = []
+        self.counts: list[int] = []
+        """Of the values that are not missing."""
+        self.unreadable: dict[int, str] = {}
+        self.remarks: dict[int, str] = {}
+        """What was assumed in reading a trait."""
+        self.positions: pd.DataFrame | None = None
+        """Those of a phenotype BED, a row for each trait."""
+        self.notices: list[str] = []
+        self._n_samples, self._digest, self._lock = n_samples, hashlib.sha256(), threading.Lock()
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    @property
+    def fingerprint(self) -> bytes:
+        return self._digest.digest()
+
+    def add(self, name: str, values: np.ndarray | EcapError, remarks: Sequence[str] = ()) -> None:
+        if isinstance(values, EcapError):
+            self.unreadable[len(self.names)], values = str(values), np.full(self._n_samples, np.nan)
+        if remarks:
+            self.remarks[len(self.names)] = " ".join(remarks)
+        content = values.astype(np.float64).tobytes()
+        self._digest.update(ascii(name).encode() + content)
+        self._file.write(content)
+        self.names.append(name)
+        self.counts.append(int((~np.isnan(values)).sum()))
+
+    def finish(self) -> Traits:
+        if not self.names:
+            raise EcapError(f"{self.label} holds no traits beside its ids and covariates.")
+        names, notices = make_distinct(text_array(self.names), self.label)
+        self.names = names.tolist()
+        self.notices += [notice.replace("feature names", "trait names") for notice in notices]
+        if self.remarks:
+            coded = [self.names[trait] for trait in self.remarks]
+            self.notices.append(
+                f"Codes for missing values were found in {counted(len(coded), 'trait')}: {listing(coded)}. "
+                "traits.tsv has the notices."
+            )
+        return self
+
+    def values(self, trait: int) -> np.ndarray:
+        """Shape (samples,), with NaN where it is missing."""
+        with self._lock:
+            self._file.seek(8 * self._n_samples * trait)
+            return np.frombuffer(self._file.read(8 * self._n_samples))
+
+
+def load_traits(
+    x: Sequence[str] | Matrix,
+    y: str | None,
+    responses: Sequence[str] = (),
+    *,
+    store_at: Path,
+    memory: int = DEFAULT_MEMORY,
+    **options: Any,
+) -> tuple[Dataset, Traits]:
+    """A template with the matrix, samples and covariates; and the traits in ``y``, or only ``responses``.
+
+    ``options`` are those of ``load_datasets``. The columns that they name are no traits.
+    """
+    if not y:
+        raise EcapError("A scan needs --y: a phenotype BED, or a table of traits by sample id.")
+    codes = NaValues.parse(options.get("na_values"))
+    reserved = [*options.get("covariates", ()), *options.get("categorical", ())]
+    reserved += [options[name] for name in ("weights", "groups") if options.get(name)]
+    with WideTable(y, codes, store_at.parent) as table:
+        hints = Hints(options.get("features_in"), variables=tuple(reserved), na_values=codes)
+        matrix = x if isinstance(x, Matrix) else _matrix(x, table, hints, store_at, memory)
+        table.orient(matrix)
+        samples, names = _samples_table(table, reserved)
+        # Entries for one trait would be refused as naming nothing: only the table's pieces see the traits.
+        own = set(map(loose, names)) - {*map(loose, samples.names), "", "x"}
+        options["na_values"] = [
+            entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own
+        ]
+        (template,) = load_datasets(matrix, samples, [_COUNTER], **options)
+        skipped = {samples.names[j] for j in match(samples, matrix, [_COUNTER, *reserved]).id_columns}
+        skipped |= {samples.names[j] for j in map(samples.find, reserved) if j is not None} | {""}
+        chosen = {_spelling(name, names, table.label) for name in responses}
+        traits, positions = Traits(table.label, len(template.y), store_at.parent), []
+        for piece in table.pieces():
+            columns = [j for j, n in enumerate(piece.names) if (n in chosen if chosen else n not in skipped)]
+            for column in columns:
+                piece.notices = []
+                try:
+                    traits.add(
+                        piece.names[column], piece.numbers(column, template.y.astype(int)), piece.notices
+                    )
+                except EcapError as error:
+                    traits.add(piece.names[column], error)
+            if piece.positions is not None:
+                positions.append(piece.positions.loc[[piece.names[j] for j in columns]])
+    traits.positions = pd.concat(positions) if positions else None
+    return template, traits.finish()
+
+
+def traits_from_arrays(
+    X: Any, table: Any, covariates: Any, na_values: Any, folder: Path, **options: Any
+) -> tuple[Dataset, Traits]:
+    """As ``load_traits``, from a data frame or an array of shape (samples, traits)."""
+    codes = NaValues.parse(na_values)
+    if np.ndim(table) not in (1, 2):
+        raise EcapError(f"traits has shape {np.shape(table)}; it must be samples by traits.")
+    frame = pd.DataFrame(table)
+    unnamed = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    names = [f"y{name}" if unnamed else str(name) for name in frame.columns]
+    counter = pd.Series(np.arange(len(frame)) + _FRACTION, frame.index, name=_COUNTER)
+    own = set(map(loose, names)) - {"", "x"}
+    shared = [entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own]
+    template = from_arrays(
+        X,
+        counter if isinstance(table, pd.DataFrame | pd.Series) else counter.to_numpy(),
+        covariates,
+        na_values=shared,
+        **options,
+    )
+    traits = Traits("traits", len(template.y), folder)
+    for name, (_, column) in zip(names, frame.items(), strict=True):
+        try:
+            values, said = without_codes(_numbers(column), name, name, codes.rule(name))
+            traits.add(name, values[template.y.astype(int)], said)
+        except EcapError as error:
+            traits.add(name, error)
+    return template, traits.finish()
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    try:
+        values = column.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise EcapError(f"It must hold numbers: {error}.") from None
+    if np.isinf(values).any():
+        raise EcapError(f"It is infinite for samples {listing(column.index[np.isinf(values)])}.")
+    return values
+
+
+def _matrix(x: Sequence[str], table: WideTable, hints: Hints, store_at: Path, memory: int) -> Matrix:
+    """X as a store. Its samples are looked for along both sides of the table."""
+
+    def load(ids: frozenset[str]) -> Matrix:
+        known = replace(hints, sample_ids=Known(ids))
+        return load_matrix(x, known, store_at=store_at, force_store=True, memory=memory)
+
+    down, across = table.possible_ids()
+    matrix = load(down | across)
+    if across and matrix.has_feature_names and not hints.features_in:
+        named = pd.Index(matrix.feature_names[:10_000], dtype=object).isin(down | across)
+        if named.mean() > 0.5:  # X has the table's names on both sides, so they do not tell its orientation
+            return load(frozenset())
+    return matrix
+
+
+def _samples_table(table: WideTable, reserved: list[str]) -> tuple[Table, list[str]]:
+    """The columns that describe the samples, then the counter; and the names of all columns."""
+    samples, names, n_samples = table.id_columns(), [], 0
+    places = [(samples.place, j) for j in range(len(samples.names))]
+    for piece in table.pieces():
+        names += piece.names
+        n_samples = len(piece)
+        for column in (j for j in map(piece.find, reserved) if j is not None):
+            if (name := piece.names[column]) not in samples.names:
+                if column in piece.categorical:
+                    samples.categorical |= {len(samples.names)}
+                samples.names.append(name)
+                samples.columns.append(piece.columns[column])
+                places.append((piece.place, column))
+    samples.names.append(_COUNTER)
+    # Written without a decimal mark, so that it reads the same beside points and beside commas.
+    samples.columns.append([f"{1000 * (row + _FRACTION):.0f}e-3" for row in range(n_samples)])
+    samples.place = lambda i, j: places[j][0](i, places[j][1])
+    return samples, names
+
+
+def _spelling(name: str, names: list[str], label: str) -> str:
+    if (found := find_name(name, names, label)) is None:
+        raise EcapError(f"There is no trait {name!r} in {label}. {nearest(name, list(filter(None, names)))}")
+    return names[found]

@@ -1,0 +1,100 @@
+"""``scan``: the Python front of ``ecap scan``."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ecap_dask.data.dataset import Dataset
+from ecap_dask.data.locations import output_path
+from ecap_dask.data.matrix import Axis
+from ecap_dask.data.names import text_array
+from ecap_dask.data.samples.covariates import as_frame
+from ecap_dask.data.samples.table import Table
+from ecap_dask.data.sources import as_matrix
+from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
+from ecap_dask.errors import EcapError
+from ecap_dask.functions import runner_from, settings_from
+from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.options import ScanOptions
+from ecap_dask.scans.result import Scan, discard_all
+from ecap_dask.scans.run import run_scan
+from ecap_dask.scans.study import Study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def scan(
+    X: Any,
+    traits: Any,
+    *,
+    window: int | str | None = None,
+    positions: Any = None,
+    variant_positions: Any = None,
+    covariates: Any = None,
+    min_maf: float = 0.0,
+    na_values: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    client: Client | None = None,
+    **settings: Any,
+) -> Scan:
+    """Fit each trait to the variants within ``window`` of it, or without a window to all of X.
+
+    X is anything that ``ECAPRegressor`` takes. ``traits`` is a path, as for ``ecap scan --y``, or a data
+    frame or array of shape (samples, traits) with NaN for missing values. Beside a path, ``covariates`` may
+    be a path too, or a list of column names. The positions are paths or data frames.
+
+    The results go to the folder ``out``, where a stopped scan resumes; without one, to a temporary folder
+    that lasts as long as the ``Scan``. ``settings`` are those of ``ECAPRegressor``.
+    """
+    chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
+    options = ScanOptions(
+        window=window, positions=positions, variant_positions=variant_positions, min_maf=min_maf
+    )
+    with ExitStack() as cleanup:
+        folder = (
+            Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ecap-")))
+            if out is None
+            else output_path(out)
+        )
+        with Workspace(folder, "scan", overwrite, discard=discard_all) as workspace:
+            study = Study(*_read(X, traits, covariates, na_values, workspace, chosen.memory_bytes), options)
+            runner.checkpoints = None if out is None else workspace.checkpoints
+            result = run_scan(study, study.claim(workspace, chosen), runner, folder)
+        weakref.finalize(result, cleanup.pop_all().close)
+    return result
+
+
+def _read(
+    X: Any, traits: Any, covariates: Any, na_values: Any, workspace: Workspace, memory: int
+) -> tuple[Dataset, Traits]:
+    if not _is_path(traits):
+        if _is_path(covariates):
+            raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
+        return traits_from_arrays(X, traits, covariates, na_values, workspace.work)
+    options: dict[str, Any] = {"na_values": na_values}
+    if _is_path(covariates):
+        options["covariate_file"] = os.fspath(covariates)
+    elif isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):
+        options["covariates"] = covariates
+    elif isinstance(covariates, pd.DataFrame | pd.Series):
+        frame = as_frame(covariates)
+        options["covariate_file"] = Table.of_samples(Axis(text_array(frame.index), frame), "covariates")
+    elif covariates is not None:
+        raise EcapError("With traits in a file, give the covariates as a data frame indexed by sample id.")
+    x = [os.fspath(X)] if _is_path(X) else as_matrix(X)
+    return load_traits(x, os.fspath(traits), store_at=workspace.store_path, memory=memory, **options)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

@@ -1,0 +1,134 @@
+"""What a scan returns: its folder, of which only the table of traits is held in memory."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, quoted
+from ecap_dask.results.folder import REPORT, discard_results, naming_damage
+from ecap_dask.settings import Settings
+
+FORMAT_VERSION = 1
+SUMMARY = "scan.json"
+FILES = (
+    "traits.tsv",
+    "traits.parquet",
+    "credible_sets.tsv",
+    "credible_sets.parquet",
+    "probabilities.parquet",
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Scan:
+    """The results for many traits. ``traits`` has a row for each, as in traits.tsv; see docs/scan.md."""
+
+    folder: Path
+    traits: pd.DataFrame
+    null_share: float
+    """The estimated share of the fitted traits that have no effect."""
+    settings: Settings
+    """With the seed of the run. Each trait's own is in ``traits``."""
+    window: int | None
+    min_maf: float
+    notices: list[str]
+    versions: dict[str, str]
+
+    @property
+    def credible_sets(self) -> pd.DataFrame:
+        """A row for each member of each trait's credible sets."""
+        return read_parquet(self.folder / "credible_sets.parquet")
+
+    def probabilities(self, trait: str | None = None) -> pd.DataFrame:
+        """A row for each variant of one trait, or of all."""
+        if trait is not None and not self.traits["trait"].eq(trait).any():
+            raise EcapError(f"The scan has no trait {quoted(trait)}.")
+        return read_parquet(self.folder / "probabilities.parquet", trait)
+
+    @property
+    def headline(self) -> str:
+        found, fitted = int(self.traits["significant"].sum()), int(self.traits["status"].eq("ok").sum())
+        return (
+            f"{found:,} of {counted(fitted, 'trait')} {'has' if found == 1 else 'have'} an effect, "
+            f"at a false discovery rate of {100 * self.settings.fdr:g}%."
+        )
+
+    def __repr__(self) -> str:
+        return f"<Scan: {self.headline}>"
+
+
+def holds_scan(folder: str | os.PathLike[str]) -> bool:
+    return Path(folder, SUMMARY).is_file()
+
+
+def load_summary(folder: Path) -> dict[str, Any]:
+    if not holds_scan(folder):
+        raise EcapError(
+            f"{folder} holds no finished scan: it has no {SUMMARY}. If one was stopped, repeat its command."
+        )
+    with naming_damage(folder / SUMMARY):
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        newer = summary["format_version"] > FORMAT_VERSION
+    if newer:
+        raise EcapError(f"{folder / SUMMARY} was written by a newer release. Upgrade ecap-dask.")
+    return summary
+
+
+def load_scan(folder: str | os.PathLike[str]) -> Scan:
+    """The scan that ``ecap scan`` or ``scan`` wrote to a folder."""
+    folder = Path(folder).absolute()
+    summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet")
+    with naming_damage(folder / SUMMARY):
+        plain = {name: summary[name] for name in ("null_share", "window", "min_maf", "notices", "versions")}
+        return Scan(folder=folder, traits=traits, settings=Settings(**summary["settings"]), **plain)
+
+
+def discard_all(folder: Path) -> None:
+    """Remove the results of a scan, a fit or a cross-validation, and no other file."""
+    discard_results(folder)
+    for name in (SUMMARY, REPORT, *FILES) if holds_scan(folder) else ():
+        (folder / name).unlink(missing_ok=True)
+
+
+def verify_scan(folder: Path) -> None:
+    """Read every page of the Parquet files, which tests their checksums."""
+    for name in (name for name in FILES if name.endswith(".parquet")):
+        with _opened(folder / name) as parquet:
+            for group in range(parquet.num_row_groups):
+                parquet.read_row_group(group)
+
+
+def read_parquet(path: Path, trait: str | None = None) -> pd.DataFrame:
+    """A table of the folder, or its rows for one trait, for which most groups of rows need not be read."""
+    with _opened(path) as parquet:
+        if trait is None:
+            return parquet.read(use_threads=False).to_pandas()
+        parts = [parquet.schema_arrow.empty_table()]
+        for group in range(parquet.num_row_groups):
+            known = parquet.metadata.row_group(group).column(0).statistics
+            if not (known and known.has_min_max) or known.min <= trait <= known.max:
+                own = pc.equal(parquet.read_row_group(group, ["trait"], use_threads=False)["trait"], trait)
+                if pc.any(own).as_py():
+                    parts.append(parquet.read_row_group(group, use_threads=False).filter(own))
+        return pa.concat_tables(parts).to_pandas()
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+    with naming_damage(path), path.open("rb") as file:
+        try:
+            yield pq.ParquetFile(file, page_checksum_verification=True)
+        except OSError as error:  # how Arrow reports a failed checksum
+            raise ValueError(error) from error

@@ -1,0 +1,95 @@
+"""A dataset cut down to some variants. A scan and ``ecap fit --region`` share this, and so agree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ecap_dask.data.arrays import ArrayMatrix
+from ecap_dask.data.dataset import Dataset
+from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.values import widen
+from ecap_dask.errors import EcapError
+from ecap_dask.scans.options import Region, ScanOptions
+from ecap_dask.scans.positions import Genome
+from ecap_dask.settings import Settings
+
+_HELD_SHARE = 0.15  # of the memory budget
+_DOSAGE_SLACK = 0.01  # imputed dosages are rounded, and may pass 0 or 2 a little
+
+
+class Columns(Matrix):
+    """Some columns of another matrix, read from it on demand."""
+
+    def __init__(self, matrix: Matrix, columns: np.ndarray, features: Axis) -> None:
+        super().__init__((matrix.shape[0], len(columns)), matrix.dtype, matrix.label)
+        self._matrix, self._columns = matrix, columns
+        self.samples, self.features = matrix.samples, features
+        self.has_missing_code, self.in_memory = matrix.has_missing_code, matrix.in_memory
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self._matrix.take(self._columns[start:stop])
+
+    def held(self, settings: Settings) -> Matrix:
+        """These columns in memory, if they fit."""
+        if self.nbytes > _HELD_SHARE * settings.memory_bytes:
+            return self
+        axes: dict[str, Any] = {"samples": self.samples, "features": self.features}
+        values = self._matrix.take(self._columns)
+        return ArrayMatrix(values, self.label, **axes, has_missing_code=self.has_missing_code)
+
+
+def on_columns(dataset: Dataset, matrix: Matrix, columns: np.ndarray) -> Dataset:
+    """The dataset on ``matrix``, which holds these ascending columns of its own."""
+    return replace(dataset, matrix=matrix, excluded=np.flatnonzero(np.isin(columns, dataset.excluded)))
+
+
+def excluding(dataset: Dataset, columns: np.ndarray) -> Dataset:
+    return replace(dataset, excluded=np.union1d(dataset.excluded, columns).astype(np.int64))
+
+
+def is_rare(dataset: Dataset, min_maf: float) -> np.ndarray:
+    """For each column, whether its minor allele frequency among the analysed samples is under ``min_maf``."""
+    matrix = dataset.matrix
+    rare = np.zeros(matrix.shape[1], bool)
+    for start, block in matrix.slabs() if min_maf else ():
+        values = widen(block[dataset.rows], np.dtype(np.float32), has_missing_code=matrix.has_missing_code)
+        outside = (np.abs(values - 1) > 1 + _DOSAGE_SLACK).any(axis=0)
+        if len(wrong := np.setdiff1d(start + np.flatnonzero(outside), dataset.excluded)):
+            raise EcapError(
+                f"--min-maf needs allele counts from 0 to 2, and {matrix.names_of(wrong[:1])[0]!r} in "
+                f"{matrix.label} has other values. Leave the option out, or recode X."
+            )
+        frequency = np.nansum(values, axis=0, dtype=float) / np.maximum(
+            2 * (~np.isnan(values)).sum(axis=0), 1
+        )
+        rare[start : start + len(frequency)] = np.minimum(frequency, 1 - frequency) < min_maf - 1e-9
+    return rare
+
+
+def window_settings(settings: Settings, dataset: Dataset) -> Settings:
+    """The settings for a fit to one stretch of the genome."""
+    return settings
+
+
+def narrowed(
+    datasets: list[Dataset], settings: Settings, region: Region | None, options: ScanOptions
+) -> tuple[list[Dataset], Settings]:
+    """For ``ecap fit``: only the variants in the region, and of those only the common ones as candidates."""
+    if region:
+        matrix, notices = datasets[0].matrix, list[str]()
+        genome = Genome.of(matrix, options.variant_positions, notices)
+        if not len(columns := genome.columns(genome.span(region))):
+            raise EcapError(f"{genome.why_empty(region)} Give another --region.")
+        features = Axis(matrix.names_of(columns), matrix.annotations.iloc[columns].reset_index(drop=True))
+        window = Columns(matrix, columns, features).held(settings)
+        notices.append(f"Kept the {len(columns):,} of {matrix.shape[1]:,} features that lie in {region}.")
+        datasets = [replace(on_columns(d, window, columns), notices=d.notices + notices) for d in datasets]
+        settings = window_settings(settings, datasets[0])
+    for i, dataset in enumerate(datasets if options.min_maf else ()):
+        rare = np.flatnonzero(is_rare(dataset, options.min_maf))
+        notice = f"Features with a minor allele frequency under {options.min_maf:g}, left out: {len(rare):,}."
+        datasets[i] = replace(excluding(dataset, rare), notices=[*dataset.notices, notice])
+    return datasets, settings

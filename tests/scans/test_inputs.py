@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ecap_dask import EcapError
+from ecap_dask.data.samples import pieces
+from ecap_dask.data.traits import load_traits
+from ecap_dask.scans.options import Region, parse_distance
+from ecap_dask.scans.positions import Genome, read_positions
+
+LAYOUTS = {
+    "samples in rows": lambda table, path: table.to_csv(path),
+    "samples in columns": lambda table, path: table.T.to_csv(path, sep="\t"),
+    "decimal commas": lambda table, path: table.to_csv(path, sep=";", decimal=","),
+    "ids in a later column": lambda table, path: table.reset_index().iloc[:, [*range(1, 32), 0]].to_csv(path),
+    "PLINK": lambda table, path: (
+        table.rename_axis("IID").assign(FID=0).set_index("FID", append=True).swaplevel()
+    ).to_csv(path, sep=" ", na_rep="-9"),
+    "Parquet": lambda table, path: table.to_parquet(path),
+    "Parquet, turned": lambda table, path: table.T.to_parquet(path),
+    "BED": lambda table, path: (
+        table.T.rename_axis("id")
+        .assign(chr=1, start=5, end=6)
+        .reset_index()
+        .set_index(["chr", "start", "end"])
+    ).to_csv(path, sep="\t"),
+}
+
+
+@pytest.mark.parametrize("piece_cells", [400, 10**6])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_traits_read_the_same_in_every_layout_and_in_pieces(
+    files, tmp_path, monkeypatch, layout, piece_cells
+):
+    monkeypatch.setattr(pieces, "PIECE_CELLS", piece_cells)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(150, 31)).round(4), files.X.index).add_prefix("t")
+    table = table.rename(columns={"t9": "BID", "t30": "age"})  # BID is a gene, not a column of ids
+    table.iloc[3, 20] = np.nan
+    path = tmp_path / ("traits.parquet" if "Parquet" in layout else "traits.txt")
+    LAYOUTS[layout](table.iloc[rng.permutation(140)], path)
+    x = [str(files.folder / "X.zarr")]
+    template, traits = load_traits(x, str(path), covariates=["age"], store_at=tmp_path / "store")
+    assert traits.names == table.columns[:30].tolist()
+    np.testing.assert_array_equal([traits.values(t) for t in range(30)], table.to_numpy()[:140, :30].T)
+    np.testing.assert_array_equal(template.covariates[:, 0], table["age"][:140])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "span"),
+    [
+        ("g.bed", "chr1\t99\t100\ta\nchr2\t0\t5\tb\n", (100, 100)),
+        ("g.bed", "track name=x\nchr1\t99\t200\ta\t0\t+\n", (100, 200)),
+        ("g.tsv", "#chr\tstart\tend\tgene\nchr1\t99\t100\ta\n", (100, 100)),
+        ("g.txt", "geneid\tchr\tleft\tright\na\tchr1\t100\t200\n", (100, 200)),
+        ("g.csv", ",symbol,Chromosome,TSS\na,ABC,chr1,1e+02\n", (100, 100)),
+        ("g.txt", '"chr" "pos"\n"a" "chr1" 100\n', (100, 100)),
+        ("g.txt", "a chr1 100\n", (100, 100)),
+    ],
+)
+def test_a_bed_counts_from_0_and_other_tables_from_1(tmp_path, name, text, span):
+    (tmp_path / name).write_text(text)
+    places = read_positions(tmp_path / name, "positions", ["lost", "a"], notices := [])
+    assert tuple(places.loc["a", ["chromosome", "start", "end"]]) == ("chr1", *span)
+    assert places.loc["lost"].isna().all()
+    assert "'lost'" in notices[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,chr,pos\na,1,1.5\n", "whole numbers"),
+        ("id,chr,start,end\na,1,9,5\n", "must not come after"),
+        ("id,chr,pos\na,1,5\na,1,6\n", "several positions for 'a'"),
+        ("id,chr,pos\nb,1,5\n", "none of the names 'a'"),
+        ("id,chr,pos\na,1,5\nb,1\n", "line 3"),
+        ("id,length,gc\na,1,5\n", "give no positions"),
+        ("1,4,5,a\n", "no header"),
+    ],
+)
+def test_faulty_positions_are_refused(tmp_path, text, message):
+    (tmp_path / "g.csv").write_text(text)
+    with pytest.raises(EcapError, match=message):
+        read_positions(tmp_path / "g.csv", "positions", ["a"], [])
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["1", "chr1", "10", "X", None]), st.none() | st.integers(1, 30)), min_size=1
+    ),
+    st.integers(1, 30),
+    st.integers(0, 9),
+)
+def test_a_region_holds_what_a_plain_loop_finds(variants, start, length):
+    genome = Genome(*(pd.Series(each, dtype=object) for each in zip(*variants, strict=True)))
+    inside = [c in ("1", "chr1") and at is not None and start <= at <= start + length for c, at in variants]
+    assert (
+        genome.columns(genome.span(Region("CHR01", start, start + length))).tolist()
+        == np.flatnonzero(inside).tolist()
+    )
+
+
+def test_plinks_23_is_x_except_in_a_genome_with_more_autosomes():
+    assert len(Genome(pd.Series([22, 23]), [5, 5]).span(Region("chrX", 1, 9))) == 1
+    assert len(Genome(pd.Series([29, 23]), [5, 5]).span(Region("chrX", 1, 9))) == 0
+
+
+def test_distances():
+    texts = ["1Mb", "0.25 MB", "500kb", "1e6", "1,000,000", "200bp", 0, 1e6]
+    assert list(map(parse_distance, texts)) == [10**6, 250_000, 500_000, 10**6, 10**6, 200, 0, 10**6]
+    for wrong in ("-1", "1,5Mb", "0.5", "", "inf"):
+        with pytest.raises(EcapError):
+            parse_distance(wrong)

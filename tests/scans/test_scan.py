@@ -1,0 +1,188 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
+from ecap_dask.data.store import StoreMatrix
+from ecap_dask.data.store_writer import write_store
+from ecap_dask.scans import task
+from tests.scans.conftest import PLACES, PLANTED, tables
+from tests.support.commands import ecap
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+WINDOW = ("--window", "10kb")
+
+
+def rows(folder):
+    return load_scan(folder).traits.set_index("trait")
+
+
+def in_python(files, traits, **options):
+    given = {"covariates": files.covariates, "min_maf": 0.05, "random_state": 3, "n_chains": 4} | options
+    return scan(
+        files.X, traits, window=10_000, positions=files.places, variant_positions=files.variants, **given
+    )
+
+
+def test_planted_variants_are_found_and_null_traits_are_not(scanned):
+    traits, sets = rows(scanned), load_scan(scanned).credible_sets
+    assert traits["lead_variant"][traits["significant"]].to_dict() == PLANTED
+    assert sets.groupby("trait")["feature"].first().to_dict() == PLANTED
+    assert list(sets)[:4] == ["trait", "credible_set", "feature", "pip"]
+    assert load_scan(scanned).null_share == 2 / 5
+    written = pd.read_csv(scanned / "credible_sets.tsv", sep="\t", float_precision="round_trip")
+    assert written["pip"].tolist() == sets["pip"].tolist()
+
+
+def test_every_trait_has_a_row_and_the_unfit_have_reasons(scanned):
+    traits = rows(scanned)
+    assert traits.index.tolist() == list(PLACES)
+    assert traits["samples"][["gene0", "gene2", "few"]].tolist() == [150, 135, 4]
+    for trait, status, reason in [
+        ("flat", "constant", "2.5"),
+        ("far", "no variants", "chr2:890000-910000"),
+        ("elsewhere", "no variants", "no chromosome 'chr9'"),
+        ("typo", "failed", "line 9, column 151 ('s3'): '1.2.3' is not a number"),
+        ("few", "failed", "Too few samples"),
+    ]:
+        assert traits["status"][trait] == status
+        assert reason in traits["reason"][trait]
+        assert np.isnan(traits["q_value"][trait])
+
+
+@pytest.mark.parametrize(
+    ("trait", "first", "last"), [("gene0", 0, 20), ("null0", 10, 29), ("gene2", 84, 104)]
+)
+def test_a_window_holds_both_ends_and_only_variants_common_in_the_traits_samples(
+    files, scanned, trait, first, last
+):
+    frequencies = files.X[files.traits[trait].notna()].iloc[:, first : last + 1].mean() / 2
+    expected = frequencies.index[frequencies >= 0.05].tolist()
+    found = load_scan(scanned).probabilities(trait)
+    assert found["feature"].tolist() == expected
+    assert {"v5", "v90"}.isdisjoint(expected)
+    assert found["position"].tolist() == files.variants["position"][expected].tolist()
+
+
+def test_ecap_fit_and_the_estimator_reproduce_a_trait(files, scanned, tmp_path):
+    row, found = rows(scanned).loc["gene2"], load_scan(scanned).probabilities("gene2").set_index("feature")
+    ecap(
+        "fit",
+        *files.arguments(tmp_path, "--response", "gene2", "--region", row["region"], "--seed", row["seed"]),
+    )
+    assert load_result(tmp_path).features.set_index("feature")["pip"][found.index].equals(found["pip"])
+
+    X, y, covariates = files.X[15:][found.index], files.traits["gene2"][15:], files.covariates[15:]
+    model = ECAPRegressor(n_chains=4, random_state=int(row["seed"])).fit(X, y, covariates=covariates)
+    np.testing.assert_allclose(model.result_.features["pip"], found["pip"], atol=1e-9)
+
+
+def test_a_trait_depends_on_no_other_and_python_agrees(files, scanned):
+    alone = in_python(files, files.traits[["null1", "gene0"]][::-1], n_jobs=2)
+    for trait in ("null1", "gene0"):
+        pd.testing.assert_frame_equal(alone.probabilities(trait), load_scan(scanned).probabilities(trait))
+    assert alone.traits["seed"].nunique() == 2
+    folder = alone.folder
+    del alone
+    assert not folder.exists()
+
+
+def test_a_cluster_gives_the_same_files(files, scanned, tmp_path, two_processes):
+    ecap("scan", *files.arguments(tmp_path, *WINDOW, "--scheduler", two_processes.scheduler.address))
+    assert tables(tmp_path) == tables(scanned)
+
+
+def test_a_stopped_scan_resumes(files, scanned, tmp_path, monkeypatch):
+    keep, fitted = task._keep, []
+
+    def interrupted(result, *arguments):
+        fitted.append(result.response)
+        if fitted == ["gene0", "null0", "=gene<1>", "null1"]:
+            raise KeyboardInterrupt
+        keep(result, *arguments)
+
+    monkeypatch.setattr(task, "_keep", interrupted)
+    arguments = files.arguments(tmp_path, *WINDOW, "--workers", 1)
+    ecap("scan", *arguments, fails=True)
+    assert [path.name for path in tmp_path.iterdir()] == [".work"]
+    assert "1 of 2 taken from checkpoints" in ecap("scan", *arguments)
+    assert fitted[4:] == ["null1", "gene2"]
+    assert tables(tmp_path) == tables(scanned)
+    assert "--window was 10000 and is now 20000" in ecap("scan", *arguments, "--window", "20kb", fails=True)
+
+
+def test_a_job_array_gives_the_same_files(files, scanned, tmp_path):
+    ecap("batch", "plan", *files.arguments(tmp_path, *WINDOW, "--parts", 3))
+    ecap("batch", "run", tmp_path, "--part", 1)
+    assert "have not finished: 0,2" in ecap("batch", "merge", tmp_path, fails=True)
+    assert "not run: 4" in ecap("batch", "merge", tmp_path, "--partial")
+    assert "merged from 6 traits" in ecap("batch", "status", tmp_path)
+    for part in (2, 0):
+        ecap("batch", "run", tmp_path, "--part", part)
+    assert "2 of 2 taken from checkpoints" in ecap("batch", "merge", tmp_path)
+    assert tables(tmp_path) == tables(scanned)
+    assert json.loads(ecap("batch", "status", tmp_path, "--json"))["traits_merged"] == 10
+
+
+def test_without_a_window_each_trait_meets_all_of_x_but_itself(files):
+    X = files.X.assign(gene0=files.traits["gene0"])
+    found = scan(X, files.traits[["gene0", "=gene<1>"]], random_state=0, n_chains=4)
+    assert found.traits["variants"].tolist() == [120, 121]
+    model = ECAPRegressor(n_chains=4, random_state=int(found.traits["seed"][1])).fit(
+        X, files.traits["=gene<1>"]
+    )
+    np.testing.assert_array_equal(found.probabilities("=gene<1>")["pip"], model.result_.features["pip"])
+
+
+def test_a_task_reads_only_its_own_chunks_and_damage_is_not_blamed_on_a_trait(files, tmp_path, monkeypatch):
+    monkeypatch.setattr("ecap_dask.data.store_writer.block_width", lambda *_: 16)
+    monkeypatch.setattr("ecap_dask.data.matrix.block_width", lambda *_: 16)
+    write_store(StoreMatrix(files.folder / "X.zarr"), tmp_path / "X.zarr")
+    for chunk in range(2, 8):
+        (tmp_path / "X.zarr/X/c/0" / str(chunk)).unlink()
+    arguments = [tmp_path / "X.zarr", *files.arguments(tmp_path / "out", *WINDOW)[1:], "--response"]
+    ecap("scan", *arguments, "gene0")
+    assert "is damaged" in ecap("scan", *arguments, "gene0,gene2", "--overwrite", fails=True)
+
+
+def test_names_stay_text_and_the_folder_stands_alone(scanned, tmp_path):
+    assert "\n'=gene<1>\tok" in (scanned / "traits.tsv").read_text()
+    report = (scanned / "report.html").read_text()
+    assert "=gene&lt;1&gt;" in report
+    assert "gene<1>" not in report
+    assert report.count("<svg") == 5
+    sent = shutil.copytree(scanned, tmp_path / "sent", ignore=shutil.ignore_patterns(".work", "*.html"))
+    assert "3 of 5 traits have an effect" in ecap("report", sent)
+    assert (sent / "report.html").read_text() == report
+    assert json.loads(ecap("info", sent, "--json", "--verify"))["n_traits"] == 10
+    content = bytearray((sent / "probabilities.parquet").read_bytes())
+    content[600] ^= 1
+    (sent / "probabilities.parquet").write_bytes(content)
+    assert "probabilities.parquet is damaged" in ecap("info", sent, "--verify", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--window", "1 mile"), "--window must be"),
+        (("--min-maf", 0.6), "--min-maf must be"),
+        ((*WINDOW, "--response", "gen0"), "'gene0'"),
+        ((*WINDOW, "--response", "far,elsewhere"), "None of the 2 traits could be fitted"),
+        (("--positions", "genes.tsv"), "Add --window"),
+    ],
+)
+def test_mistakes_are_named(files, tmp_path, options, message):
+    assert message in ecap("scan", *files.arguments(tmp_path / "out", *options), fails=True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_windows_and_frequencies_need_fitting_data(files):
+    with pytest.raises(EcapError, match="--variant-positions"):
+        scan(files.X, files.traits, window=1, positions=files.places)
+    with pytest.raises(EcapError, match="does not say where its traits lie"):
+        scan(files.X, files.traits, window=1, variant_positions=files.variants)
+    with pytest.raises(EcapError, match="allele counts from 0 to 2"):
+        scan(files.X - 1, files.traits, min_maf=0.1)
