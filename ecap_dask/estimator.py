@@ -63,7 +63,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     """
 
     # With metadata routing enabled, a search or a pipeline passes the covariates on unasked.
-    __metadata_request__fit: ClassVar = {"covariates": True}
+    __metadata_request__fit: ClassVar = {"covariates": True, "weights": True, "kinship": True}
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
 
@@ -114,10 +114,14 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.client = client
 
-    def fit(self, X: Any, y: Any, covariates: Any = None) -> ECAPRegressor:
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, *, weights: Any = None, kinship: Any = None
+    ) -> ECAPRegressor:
         """X, shape (n, p), is an array (also sparse, Dask or Zarr), a table, an AnnData or a path.
 
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
+        ``weights``, shape (n,), are the samples' precisions. ``kinship``, shape (n, n) or a path, takes the
+        place of the one that the background makes from X.
         Samples are matched by label wherever both sides have labels.
         """
         values = self.get_params(deep=False)
@@ -126,7 +130,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         settings = settings_from(values, values.pop("random_state"))
         if not (y is None or isinstance(y := single_column(y), pd.Series)):
             y = column_or_1d(y, warn=True)
-        dataset = dataset_from(_checked(X), y, covariates, self.na_values)
+        dataset = dataset_from(_checked(X), y, covariates, self.na_values, weights=weights, kinship=kinship)
         result = fit(dataset, settings, runner)
 
         self.result_ = result

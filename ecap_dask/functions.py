@@ -77,6 +77,9 @@ def cross_validate(
     y: Any,
     *,
     covariates: Any = None,
+    weights: Any = None,
+    kinship: Any = None,
+    groups: Any = None,
     na_values: Any = None,
     folds: int = 10,
     repeats: int | None = None,
@@ -89,15 +92,16 @@ def cross_validate(
     """Out-of-sample error, with screening and all tuning inside each training split.
 
     By default K-fold, ``repeats`` times over. With ``test_size``, ``repeats`` (100) random splits that each
-    hold out that many samples. ``settings`` are those of ``ECAPRegressor``.
+    hold out that many samples. Samples with the same label in ``groups``, shape (n,), are held out together.
+    ``weights``, ``kinship`` and ``settings`` are those of ``ECAPRegressor``.
     """
-    chosen, dataset = settings_from(settings, random_state), dataset_from(X, y, covariates, na_values)
-    runner = runner_from(client, n_jobs)
+    chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
+    dataset = dataset_from(X, y, covariates, na_values, weights=weights, kinship=kinship, groups=groups)
     return cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
 
 
-def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None) -> Dataset:
-    return from_arrays(X, complete(y), covariates, na_values)
+def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None, **sampling: Any) -> Dataset:
+    return from_arrays(X, complete(y), covariates, na_values, **sampling)
 
 
 def complete(y: Any) -> Any:

@@ -32,6 +32,9 @@ class DataOptions:
     features_in: str | None
     na_values: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    weights: str | None = None
+    kinship: str | None = None
+    groups: str | None = None
 
     def load(
         self,
@@ -104,4 +107,28 @@ _DATA: list[Decorator] = [
     na_values_option,
 ]
 
-data_options = gathered("data", DataOptions, [field.name for field in fields(DataOptions)], _DATA)
+_SAMPLING: dict[str, Decorator] = {
+    "weights": click.option(
+        "--weights", metavar="COLUMN", help="The precision of each sample, such as its number of records."
+    ),
+    "kinship": click.option(
+        "--kinship",
+        metavar="FILE",
+        help="Relatedness for the background: a square table, PLINK's .rel or GCTA's .grm.bin. "
+        "Default: made from X.",
+    ),
+    "groups": click.option(
+        "--groups",
+        metavar="COLUMN",
+        help="Samples with the same value, such as replicates, stay in one fold.",
+    ),
+}
+
+
+def data_options_with(*names: str) -> Decorator:
+    """The usual flags, and these of weights, kinship and groups; the command gets ``data``."""
+    usual = [field.name for field in fields(DataOptions) if field.name not in _SAMPLING]
+    return gathered("data", DataOptions, [*usual, *names], [*_DATA, *(_SAMPLING[name] for name in names)])
+
+
+data_options = data_options_with("weights", "kinship")

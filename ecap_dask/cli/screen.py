@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from ecap_dask.cli.cluster_options import cluster_options
-from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.data_options import DataOptions, data_options_with
 from ecap_dask.cli.display import say, show_table
 from ecap_dask.cli.options import overwrite_option
 from ecap_dask.cli.run import running
@@ -25,7 +25,7 @@ ROWS_BESIDE_A_FILE = 10
 
 
 @click.command("screen", cls=SectionedCommand)
-@data_options
+@data_options_with()
 @some_settings_options("missing", "memory")
 @table_file_option
 @click.option("--keep", required=True, type=click.IntRange(min=1), metavar="K", help="Features to list.")

@@ -20,7 +20,7 @@ from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.variables import Variables
 from ecap_dask.data.spool import by_columns
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted, listing
+from ecap_dask.messages import counted, in_words, listing
 
 
 def open_new_matrix(
@@ -37,19 +37,49 @@ def open_new_matrix(
 
 
 def feature_values(
-    matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, fit_notices: Sequence[str] = ()
+    matrix: Matrix,
+    features: pd.DataFrame,
+    columns: np.ndarray,
+    fit_notices: Sequence[str] = (),
+    *,
+    optional: np.ndarray | None = None,
+    missing: str = "mean",
 ) -> tuple[np.ndarray, list[str]]:
-    """The values of these rows of a fit's ``features``, shape (n, len(columns)) with NaN; and notices."""
+    """The values of these rows of a fit's ``features``, shape (n, len(columns)) with NaN; and notices.
+
+    Only the ``optional`` ones may be absent, or have other alleles. ``missing`` is the fit's setting.
+    """
     columns, notices = np.asarray(columns, dtype=np.int64), list[str]()
+    names = features["feature"].to_numpy()
+    needed = np.ones(len(columns), dtype=bool) if optional is None else ~optional
     found = _positions(matrix, features, columns, notices)
     if names_alleles(features) and names_alleles(matrix.annotations):
         alignment = Alignment(matrix, features, columns, found, fit_notices)
-        _require_all(matrix, features["feature"].to_numpy()[columns[alignment.absent]])
-        return alignment.values(), notices + alignment.notices()
-    _require_all(matrix, features["feature"].to_numpy()[columns[found < 0]])
-    if names_alleles(features):
-        notices.append(f"{matrix.label} names no alleles. Check that it counts the fit's counted_allele.")
-    return np.array(matrix.take_floats(found)), notices
+        _require_all(matrix, names[columns[alignment.absent & needed]])
+        values, absent = alignment.values(needed), alignment.absent
+        notices += alignment.notices()
+    else:
+        absent = found < 0
+        _require_all(matrix, names[columns[absent & needed]])
+        if names_alleles(features):
+            notices.append(f"{matrix.label} names no alleles. Check that it counts the fit's counted_allele.")
+        values = np.array(matrix.take_floats(np.maximum(found, 0)))
+        values[:, absent] = np.nan
+    if absent.all() and not Known(names).among(matrix.feature_names):  # the wrong file, or other names
+        _require_all(matrix, names[columns])
+    if absent.any():
+        notices.append(
+            f"{matrix.label} lacks {absent.sum():,} of the {counted(len(columns), 'feature')} that the fit "
+            f"uses, though no selected or probable one: {listing(names[columns[absent]])}. "
+            "Each takes its training mean."
+        )
+    if (gaps := np.isnan(values) & ~absent).any():
+        cells, where = counted(int(gaps.sum()), "missing cell"), in_words(names[columns[gaps.any(axis=0)]])
+        said = f"{matrix.label} has {cells} (NaN) in {where}"
+        if missing == "error":
+            raise EcapError(f"{said}. Fill them in, or fit with missing set to mean.")
+        notices.append(f"{said}; each takes its feature's training mean.")
+    return values, notices
 
 
 def covariate_values(

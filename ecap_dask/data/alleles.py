@@ -94,13 +94,19 @@ class Alignment:
     def absent(self) -> np.ndarray:
         return np.array([not parts for parts in self._parts], dtype=bool)
 
-    def values(self) -> np.ndarray:
-        """Shape (n, columns), with NaN."""
+    def values(self, needed: np.ndarray) -> np.ndarray:
+        """Shape (n, columns), with NaN. One with other alleles becomes absent, unless it is ``needed``."""
         raw = iter(self._matrix.take_floats([part.index for parts in self._parts for part in parts]).T)
         values = np.zeros((self._matrix.shape[0], len(self._needed)))
         for j, (fitted, parts) in enumerate(zip(self._needed, self._parts, strict=True)):
+            refused = len(self._refused)
             for part in parts:
                 values[:, j] += self._recounted(next(raw), fitted, part, alone=len(parts) == 1)
+            if len(self._refused) > refused and not needed[j]:
+                del self._refused[refused:]
+                self._noted["unlike"].append(fitted.name)
+                self._parts[j] = []
+        values[:, self.absent] = np.nan
         if self._refused:
             more = len(self._refused) - _MOST_NAMED
             raise EcapError(
@@ -195,6 +201,7 @@ _NOTICES = {
     "split": "{label} has a record for each ALT allele of {count}, which were added up: {names}.",
     "moved": "{label} has {count} of the fit at another position, and they were matched by name: {names}. "
     "That is right if the files are of two genome builds.",
+    "unlike": "{label} differs in the alleles or ploidy of {count}, which count as absent: {names}.",
     "swapped": "{label} has swapped alleles for {count}, whose counts were turned: {names}.",
     "palindromic": "Of those, {count} are A/T or C/G ({names}): check that both files use one strand.",
     "halved": "The fit is from release 0.2, so haploid calls of {count} were counted 0 or 1, as it read VCF "

@@ -23,6 +23,7 @@ from ecap_dask.data.samples.covariates import (
     without_intercept,
 )
 from ecap_dask.data.samples.labels import SampleOrder, single_column
+from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -50,6 +51,8 @@ class Dataset:
     """The user's relatedness matrix, float64, shape (len(rows), len(rows))."""
     groups: np.ndarray | None = field(default=None, metadata={"added": True})
     """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
+    untransformed: np.ndarray | None = field(default=None, compare=False)
+    """y in the user's units, once a fit has put y on another scale."""
 
     @property
     def sample_ids(self) -> np.ndarray:
@@ -77,8 +80,10 @@ def complete_cases(
     covariates: pd.DataFrame,
     notices: list[str],
     labels: np.ndarray | None = None,
+    sampling: Sampling | None = None,
 ) -> Dataset:
     """A dataset of those ``rows`` that lack nothing. ``y`` and ``covariates`` have a row for each of them."""
+    sampling = sampling or Sampling()
     ids = matrix.ids_of(rows) if labels is None else labels[rows]
     if np.isinf(y).any():
         raise EcapError(
@@ -88,6 +93,7 @@ def complete_cases(
     for name, lacking in [
         (response, np.isnan(y)),
         *((k, v.isna().to_numpy()) for k, v in covariates.items()),
+        *sampling.weightless(~np.isnan(y), ids),
     ]:
         if (dropped := lacking & keep).any():
             notices.append(
@@ -101,12 +107,21 @@ def complete_cases(
     kept = varying if varying.shape[1] else None
     coding = CovariateCoding.learn(kept)
     coded = coding.encode(kept, int(keep.sum()))
-    return Dataset(
-        matrix, rows[keep].astype(np.int64), y[keep], response, coded, coding, notices=notices, labels=labels
-    )
+    known = sampling.fields(matrix, rows, keep, labels, notices)
+    rows = rows[keep].astype(np.int64)
+    return Dataset(matrix, rows, y[keep], response, coded, coding, notices=notices, labels=labels, **known)
 
 
-def from_arrays(X: Any, y: Any, covariates: Any = None, na_values: Any = None) -> Dataset:
+def from_arrays(
+    X: Any,
+    y: Any,
+    covariates: Any = None,
+    na_values: Any = None,
+    *,
+    weights: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
+) -> Dataset:
     """A dataset from Python objects. Rows go by their labels where both sides have some."""
     codes, y = NaValues.parse(na_values), single_column(y)
     matrix = as_matrix(X, _hints(y, codes))
@@ -125,7 +140,9 @@ def from_arrays(X: Any, y: Any, covariates: Any = None, na_values: Any = None) -
     named = matrix.sample_ids is None and order.ids is not None and not all(map(str.isdigit, order.ids))
     frame = frame if frame.shape[1] else pd.DataFrame(index=range(len(values)))
     rows, labels = np.arange(len(values)), order.ids if named else None
-    return replace(complete_cases(matrix, rows, values, response, frame, notices, labels), excluded=counters)
+    sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
+    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling)
+    return replace(dataset, excluded=counters)
 
 
 def _hints(y: Any, na_values: NaValues) -> Hints:

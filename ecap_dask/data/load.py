@@ -20,6 +20,7 @@ from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
+from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.errors import EcapError, Failures
@@ -36,6 +37,9 @@ def load_datasets(
     features_in: str | None = None,
     na_values: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    weights: str | None = None,
+    groups: str | None = None,
+    kinship: str | None = None,
     store_at: Path | None = None,
     force_store: bool = False,
     memory: int = DEFAULT_MEMORY,
@@ -46,14 +50,19 @@ def load_datasets(
     Responses come from ``y``, or else from the matrix file. Covariates are looked for in
     ``covariate_file``, ``y`` and the matrix file, in that order; a ``covariate_file`` with no names given is
     used whole. Those in ``categorical`` are covariates too, and factors even if they are numbers.
+    ``weights`` and ``groups`` name columns that are looked for as covariates are; ``kinship`` is a file.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
-    wanted, codes = (*responses, *covariates, *categorical), NaValues.parse(na_values)
+    described = tuple(filter(None, (weights, groups)))
+    wanted, codes = (*responses, *covariates, *categorical, *described), NaValues.parse(na_values)
     tables = [
         file if isinstance(file, Table) else read_table(file, names, prefix, codes)
-        for file, names, prefix in ((covariate_file, wanted[len(responses) :], "COVAR"), (y, wanted, "PHENO"))
+        for file, names, prefix in (
+            (covariate_file, (*covariates, *categorical), "COVAR"),
+            (y, wanted, "PHENO"),
+        )
         if file
     ]
     hints = Hints(
@@ -73,6 +82,7 @@ def load_datasets(
     if covariate_file and not covariates:
         table, found = matched[0]
         unwanted = {*found.id_columns, *map(table.find, responses if covariate_file == y else ())}
+        unwanted |= set(map(table.find, described))
         covariates = [name for j, name in enumerate(table.names) if name and j not in unwanted]
         notices.append(f"Took every column of {table.label} as a covariate: {listing(covariates, 12)}.")
 
@@ -87,9 +97,11 @@ def load_datasets(
     forced = _covariates(variables, matched, covariates, categorical)
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
+    sampling, used = Sampling.of_files(variables, matched, weights, groups, kinship)
+    used += forced
     names = [name for table, _ in matched for name in table.names]
-    codes.check_names([*names, *(variable.name for variable in (*outcomes, *forced))])
-    excluded = sorted({j for j in map(variables.copy_in_matrix, (*outcomes, *forced)) if j is not None})
+    codes.check_names([*names, *(variable.name for variable in (*outcomes, *used))])
+    excluded = sorted({j for j in map(variables.copy_in_matrix, (*outcomes, *used)) if j is not None})
     if excluded:
         copies = listing(matrix.feature_names[excluded])
         notices.append(
@@ -105,7 +117,9 @@ def load_datasets(
     datasets = []
     for outcome in outcomes:
         with failures.of(outcome.name) if failures else nullcontext():
-            dataset = complete_cases(matrix, rows, outcome.values, outcome.name, frame, notices, labels)
+            dataset = complete_cases(
+                matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling
+            )
             datasets.append(replace(dataset, excluded=np.array(sorted({*excluded, *counters}), np.int64)))
     if failures and not datasets:
         failures.raise_if_any()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -13,38 +12,11 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.pipeline.stages.search import SPLITS
+from ecap_dask.pipeline.splits import draw_splits, split_seed
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.stages.tables import versions
 from ecap_dask.results.result import CrossValidation
 from ecap_dask.settings import Settings
-
-
-def draw_splits(
-    n: int, seed: int, folds: int = 10, repeats: int | None = None, test_size: int | None = None
-) -> tuple[list[np.ndarray], str]:
-    """The test samples of each split, and the scheme in words. More repeats only add splits."""
-    _check("repeats", repeats, 1, 10**6)
-    if test_size is None:
-        _check("folds", folds, 2, n)
-        repeats = repeats or 1
-        scheme = f"{folds} folds" + (f", repeated {repeats} times" if repeats > 1 else "")
-    else:
-        _check("test_size", test_size, 1, n - 1)
-        repeats = repeats or 100
-        scheme = f"{repeats} random splits of {n - test_size} and {test_size}"
-    splits = []
-    for repeat in range(repeats):
-        order = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(SPLITS, repeat))).permutation(n)
-        splits += np.array_split(order, folds) if test_size is None else [order[:test_size]]
-    return [np.sort(test) for test in splits], scheme
-
-
-def _check(name: str, value: int | None, low: int, high: int) -> None:
-    if value is not None and not (isinstance(value, Integral) and low <= value <= high):
-        raise EcapError(
-            f"{name} must be a whole number from {low} to {high:,} for these data; got {value!r}."
-        )
 
 
 def cross_validate(
@@ -59,7 +31,7 @@ def cross_validate(
     """K-fold, repeated K-fold, or with ``test_size`` repeated random splits."""
     settings = settings.seeded()
     assert settings.seed is not None
-    splits, scheme = draw_splits(len(dataset.y), settings.seed, folds, repeats, test_size)
+    splits, scheme = draw_splits(len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups)
     # Only for its checks and notices: the splits see nothing of it.
     (whole,) = column_statistics([dataset], replace(settings, screen=None), runner)
     outcomes = list(runner.map("Splits", _fit_split, list(enumerate(splits)), shared=(dataset, settings)))
@@ -118,7 +90,7 @@ def _split_row(y: np.ndarray, number: int, test: np.ndarray, outcome: Arrays) ->
 @task("ecap_dask.pipeline.cv._fit_split")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
-    seed = int(np.random.SeedSequence(settings.seed, spawn_key=(SPLITS, number, 0)).generate_state(1)[0])
+    seed = split_seed(settings.seed, number)
     try:
         training = dataset.subset(np.delete(np.arange(len(dataset.y)), test))
         result = fit(training, replace(settings, seed=seed), Runner())

@@ -17,7 +17,7 @@ from ecap_dask.data.samples.covariates import as_frame, covariate_frame, without
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted, in_words
+from ecap_dask.messages import in_words
 from ecap_dask.results.fields import FitData
 
 
@@ -64,14 +64,9 @@ class NewSamples:
     def inputs(self, covariates: Any, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values of the fit's ``columns``, shape (n, len(columns)), and the coded covariates, (n, k)."""
         result, matrix = self._result, self.matrix
-        values, notices = feature_values(matrix, result.features, columns, result.notices)
-        if (missing := np.isnan(values)).any():
-            names = result.features["feature"].iloc[columns[missing.any(axis=0)]].tolist()
-            cells = counted(int(missing.sum()), "missing cell")
-            found = f"{matrix.label} has {cells} (NaN) in {in_words(names)}"
-            if result.settings.missing == "error":
-                raise EcapError(f"{found}. Fill them in, or fit with missing set to mean.")
-            notices.append(f"{found}; each takes its feature's training mean.")
+        values, notices = feature_values(
+            matrix, result.features, columns, result.notices, missing=result.settings.missing
+        )
         self.notices += notices
         return values, result.covariates.encode(self._covariates(covariates), len(values))
 

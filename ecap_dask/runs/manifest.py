@@ -26,6 +26,12 @@ def answer_options(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in _ANSWER_SETTINGS}
 
 
+def group_options(datasets: Sequence[Dataset]) -> dict[str, Any]:
+    """Groups decide only the splits, so a fit and a cross-validation with groups can share a folder."""
+    groups = [dataset.groups for dataset in datasets if dataset.groups is not None]
+    return {"groups": f"{len(set(groups[0]))} groups ({digest(groups).hex()[:12]})" if groups else None}
+
+
 def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
     matrix = datasets[0].matrix
     return {

@@ -18,6 +18,7 @@ from ecap_dask.runs.manifest import (
     answer_options,
     data_differences,
     describe_data,
+    group_options,
     option_differences,
     search_settings,
 )
@@ -100,6 +101,8 @@ class Workspace:
         left for a later claim to check.
         """
         data = None if datasets is None else describe_data(datasets)
+        if self.kind == "cv" and datasets:
+            extra = (extra or {}) | group_options(datasets)
         old = self._recorded()
         may_replace = self.overwrite or (old is not None and old.get("withdrawn", False))
         if old is not None:

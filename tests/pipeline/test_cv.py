@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ecap_dask import EcapError, cross_validate, simulate
-from ecap_dask.pipeline.cv import draw_splits
+from ecap_dask.pipeline.splits import draw_splits
 
 QUICK = {"random_state": 0, "n_chains": 4}
 

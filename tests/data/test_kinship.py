@@ -1,0 +1,180 @@
+import gzip
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ecap_dask import EcapError
+from ecap_dask.data.samples.kinship import among_samples, as_kinship, with_training
+from ecap_dask.data.sources import as_matrix
+
+N = 6
+IDS = [f"m-{i}" for i in range(N)]
+ROOTS = np.random.default_rng(0).normal(size=(N, 40))
+K = (ROOTS @ ROOTS.T / 40).round(6)
+ORDER = [3, 0, 5, 1, 4, 2]
+LOWER = np.tril_indices(N)
+
+
+def samples(ids=IDS):
+    return as_matrix(pd.DataFrame(np.eye(len(ids), 3), index=ids, columns=list("abc")))
+
+
+def matched(given, ids=IDS):
+    return among_samples(as_kinship(given), samples(ids), np.arange(len(ids)))
+
+
+def frame(ids=IDS):
+    return pd.DataFrame(K, index=ids, columns=ids).iloc[ORDER, ORDER]
+
+
+def lines(rows):
+    return "".join("\t".join(map(str, row)) + "\n" for row in rows)
+
+
+TABLES = {
+    "pandas": lambda k: k.to_csv(),
+    "named corner": lambda k: k.to_csv(index_label="id", sep="\t"),
+    "R": lambda k: k.to_csv(index_label=False, sep=" "),
+    "R's mangled header": lambda k: k.rename(
+        columns=lambda c: "X" * c.isdigit() + c.replace("-", ".")
+    ).to_csv(),
+    "columns in another order": lambda k: k.iloc[:, ::-1].to_csv(),
+    "decimal commas": lambda k: k.to_csv(sep=";", decimal=","),
+    "header alone": lambda k: k.to_csv(index=False),
+    "row names alone": lambda k: k.to_csv(header=False, sep="\t"),
+    "TASSEL": lambda k: f"##Matrix_Type=Centered_IBS\n{N}\n" + k.to_csv(header=False, sep="\t"),
+}
+
+
+@pytest.mark.parametrize("ids", [IDS, [str(101 + i) for i in range(N)]], ids=["words", "numbers"])
+@pytest.mark.parametrize("style", TABLES)
+def test_a_labelled_table_is_matched_by_id(tmp_path, style, ids):
+    (path := tmp_path / "k.txt").write_text(TABLES[style](frame(ids)))
+    np.testing.assert_allclose(matched(path, ids)[0], K)
+    np.testing.assert_allclose(matched(path, ids[1:4])[0], K[1:4, 1:4])
+
+
+@pytest.mark.parametrize("values", [K, np.eye(N, dtype=int), np.minimum.outer(*[np.arange(N, 0, -1)] * 2)])
+def test_a_plain_matrix_goes_by_the_order_of_x_and_says_so(tmp_path, values):
+    (path := tmp_path / "k.cXX.txt").write_text(lines(values))
+    found, notices = among_samples(as_kinship(path), samples(), np.array([0, 2, 5]))
+    np.testing.assert_allclose(found, values[np.ix_([0, 2, 5], [0, 2, 5])])
+    assert "has no sample ids" in notices[-1]
+
+
+def pairs(k, first, count):
+    return lines((i + first, j + first, *count, k[i, j]) for i, j in zip(*LOWER, strict=True)).encode()
+
+
+FILES = {
+    "square.rel": lambda k: lines(k).encode(),
+    "square0.rel": lambda k: lines(np.tril(k)).encode(),
+    "triangle.rel.gz": lambda k: gzip.compress(lines(row[: i + 1] for i, row in enumerate(k)).encode()),
+    "square.rel.bin": lambda k: k.tobytes(),
+    "square0.rel.bin": lambda k: np.tril(k).astype("<f4").tobytes(),
+    "triangle.rel.bin": lambda k: k[LOWER].tobytes(),
+    "k.grm.bin": lambda k: k[LOWER].astype("<f4").tobytes(),
+    "k.grm.gz": lambda k: gzip.compress(pairs(k, 1, [500])),
+    "k.grm.sp": lambda k: pairs(k, 0, []),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_files_of_plink_and_gcta(tmp_path, name):
+    prefix, kind = name.split(".")[:2]
+    (tmp_path / name).write_bytes(FILES[name](frame().to_numpy().copy()))
+    (ids := tmp_path / f"{prefix}.{kind}.id").write_text(lines(("f", IDS[i]) for i in ORDER))
+    for given in (name, prefix, ids.name):
+        np.testing.assert_allclose(matched(tmp_path / given)[0], K, atol=1e-6)
+    ids.write_text(lines(("f", name) for name in [*IDS, "extra"]))
+    if not name.endswith(".sp"):
+        with pytest.raises(EcapError, match="wrong size for the 7 samples"):
+            matched(tmp_path / name)
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
+@pytest.mark.parametrize("form", ["--make-rel zs", "--make-rel square bin4", "--make-grm-bin"])
+def test_what_plink_writes_is_the_kinship_of_its_genotypes(tmp_path, form):
+    for command in ("--dummy 60 200 0 --seed 1 --make-bed --out g", f"--bfile g {form} --out k"):
+        arguments = ["plink2", "--threads", "1", "--memory", "640", *command.split()]
+        subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
+    matrix = as_matrix(tmp_path / "g.bed")
+    counts = matrix.take_floats(np.arange(200))
+    share = counts.mean(axis=0) / 2
+    Z = (counts - 2 * share) / np.sqrt(np.maximum(2 * share * (1 - share), 1e-9))
+    found, _ = among_samples(as_kinship(tmp_path / "k"), matrix, np.arange(60))
+    np.testing.assert_allclose(found, Z @ Z.T / 200, atol=1e-4)
+
+
+def test_repeated_iids_go_by_family(tmp_path):
+    (tmp_path / "k.rel").write_text(lines(frame().to_numpy()))
+    (tmp_path / "k.rel.id").write_text("#FID\tIID\n" + lines((i // 2, i % 2) for i in ORDER))
+    np.testing.assert_allclose(matched(tmp_path / "k.rel", [f"{i // 2}_{i % 2}" for i in range(N)])[0], K)
+
+
+def spoilt(value, both=True):
+    values = K.copy()
+    values[1, 4] = value
+    values[4, 1] = value if both else values[4, 1]
+    return values
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (spoilt(0.9, both=False), "not symmetric: for samples 'm-1' and 'm-4'"),
+        (spoilt(3), "not positive semi-definite"),
+        (1 - np.eye(N), "not positive semi-definite"),
+        (np.ones((N, N)), "same value for every pair"),
+        (spoilt(np.nan), "no finite value for samples 'm-1' and 'm-4'"),
+        (K[1:, 1:], "5 by 5, the wrong size for the 6 samples"),
+        (K[:, 1:], "6 rows and 5 columns"),
+        (K[0], "must be a matrix of numbers"),
+        (frame().drop(index="m-2", columns="m-2"), "lacks 1 of the 6 samples .* 'm-2'"),
+        (frame(["a", *IDS[1:-1], "a"]), "ids are repeated: 'a'"),
+        (frame().reset_index(), "must hold numbers"),
+    ],
+)
+def test_a_matrix_that_is_no_covariance_of_these_samples_is_refused(given, message):
+    with pytest.raises(EcapError, match=message):
+        matched(given)
+
+
+def test_a_bad_cell_is_named(tmp_path):
+    (path := tmp_path / "k.csv").write_text(frame().to_csv().replace(str(K[0, 5]), "oops"))
+    with pytest.raises(EcapError, match=r"k.csv, line 3, column 4: 'oops' is not a number"):
+        matched(path)
+
+
+def test_slightly_negative_eigenvalues_become_zero():
+    eigenvalues, vectors = np.linalg.eigh(K)
+    found, notices = matched((vectors * [-0.05, *eigenvalues[1:]]) @ vectors.T)
+    np.testing.assert_allclose(np.linalg.eigvalsh(found), [0, *eigenvalues[1:]], atol=1e-12)
+    assert "1 negative eigenvalue became 0" in notices[-1]
+
+
+@pytest.mark.parametrize(
+    ("given", "knows_own"),
+    [
+        (frame(), True),
+        (frame().loc[IDS[4:], IDS[:4]], False),
+        (frame().loc[IDS[:4], IDS[4:]], False),
+        (K[4:, :4], False),
+    ],
+    ids=["of all samples", "new by training", "training by new", "plain"],
+)
+def test_new_samples_get_their_kinship_with_the_training_ones(given, knows_own):
+    (cross, own), _ = with_training(as_kinship(given), samples(IDS[4:]), IDS[:4])
+    np.testing.assert_allclose(cross, K[4:, :4])
+    np.testing.assert_allclose(own, K.diagonal()[4:] if knows_own else np.nan)
+
+
+def test_one_plain_matrix_serves_a_prediction_for_the_x_that_was_fitted():
+    (cross, own), _ = with_training(as_kinship(K), samples(), IDS[1:4])
+    np.testing.assert_allclose(cross, K[:, 1:4])
+    np.testing.assert_allclose(own, K.diagonal())
+    with pytest.raises(EcapError, match="wrong size"):
+        with_training(as_kinship(K), samples(IDS[4:]), IDS[:4])
