@@ -118,12 +118,12 @@ def make_plan(
             f"{parts} parts need at least as many chains, and there are {settings.n_chains}. "
             "Raise --chains, or lower --parts."
         )
-    data = _absolute_files({**data, "x": [_absolute(x) for x in data["x"]]})
-    plan = Plan(workspace.out, data, settings, parts, scan=_absolute_files(asdict(scan)) if scan else None)
     if data.get("kinship"):
         from ecap_dask.data.samples.kinship_files import kinship_file
 
-        data["kinship"] = _absolute(kinship_file(data["kinship"]))
+        data = {**data, "kinship": kinship_file(data["kinship"])}  # it may be a prefix
+    data = _absolute_files({**data, "x": [_absolute(x) for x in data["x"]]})
+    plan = Plan(workspace.out, data, settings, parts, scan=_absolute_files(asdict(scan)) if scan else None)
     light = _is_light(data["x"])
     if scan is not None:
         described = [load_study(workspace, plan).described] if light else None

@@ -16,11 +16,11 @@ from ecap_dask.data.detect import Format, detect
 from ecap_dask.data.ids import names_ids
 from ecap_dask.data.locations import absolute, is_url
 from ecap_dask.data.readers.plain import load_npy
-from ecap_dask.data.text.cells import bad_number, decimal_mark, is_numeric, is_text, parse_quickly, to_number
+from ecap_dask.data.text.cells import decimal_mark, is_numeric, is_text, parse_quickly, to_number
 from ecap_dask.data.text.layout import Layout, find_layout
 from ecap_dask.data.text.lines import Line, TextFile
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted
+from ecap_dask.messages import counted, quoted
 
 # In the order in which they are looked for when only the files' common prefix is given.
 _ENDINGS = (".grm.bin", ".grm.gz", ".grm", ".grm.sp", ".rel", ".rel.bin", ".rel.gz", ".rel.zst")
@@ -150,7 +150,10 @@ def _numbers(cells: Sequence[str], decimal: str, place: str, skipped: int = 0) -
         values = np.empty(len(cells))
         for j, cell in enumerate(cells):
             if (value := to_number(cell, decimal)) is None or math.isinf(value):
-                raise bad_number(f"{place}, column {skipped + j + 1}", cell, decimal)
+                raise EcapError(
+                    f"{place}, column {skipped + j + 1}: {quoted(cell)} is not a number like the others. "
+                    "Correct it. Ids go in the first row and the first column only."
+                )
             values[j] = value
     return values.astype(np.float64)
 
