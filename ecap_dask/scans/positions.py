@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.detect import detect
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.readers.genotypes.variants import chromosome_key
 from ecap_dask.data.text.cells import SPACE, as_cell, is_missing, is_numeric, split, trimmed
-from ecap_dask.data.text.lines import TextFile
+from ecap_dask.data.text.lines import LineSource, TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 from ecap_dask.scans.options import Region
@@ -24,6 +26,8 @@ _TITLES = {
     "start": r"(chrom|gene|tx)?start(position|bp)?|left|s1",
     "end": r"(chrom|gene|tx)?end(position|bp)?|stop|right|s2",
 }
+_MOST_COLUMNS = 20  # a table of traits may double as that of their positions
+_GROUPING = r"(?<=\d)[, '](?=\d{3}(?!\d))"
 _FORM = "Give a BED, or a table with a name, then chromosome and position (or start and end)."
 
 
@@ -101,7 +105,7 @@ def read_positions(
         found["start"] = found["end"] = found["position"]
     others = [j for j in range(table.shape[1]) if j not in found.values()]
     if not {"chromosome", "start"} <= found.keys() or not others:
-        raise EcapError(f"{label} has the columns {listing(table.columns)}, which give no positions. {_FORM}")
+        raise EcapError(f"{label} has the columns {listing(table.columns)}. {_FORM}")
     # A table of genes may have both symbols and ids: take the column that the names are in.
     wanted = pd.Index(names, dtype=object)
     ids = max((table.iloc[:, j] for j in others), key=lambda column: column.isin(wanted).sum())
@@ -128,7 +132,12 @@ def read_positions(
 def checked(places: pd.DataFrame, label: str, from_zero: bool) -> pd.DataFrame:
     """A table of ``chromosome``, ``start`` and ``end`` by name, with the last two as numbers from 1."""
     cells = places[["start", "end"]]
-    numbers = cells.apply(pd.to_numeric, errors="coerce").astype(float)
+    numbers = (
+        cells.astype(str)
+        .replace(_GROUPING, "", regex=True)
+        .apply(pd.to_numeric, errors="coerce")
+        .astype(float)
+    )
     blank = cells.astype(object).map(lambda cell: is_missing(as_cell(cell)))
     wrong = ~(blank | ((numbers % 1 == 0) & numbers.abs().lt(1e15) & (numbers >= 0))).all(axis=1).to_numpy()
     if (wrong := wrong | (numbers["start"] > numbers["end"]).to_numpy()).any():
@@ -158,33 +167,41 @@ def _from_frame(frame: Any, label: str) -> tuple[pd.DataFrame, bool]:
 
 
 def _read(location: str) -> tuple[pd.DataFrame, bool]:
-    """The first columns of a text file, and whether it is laid out as a BED: chromosome, start, end, name."""
-    header, delimiter = None, None
+    """The first columns of a file, and whether it is laid out as a BED: chromosome, start, end, name."""
+    named_bed = bool(re.search(r"\.bed(\.\w+)?$", location, re.IGNORECASE))
+    lines = TextFile(location) if named_bed else detect(location).lines()
+    top, titles, delimiter = _header(lines) or (0, None, lines.delimiter)
     rows: list[list[str]] = []
-    for number, line in TextFile(location):
-        if not rows and re.match(r"track |browser |##|# ", line):
-            continue
-        delimiter = delimiter or next((mark for mark in "\t,;" if mark in line), SPACE)
-        cells = split(line, delimiter)
-        if not rows and not any(map(is_numeric, cells[1:3])) and (header is None or header[0][:1] == "#"):
-            header = trimmed(cells)
-        elif line[0] != "#":
-            if len(cells) < (len(rows[0]) if rows else 3):
+    for number, line in lines:
+        if number > top and not re.match(r"track |browser |#", line):
+            delimiter = delimiter or _delimiter(line)
+            cells = split(line, delimiter)[:_MOST_COLUMNS]
+            if len(cells) < (len(rows[0]) if rows else 4 if named_bed else 3):
                 raise EcapError(f"{location}, line {number} has only {counted(len(cells), 'field')}. {_FORM}")
-            rows.append(cells[: len(rows[0])] if rows else cells[: max(len(header or ()) + 1, 4)][:20])
+            rows.append(cells[: len(rows[0])] if rows else cells)
     if not rows:
         raise EcapError(f"{location} holds no positions. {_FORM}")
     width = len(rows[0])
-    named_bed = bool(re.search(r"\.bed(\.\w+)?$", location, re.IGNORECASE))
-    if header is None:
-        if not named_bed and width > 3:
-            raise EcapError(
-                f"{location} has no header. Name its columns, or end its name in .bed if it is a BED."
-            )
-        header = ["chromosome", "start", "end", "name"] if named_bed else ["name", "chromosome", "position"]
-    elif len(header) == width - 1:  # R names every column but the first
-        header = ["", *header] if rows[0][-1] else [*header, ""]
-    titles = [*header, *[""] * width][:width]
-    found = _titled(titles)
-    bed = named_bed or [found.get(part) for part in ("chromosome", "start", "end")] == [0, 1, 2]
-    return pd.DataFrame(rows, columns=titles, dtype=object), bed
+    if titles is None:
+        if not (named_bed or (width == 3 and is_numeric(rows[0][2]))):
+            raise EcapError(f"{location} has no header that names the chromosome and the position. {_FORM}")
+        titles = ["chromosome", "start", "end", "name"] if named_bed else ["name", "chromosome", "position"]
+    elif len(titles) == width - 1 and rows[0][-1]:  # R names every column but the first
+        titles = ["", *titles]
+    titles = [*titles, *[""] * width][:width]
+    bed = [_titled(titles).get(part) for part in ("chromosome", "start", "end")] == [0, 1, 2]
+    return pd.DataFrame(rows, columns=titles, dtype=object), bed or named_bed
+
+
+def _header(lines: LineSource) -> tuple[int, list[str], str] | None:
+    """The number, the titles and the delimiter of the first line that names the parts of a position."""
+    for number, line in islice(lines, 200):
+        delimiter = lines.delimiter or _delimiter(line)
+        found = _titled(titles := trimmed(split(line, delimiter))[:_MOST_COLUMNS])
+        if "chromosome" in found and not found.keys().isdisjoint({"position", "start"}):
+            return number, titles, delimiter
+    return None
+
+
+def _delimiter(line: str) -> str:
+    return next((mark for mark in "\t;,|" if mark in line), SPACE)

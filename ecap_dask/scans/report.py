@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ecap_dask.messages import counted
+from ecap_dask.messages import counted, shorten
 from ecap_dask.results.fields import CredibleSet
 from ecap_dask.results.figures.inclusion import inclusion_chart
 from ecap_dask.results.figures.marks import Chart
 from ecap_dask.results.report import shown_settings, templates, write_page
 from ecap_dask.results.tables import Column, Table, number_column, probability_column, text_column
+from ecap_dask.results.text import probability
 from ecap_dask.scans.result import Scan, read_parquet
 
 MOST_ROWS, MOST_PLOTS, MOST_UNFIT = 1000, 12, 100
@@ -48,8 +49,8 @@ def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
         text_column("Trait", rows["trait"]),
         probability_column("Any effect", rows["probability_of_any_effect"]),
         number_column("q-value", rows["q_value"], lambda q: "<0.001" if q < 0.0005 else f"{q:.3f}"),
-        text_column("Lead variant", rows["lead_variant"]),
-        probability_column("Its probability", rows["lead_pip"]),
+        text_column("Lead variant", rows["lead_variant"].map(lambda name: shorten(name, 24))),
+        number_column("Its PIP", rows["lead_pip"], probability),
         number_column("Sets", rows["sets"], str),
     ]
     if not brief:
@@ -96,7 +97,7 @@ def _locus(scan: Scan, trait: str) -> Chart:
     variants = scan.probabilities(trait).assign(selected=False)
     members = read_parquet(scan.folder / "credible_sets.parquet", trait)
     sets = []
-    for number, probability in members.groupby("credible_set")["probability"].first().items():
+    for number, chance in members.groupby("credible_set")["probability"].first().items():
         pips = variants["pip"][variants["credible_set"] == number].sort_values(ascending=False, kind="stable")
-        sets.append(CredibleSet(pips.index.to_numpy(), probability, np.nan))
+        sets.append(CredibleSet(pips.index.to_numpy(), chance, np.nan))
     return inclusion_chart(variants, sets)

@@ -89,7 +89,7 @@ def load_summary(folder: Path) -> dict[str, Any]:
 def load_scan(folder: str | os.PathLike[str]) -> Scan:
     """The scan that ``ecap scan`` or ``scan`` wrote to a folder."""
     folder = Path(folder).absolute()
-    summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet")
+    summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet").astype({"seed": "Int64"})
     with naming_damage(folder / SUMMARY):
         plain = {name: summary[name] for name in ("null_share", "window", "min_maf", "notices", "versions")}
         return Scan(folder=folder, traits=traits, settings=Settings(**summary["settings"]), **plain)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -32,13 +33,10 @@ _PLACE = {"chromosome": _TEXT, "position": _COUNT}
 _PROBABILITIES = {"trait": _TEXT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER, "credible_set": _COUNT}
 _SETS = {"trait": _TEXT, "credible_set": _COUNT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER}
 _SETS |= {"probability": _NUMBER, "min_correlation": _NUMBER}
-# The columns of traits.tsv, with the value for a trait that has none.
-_TRAITS: dict[str, Any] = {
-    **{"trait": "", "status": "not run", "samples": 0, "variants": 0, "probability_of_any_effect": np.nan},
-    **{"lead_variant": None, "lead_pip": np.nan, "sets": 0, "log_bayes_factor": np.nan, "local_fdr": np.nan},
-    **{"q_value": np.nan, "significant": False, "region": None, "seed": None},
-    **{"reason": None, "warnings": None, "notices": None, "single_effect_log_factor": np.nan},
-}
+_TRAITS = {"trait": _TEXT, "status": _TEXT, "samples": _COUNT, "variants": _COUNT}
+_TRAITS |= {"probability_of_any_effect": _NUMBER, "lead_variant": _TEXT, "lead_pip": _NUMBER, "sets": _COUNT}
+_TRAITS |= {"log_bayes_factor": _NUMBER, "local_fdr": _NUMBER, "q_value": _NUMBER, "significant": pa.bool_()}
+_TRAITS |= {"region": _TEXT, "seed": _COUNT, "reason": _TEXT, "warnings": _TEXT, "notices": _TEXT}
 
 
 def write_scan(study: Study, fits: Iterable[TraitFit], settings: Settings, out: Path) -> None:
@@ -57,14 +55,15 @@ def write_scan(study: Study, fits: Iterable[TraitFit], settings: Settings, out: 
                     probabilities.add(variants)
                     if fit.sets:
                         sets.add(_members(variants, np.array(fit.sets)))
-        table, null_share = _with_fdr(rows.table(), settings.fdr)
-        pq.write_table(pa.Table.from_pandas(table), aside / "traits.parquet", write_page_checksum=True)
-        with (aside / "traits.tsv").open("wb") as file:
-            write_table(table, file)
+        null_share, table = rows.add_fdr(settings.fdr), rows.columns
+        with _streaming(aside / "traits", _TRAITS, tsv=True) as traits:
+            for start in range(0, len(study.traits.names), _TRAITS_AT_ONCE):
+                traits.add({name: values[start : start + _TRAITS_AT_ONCE] for name, values in table.items()})
+                traits.flush()
         summary = {
             "format_version": FORMAT_VERSION,
-            "n_traits": len(table),
-            "statuses": table["status"].value_counts().to_dict(),
+            "n_traits": len(study.traits.names),
+            "statuses": dict(Counter(table["status"]).most_common()),
             "n_significant": int(table["significant"].sum()),
             "null_share": null_share,
             "seed": settings.seed,
@@ -80,41 +79,45 @@ class _Rows:
     """The table of traits by columns, in the order of the user's file."""
 
     def __init__(self, study: Study) -> None:
-        names = study.traits.names
-        self._remarks = study.traits.remarks
+        names, self._remarks = study.traits.names, study.traits.remarks
         self._numbers = {name: number for number, name in enumerate(names)}
-        self._columns = {title: [empty] * len(names) for title, empty in _TRAITS.items()}
-        self._columns["trait"] = names
-        self._columns["samples"] = list(study.traits.counts)
+        kinds = _TRAITS | {"single_effect_log_factor": _NUMBER}
+        self.columns = {t: np.full(len(names), None if k == _TEXT else np.nan) for t, k in kinds.items()}
+        start = {
+            "trait": names,
+            "status": "not run",
+            "samples": study.traits.counts,
+            "variants": 0,
+            "sets": 0,
+        }
+        for title, values in start.items():
+            self.columns[title][:] = values
         for trait, region in study.regions.items():
-            self._columns["region"][trait] = str(region)
+            self.columns["region"][trait] = str(region)
         for trait, (status, reason) in study.unfit.items():
             self.add({"trait": names[trait], "status": status, "reason": reason})
 
     def add(self, row: dict[str, Any]) -> None:
-        if remark := self._remarks.get(self._numbers[row["trait"]]):
+        number = self._numbers[row["trait"]]
+        if remark := self._remarks.get(number):
             row = row | {"notices": f"{remark} {row.get('notices', '')}".strip()}
         for title in row.keys() - {"trait"}:
             value = row[title]
             # Many traits have the same warning, and can share one copy of it.
-            cell = (sys.intern(value) or None) if isinstance(value, str) else value
-            self._columns[title][self._numbers[row["trait"]]] = cell
+            self.columns[title][number] = (sys.intern(value) or None) if isinstance(value, str) else value
 
-    def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self._columns | {"seed": pd.array(self._columns["seed"], "Int64")})
-
-
-def _with_fdr(table: pd.DataFrame, rate: float) -> tuple[pd.DataFrame, float]:
-    """The table with its false discovery rates, and the share of null traits."""
-    fitted = table["status"].eq("ok").to_numpy()
-    if not fitted.any():
-        first = table.groupby("status", sort=False).head(1)
-        lines = "".join(f"\n  {row.trait}: {row.status}. {row.reason or ''}" for row in first.itertuples())
-        raise EcapError(f"None of the {len(table):,} traits could be fitted. For example:{lines}")
-    nulls = fdr.null_count(table.pop("single_effect_log_factor").to_numpy()[fitted])
-    local = fdr.local_fdr(table["log_bayes_factor"].to_numpy()[fitted], nulls)
-    table.loc[fitted, ["local_fdr", "q_value"]] = np.column_stack([local, fdr.q_values(local)])
-    return table.assign(significant=table["q_value"] <= rate), nulls / len(local)
+    def add_fdr(self, rate: float) -> float:
+        """Fill in the false discovery rates, and return the share of null traits."""
+        table = self.columns
+        if not (fitted := table["status"] == "ok").any():
+            examples = np.unique(table["status"], return_index=True)[1]
+            lines = "".join(f"\n  {table['trait'][i]}: {table['reason'][i] or 'not run'}" for i in examples)
+            raise EcapError(f"None of the {len(fitted):,} traits could be fitted. For example:{lines}")
+        nulls = fdr.null_count(table["single_effect_log_factor"][fitted])
+        table["local_fdr"][fitted] = local = fdr.local_fdr(table["log_bayes_factor"][fitted], nulls)
+        table["q_value"][fitted] = fdr.q_values(local)
+        table["significant"] = table["q_value"] <= rate
+        return nulls / len(local)
 
 
 def _variants(study: Study, fit: TraitFit) -> dict[str, np.ndarray]:

@@ -58,6 +58,7 @@ def test_traits_read_the_same_in_every_layout_and_in_pieces(
         ("g.csv", ",symbol,Chromosome,TSS\na,ABC,chr1,1e+02\n", (100, 100)),
         ("g.txt", '"chr" "pos"\n"a" "chr1" 100\n', (100, 100)),
         ("g.txt", "a chr1 100\n", (100, 100)),
+        ("g.csv", 'Genes\ngene,chr,start,end\na,chr1,"1,000","2,000,000"\nb,chr1,5,6\n', (1000, 2_000_000)),
     ],
 )
 def test_a_bed_counts_from_0_and_other_tables_from_1(tmp_path, name, text, span):
@@ -76,7 +77,7 @@ def test_a_bed_counts_from_0_and_other_tables_from_1(tmp_path, name, text, span)
         ("id,chr,pos\na,1,5\na,1,6\n", "several positions for 'a'"),
         ("id,chr,pos\nb,1,5\n", "none of the names 'a'"),
         ("id,chr,pos\na,1,5\nb,1\n", "line 3"),
-        ("id,length,gc\na,1,5\n", "give no positions"),
+        ("id,length,gc\na,1,5\n", "no header"),
         ("1,4,5,a\n", "no header"),
     ],
 )
