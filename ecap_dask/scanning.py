@@ -39,6 +39,8 @@ def scan(
     positions: Any = None,
     variant_positions: Any = None,
     covariates: Any = None,
+    weights: Any = None,
+    kinship: Any = None,
     min_maf: float = 0.0,
     na_values: Any = None,
     out: str | os.PathLike[str] | None = None,
@@ -51,8 +53,9 @@ def scan(
     """Fit each trait to the variants within ``window`` of it, or without a window to all of X.
 
     X is anything that ``ECAPRegressor`` takes. ``traits`` is a path, as for ``ecap scan --y``, or a data
-    frame or array of shape (samples, traits) with NaN for missing values. Beside a path, ``covariates`` may
-    be a path too, or a list of column names. The positions are paths or data frames.
+    frame or array of shape (samples, traits) with NaN for missing values. Beside a path, ``covariates`` is a
+    path, a list of column names or a data frame, ``weights`` a column's name and ``kinship`` a path. The
+    positions are paths or data frames.
 
     The results go to the folder ``out``, where a stopped scan resumes; without one, to a temporary folder
     that lasts as long as the ``Scan``. ``settings`` are those of ``ECAPRegressor``.
@@ -68,21 +71,33 @@ def scan(
             else output_path(out)
         )
         with Workspace(folder, "scan", overwrite, discard=discard_all) as workspace:
-            study = Study(*_read(X, traits, covariates, na_values, workspace, chosen.memory_bytes), options)
+            sampling = {"weights": weights, "kinship": kinship}
+            if _is_path(traits):
+                read = _from_file(X, traits, covariates, na_values, sampling, workspace, chosen.memory_bytes)
+            elif _is_path(covariates):
+                raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
+            else:
+                read = traits_from_arrays(X, traits, covariates, na_values, workspace.work, **sampling)
+            study = Study(*read, options)
             runner.checkpoints = None if out is None else workspace.checkpoints
             result = run_scan(study, study.claim(workspace, chosen), runner, folder)
         weakref.finalize(result, cleanup.pop_all().close)
     return result
 
 
-def _read(
-    X: Any, traits: Any, covariates: Any, na_values: Any, workspace: Workspace, memory: int
+def _from_file(
+    X: Any,
+    traits: Any,
+    covariates: Any,
+    na_values: Any,
+    sampling: dict[str, Any],
+    workspace: Workspace,
+    memory: int,
 ) -> tuple[Dataset, Traits]:
-    if not _is_path(traits):
-        if _is_path(covariates):
-            raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
-        return traits_from_arrays(X, traits, covariates, na_values, workspace.work)
-    options: dict[str, Any] = {"na_values": na_values}
+    given = {name: value for name, value in sampling.items() if value is not None}
+    if not all(map(_is_path, given.values())):
+        raise EcapError("With traits in a file, give weights as the name of a column, and kinship as a path.")
+    options: dict[str, Any] = {"na_values": na_values} | {name: os.fspath(v) for name, v in given.items()}
     if _is_path(covariates):
         options["covariate_file"] = os.fspath(covariates)
     elif isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates):

@@ -89,7 +89,8 @@ def _windows(
         datasets = []
         for i in members:
             present = ~np.isnan(batch.values[i])
-            dataset = replace(template.subset(present), y=batch.values[i][present], response=batch.traits[i])
+            own = template if present.all() else template.subset(present)  # which copies a kinship matrix
+            dataset = replace(own, y=batch.values[i][present], response=batch.traits[i])
             if (samples := present.tobytes()) not in rare:
                 rare[samples] = is_rare(dataset, min_maf)
             datasets.append(

@@ -186,3 +186,38 @@ def test_windows_and_frequencies_need_fitting_data(files):
         scan(files.X, files.traits, window=1, variant_positions=files.variants)
     with pytest.raises(EcapError, match="allele counts from 0 to 2"):
         scan(files.X - 1, files.traits, min_maf=0.1)
+
+
+def test_weights_and_a_kinship_reach_each_trait_from_files_and_from_python(files, tmp_path):
+    weights = pd.Series(np.linspace(0.5, 2, 150), files.X.index, name="w")
+    kinship = pd.DataFrame(np.kron(np.eye(30), np.ones((5, 5))) + np.eye(150), files.X.index, files.X.index)
+    files.traits[["gene2"]].join(weights).to_csv(tmp_path / "y.csv")
+    kinship.to_csv(tmp_path / "K.csv")
+    options = {"random_state": 0, "n_chains": 4}
+    read = scan(files.X, tmp_path / "y.csv", weights="w", kinship=tmp_path / "K.csv", **options)
+    given = scan(files.X, files.traits[["gene2"]], weights=weights, kinship=kinship, **options)
+    assert read.traits["trait"].tolist() == ["gene2"]
+    data = [
+        files.folder / "X.zarr",
+        "--y",
+        tmp_path / "y.csv",
+        "--weights",
+        "w",
+        "--kinship",
+        tmp_path / "K.csv",
+    ]
+    ecap(
+        "fit",
+        *data,
+        "--response",
+        "gene2",
+        "--chains",
+        4,
+        "--seed",
+        read.traits["seed"][0],
+        "--out",
+        tmp_path / "fit",
+    )
+    expected = load_result(tmp_path / "fit").features.query("status == 'candidate'")["pip"]
+    for found in (read, given):
+        np.testing.assert_allclose(found.probabilities()["pip"], expected, atol=1e-9)
