@@ -179,16 +179,17 @@ def _numbers(column: pd.Series) -> np.ndarray:
 def _matrix(x: Sequence[str], table: WideTable, hints: Hints, store_at: Path, memory: int) -> Matrix:
     """X as a store. Its samples are looked for along both sides of the table."""
 
-    def load(ids: frozenset[str]) -> Matrix:
+    def load(ids: frozenset[str], store: Path) -> Matrix:
         known = replace(hints, sample_ids=Known(ids))
-        return load_matrix(x, known, store_at=store_at, force_store=True, memory=memory)
+        return load_matrix(x, known, store_at=store, force_store=True, memory=memory)
 
     down, across = table.possible_ids()
-    matrix = load(down | across)
+    matrix = load(down | across, store_at)
     if across and matrix.has_feature_names and not hints.features_in:
         named = pd.Index(matrix.feature_names[:10_000], dtype=object).isin(down | across)
         if named.mean() > 0.5:  # X has the table's names on both sides, so they do not tell its orientation
-            return load(frozenset())
+            # In a store of its own, or each job of an array would replace the one that another is reading.
+            return load(frozenset(), store_at.with_stem("unmatched"))
     return matrix
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ecap_dask.execution.runner import Runner
@@ -21,6 +22,8 @@ def fit_traits(
 ) -> Iterator[TraitFit]:
     """In order. Batches that have a checkpoint are read from it."""
     runner.check_workers(study.template.matrix)
+    if settings.rule != "fdr":  # the rate then serves only across traits, and changing it needs no new fit
+        settings = replace(settings, fdr=Settings.fdr)
     shared = study.template, settings, study.options.min_maf
     for arrays in runner.map(STAGE, fit_batch, batches, shared=shared):
         yield from unpack(arrays)

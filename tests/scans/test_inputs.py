@@ -114,3 +114,11 @@ def test_distances():
     for wrong in ("-1", "1,5Mb", "0.5", "", "inf"):
         with pytest.raises(EcapError):
             parse_distance(wrong)
+
+
+def test_a_table_that_is_both_x_and_the_traits_is_read_the_right_way_round(tmp_path):
+    values = np.random.default_rng(0).normal(size=(20, 50))
+    table = pd.DataFrame(values, [f"mouse{i}" for i in range(20)]).add_prefix("gene").rename_axis("sample")
+    table.to_csv(path := str(tmp_path / "genes.csv"))
+    template, traits = load_traits([path], path, store_at=tmp_path / "matrix.zarr")
+    assert (template.matrix.shape, traits.names) == ((20, 50), table.columns.tolist())

@@ -112,6 +112,7 @@ def test_a_stopped_scan_resumes(files, scanned, tmp_path, monkeypatch):
     assert fitted[4:] == ["null1", "gene2"]
     assert tables(tmp_path) == tables(scanned)
     assert "--window was 10000 and is now 20000" in ecap("scan", *arguments, "--window", "20kb", fails=True)
+    assert "2 of 2 taken from checkpoints" in ecap("scan", *arguments, "--fdr", 0.1, "--overwrite")
 
 
 def test_a_job_array_gives_the_same_files(files, scanned, tmp_path):
