@@ -28,6 +28,7 @@ from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.processes import local_client
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.prior import Prior, draw_subsets
+from ecap_dask.model.score import marginals
 from ecap_dask.model.subsets import distinct, in_order
 from ecap_dask.pipeline.fit import prepare, run_chains
 from ecap_dask.settings import Settings
@@ -65,25 +66,23 @@ def fits(label: str, data: list[Simulation], known: bool, repeats: int) -> Itera
 
 
 def plain_score(columns: np.ndarray, xy: np.ndarray, model: np.ndarray, prior: Prior) -> float:
-    """The score as one would first write it."""
+    """The marginal likelihood at one λ, as one would first write it."""
+    (phi, alpha, _, _, dof), (lam,) = prior.likelihood, prior.lams
     d, vectors = np.linalg.eigh(columns[model] @ columns[model].T)
     z2 = (vectors.T @ xy[model]) ** 2 / d
-    w, rss = prior.alpha * (1 / d).sum() / (d**prior.lam).sum() * d ** (prior.lam + 1), 1 - z2.sum()
+    w, rss = alpha * (1 / d).sum() / (d**lam).sum() * d ** (lam + 1), 1 - z2.sum()
 
     def loss(log_g: float) -> float:
         spread = 1 + np.exp(log_g) * w
-        return np.log(spread).sum() + prior.alpha * prior.dof * np.log(
-            rss + (1 - prior.phi) ** 2 * (z2 / spread).sum()
-        )
+        return np.log(spread).sum() + alpha * dof * np.log(rss + (1 - phi) ** 2 * (z2 / spread).sum())
 
-    best = minimize_scalar(loss, bounds=(-12, 18), method="bounded").fun
-    return -0.5 * best - prior.lam / (2 * len(d)) * np.log(d).sum() + prior.log_size[len(d)]
+    return -0.5 * minimize_scalar(loss, bounds=(-12, 18), method="bounded").fun
 
 
 def scoring(data: Simulation) -> Row:
     """Half of the true model and five other features, as a search meets them."""
     prepared = prepare(from_arrays(data.X, data.y), Settings(seed=0), Runner())
-    space, prior = prepared.target.problem.space, prepared.target.prior
+    space, prior = prepared.target.problem.space, prepared.target.prior.at(1.0)
     others = np.flatnonzero(data.coef == 0)[
         draw_subsets(np.random.default_rng(SEED), 490, np.full(50_000, 5))
     ]
@@ -94,8 +93,12 @@ def scoring(data: Simulation) -> Row:
     def plainly() -> list[float]:
         return [plain_score(space.columns, space.xy, model, prior) for model in models[:500]]
 
-    np.testing.assert_allclose(space.score(models[:500], prior).log_posterior[:, 0], plainly(), atol=1e-4)
-    ours, plain = timing.interleaved([lambda: space.score(models, prior), plainly], 5) / [len(models), 500]
+    np.testing.assert_allclose(
+        marginals(space.columns, space.xy, models[:500], prior).log_joint[:, 0], plainly(), atol=1e-4
+    )
+    ours, plain = timing.interleaved(
+        [lambda: marginals(space.columns, space.xy, models, prior), plainly], 5
+    ) / [len(models), 500]
     return ratio("Size-10 models scored, against NumPy and SciPy (µs each)", 1e6 * ours, 1e6 * plain, True)
 
 

@@ -1,4 +1,4 @@
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-# The oldest release whose checkpoints and batch plans hold the work that this one would do.
+# Part of every checkpoint's key and batch plan. To retire the work of one stage, rename its task instead.
 WORK_VERSION = "0.1.0"

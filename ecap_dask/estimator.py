@@ -34,8 +34,12 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     ----------
     n_chains : independent searches, whose records are merged.
     screen : keep only this many features, by marginal correlation. This can lose true ones.
-    lam : λ. Positive values favour correlated features, negative ones avoid them. None estimates it.
-    phi : φ, the prior mean as a share of least squares. None estimates it.
+    eta : η. Positive values favour models of correlated features, negative ones avoid them. ``"auto"``
+        averages over it where the data call for that; ``"paper"`` is the paper's prior on models.
+    background : the share h of the unexplained variance that is due to many small effects, ``"auto"`` to
+        average over it, or ``"none"``.
+    lam : λ. Positive values give correlated features similar coefficients. None averages over it.
+    phi : φ, the prior mean as a share of least squares. None follows the preset.
     sigma2 : the noise variance, ``"integrate"`` or ``"lasso"``. None follows the preset.
     g : the prior's scale. None maximises over it for each model.
     alpha : the power of the likelihood.
@@ -58,7 +62,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     inclusion_probabilities_ : shape (p,).
     credible_sets_ : for each signal, the columns that hold it with 95% probability.
     coef_, intercept_ : in the units of X and y; those that ``predict`` uses.
-    lambda_, phi_, sigma2_, seed_ : as estimated or given.
+    lambda_, eta_, background_, phi_, sigma2_, seed_ : posterior means, or as given.
     result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
     """
 
@@ -72,6 +76,8 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         *,
         n_chains: int = Settings.n_chains,
         screen: int | None = None,
+        eta: float | str = Settings.eta,
+        background: float | str = Settings.background,
         lam: float | None = None,
         phi: float | None = None,
         sigma2: float | str | None = None,
@@ -94,6 +100,8 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.n_chains = n_chains
         self.screen = screen
+        self.eta = eta
+        self.background = background
         self.lam = lam
         self.phi = phi
         self.sigma2 = sigma2
@@ -139,6 +147,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         self.credible_sets_ = [np.sort(found.features) for found in result.credible_sets]
         self.coef_, self.intercept_ = result.features["coef"].to_numpy(copy=True), result.intercept
         self.lambda_, self.phi_, self.sigma2_ = result.lam, result.phi, result.sigma2
+        self.eta_, self.background_ = result.eta, result.background
         self.seed_ = result.settings.seed
         self.n_features_in_ = dataset.matrix.shape[1]
         self.__dict__.pop("feature_names_in_", None)

@@ -6,7 +6,7 @@ import math
 import re
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 
 from ecap_dask.errors import EcapError
@@ -19,6 +19,8 @@ CHOICES = {
     "missing": ("mean", "error"),
 }
 SIGMA2_CHOICES = ("integrate", "lasso")
+ETA_CHOICES = ("auto", "paper")
+BACKGROUND_CHOICES = ("auto", "none")
 MAX_MODEL_SIZE = 200
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 
@@ -45,6 +47,8 @@ class Settings:
     missing: str = "mean"
     memory: int | str = "1GB"
     seed: int | None = None
+    eta: float | str = field(default="auto", metadata={"added": True})
+    background: float | str = field(default="auto", metadata={"added": True})
 
     def __post_init__(self) -> None:
         if self.prediction is None:
@@ -65,6 +69,14 @@ class Settings:
         self._number("fdr", float, lambda v: 0 < v < 1, "between 0 and 1", optional=False)
         if self.sigma2 not in SIGMA2_CHOICES:
             self._number("sigma2", float, lambda v: v > 0, "above 0, 'integrate' or 'lasso'")
+        if self.eta not in ETA_CHOICES:
+            self._number(
+                "eta", float, lambda v: abs(v) <= 30, "from -30 to 30, 'auto' or 'paper'", optional=False
+            )
+        if self.background not in BACKGROUND_CHOICES:
+            self._number(
+                "background", float, lambda v: 0 <= v < 1, "from 0 up to 1, 'auto' or 'none'", optional=False
+            )
         object.__setattr__(self, "memory", parse_size(self.memory))
 
     def _number(

@@ -73,3 +73,64 @@ def correlated_data(seed, n=40, p=10, rho=0.6, coef=(1.0, -0.7, 0.4)):
     Z = rng.normal(size=(n, p)) @ np.linalg.cholesky(rho ** np.abs(np.subtract.outer(range(p), range(p)))).T
     y = 3 + Z[:, : len(coef)] @ np.array(coef) + rng.normal(size=n)
     return Z * rng.uniform(0.5, 4, p) + rng.normal(0, 5, p), y
+
+
+ETAS = np.array([-16, -12, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14])
+LAMBDAS = np.arange(-2.0, 3)
+
+
+def ridge_log_determinant(X, model):
+    return np.linalg.slogdet((X[:, model].T @ X[:, model] + 0.1 * np.eye(len(model))) / 1.1)[1]
+
+
+def log_priors_by_eta(X, models, etas, cost=0.8):
+    """log π(S | η), shape (models, etas), normalised by summing over ``models``, which must be all."""
+    sizes = np.array([len(model) for model in models])
+    tilts = -0.5 * np.outer([ridge_log_determinant(X, model) for model in models], etas)
+    for size in np.unique(sizes):
+        tilts[sizes == size] -= logsumexp(tilts[sizes == size], axis=0) + cost * size
+    return tilts
+
+
+def log_marginals(X, y, dof, models, lams, phi=0.0, sigma2=None, g=None):
+    """log m(y | S, λ), shape (models, lams), with whatever constant the empty model has."""
+    functions = [[marginal_against_g(X, y, dof, m, lam, phi, sigma2) for lam in lams] for m in models]
+    return np.array([[f(best_g(f) if g is None else g) for f in row] for row in functions])
+
+
+def whitened(X, y, covariance, covariates=None):
+    """Generalised least squares: unit-length columns, y, n − q, and the restricted likelihood's log det."""
+    forced = np.column_stack([np.ones(len(y))] + ([] if covariates is None else [covariates]))
+    contrasts = np.linalg.svd(forced)[0][:, forced.shape[1] :].T
+    root = np.linalg.cholesky(contrasts @ covariance @ contrasts.T)
+    X, y = (np.linalg.solve(root, contrasts @ v) for v in (X, y))
+    return X / np.linalg.norm(X, axis=0), y, len(y), 2 * np.log(root.diagonal()).sum()
+
+
+def plain_sampler(X, y, dof, sweeps, rng, cost=0.8):
+    """Inclusion probabilities at λ = −1, φ = 0, η = 0, by Gibbs steps: drop one or none, add one or none."""
+    gram, xy, p = X.T @ X, X.T @ y / np.linalg.norm(y), X.shape[1]
+
+    def score(size, rss):
+        shrink = np.minimum(
+            size * rss / np.maximum((0.999 * dof - size) * (1 - rss), 1e-300), 1.0
+        )  # 1/(1 + αg)
+        fit = size / 2 * np.log(shrink if size else 1) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
+        return fit - cost * size - math.log(math.comb(p, size))
+
+    model, counts = [], np.zeros(p)
+    for step in range(sweeps):
+        if model and rng.random() < 0.5:
+            model.pop(rng.integers(len(model)))
+        size, solved = len(model), np.linalg.solve(gram[np.ix_(model, model)], gram[model])
+        rss, left = (
+            1 - xy[model] @ np.linalg.solve(gram[np.ix_(model, model)], xy[model]),
+            1 - (solved * gram[model]).sum(0),
+        )
+        gains = (xy - xy[model] @ solved) ** 2 / np.maximum(left, 1e-9)
+        larger = np.where(left > 1e-9, score(size + 1, rss - gains) + math.log(0.5 / (size + 1)), -np.inf)
+        options = np.append(larger, score(size, rss) + math.log(0.5 if size else 1))
+        running = np.cumsum(np.exp(options - options.max()))
+        model += [int(j) for j in [np.searchsorted(running, rng.random() * running[-1])] if j < p]
+        counts[model] += step >= sweeps // 10
+    return counts / (sweeps - sweeps // 10)

@@ -63,6 +63,10 @@ def show_outcome(outcome: FitData | CvData) -> None:
     for notice in outcome.notices:
         say(f"Note: {notice}")
     if isinstance(outcome, FitData):
+        if outcome.eta_evidence:
+            say(answer.eta_in_words(outcome).replace("η", "eta"))
+        if shares := answer.variance_in_words(outcome):
+            say(shares)
         say(answer.search_in_words(outcome))
         say(f"Samples {len(outcome.samples):,}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
         for warning in outcome.warnings:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from ecap_dask.cli.options import Decorator, gathered
 from ecap_dask.errors import EcapError
-from ecap_dask.settings import CHOICES, SIGMA2_CHOICES, Settings
+from ecap_dask.settings import BACKGROUND_CHOICES, CHOICES, ETA_CHOICES, SIGMA2_CHOICES, Settings
 
 
-def _sigma2(value: str) -> float | str:
-    try:
-        return value if value in SIGMA2_CHOICES else float(value)
-    except ValueError:
-        raise click.BadParameter(f"{value!r} is not a number, {' or '.join(SIGMA2_CHOICES)}.") from None
+def _number_or(*words: str) -> Callable[[str], float | str]:
+    def convert(value: str) -> float | str:
+        try:
+            return value if value in words else float(value)
+        except ValueError:
+            raise click.BadParameter(f"{value!r} is not a number, {' or '.join(words)}.") from None
+
+    return convert
 
 
 # Field of Settings: (type, metavar, help). Choices and defaults come from Settings itself.
@@ -35,9 +39,27 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
     "preset": (str, None, "This package's defaults, or the paper's procedure as written."),
     "search": (str, None, "Screened and annealed search, or full shotgun search with swaps."),
     "max_size": (int, "N", "Most features in a model. Default: set by the number of samples."),
-    "lam": (float, "NUMBER", "Fix lambda; above 0 it favours correlated features. Default: estimated."),
-    "phi": (float, "NUMBER", "Fix phi, the prior mean as a share of least squares. Default: estimated."),
-    "sigma2": (_sigma2, "VALUE", "Noise variance: a number, integrate or lasso. Default: the preset's."),
+    "background": (
+        _number_or(*BACKGROUND_CHOICES),
+        "VALUE",
+        "Share of the unexplained variance from many small effects: a number, auto or none.",
+    ),
+    "eta": (
+        _number_or(*ETA_CHOICES),
+        "VALUE",
+        "Above 0 the prior favours models of correlated features: a number, auto or paper.",
+    ),
+    "lam": (
+        float,
+        "NUMBER",
+        "Fix lambda; above 0 correlated features get similar effects. Default: averaged over.",
+    ),
+    "phi": (float, "NUMBER", "Fix phi, the prior mean as a share of least squares. Default: the preset's."),
+    "sigma2": (
+        _number_or(*SIGMA2_CHOICES),
+        "VALUE",
+        "Noise variance: a number, integrate or lasso. Default: the preset's.",
+    ),
     "g": (float, "NUMBER", "Fix g, the prior's scale. Default: estimated for each model."),
     "alpha": (float, "NUMBER", "Power of the likelihood."),
     "a": (float, "NUMBER", "Each feature costs a factor c p^a in the size prior. Default: the preset's."),

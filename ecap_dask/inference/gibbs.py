@@ -27,7 +27,7 @@ from ecap_dask.kernels.lanes import (
     total,
     where,
 )
-from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE, decompose, finish_score
+from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE
 from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
 from ecap_dask.model.gram import (
     GramCache,
@@ -37,7 +37,8 @@ from ecap_dask.model.gram import (
     new_gram_cache,
     new_residuals,
 )
-from ecap_dask.model.prior import Prior, extend_cholesky
+from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, log_model_prior
+from ecap_dask.model.score import mean_log_marginal
 
 UNIFORMS = WIDTH + 3  # that a step uses
 _STAY = 0.5  # the chance that the base is the whole current model
@@ -48,8 +49,10 @@ _SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in
 class Walk(NamedTuple):
     """All that a chain reads and writes."""
 
-    columns: np.ndarray
+    columns: np.ndarray  # whitened
     xy: np.ndarray
+    plain: np.ndarray  # the columns before whitening, for the prior on models
+    factor: np.ndarray  # of the base, for D(S)
     log_weights: np.ndarray  # added to the score of any model that holds the feature; −∞ for padding
     cache: GramCache
     residuals: Residuals
@@ -61,18 +64,22 @@ class Walk(NamedTuple):
     options: np.ndarray
 
 
-def new_walk(p: int, length: int, max_size: int) -> Walk:
-    """Room for ``p`` columns of this length, both padded to whole lanes."""
-    columns = aligned(p, length)
+def new_walk(
+    columns: np.ndarray, xy: np.ndarray, plain: np.ndarray, log_weights: np.ndarray, prior: Prior
+) -> Walk:
+    """All but ``log_weights`` are padded to whole lanes."""
+    (p, length), size = columns.shape, prior.max_size
     return Walk(
         columns,
-        aligned(p),
-        aligned(p),
-        new_gram_cache(np.zeros((0, length), np.float32), p, max_size, 16 * p * max_size),
-        new_residuals(p, max_size, 0),
-        new_batch(max_size),
-        np.zeros(max_size + 1, np.int32),
-        np.zeros(max_size + 1, np.int64),
+        xy,
+        plain,
+        np.zeros((size + 1, size + 1)),
+        np.append(log_weights, np.full(p - len(log_weights), -np.inf)),
+        new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
+        new_residuals(p, size, 0),
+        new_batch(size, len(prior.lams)),
+        np.zeros(size + 1, np.int32),
+        np.zeros(size + 1, np.int64),
         aligned(p),
         np.zeros(p // WIDTH),
         np.zeros(WIDTH, np.int64),
@@ -80,7 +87,18 @@ def new_walk(p: int, length: int, max_size: int) -> Walk:
 
 
 @kernel
-def _score(walk: Walk, prior: Prior, size: int, adding: bool) -> None:
+def _log_determinant(walk: Walk, prior: Prior, size: int) -> float:
+    """D of the base, where the prior depends on it."""
+    log_determinant = 0.0
+    for i in range(size if prior.models.etas[0] != 0 else 0):
+        log_determinant += math.log(
+            extend_model(walk.factor, walk.plain, walk.model, i, walk.model[i], RIDGE)
+        )
+    return log_determinant
+
+
+@kernel
+def _score(walk: Walk, prior: Prior, size: int, log_determinant: float, adding: bool) -> None:
     """Score the base in every lane, or the base with each of the options."""
     batch, grams = walk.batch, walk.cache.columns
     for i in range(size):
@@ -94,8 +112,14 @@ def _score(walk: Walk, prior: Prior, size: int, adding: bool) -> None:
             batch.xy[size, lane] = walk.xy[walk.options[lane]]
             for j in range(size):
                 batch.gram[triangle(size, j), lane] = grams[walk.slots[j], walk.options[lane]]
-    decompose(batch, size + adding)
-    finish_score(batch, size + adding, prior, prior.lam)
+    log_marginal = mean_log_marginal(batch, size + adding, prior)
+    store(batch.work, 0, 1.0)
+    for lane in range(WIDTH if adding and prior.models.etas[0] != 0 else 0):
+        batch.work[0, lane] = extend_model(
+            walk.factor, walk.plain, walk.model, size, walk.options[lane], RIDGE
+        )
+    log_prior = log_model_prior(prior.models, size + adding, log_determinant + log(load(batch.work, 0)))
+    store(batch.out, SCORE * WIDTH, log_marginal + log_prior)
 
 
 @kernel
@@ -115,15 +139,25 @@ def _residual_sum(walk: Walk, size: int) -> float:
 
 
 @kernel
-def _propose(walk: Walk, prior: Prior, size: int) -> float:
+def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float) -> float:
     """Weigh every addition to the base, and return the sum of the weights."""
     residuals, proposal, p = walk.residuals, walk.proposal, len(walk.xy)
     rss, peaks = _residual_sum(walk, size), splat(-1e300)
+    likelihood = prior.likelihood
+    # The prior's slope in D. An addition changes D by about log(0.17 + 0.83 × its square that is left).
+    apart = log_model_prior(prior.models, size + 1, splat(log_determinant))
+    slope = total(apart - log_model_prior(prior.models, size + 1, splat(log_determinant - 1.0))) / WIDTH
     for j in range(0, p, WIDTH):
         product, square = load(residuals.residual_products, j), load(residuals.residual_squares, j)
         gain = _TRUST * smaller(where(square > _SPANNED, product * product / square, 0.0), rss)
-        fit = gain * (1.0 / prior.sigma2) if prior.sigma2 > 0 else log(1.0 - gain * (1.0 / rss)) * -prior.dof
-        weight = 0.5 * prior.alpha * fit + load(walk.log_weights, j)
+        fit = (
+            gain * (1.0 / likelihood.sigma2)
+            if likelihood.sigma2 > 0
+            else log(1.0 - gain * (1.0 / rss)) * -likelihood.dof
+        )
+        weight = 0.5 * likelihood.alpha * fit + load(walk.log_weights, j)
+        if slope != 0 and size > 0:
+            weight += slope * log(0.17 + 0.83 * larger(square, 0.0))
         store(proposal, j, weight)
         peaks = larger(weight, peaks)
     for i in range(size):
@@ -165,19 +199,22 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
         move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
         for i in range(size):
             walk.slots[i] = gram_slot(walk.cache, walk.columns, model[i])
+        log_determinant = _log_determinant(walk, prior, size)
         if size == 0:
             score = 0.0
         elif math.isnan(score):
-            _score(walk, prior, size, False)
+            _score(walk, prior, size, log_determinant, False)
             score = batch.out[SCORE, 0]
 
-        mass = _propose(walk, prior, size) if size < len(prior.log_size) - 1 else 0.0
+        mass = (
+            _propose(walk, prior, size, log_determinant) if size < len(prior.models.log_weights) - 1 else 0.0
+        )
         if mass > 0:
             for lane in range(WIDTH):
                 options[lane] = _pick(walk, (1.0 - uniform[3 + lane]) * mass)
             if held >= 0:
                 options[0] = held
-            _score(walk, prior, size, True)
+            _score(walk, prior, size, log_determinant, True)
             # Each option counts with the chance that a step from it would have picked this base.
             weights, peak = batch.work[0], score + math.log(_STAY if size else 1.0)
             base, share = peak, math.log((1.0 - _STAY) * mass / ((size + 1) * WIDTH))

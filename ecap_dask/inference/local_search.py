@@ -1,4 +1,4 @@
-"""Filling in the surroundings of the leading models, where most of the unseen probability lies."""
+"""Scoring the neighbours of the leading models, where most of the unseen probability lies."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from ecap_dask.inference.memo import BEST, MODELS, export_record
 from ecap_dask.inference.neighbours import new_search, reach
 from ecap_dask.inference.shotgun import expand
+from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.subsets import in_order, stack_models
 from ecap_dask.model.working_set import WorkingSet
@@ -22,10 +23,10 @@ _ADDITIONS = 960
 _ADDITION_DEPTH = 9.0
 
 
-def rescore(space: WorkingSet, prior: Prior, models: np.ndarray) -> Record:
-    """A record of the given models of groups."""
-    scores = space.score(models, prior).log_posterior[:, 0]
-    return merge([Record(space.to_columns(models), scores, np.zeros(len(models), np.uint8))])
+def rescore(joint: Joint, models: np.ndarray, finders: np.ndarray | None = None) -> Record:
+    """A record of these models of columns, with their exact scores."""
+    finders = np.zeros(len(models), np.uint8) if finders is None else finders
+    return merge([Record(models, joint.score(joint.space.to_groups(models)), finders)])
 
 
 def is_enumerable(n_groups: int, max_size: int) -> bool:
@@ -33,24 +34,19 @@ def is_enumerable(n_groups: int, max_size: int) -> bool:
     return sum(math.comb(n_groups, size) for size in range(max_size + 1)) <= _ENUMERABLE
 
 
-def every_model(n_groups: int, max_size: int) -> np.ndarray | None:
-    if not is_enumerable(n_groups, max_size):
-        return None
+def every_model(n_groups: int, max_size: int) -> np.ndarray:
     sizes = range(min(max_size, n_groups) + 1)
     return stack_models(np.array(list(itertools.combinations(range(n_groups), s)), np.int32) for s in sizes)
 
 
 def search_neighbourhoods(
-    space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int
+    space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int, capacity: int
 ) -> tuple[Record, int]:
     """Expand the ``count`` best models one after another, including better ones that turn up on the way.
 
     Additions and swaps go on for as long as they matter, so that a signal shared by hundreds of
     proxies is spread over them all. Returns the record and the number of models scored.
     """
-    models = every_model(space.n_groups, prior.max_size)
-    if models is not None:
-        return rescore(space, prior, models), len(models)
     size, limit = prior.max_size + 1, min(_ADDITIONS, space.n_groups)
     leaders = in_order(leaders[:count])
     with space.gram_cache(prior.max_size, cache_bytes) as cache:
@@ -69,4 +65,4 @@ def search_neighbourhoods(
             if not expand(search, model, limit, _ADDITION_DEPTH):
                 break
             expanded.append(model)
-    return export_record(memo, space.first_column), int(memo.counts[MODELS])
+    return export_record(memo, space.first_column, capacity), int(memo.counts[MODELS])

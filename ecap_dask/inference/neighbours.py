@@ -21,7 +21,7 @@ from ecap_dask.inference.memo import (
 )
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, dot, store
-from ecap_dask.model.gaussian.score import SCORE, clear, decompose, finish_score
+from ecap_dask.model.gaussian.score import SCORE
 from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
 from ecap_dask.model.gram import (
     GramCache,
@@ -33,6 +33,7 @@ from ecap_dask.model.gram import (
     rank,
 )
 from ecap_dask.model.prior import Prior
+from ecap_dask.model.score import clear, score_batch
 from ecap_dask.model.working_set import WorkingSet
 
 PAGE = 40  # additions screened at a time, after a first batch
@@ -59,7 +60,16 @@ def new_search(space: WorkingSet, prior: Prior, cache: GramCache, models: int, s
     memo = new_memo(models, states, size)
     gram, slots = np.empty((size, size)), np.empty(size, np.int64)
     return Search(
-        space.columns, space.xy, space.log_copies, prior, cache, residuals, memo, new_batch(size), gram, slots
+        space.columns,
+        space.xy,
+        space.log_copies,
+        prior,
+        cache,
+        residuals,
+        memo,
+        new_batch(size, len(prior.lams)),
+        gram,
+        slots,
     )
 
 
@@ -110,8 +120,7 @@ def score_new(search: Search, state: int, first: int) -> None:
                 for j in range(new_size):
                     if j != place:
                         batch.gram[triangle(max(j, place), min(j, place)), lane] = gram[new_size, j]
-        decompose(batch, new_size)
-        finish_score(batch, new_size, search.prior, search.prior.lam)
+        store(batch.out, SCORE * WIDTH, score_batch(batch, new_size, search.prior))
         for lane in range(count):
             model, change = start + lane, memo.change[start + lane]
             changed = search.log_copies[change] if adding else -search.log_copies[~change]
@@ -148,13 +157,13 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
     if memo.states[state, FIRST_ADDITION] < 0:
         start = memo.states[state, FIRST_ADDITION] = memo.counts[LINKS]
         features = memo.features[state, :size]
-        if size < len(search.prior.log_size) - 1 and limit >= p and depth == np.inf:
+        if size < len(search.prior.models.log_weights) - 1 and limit >= p and depth == np.inf:
             first = memo.counts[MODELS]
             for feature in range(p):
                 if not contains(features, size, feature):
                     neighbour(memo, model, feature)
             score_new(search, state, first)
-        elif size < len(search.prior.log_size) - 1:
+        elif size < len(search.prior.models.log_weights) - 1:
             move_residuals(residuals, search.cache, search.columns, search.xy, p, features)
             gain, last, taken = np.inf, -1, 0
             while taken < limit:
@@ -180,7 +189,7 @@ def reach(search: Search, features: np.ndarray) -> int:
     memo, model = search.memo, 0
     for feature in features:
         state, first = state_of(memo, model), memo.counts[MODELS]
-        if feature < 0 or memo.states[state, SIZE] == len(search.prior.log_size) - 1:
+        if feature < 0 or memo.states[state, SIZE] == len(search.prior.models.log_weights) - 1:
             break
         larger = neighbour(memo, model, np.int64(feature))
         score_new(search, state, first)

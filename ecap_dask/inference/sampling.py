@@ -1,63 +1,98 @@
-"""Draws from the whole posterior, for the part of it that no record can list.
-
-A record holds the best models. Where many features matter a little, those are a sliver of the posterior,
-and the sliver that fits the noise best, so an average over them alone predicts badly.
-"""
+"""A Markov chain over models, for the part of the posterior that no record can list."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.inference.gibbs import UNIFORMS, Walk, advance, new_walk
-from ecap_dask.kernels.lanes import padded
-from ecap_dask.model.prior import Prior
-from ecap_dask.model.subsets import in_order
-from ecap_dask.model.working_set import WorkingSet
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import in_order, inclusion_probabilities
 
-LEG = 50  # steps among one subset of the features
+LEG = 50  # steps among one subset of the features, at one value of h
+_FAVOUR = 300  # a feature of probability 1/300 is in every subset
+
+
+class Leaders(NamedTuple):
+    """The leading models, of groups, with their exact relative probabilities."""
+
+    models: np.ndarray  # each row ascending
+    probabilities: np.ndarray
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.models[_pick(self.probabilities, rng)]
+
+    def holds(self, model: np.ndarray) -> bool:
+        """``model`` is ascending, and padded to the size cap."""
+        width = self.models.shape[1]
+        return bool((model[width:] < 0).all() and (self.models == model[:width]).all(axis=1).any())
 
 
 def subset_size(n_samples: int) -> int:
     """Each leg copies its subset, so with many samples it is smaller."""
-    return min(max(2**19 // n_samples, 128), 1024)
+    return min(max(2**19 // n_samples, 256), 1024)
 
 
-def subset_chances(n_groups: int, wanted: int) -> np.ndarray:
+def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
     """Each group's chance to be in a subset. Groups are ordered by their correlation with the response."""
-    if n_groups <= wanted:
-        return np.ones(n_groups)
-    weights = 1 / np.sqrt(np.arange(1, n_groups + 1))
-    return np.minimum(weights * (wanted / weights.sum()), 1.0)
+    if len(probabilities) <= wanted:
+        return np.ones(len(probabilities))
+    weights = 1 / np.sqrt(np.arange(1, len(probabilities) + 1))
+    favoured = np.minimum(_FAVOUR * probabilities, 1.0)
+    favoured *= min(wanted / 2 / max(favoured.sum(), 1.0), 1.0)
+    return np.minimum(favoured + weights * ((wanted - favoured.sum()) / weights.sum()), 1.0)
 
 
 def legs(
-    space: WorkingSet, prior: Prior, start: np.ndarray, rng: np.random.Generator, subset: int
+    joint: Joint, leaders: Leaders, start: np.ndarray | None, rng: np.random.Generator, subset: int
 ) -> Iterator[np.ndarray]:
-    """A Markov chain from ``start``, without end, as arrays of ``LEG`` models of groups.
+    """A chain without end, as arrays of models of groups, shape (LEG, size cap). Each leg makes three moves.
 
-    A step costs in proportion to the features, so each leg sees only the current model's and a random
-    subset of the rest. Dividing a model's probability by its features' chances undoes that choice exactly.
+    1. From one of the leaders it jumps to any of them, by their probabilities. That carries it between modes.
+    2. It draws h given the model.
+    3. It steps among the model's features and a random subset of the rest, since a step costs in proportion
+       to the features. Dividing a model's probability by its features' chances undoes that choice exactly.
     """
-    chances = subset_chances(space.n_groups, subset)
+    space = joint.space
+    chances = subset_chances(inclusion_probabilities(*leaders, space.n_groups), subset)
     log_weights = space.log_copies - np.log(chances)
-    model, walk, groups = start[start >= 0], None, np.arange(0)
+    walks: dict[int, Walk] = {}
+    share_odds: dict[bytes, np.ndarray] = {}
+    state, groups = start, np.arange(space.n_groups)
     while True:
-        if walk is None or space.n_groups > subset:
+        if state is None or leaders.holds(state):
+            state = leaders.draw(rng)
+        model = state[state >= 0]
+        if (key := model.tobytes()) not in share_odds:
+            share_odds[key] = _share_odds(joint, state)
+        stratum = _pick(share_odds[key], rng)
+        share, prior, _ = joint.strata[stratum]
+        if space.n_groups > subset:
             drawn = rng.random(space.n_groups) < chances
             drawn[model] = True
-            groups = np.flatnonzero(drawn)
-            walk = _walk_among(space, prior, groups, log_weights)
-        walk.model[: len(model)] = np.searchsorted(groups, model)
+            groups, walks = np.flatnonzero(drawn), {}
+        if stratum not in walks:
+            columns, _, xy = space.whiten(share, groups)
+            plain = space.whiten(0.0, groups)[0] if share and prior.models.is_tilted else columns
+            walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], prior)
+        walks[stratum].model[: len(model)] = np.searchsorted(groups, model)
         draws = np.empty((LEG, prior.max_size), np.int32)
-        size = advance(walk, prior, len(model), rng.random((LEG, UNIFORMS)), draws)
-        model = groups[walk.model[:size]]
-        yield in_order(np.where(draws >= 0, groups[draws], -1))
+        advance(walks[stratum], prior, len(model), rng.random((LEG, UNIFORMS)), draws)
+        draws = in_order(np.where(draws >= 0, groups[draws], -1))
+        state = draws[-1]
+        yield draws
 
 
-def _walk_among(space: WorkingSet, prior: Prior, groups: np.ndarray, log_weights: np.ndarray) -> Walk:
-    walk, p = new_walk(padded(len(groups)), space.columns.shape[1], prior.max_size), len(groups)
-    np.take(space.columns, groups, axis=0, out=walk.columns[:p], mode="clip")
-    walk.xy[:p], walk.log_weights[:p], walk.log_weights[p:] = space.xy[groups], log_weights[groups], -np.inf
-    return walk
+def _share_odds(joint: Joint, model: np.ndarray) -> np.ndarray:
+    if len(joint.shares) == 1:
+        return np.ones(1)
+    log_odds = log_sum_exp(joint.terms(model[None, : np.count_nonzero(model >= 0) + 1]).log_joint[0], 1)
+    return np.exp(log_odds - log_odds.max())
+
+
+def _pick(weights: np.ndarray, rng: np.random.Generator) -> int:
+    running = np.cumsum(weights)
+    return int(np.searchsorted(running, rng.random() * running[-1]))

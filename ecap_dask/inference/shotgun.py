@@ -14,7 +14,7 @@ from ecap_dask.inference.starts import Start
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.posterior.records import Record
+from ecap_dask.posterior.records import CAPACITY, Record
 
 _SSS_MODELS = 4_000_000  # an SSS chain ends early when its memo, about 150 MB at this size, is full
 _SPARE = 10  # room in the memo for climbs and repeats, in expansions of a model at the size cap
@@ -44,6 +44,7 @@ def run_chain(
     start: Start,
     rng: np.random.Generator,
     cache_bytes: int,
+    capacity: int = CAPACITY,
 ) -> tuple[Record, int]:
     """One chain's record, and the number of models that it scored."""
     size = prior.max_size + 1
@@ -54,7 +55,7 @@ def run_chain(
         search = new_search(space, prior, cache, models, states)
         uniforms = rng.random((_REPEATS, schedule.steps, 4))
         _run(search, start, schedule.inverse_temperatures, uniforms, limit, schedule.swaps)
-    return export_record(search.memo, space.first_column), int(search.memo.counts[MODELS])
+    return export_record(search.memo, space.first_column, capacity), int(search.memo.counts[MODELS])
 
 
 @kernel
@@ -138,7 +139,7 @@ def _anneal(
     limit: int,
     swaps: bool,
 ) -> None:
-    scores, links, size = search.memo.scores, search.memo.links, len(search.prior.log_size)
+    scores, links, size = search.memo.scores, search.memo.links, len(search.prior.models.log_weights)
     for step in range(len(inverse_temperatures)):
         power, uniform = inverse_temperatures[step], uniforms[step]
         smaller_models = links[deletions(search, model)]

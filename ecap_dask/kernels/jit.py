@@ -18,6 +18,9 @@ from ecap_dask.kernels.cache import CACHE_FOLDER, KernelCache
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+_Dispatcher: Any = registry.CPUDispatcher  # whose declared type hides these attributes
+
+
 class _LinkedOnly(JITCodeLibrary):
     """LLVM code that is only ever linked into its callers, and optimised there."""
 
@@ -28,7 +31,7 @@ class _LinkedOnly(JITCodeLibrary):
         self._finalized = True
 
 
-class _Kernel(registry.CPUDispatcher):
+class _Kernel(_Dispatcher):
     """Numba asks these two methods about a call from another kernel."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -49,7 +52,8 @@ class _Kernel(registry.CPUDispatcher):
         return self, tuple(args)
 
     def _compile_subroutine(self, args: tuple[Any, ...]) -> Any:
-        flags, context = compiler.Flags(), self.targetctx
+        flags: Any = compiler.Flags()
+        context = self.targetctx
         self.targetdescr.options.parse_as_flags(flags, {**_OPTIONS, "no_cpython_wrapper": True})
         flags.no_compile = True
         library = _LinkedOnly(context.codegen(), self.__name__)

@@ -35,6 +35,11 @@ class Response:
         return len(self.unit) - len(self.basis) - 1
 
     @property
+    def full_basis(self) -> np.ndarray:
+        """With the intercept first, shape (q, n)."""
+        return np.vstack([np.full(len(self.unit), len(self.unit) ** -0.5), self.basis])
+
+    @property
     def probe(self) -> np.ndarray:
         """An arbitrary standardised vector. Only identical columns share their correlation with it."""
         vector = np.random.default_rng(0).normal(size=len(self.unit))

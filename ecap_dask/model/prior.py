@@ -1,44 +1,85 @@
-"""The hyperparameters as the kernels take them, and the prior on models."""
+"""The hyperparameters as the kernels take them, and the prior on models.
+
+With R the correlation matrix of a model S of size s, and Z_s(η) the numerator summed over all such models:
+
+    D(S) = log det((R + 0.1 I) / 1.1)          π(S) = f(s) Σ_η w_η exp(−η D(S) / 2) / Z_s(η)
+
+The paper has η = 0, and multiplies π(S) by det(R)^(−λ/2s).
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import dot
+from ecap_dask.kernels.lanes import Lanes, dot, exp, larger, log, splat
 
 CONDITION_LIMIT = 1e8
-ESTIMATE = -1.0  # as ``g``: maximise for each model. As ``sigma2``: integrate out.
+RIDGE = 0.1  # keeps near-copies from being rewarded without bound
+
+
+class ModelPrior(NamedTuple):
+    etas: np.ndarray
+    log_weights: np.ndarray  # (sizes, etas): log(f(s) w_η / Z_s(η))
+    paper: float  # the power of the paper's factor: 1 or 0
+
+    @classmethod
+    def uniform(cls, p: int, max_size: int, cost: float, paper: bool) -> ModelPrior:
+        """η = 0, and f(s) = exp(−cost · s): the paper's equation (1), with cost = log c + a log p."""
+        log_weights = -cost * np.arange(max_size + 1) - log_binomials(p, max_size)
+        return cls(np.zeros(1), log_weights[:, None].copy(), float(paper))
+
+    def tilted(self, etas: np.ndarray, weights: np.ndarray, log_means: np.ndarray) -> ModelPrior:
+        """From a uniform prior, and log(Z_s(η) / C(p, s)) of shape (sizes, etas)."""
+        return self._replace(etas=etas, log_weights=self.log_weights + np.log(weights) - log_means)
+
+    @property
+    def is_tilted(self) -> bool:
+        return bool(self.etas.any())
+
+    def by_eta(self, sizes: np.ndarray, log_determinants: np.ndarray) -> np.ndarray:
+        """log π(S, η) from s and D(S), shape (models, etas)."""
+        return self.log_weights[sizes] - 0.5 * np.outer(log_determinants, self.etas)
+
+
+@kernel
+def log_model_prior(prior: ModelPrior, size: int, log_determinant: Lanes) -> Lanes:
+    """log π(S), without the paper's factor."""
+    peak, total = splat(-1e300), splat(0.0)
+    for k in range(len(prior.etas)):
+        peak = larger(prior.log_weights[size, k] - 0.5 * prior.etas[k] * log_determinant, peak)
+    if len(prior.etas) == 1:
+        return peak
+    for k in range(len(prior.etas)):
+        total += exp(
+            larger(prior.log_weights[size, k] - 0.5 * prior.etas[k] * log_determinant - peak, -600.0)
+        )
+    return peak + log(total)
 
 
 class Prior(NamedTuple):
-    """Everything that the score needs besides the data, on the scale where y has unit length."""
+    """Everything that the score needs besides the data."""
 
-    lam: float
-    phi: float
-    alpha: float
-    g: float
-    sigma2: float
-    dof: float  # n − q
-    log_size: np.ndarray  # log prior of one model of each size, without the determinant
+    likelihood: Any  # with the settings of the prior on coefficients
+    lams: np.ndarray
+    log_lam_weights: np.ndarray
+    models: ModelPrior
 
     @property
     def max_size(self) -> int:
-        return len(self.log_size) - 1
+        return len(self.models.log_weights) - 1
+
+    def at(self, lam: float) -> Prior:
+        return self._replace(lams=np.array([float(lam)]), log_lam_weights=np.zeros(1))
 
 
 def log_binomials(p: int, max_size: int) -> np.ndarray:
     """log C(p, s) for s = 0 … max_size."""
     sizes = np.arange(1, max_size + 1)
     return np.concatenate([[0.0], np.cumsum(np.log((p - sizes + 1) / sizes))])
-
-
-def log_size_weights(p: int, max_size: int, a: float, c: float) -> np.ndarray:
-    """log f(s) = −s (log c + a log p), the paper's equation (1), unnormalised."""
-    return -np.arange(max_size + 1) * (math.log(c) + a * math.log(p))
 
 
 def log_sum_exp(values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -66,29 +107,42 @@ def _shuffle_into(subsets: np.ndarray, sizes: np.ndarray, uniforms: np.ndarray, 
             used += 1
 
 
-def nested_log_determinants(columns: np.ndarray, subsets: np.ndarray) -> np.ndarray:
-    """log D(S) for every leading part of each subset; NaN from where it turns singular.
+def nested_log_determinants(columns: np.ndarray, models: np.ndarray, ridge: float) -> np.ndarray:
+    """log det((R + ridge I) / (1 + ridge)) for every leading part of each model, shape (models, width).
 
-    A leading part of a uniform draw is a uniform draw, so one Cholesky factor serves all sizes.
+    Padding repeats the whole model's value. From where a model turns singular, the values are NaN.
     """
-    count, size = subsets.shape
+    count, size = models.shape
     log_determinants = np.full((count, size), np.nan)
-    _nested_cholesky(columns, subsets, np.empty((size, size)), log_determinants)
+    _nested_cholesky(
+        columns, np.ascontiguousarray(models, np.int32), ridge, np.empty((size, size)), log_determinants
+    )
     return log_determinants
 
 
 @kernel
-def _nested_cholesky(columns: np.ndarray, subsets: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
-    for draw in range(len(subsets)):
+def _nested_cholesky(
+    columns: np.ndarray, models: np.ndarray, ridge: float, factor: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(models)):
         running = 0.0
-        for i in range(subsets.shape[1]):
-            for j in range(i):
-                factor[i, j] = dot(columns, subsets[draw, i], subsets[draw, j])
-            pivot = extend_cholesky(factor, i)
-            if pivot * CONDITION_LIMIT < 1.0:
-                break
-            running += math.log(pivot)
-            out[draw, i] = running
+        for i in range(models.shape[1]):
+            if models[row, i] >= 0:
+                pivot = extend_model(factor, columns, models[row], i, models[row, i], ridge)
+                if pivot * CONDITION_LIMIT < 1.0:
+                    break
+                running += math.log(pivot)
+            out[row, i] = running
+
+
+@kernel
+def extend_model(
+    factor: np.ndarray, columns: np.ndarray, model: np.ndarray, size: int, feature: int, ridge: float
+) -> float:
+    """Add a feature to the Cholesky factor of ``model[:size]``; return the factor on the determinant."""
+    for j in range(size):
+        factor[size, j] = dot(columns, feature, model[j]) / (1.0 + ridge)
+    return extend_cholesky(factor, size)
 
 
 @kernel
@@ -103,11 +157,3 @@ def extend_cholesky(factor: np.ndarray, row: int) -> float:
         pivot -= factor[row, j] * factor[row, j]
     factor[row, row] = math.sqrt(max(pivot, 1e-300))
     return pivot
-
-
-def log_normalisers(log_determinants: np.ndarray, lams: np.ndarray) -> np.ndarray:
-    """log E[D(S)^(−λ/2s)] over uniform models of each size s ≥ 0; shape (sizes, len(lams))."""
-    count, size = log_determinants.shape
-    exponents = (log_determinants / (-2.0 * np.arange(1, size + 1)))[:, :, None] * lams
-    means = log_sum_exp(np.where(np.isnan(exponents), -np.inf, exponents)) - math.log(count)
-    return np.vstack([np.zeros(len(lams)), means])

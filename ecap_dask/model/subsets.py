@@ -19,6 +19,14 @@ def trim(models: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(models[:, : max(model_sizes(models).max(initial=0), 1)])
 
 
+def compact(models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features in use, ascending, and the models as places among them."""
+    features = np.flatnonzero(np.bincount(models[models >= 0]))
+    places = np.full(features.max(initial=0) + 2, -1, np.int32)
+    places[features] = np.arange(len(features))
+    return features, places[models]
+
+
 def in_order(models: np.ndarray) -> np.ndarray:
     """Each row ascending, with its padding last."""
     return np.sort(models.astype(np.int32).view(np.uint32), axis=1).view(np.int32)
@@ -76,3 +84,8 @@ def _match_rows(models: np.ndarray, table: np.ndarray, first: np.ndarray, keys: 
         if table[place] < 0:
             table[place] = row
         first[row], keys[row] = table[place], key
+
+
+def inclusion_probabilities(models: np.ndarray, probabilities: np.ndarray, p: int) -> np.ndarray:
+    weights = np.repeat(probabilities, model_sizes(models))
+    return np.minimum(np.bincount(models[models >= 0], weights, minlength=p), 1.0)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ecap_dask.kernels.lanes import WIDTH, aligned, dot_rows, padded
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import WIDTH, aligned, dot_rows, load, padded, splat, store, total
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
-from ecap_dask.model.gaussian.score import Scores, score_models
+from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.gram import GramCache, new_gram_cache, rough_copy
-from ecap_dask.model.prior import Prior
 from ecap_dask.model.subsets import in_order
 
 _IDENTICAL = 1e-12  # in 1 − |correlation|
+_CELLS = 2**20  # transformed at a time
 SAME_KEY = 1e-10  # in the correlation with ``Response.probe``
 
 
@@ -27,12 +30,16 @@ class WorkingSet:
     as there are ways to pick one copy from each group. Groups are ordered by their values, not by their
     place in X, so that no random choice depends on the order of the columns.
 
-    Outside the kernels a group goes by the index in X of its first column.
+    There are three kinds of index. A *column* is a place in X, a *member* a place in ``members``, and a
+    *group* a row of ``columns``. Records hold the first column of each group; kernels take groups.
     """
 
     response: Response
-    columns: np.ndarray  # (groups, samples), both padded with zeros to whole lanes
-    rough: np.ndarray
+    contrasts: Contrasts
+    columns: np.ndarray  # (groups, contrasts) at unit length, both padded with zeros to whole lanes
+    lengths: np.ndarray  # that the contrasts of each standardised column had
+    y: np.ndarray  # (contrasts,), likewise
+    y_length: float
     xy: np.ndarray
     copies: np.ndarray
     log_copies: np.ndarray
@@ -47,6 +54,37 @@ class WorkingSet:
     def n_groups(self) -> int:
         return len(self.copies)
 
+    @cached_property
+    def rough(self) -> np.ndarray:
+        return rough_copy(self.columns)
+
+    def whitened(self, share: float) -> WorkingSet:
+        """The set under a background with this share of the variance."""
+        columns, lengths, xy = self.whiten(share, np.arange(self.n_groups))
+        y, y_length = self.whiten_response(share)
+        return replace(self, columns=columns, lengths=lengths, xy=xy, y=y, y_length=y_length, _idle_caches=[])
+
+    def whiten(self, share: float, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``columns``, ``lengths`` and ``xy`` of these groups alone, under such a background."""
+        columns, lengths, xy = (
+            aligned(padded(len(groups)), len(self.y)),
+            self.lengths[groups],
+            aligned(padded(len(groups))),
+        )
+        y, _ = self.whiten_response(share)
+        _gather(self.columns, groups.astype(np.int64), self._scales(share), y, columns, lengths, xy)
+        return columns, lengths, xy
+
+    def whiten_response(self, share: float) -> tuple[np.ndarray, float]:
+        y = self.y * self._scales(share)
+        length = math.sqrt(y @ y)
+        return y / length, length * self.y_length
+
+    def _scales(self, share: float) -> np.ndarray:
+        scales = np.zeros(len(self.y))
+        scales[: len(self.contrasts.eigenvalues)] = self.contrasts.variances(share) ** -0.5
+        return scales
+
     def to_groups(self, models: np.ndarray) -> np.ndarray:
         if self.members[-1] < 4 * models.size:  # a table is then quicker than a search
             table = np.full(self.members[-1] + 2, -1, np.int32)
@@ -56,12 +94,6 @@ class WorkingSet:
 
     def to_columns(self, models: np.ndarray) -> np.ndarray:
         return in_order(np.where(models >= 0, self.first_column[models], -1))
-
-    def score(self, models: np.ndarray, prior: Prior, lams: np.ndarray | None = None) -> Scores:
-        """Score models of groups, each with the weight of all the models that it stands for."""
-        scores = score_models(self.columns, self.xy, models, prior, lams)
-        scores.log_posterior[:] += self.log_multiplicity(models)[:, None]
-        return scores
 
     def log_multiplicity(self, models: np.ndarray) -> np.ndarray:
         return np.where(models >= 0, self.log_copies[models], 0.0).sum(axis=1)
@@ -87,7 +119,11 @@ class WorkingSet:
 
 
 def build_working_set(
-    raw: np.ndarray, members: np.ndarray, response: Response, missing_code: float = np.inf
+    raw: np.ndarray,
+    members: np.ndarray,
+    response: Response,
+    contrasts: Contrasts,
+    missing_code: float = np.inf,
 ) -> WorkingSet:
     """``raw`` has one column of X in each padded row, and is overwritten."""
     scaling = standardise(raw, response.basis, missing_code)
@@ -104,10 +140,13 @@ def build_working_set(
     columns = aligned(padded(len(firsts)), raw.shape[1])
     np.take(raw, firsts, axis=0, out=columns[: len(firsts)], mode="clip")
     copies = np.bincount(group)
-    return WorkingSet(
+    space = WorkingSet(
         response=response,
+        contrasts=contrasts,
         columns=columns,
-        rough=rough_copy(columns),
+        lengths=np.ones(len(firsts)),
+        y=pad_rows(response.unit[None])[0],
+        y_length=1.0,
         xy=pad_rows(xy[None, firsts])[0],
         copies=copies,
         log_copies=np.log(copies),
@@ -117,6 +156,43 @@ def build_working_set(
         sign=np.where(key * key[first] < 0, -1.0, 1.0),
         scaling=scaling,
     )
+    return space if contrasts.is_identity else _contrasted(space)
+
+
+def _contrasted(space: WorkingSet) -> WorkingSet:
+    """Apply the contrasts in place."""
+    n, m = len(space.response.unit), len(space.contrasts.eigenvalues)
+    for rows in (space.y[None], *np.array_split(space.columns, space.columns.size // _CELLS + 1)):
+        rows[:, :m] = space.contrasts.apply(rows[:, :n])
+        rows[:, m:] = 0.0
+    y_length = float(np.linalg.norm(space.y))
+    y, groups = space.y / y_length, np.arange(space.n_groups)
+    _gather(space.columns, groups, np.ones(len(y)), y, space.columns, space.lengths, space.xy)
+    return replace(space, y=y, y_length=y_length)
+
+
+@kernel
+def _gather(
+    source: np.ndarray,
+    groups: np.ndarray,
+    scales: np.ndarray,
+    y: np.ndarray,
+    out: np.ndarray,
+    lengths: np.ndarray,
+    xy: np.ndarray,
+) -> None:
+    """Copy rows times ``scales`` at unit length, and multiply ``lengths`` by what that took."""
+    width = len(y)
+    for row in range(len(groups)):
+        start, squares, products = groups[row] * width, splat(0.0), splat(0.0)
+        for i in range(0, width, WIDTH):
+            value = load(source, start + i) * load(scales, i)
+            squares, products = squares + value * value, products + value * load(y, i)
+        length = math.sqrt(total(squares))
+        inverse = 1.0 / length
+        for i in range(0, width, WIDTH):
+            store(out, row * width + i, load(source, start + i) * load(scales, i) * inverse)
+        lengths[row], xy[row] = lengths[row] * length, total(products) * inverse
 
 
 def _first_identical(columns: np.ndarray, key: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def _split_row(y: np.ndarray, number: int, test: np.ndarray, outcome: Arrays) ->
     }
 
 
-@task("ecap_dask.pipeline.cv._fit_split")
+@task("split")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
     seed = split_seed(settings.seed, number)

@@ -1,4 +1,4 @@
-"""The score of one given model, from raw data."""
+"""The paper's score of one given model, from raw data."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.correlations import CANDIDATE
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
-from ecap_dask.model.gaussian.score import score_models
+from ecap_dask.model.score import marginals
 from ecap_dask.pipeline.presets import make_prior
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.settings import MAX_MODEL_SIZE, Settings
@@ -38,7 +38,10 @@ def score_one_model(dataset: Dataset, model: Sequence[int] | np.ndarray, setting
     response = statistics.response
     columns = pad_rows(dataset.matrix.take_floats(features)[dataset.rows].T)
     standardise(columns, response.basis)
-    settings = replace(settings, max_size=settings.max_size or MAX_MODEL_SIZE)
+    settings = replace(settings, max_size=settings.max_size or MAX_MODEL_SIZE, eta="paper")
     prior = make_prior(settings, response, len(statistics.candidates), PlugIns(np.nan, np.nan, features))
+    if len(features) > prior.max_size:
+        return -np.inf
     xy = columns[:, : len(response.unit)] @ response.unit
-    return float(score_models(columns, xy, np.arange(len(features))[None], prior).log_posterior[0, 0])
+    log_marginal = marginals(columns, xy, np.arange(len(features))[None], prior).log_joint[0, 0]
+    return float(log_marginal + prior.models.log_weights[len(features), 0])

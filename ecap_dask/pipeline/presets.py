@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
-from ecap_dask.model.prior import ESTIMATE, Prior, log_binomials, log_size_weights
+from ecap_dask.model.gaussian.score import ESTIMATE, Gaussian
+from ecap_dask.model.prior import ModelPrior, Prior
+from ecap_dask.posterior.records import CAPACITY
 from ecap_dask.settings import Settings
 
 
@@ -17,16 +21,48 @@ from ecap_dask.settings import Settings
 class Preset:
     sigma2: str
     phi_cap: float
-    a: float
-    lambda_sampler: str
-    lambda_range: tuple[float, float]
+    a: float | None  # None: whatever makes p^a equal to exp(SIZE_COST)
+    eta: float | str
+    background: float | str
+    lambda_sampler: str  # "posterior" averages over λ; "prior" plugs in the paper's estimate
+    lambda_grid: tuple[float, float, int]
     schedule: Schedule
+    record_size: int
+    markov_chains: bool  # whether they stand for the models that the record lacks
+    counts_screened: bool  # whether p includes the columns that screening dropped
 
 
 PRESETS = {
-    "default": Preset("integrate", 0.35, 0.05, "adaptive", (-2.0, 2.0), Schedule(50, 16, 0.3)),
-    "paper": Preset("lasso", 0.7, 0.05, "prior", (-3.0, 3.0), Schedule(400, 20, 0.16)),
+    "default": Preset(
+        "integrate",
+        0.0,
+        None,
+        "auto",
+        "auto",
+        "posterior",
+        (-2, 2, 5),
+        Schedule(50, 16, 0.3),
+        2048,
+        True,
+        True,
+    ),
+    "paper": Preset(
+        "lasso",
+        0.7,
+        0.05,
+        "paper",
+        "none",
+        "prior",
+        (-3, 3, 25),
+        Schedule(400, 20, 0.16),
+        CAPACITY,
+        False,
+        False,
+    ),
 }
+SIZE_COST = 0.8
+ETAS = np.array([-16, -12, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14.0])
+ETA_WEIGHTS = np.where(ETAS == 0, 0.5, 0.5 / (len(ETAS) - 1))
 _SSS = Schedule(steps=20, screened=0, hottest=0.16, swaps=True)
 _SIZE_CAP = 50
 
@@ -39,8 +75,17 @@ def resolve(settings: Settings) -> Preset:
         preset,
         sigma2=sigma2 if isinstance(sigma2, str) else "given",
         a=preset.a if settings.a is None else settings.a,
+        eta=preset.eta if settings.eta == "auto" else settings.eta,
+        background=preset.background if settings.background == "auto" else settings.background,
         schedule=_SSS if settings.search == "sss" else preset.schedule,
     )
+
+
+def resolved(settings: Settings, p: int) -> dict[str, Any]:
+    """What a result records of those choices."""
+    preset = resolve(settings)
+    chosen = {name: getattr(preset, name) for name in ("a", "sigma2", "phi_cap", "lambda_sampler", "eta")}
+    return chosen | {"a": SIZE_COST / math.log(max(p, 2)) if preset.a is None else preset.a}
 
 
 def size_cap(settings: Settings, dof: int, p: int) -> int:
@@ -48,24 +93,29 @@ def size_cap(settings: Settings, dof: int, p: int) -> int:
     return max(min(wanted, p, dof - 1), 1)
 
 
-def lambda_grid(preset: Preset) -> np.ndarray:
-    low, high = preset.lambda_range
-    return np.linspace(low, high, round(4 * (high - low)) + 1)
+def share_grid(dof: int) -> tuple[np.ndarray, np.ndarray]:
+    """Values of h and their prior: half on 0, and half uniform, in cells that narrow as samples grow."""
+    cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
+    return np.append(0, (np.arange(cells) + 0.5) / cells), np.append(0.5, np.full(cells, 0.5 / cells))
 
 
-def make_prior(settings: Settings, response: Response, p: int, plug_ins: PlugIns) -> Prior:
-    """With λ = 0 until it is estimated."""
-    preset, size = resolve(settings), size_cap(settings, response.dof, p)
+def make_prior(
+    settings: Settings, response: Response, p: int, plug_ins: PlugIns, searched: int | None = None
+) -> Prior:
+    """With η = 0, among ``p`` columns of which ``searched`` can enter a model."""
+    preset, size = resolve(settings), size_cap(settings, response.dof, searched or p)
     if isinstance(settings.sigma2, float):
         sigma2 = settings.sigma2 / response.norm**2
     else:
         sigma2 = plug_ins.sigma2 if preset.sigma2 == "lasso" else ESTIMATE
-    return Prior(
-        lam=settings.lam or 0.0,
+    likelihood = Gaussian(
         phi=min(plug_ins.phi, preset.phi_cap) if settings.phi is None else settings.phi,
         alpha=settings.alpha,
         g=ESTIMATE if settings.g is None else settings.g,
         sigma2=sigma2,
         dof=float(response.dof),
-        log_size=log_size_weights(p, size, preset.a, settings.c) - log_binomials(p, size),
     )
+    cost = math.log(settings.c) + (SIZE_COST if preset.a is None else preset.a * math.log(p))
+    lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
+    models = ModelPrior.uniform(p, size, cost, paper=preset.eta == "paper")
+    return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import threading
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.tasks import worker_threads
-from ecap_dask.kernels.lanes import aligned, padded
+from ecap_dask.kernels.lanes import padded
 from ecap_dask.model.columns import Response
+from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.working_set import WorkingSet, build_working_set
-from ecap_dask.pipeline.passes import missing_code
+from ecap_dask.pipeline.passes import missing_code, read_columns
 
 # Shares of the memory budget. Building a working set takes up to 2.5 times its size.
 WORKING_SET_SHARE, CACHE_SHARE = 0.35, 0.25
@@ -34,6 +34,7 @@ class _Slot:
         self.token = token or uuid.uuid4().hex
         self.lock = threading.Lock()
         self.space: WorkingSet | None = None
+        self.whitened: dict[float, WorkingSet] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received_slot, (self.token,)
@@ -51,8 +52,12 @@ class Problem:
     matrix: Matrix
     rows: np.ndarray
     response: Response
+    contrasts: Contrasts
     members: np.ndarray
     n_candidates: int
+    """Those that can enter a model."""
+    p: int
+    """Those that the prior counts."""
     representatives: np.ndarray | None
     """Members that stand for all candidates in draws from the prior; None if all are members."""
     cache_bytes: int = field(compare=False)
@@ -62,10 +67,23 @@ class Problem:
     def space(self) -> WorkingSet:
         with self._slot.lock:
             if self._slot.space is None:
+                columns = self.members if self.representatives is None else np.arange(len(self.members))
+                raw = read_columns(self.matrix, self.rows, columns)
                 self._slot.space = build_working_set(
-                    self._read(), self.members, self.response, missing_code(self.matrix)
+                    raw, self.members, self.response, self.contrasts, missing_code(self.matrix)
                 )
             return self._slot.space
+
+    def whitened(self, share: float) -> WorkingSet:
+        """The working set under a background. The last one asked for is kept."""
+        space = self.space
+        if share == 0:
+            return space
+        with self._slot.lock:
+            if share not in self._slot.whitened:
+                self._slot.whitened.clear()
+                self._slot.whitened[share] = space.whitened(share)
+            return self._slot.whitened[share]
 
     @property
     def population(self) -> np.ndarray:
@@ -78,18 +96,9 @@ class Problem:
     def cache_bytes_per_task(self) -> int:
         return self.cache_bytes // worker_threads()
 
-    def release(self) -> None:
-        self._slot.space = None
+    def with_members(self, members: np.ndarray) -> Problem:
+        """Other columns of the same matrix."""
+        return replace(self, members=members, _slot=_Slot())
 
-    def _read(self) -> np.ndarray:
-        columns = self.members if self.representatives is None else np.arange(len(self.members))
-        raw = aligned(len(columns), padded(len(self.rows)))
-        rows = slice(None) if len(self.rows) == self.matrix.shape[0] else self.rows
-        edges = np.flatnonzero(np.diff(columns // self.matrix.chunk_columns, prepend=-1, append=-1))
-        for start, stop in pairwise(edges):
-            wanted = columns[start:stop]
-            block = self.matrix.read(int(wanted[0]), int(wanted[-1]) + 1)[rows].T
-            raw[start:stop, : len(self.rows)] = (
-                block if len(block) == len(wanted) else block[wanted - wanted[0]]
-            )
-        return raw
+    def release(self) -> None:
+        self._slot.space, self._slot.whitened = None, {}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.posterior.records import inclusion_probabilities
+from ecap_dask.model.subsets import inclusion_probabilities
 
 COVERAGE = 0.95
 PURITY = 0.5  # the least absolute correlation within a set, as in SuSiE (Wang et al. 2020)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from ecap_dask.errors import EcapError
+from ecap_dask.posterior.kriging import GivenKinship, Kriging, MarkerKinship, NewKinship, Relatedness
 from ecap_dask.posterior.mixtures import central_intervals
 
 _CELLS = 2**20  # of samples by model terms, handled at a time
+_PARTS: dict[str, Any] = {"kriging": Kriging, "marker_kinship": MarkerKinship, "given_kinship": GivenKinship}
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Predictor:
     n_samples: np.ndarray
     to_basis: np.ndarray  # from centred covariates to their orthonormal basis
     response_loadings: np.ndarray  # on that basis
-    term: np.ndarray  # of each column
+    term: np.ndarray  # of each column; −1 for one that is only in the background
     term_weight: np.ndarray  # of each column
     term_loadings: np.ndarray  # (terms, basis)
     models: np.ndarray  # terms, padded with −1
@@ -38,6 +41,13 @@ class Predictor:
     factors: np.ndarray  # (models, width, width)
     sigma2: np.ndarray
     dof: np.ndarray
+    kriging: Kriging | None = None  # for weights or a background
+    marker_kinship: MarkerKinship | None = None
+    given_kinship: GivenKinship | None = None
+
+    @property
+    def takes_kinship(self) -> bool:
+        return self.given_kinship is not None
 
     @property
     def intercept(self) -> float:
@@ -45,46 +55,101 @@ class Predictor:
             self.response_mean - self.column_means @ self.coef - self.covariate_means @ self.covariate_coef
         )
 
-    def predict(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    def predict(
+        self, values: np.ndarray, covariates: np.ndarray, kinship: NewKinship | None = None
+    ) -> np.ndarray:
         """``values`` holds ``columns`` of the new samples; NaN takes the training mean."""
         from_covariates = (covariates - self.covariate_means) @ self.covariate_coef
-        return self.response_mean + self._centred(values) @ self.coef + from_covariates
+        mean = self.response_mean + self._centred(values) @ self.coef + from_covariates
+        return mean + kinship[0] @ self.given_kinship.coef if kinship and self.given_kinship else mean
 
-    def interval(self, values: np.ndarray, covariates: np.ndarray, level: float = 0.95) -> np.ndarray:
-        """Equal-tailed predictive intervals, shape (samples, 2)."""
+    def interval(
+        self,
+        values: np.ndarray,
+        covariates: np.ndarray,
+        level: float = 0.95,
+        kinship: NewKinship | None = None,
+        weights: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Equal-tailed predictive intervals, shape (samples, 2). ``weights`` default to a typical one."""
         if not 0 < level < 1:
             raise EcapError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        out, step = np.empty((len(values), 2)), max(_CELLS // self.models.size, 1)
+        out, step = np.empty((len(values), 2)), max(_CELLS // max(self.models.size, len(self.columns)), 1)
         for start in range(0, len(values), step):
             part = slice(start, start + step)
-            out[part] = self._interval(values[part], covariates[part], level)
+            centres, scales = self._mixture(
+                values[part],
+                covariates[part],
+                kinship and (kinship[0][part], kinship[1][part]),
+                None if weights is None else weights[part],
+            )
+            owner, shares = (
+                np.repeat(np.arange(len(centres)), len(self.weights)),
+                np.tile(self.weights, len(centres)),
+            )
+            out[part] = central_intervals(
+                owner, shares, centres.ravel(), scales.ravel(), float(self.dof), level
+            )
         return self.response_mean + out
 
-    def _interval(self, values: np.ndarray, covariates: np.ndarray, level: float) -> np.ndarray:
-        basis = (covariates - self.covariate_means) @ self.to_basis
-        terms = np.zeros((len(self.term_loadings) + 1, len(values)))  # the last row is for padding
-        np.add.at(terms, self.term, (self._centred(values) * self.term_weight).T)
+    def _mixture(
+        self,
+        values: np.ndarray,
+        covariates: np.ndarray,
+        kinship: NewKinship | None,
+        precisions: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The centres, less the mean response, and the scales; each of shape (samples, models)."""
+        basis, centred = (covariates - self.covariate_means) @ self.to_basis, self._centred(values)
+        terms, own = (
+            np.zeros((len(self.term_loadings) + 1, len(values))),
+            self.term >= 0,
+        )  # the last row is for padding
+        np.add.at(terms, self.term[own], (centred[:, own] * self.term_weight[own]).T)
         terms[:-1] -= self.term_loadings @ basis.T
-        inputs = terms[self.models]
-        centres = np.einsum("mwn,mw->nm", inputs, self.means) + (basis @ self.response_loadings)[:, None]
-        leverage = 1 + 1 / self.n_samples + (basis**2).sum(axis=1)
-        variances = (
-            np.outer(leverage, self.sigma2) + ((self.factors.swapaxes(1, 2) @ inputs) ** 2).sum(axis=1).T
-        )
-        owner, weights = (
-            np.repeat(np.arange(len(values)), len(self.weights)),
-            np.tile(self.weights, len(values)),
-        )
-        return central_intervals(
-            owner, weights, centres.ravel(), np.sqrt(variances).ravel(), float(self.dof), level
-        )
+        centres = np.tile((basis @ self.response_loadings)[:, None], len(self.models))
+        basis = np.column_stack([np.full(len(values), self.n_samples**-0.5), basis])
+        inputs, variances = terms[self.models], np.outer(1 + (basis**2).sum(axis=1), self.sigma2)
+        if self.kriging:
+            for models, weights, variance in self.kriging.by_share(
+                self._relate(centred, basis, kinship), basis, precisions
+            ):
+                inputs[models] -= np.pad(self.kriging.terms @ weights.T, ((0, 1), (0, 0)))[
+                    self.models[models]
+                ]
+                centres[:, models] += (weights @ self.kriging.response)[:, None]
+                variances[:, models] = np.outer(variance, self.sigma2[models])
+        centres += np.einsum("mwn,mw->nm", inputs, self.means)
+        variances += ((self.factors.swapaxes(1, 2) @ inputs) ** 2).sum(axis=1).T
+        if self.kriging:  # it holds only the leading contrasts of a large kinship, and the mean holds all
+            centres += (
+                self.predict(values, covariates, kinship) - self.response_mean - centres @ self.weights
+            )[:, None]
+        return centres, np.sqrt(variances)
+
+    def _relate(self, centred: np.ndarray, basis: np.ndarray, kinship: NewKinship | None) -> Relatedness:
+        if self.marker_kinship:
+            return self.marker_kinship.relate(centred, basis)
+        if self.given_kinship:
+            return self.given_kinship.relate(kinship, basis)
+        return Relatedness(np.zeros((len(basis), 0)), np.zeros(len(basis)))
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(values), 0.0, values - self.column_means)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+        arrays = {name: value for name, value in vars(self).items() if name not in _PARTS}
+        for name in _PARTS:
+            if part := getattr(self, name):
+                arrays |= {f"{name}/{key}": value for key, value in part._asdict().items()}
+        return {name: np.asarray(value) for name, value in arrays.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Predictor:
-        return cls(**{field.name: np.asarray(arrays[field.name]) for field in fields(cls)})
+        values: dict[str, Any] = {
+            field.name: np.asarray(arrays[field.name]) for field in fields(cls) if field.name not in _PARTS
+        }
+        for name, kind in _PARTS.items():
+            if f"{name}/{kind._fields[0]}" in arrays:
+                values[name] = kind(*(np.asarray(arrays[f"{name}/{key}"]) for key in kind._fields))
+        return cls(**values)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.model.subsets import first_occurrences, model_sizes, stack_models, trim
+from ecap_dask.model.subsets import first_occurrences, stack_models, trim
 
 DEPTH = 20.0  # a model this far below the best has two billionths of its probability
 CAPACITY = 200_000
@@ -20,7 +20,7 @@ class Record(NamedTuple):
 
     models: np.ndarray  # one in each row: sorted columns of X, padded with −1
     scores: np.ndarray
-    finders: np.ndarray  # bits that say who scored each model; a union ORs them
+    finders: np.ndarray  # a bit for each of eight teams of chains, set if it scored the model
 
     def only(self, rows: slice | np.ndarray) -> Record:
         return Record(trim(self.models[rows]), self.scores[rows], self.finders[rows])
@@ -31,9 +31,8 @@ class Record(NamedTuple):
     def found_by(self, finder: int) -> Record:
         return self._replace(finders=np.full(len(self.scores), finder, np.uint8))
 
-    def half(self, number: int) -> Record:
-        """The models that half 0 or half 1 of the chains scored."""
-        return self.only(np.flatnonzero(self.finders & (1 << number)))
+    def found_by_any(self, finders: int) -> Record:
+        return self.only(np.flatnonzero(self.finders & finders))
 
     def within(self, members: np.ndarray) -> Record:
         """The models that use no other columns than these."""
@@ -84,8 +83,3 @@ def _fold_repeats(first: np.ndarray, scores: np.ndarray, finders: np.ndarray) ->
         # Chains order a model's features differently, so their scores can differ in the last bit.
         scores[first[row]] = max(scores[first[row]], scores[row])
         finders[first[row]] |= finders[row]
-
-
-def inclusion_probabilities(models: np.ndarray, probabilities: np.ndarray, p: int) -> np.ndarray:
-    weights = np.repeat(probabilities, model_sizes(models))
-    return np.minimum(np.bincount(models[models >= 0], weights, minlength=p), 1.0)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ecap_dask.messages import counted, in_words, shorten
-from ecap_dask.results.fields import CredibleSet, CvData, FitData
+from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData
 from ecap_dask.results.text import number, probability
 
 SURE = 0.95
 SETS_IN_WORDS = 3
+_WORTH_MENTION = math.log(3)
 
 
 def headline(outcome: FitData | CvData) -> str:
@@ -58,10 +61,73 @@ def spread_sets(result: FitData) -> list[tuple[int, CredibleSet]]:
 def search_in_words(result: FitData) -> str:
     search = result.diagnostics
     text = f"{search.chains_finding_best} of {counted(search.n_chains, 'chain')} found the best model"
-    if search.half_difference is not None:
+    if search.markov_steps:
+        text += (
+            f", and no probability has a Monte Carlo error above {max(search.monte_carlo_error, 0.001):.3f}"
+        )
+    elif search.half_difference is not None:
         gap = max(search.half_difference, 0.001)
         text += f", and their two halves differ by at most {gap:.3f} in any probability"
     return f"{text}."
+
+
+def eta_in_words(result: FitData) -> str:
+    evidence = result.eta_evidence
+    if math.isnan(result.eta):
+        return "The paper's prior on models was used, in which λ also weighs their correlation."
+    if evidence is None:
+        if result.resolved["eta"] != "auto":
+            return f"η was fixed at {result.eta:g}."
+        return "The prior was not adapted to correlation (η = 0): " + (
+            "see the notes on the data."
+            if any("eta = 0" in notice for notice in result.notices)
+            else "the leading features are too few, or about as correlated as features picked at random."
+        )
+    finding = f"{'more' if result.eta > 0 else 'less'} correlated than chance"
+    if evidence.log_bayes_factor < _WORTH_MENTION:
+        finding = "not clearly more or less correlated than chance"
+    figures = f"η = {result.eta:.1f}, {_bayes_factor(evidence)} against η = 0"
+    return f"The selected features are {finding} ({figures})."
+
+
+def lambda_in_words(result: FitData) -> str:
+    curve = result.lambda_curve
+    if curve is None:
+        return f"λ was fixed at {result.lam:g}."
+    finding = f"Correlated features have {'similar' if result.lam > 0 else 'opposing'} coefficients"
+    if curve.flat or abs(result.lam) < 0.5:
+        finding = "The data say little on whether correlated features have similar coefficients"
+    times = _times(-curve.log_marginal.min())
+    return f"{finding} (λ = {result.lam:.1f}; the best value is {times} times as likely as the worst)."
+
+
+def variance_in_words(result: FitData) -> str:
+    """Empty for a result that has no shares."""
+    shares, evidence = result.variance_shares, result.background_evidence
+    if not shares:
+        return ""
+    text = f"Shares of variance, after covariates: selected and probable features {shares['features']:.0%}, "
+    if result.background or evidence:
+        text += f"a background of many small effects {shares['background']:.0%}, "
+    text += f"noise {shares['noise']:.0%}."
+    if evidence:
+        verdict = "cannot tell whether there is a background"
+        if abs(evidence.log_bayes_factor) >= _WORTH_MENTION:
+            verdict = (
+                "favour a background" if evidence.log_bayes_factor > 0 else "favour having no background"
+            )
+        text += f" The data {verdict} (h = {result.background:.2f}, {_bayes_factor(evidence)})."
+    return text
+
+
+def _bayes_factor(evidence: Evidence) -> str:
+    return f"Bayes factor {_times(evidence.log_bayes_factor)}"
+
+
+def _times(log_ratio: float) -> str:
+    if abs(log_ratio) > math.log(1000):
+        return "over 1,000" if log_ratio > 0 else "under 0.001"
+    return number(math.exp(log_ratio))
 
 
 def _is(how_many: int) -> str:

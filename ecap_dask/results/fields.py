@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,9 +34,19 @@ class LambdaCurve:
     log_marginal: np.ndarray
     effective_sample_size: float
     sampled_share: float
-    """The part of the marginal likelihood at λ̂ that was sampled rather than summed exactly."""
+    """The part of the marginal likelihood that was sampled rather than summed exactly."""
     at_edge: bool
     flat: bool
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The posterior of a parameter whose prior has half its weight on 0."""
+
+    grid: list[float]
+    probabilities: list[float]
+    log_bayes_factor: float
+    """For a value other than 0."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,11 @@ class Diagnostics:
     out_of_core: bool
     partial: bool = False
     """True when fewer chains were merged than were asked for."""
+    monte_carlo_error: float = math.nan
+    """The largest of any inclusion probability."""
+    outside_record: float = 0.0
+    """The probability of the models that only the Markov chains saw."""
+    markov_steps: int = 0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -98,6 +114,19 @@ class FitData:
     warnings: list[str]
     """Reasons to doubt the answer, each with its cure."""
     versions: dict[str, str]
+    # The defaults below are for results of release 0.2.0.
+    eta: float = math.nan
+    """The posterior mean; NaN under the paper's prior."""
+    eta_evidence: Evidence | None = None
+    """None unless η was averaged over."""
+    background: float = 0.0
+    """The posterior mean of h."""
+    background_evidence: Evidence | None = None
+    variance_shares: dict[str, float] = field(default_factory=dict)
+    """Of the ``features`` in the model, the ``background`` and the ``noise``, beside the covariates."""
+    probability_of_any_effect: float = math.nan
+    log_bayes_factor: float = math.nan
+    """Of any effect against none."""
 
     @property
     def selected(self) -> list[str]:

@@ -23,12 +23,12 @@ from ecap_dask.atomic import replacing_file, replacing_files
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
-from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
+from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, Evidence, FitData, LambdaCurve
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REPORT = "report.html"
 FAILURES = "failures.json"
 """Beside the folders of several responses: the reason for each that has none."""
@@ -58,6 +58,8 @@ CV = Kind(
 
 _FIT_ARRAYS = ("map_model", "chain_best", "leading", "leading_correlation", "leading_half_pips")
 _FIT_FIELDS = ("response", "phi", "sigma2", "intercept", "covariate_coef", "n_candidates")
+_ADDED_FIELDS = ("eta", "background", "variance_shares", "probability_of_any_effect", "log_bayes_factor")
+_EVIDENCE = ("eta_evidence", "background_evidence")
 _FIT_NOTES = ("resolved", "notices", "warnings", "versions")
 _CURVE_FIELDS = ("effective_sample_size", "sampled_share", "at_edge", "flat")
 _CV_TABLES = ("splits", "predictions", "frequencies")
@@ -96,6 +98,7 @@ def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
         "partial": result.diagnostics.partial,
         "lambda": result.lam,
         **_pick(vars(result), _FIT_FIELDS),
+        **{name: getattr(result, name) for name in _ADDED_FIELDS + _EVIDENCE},
         "map_model": names[result.map_model],
         "credible_sets": [
             {**vars(found), "features": names[found.features], "indices": found.features}
@@ -131,6 +134,9 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
                 _, kind, key = name.split("/", 2)
                 arrays.setdefault(kind, {})[key] = array
         curve = summary["lambda_curve"]
+        evidence: dict[str, Any] = {
+            name: summary.get(name) and Evidence(**summary[name]) for name in _EVIDENCE
+        }
         return FitData(
             **_pick(summary, _FIT_FIELDS + _FIT_NOTES),
             **_pick(members, ("features", "samples", *_FIT_ARRAYS)),
@@ -141,10 +147,14 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             ],
             lam=summary["lambda"],
             lambda_curve=curve and LambdaCurve(*members["lambda_curve"], **_pick(curve, _CURVE_FIELDS)),
-            diagnostics=Diagnostics(**summary["diagnostics"]),
+            **_pick_present(summary, _ADDED_FIELDS),
+            **evidence,
+            diagnostics=Diagnostics(
+                **summary["diagnostics"] | _pick_present(summary["diagnostics"], ["monte_carlo_error"])
+            ),
             predictors={kind: Predictor.from_arrays(parts) for kind, parts in arrays.items()},
             covariates=CovariateCoding.from_json(summary["covariates"]),
-            settings=Settings(**summary["settings"]),
+            settings=_settings(summary),
         )
 
 
@@ -161,7 +171,7 @@ def read_cv(folder: str | os.PathLike[str]) -> CvData:
         return CvData(
             **_pick(summary, _CV_FIELDS),
             **_pick(members, _CV_TABLES),
-            settings=Settings(**summary["settings"]),
+            settings=_settings(summary),
         )
 
 
@@ -254,9 +264,19 @@ def _is_response_folder(place: Path) -> bool:
     return False
 
 
+def _settings(summary: Mapping[str, Any]) -> Settings:
+    """Format 1 knew only the paper's prior on models, and no background."""
+    return Settings(**{"eta": "paper", "background": "none", **summary["settings"]})
+
+
 def _pick(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """These entries of ``source``. None becomes NaN, since JSON writes NaN as null."""
     return {name: math.nan if source[name] is None else source[name] for name in names}
+
+
+def _pick_present(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """For fields that an older format lacks."""
+    return _pick(source, [name for name in names if name in source])
 
 
 def _write(

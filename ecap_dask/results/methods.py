@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results.fields import CvData, FitData
 
@@ -55,6 +57,21 @@ def _data(result: FitData) -> list[str]:
 def _prior(result: FitData) -> list[str]:
     settings = result.settings
     lam = "fixed at" if result.lambda_curve is None else "estimated by maximum marginal likelihood as"
+    if result.lambda_curve and result.resolved["lambda_sampler"] == "posterior":
+        lam = "averaged over, with posterior mean"
+    departures = []
+    if not math.isnan(result.eta):
+        eta = "averaged over, with posterior mean" if result.eta_evidence else "set to"
+        departures.append(
+            "Unlike the original, the prior on models was proportional to det(R + 0.1 I)^(−η/2) within each "
+            f"size, for their correlation matrix R, with η {eta} {result.eta:.1f}."
+        )
+    if result.background or result.background_evidence:
+        share = "averaged over, with posterior mean" if result.background_evidence else "fixed at"
+        departures.append(
+            "A random effect with the covariance of a kinship matrix stood for many small effects; its share "
+            f"of the remaining variance was {share} {result.background:.2f}."
+        )
     noise = _NOISE.get(result.resolved["sigma2"], f"fixed at {result.sigma2:g}")
     g = (
         "estimated for each model by local empirical Bayes"
@@ -67,6 +84,7 @@ def _prior(result: FitData) -> list[str]:
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
         f"a = {result.resolved['a']:.3g} and c = {settings.c:g}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",
+        *departures,
     ]
 
 
@@ -77,8 +95,11 @@ def _search(result: FitData) -> list[str]:
         "map": "the model with the highest posterior probability",
         "fdr": f"the most probable features, at a Bayesian false discovery rate of {settings.fdr:g}",
     }[settings.rule]
+    rest = "posterior probabilities were normalised over the models found"
+    if result.diagnostics.markov_steps:
+        rest = f"{result.diagnostics.markov_steps:,} Markov chain steps stood for the models not found"
     return [
         f"Models were explored by {counted(result.diagnostics.n_chains, 'independent chain')} of "
-        f"{_SEARCHES[settings.search]}, and posterior probabilities were normalised over the models found.",
+        f"{_SEARCHES[settings.search]}, and {rest}.",
         f"We selected {rule}.",
     ]

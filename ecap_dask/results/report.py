@@ -103,7 +103,14 @@ def notebook_html(outcome: FitData | CvData) -> str:
 def _fit_context(result: FitData) -> dict[str, Any]:
     figures = (
         *(inclusion.inclusion, posterior.coefficients, posterior.models, posterior.correlation),
-        *(checks.lambda_curve, checks.chains, checks.agreement, checks.residuals),
+        *(
+            checks.lambda_curve,
+            checks.eta_evidence,
+            checks.background_evidence,
+            checks.chains,
+            checks.agreement,
+            checks.residuals,
+        ),
     )
     kinds = list(tables.CONDITION) if result.selected else ["average"]
     statuses = result.features["status"].value_counts()

@@ -17,7 +17,7 @@ def number(value: float | None) -> str:
 
 
 def probability(value: float) -> str:
-    """Never 0 or 1: a search that leaves models unseen cannot be certain."""
+    """Never 0 or 1: no model of data is certain."""
     return ">0.999" if value >= 0.9995 else "<0.001" if value < 0.0005 else f"{value:.3f}"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -117,7 +118,18 @@ class Workspace:
                 self._refuse([*different_run, *different_answer], work_is_kept=not different_run)
             if not different_run and (data or not may_replace):
                 earlier = {} if old.get("withdrawn") else old["options"]
-                new = {"data": data or old["data"], "settings": old["settings"], "options": earlier | options}
+                new = {
+                    "data": data or old["data"],
+                    "settings": search_settings(seeded),
+                    "options": earlier | options,
+                }
+                if "eta" not in old["settings"]:
+                    logging.getLogger("ecap_dask").info(
+                        "%s was begun by ecap-dask 0.2.0 or earlier, whose model differs. Its column "
+                        "statistics are reused; its chains and splits are computed again, so that no two "
+                        "models are mixed.",
+                        self.out,
+                    )
                 if new != old:
                     write_document(self._manifest, new)
                     self._fallback = old

@@ -78,7 +78,7 @@ def test_a_signal_stops_a_run_in_good_order(ecap, number):
         text=True,
         preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # in case the tests run under nohup
     ) as run:
-        next(line for line in run.stderr if "Importance sampling" in line)
+        next(line for line in run.stderr if "Local search" in line)
         time.sleep(0.5)  # into the chains; Python drops an interrupt that meets a kernel being loaded
         run.send_signal(number)
         said = run.stderr.read()

@@ -1,20 +1,30 @@
-import numpy as np
 import pytest
 
-from ecap_dask.model.columns import pad_rows, project_response
-from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
-from ecap_dask.model.working_set import build_working_set
-from ecap_dask.pipeline.presets import make_prior
+from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.fit import prepare
 from ecap_dask.settings import Settings
 
 
 @pytest.fixture
-def posterior():
-    """The working set and the prior for raw data."""
+def joint():
+    """The posterior density for raw data; under the paper's prior on models, unless told otherwise."""
 
     def build(X, y, **settings):
-        response, p = project_response(y, np.empty((len(y), 0))), X.shape[1]
-        prior = make_prior(Settings(a=0.05, **settings), response, p, PlugIns(1.0, 0.0, np.zeros(0)))
-        return build_working_set(pad_rows(X.T), np.arange(p), response), prior
+        settings = Settings(
+            **{"a": 0.05, "lam": 0.0, "eta": "paper", "background": "none", "seed": 0, **settings}
+        )
+        return prepare(from_arrays(X, y), settings, Runner()).target.joint
+
+    return build
+
+
+@pytest.fixture
+def posterior(joint):
+    """Its working set and its prior."""
+
+    def build(X, y, **settings):
+        found = joint(X, y, **settings)
+        return found.space, found.prior
 
     return build

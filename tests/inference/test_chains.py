@@ -5,8 +5,8 @@ from ecap_dask.inference.rss_gains import least_squares, rss_gains
 from ecap_dask.inference.shotgun import Schedule, run_chain
 from ecap_dask.inference.starts import choose_start
 from ecap_dask.model.gram import move_residuals, new_gram_cache, new_residuals, rank
-from ecap_dask.model.subsets import distinct
-from ecap_dask.posterior.records import inclusion_probabilities, merge
+from ecap_dask.model.subsets import distinct, inclusion_probabilities
+from ecap_dask.posterior.records import merge
 from tests import reference
 
 S5, SSS = Schedule(400, 20, 0.16), Schedule(40, 0, 0.16, swaps=True)

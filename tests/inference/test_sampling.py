@@ -1,17 +1,21 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import softmax
 
-from ecap_dask.inference.sampling import legs, subset_chances
+from ecap_dask.inference.sampling import Leaders, legs, subset_chances
 from tests import reference
 
 
-def frequencies(space, prior, models, subset, seed=0):
-    """Each model's share of 150,000 draws."""
-    chain = legs(space, prior, np.full(1, -1), np.random.default_rng(seed), subset)
-    drawn, counts = np.unique(np.concatenate(list(itertools.islice(chain, 3000))), axis=0, return_counts=True)
+def frequencies(joint, models, subset, count=2000):
+    """Each model's share of ``count`` legs, from a chain that may jump among three models."""
+    space, few = joint.space, np.array([[-1, -1], [0, -1], [0, 1]], np.int32)
+    chain = legs(joint, Leaders(few, softmax(joint.score(few))), None, np.random.default_rng(0), subset)
+    drawn, counts = np.unique(
+        np.concatenate(list(itertools.islice(chain, count))), axis=0, return_counts=True
+    )
     place = {tuple(model): i for i, model in enumerate(models)}
     shares = np.zeros(len(models))
     for model, count in zip(space.to_columns(drawn), counts, strict=True):
@@ -24,26 +28,38 @@ def frequencies(space, prior, models, subset, seed=0):
     [(7, 7, None, 0.5, 100), (9, 2, None, -1.0, 100), (7, 4, 1.5, 1.0, 100), (9, 3, None, 0.5, 4)],
     ids=["every size", "at the size cap", "sigma2 given", "among subsets"],
 )
-def test_draws_follow_the_enumerated_posterior(posterior, p, max_size, sigma2, lam, subset):
+def test_draws_follow_the_enumerated_posterior(joint, p, max_size, sigma2, lam, subset):
     X, y = reference.correlated_data(3, n=30, p=p, coef=(0.8, 0, -0.7, 0, 0.5))
-    space, prior = posterior(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)
+    density = joint(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)
     models, data = reference.all_models(p, max_size), reference.standardised(X, y)
     truth = softmax([reference.score(*data, model, lam, 0.3, sigma2) for model in models])
     assert truth.max() < 0.8
-    assert np.abs(frequencies(space, prior, models, subset) - truth).sum() / 2 < 0.03
+    assert np.abs(frequencies(density, models, subset) - truth).sum() / 2 < 0.03
 
 
-def test_copies_count_and_singular_models_are_never_drawn(posterior):
+def test_copies_count_and_singular_models_are_never_drawn(joint):
     X, y = reference.correlated_data(4, n=30, p=5, coef=(0.6, 0, -0.5))
     X = np.column_stack([X, X[:, 0] + X[:, 2], -2 * X[:, 1], X[:, 1]])
-    space, prior = posterior(X, y, lam=0.0, phi=0.3, max_size=4)
+    density = joint(X, y, lam=0.0, phi=0.3, max_size=4)
     models = [model for model in reference.all_models(6, 4) if not {0, 2, 5} <= set(model)]
     data = reference.standardised(X, y)
     truth = softmax([reference.score(*data, m, 0.0, 0.3, None) + np.log(3) * (1 in m) for m in models])
-    assert np.abs(frequencies(space, prior, models, 100) - truth).sum() / 2 < 0.03
+    assert np.abs(frequencies(density, models, 100) - truth).sum() / 2 < 0.03
+
+
+@pytest.mark.parametrize("subset", [100, 5])
+def test_draws_follow_the_posterior_with_eta_lambda_and_a_background(joint, subset):
+    X, y = reference.correlated_data(5, n=30, p=9, rho=0.8, coef=(0.5, 0.5, 0.5))
+    density = joint(X, y, eta=5.0, lam=None, background=0.3, max_size=3)
+    density = replace(density, shares=np.array([0, 0.3, 0.8]), share_weights=np.full(3, 1 / 3))
+    models = reference.all_models(9, 3)
+    padded = np.array([model + [-1] * (3 - len(model)) for model in models])
+    truth = softmax(density.score(density.space.to_groups(padded)))
+    assert truth.max() < 0.8
+    assert np.abs(frequencies(density, models, subset, 2000 if subset > 9 else 8000) - truth).sum() / 2 < 0.03
 
 
 def test_every_feature_can_join_a_subset():
-    chances = subset_chances(1_000_000, 1024)
-    assert 0 < chances.min() < chances.max() <= 1
+    chances = subset_chances(np.append(np.zeros(999_999), 0.1), 1024)
+    assert 0 < chances.min() < chances[-1] == chances.max() == 1
     assert chances.sum() == pytest.approx(1024, rel=0.05)

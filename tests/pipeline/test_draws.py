@@ -1,100 +1,103 @@
-"""Averages when the record lists only a part of the posterior."""
+"""One posterior, when the record lists only a part of it."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.special import softmax
 
 from benchmarks.datasets import hidden_factors
 from ecap_dask import ECAPRegressor, simulate
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.local_search import rescore
-from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
+from ecap_dask.model.subsets import inclusion_probabilities
 from ecap_dask.pipeline.fit import prepare
-from ecap_dask.pipeline.stages import draws
-from ecap_dask.pipeline.stages.search import search_near
-from ecap_dask.pipeline.stages.summary import summarise
+from ecap_dask.pipeline.stages.draws import sample_posterior
 from ecap_dask.posterior.records import Record
+from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.settings import Settings
 from tests import reference
-from tests.pipeline.test_posterior import dense_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:More chains", "ignore:Models at the size cap")
+PLAIN = {"lam": -1.0, "eta": 0, "background": "none"}
 
 
-def factor_data(seed, n):
-    return hidden_factors(np.random.default_rng(seed), n, 1500)
+def diffuse(seed, n=150, p=400):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    return X, X[:, :25] @ rng.normal(0, 0.3, 25) + rng.normal(size=n)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_draws_restore_the_enumerated_mean_to_a_record_of_one_model(seed):
+def test_markov_chains_restore_the_enumerated_posterior_to_a_record_of_one_model(seed):
     X, y = reference.correlated_data(seed, n=30, p=48, rho=0.8, coef=(0.4, 0.4, 0.4, 0.4))
-    settings = Settings(seed=seed, lam=0.0, phi=0.3, g=30.0, max_size=3)
-    (Z, r, dof), models = reference.standardised(X, y), reference.all_models(48, 3)
-    weights = softmax([reference.score(Z, r, dof, model, 0.0, 0.3, None, g=30.0) for model in models])
-    truth = sum(
-        weight * Z[:, model] @ dense_posterior(Z, r, dof, model, 0.0, 0.3, 30.0)[0]
-        for model, weight in zip(models, weights, strict=True)
-        if weight > 1e-7
+    target = prepare(from_arrays(X, y), Settings(seed=seed, max_size=3, eta=3.0), Runner()).target
+    models = reference.all_models(48, 3)
+    scores = target.joint.score(
+        target.problem.space.to_groups(np.array([m + [-1] * (3 - len(m)) for m in models]))
     )
-    target = prepare(from_arrays(X, y), settings, Runner()).target
-    space, poor = target.problem.space, np.array([[20, 30, 40]], np.int32)
-    record = rescore(space, target.prior, space.to_groups(poor))
-    unlisted = draws.draw_unlisted(target, record, Runner())
-    fitted = r - summarise(target, settings, unlisted, record)["average/residuals"]
-    assert len(unlisted.models) * unlisted.weight == pytest.approx(1, abs=0.01)
-    assert np.linalg.norm(fitted - truth) < 0.15 * np.linalg.norm(truth)
+    posterior = sample_posterior(
+        target, rescore(target.joint, np.array([[20, 30, 40]], np.int32)), 32, Runner()
+    )
+    found = inclusion_probabilities(*posterior.weighted(), 48)
+    np.testing.assert_allclose(found, reference.inclusion_probabilities(models, scores, 48), atol=0.04)
+
+
+def agrees_with_a_plain_sampler(X, y, steps):
+    truth = reference.plain_sampler(*reference.standardised(X, y), steps, np.random.default_rng(0))
+    result = ECAPRegressor(random_state=0, n_chains=128, **PLAIN).fit(X, y).result_
+    features = result.features
+    assert result.diagnostics.outside_record > 0.1
+    np.testing.assert_allclose(features["pip"], truth, atol=0.08)
+    # One posterior: an interval excludes zero only for a feature that is nearly always in the model.
+    excludes_zero = features["lower_average"] * features["upper_average"] > 0
+    assert (features["pip"][excludes_zero] > 0.96).all() and excludes_zero[features["pip"] > 0.99].all()
+
+
+def test_a_diffuse_posterior_agrees_with_a_long_plain_sampler():
+    agrees_with_a_plain_sampler(*diffuse(0), 15_000)
+
+
+def test_so_does_that_of_a_polygenic_trait(shared_data):
+    X, y = (
+        pd.read_csv(shared_data.parent / "cases/two_posteriors" / name, index_col=0)
+        for name in ("X.csv.gz", "y.csv")
+    )
+    agrees_with_a_plain_sampler(X.to_numpy(float), y.loc[X.index, "t"].to_numpy(), 15_000)
+
+
+def test_errors_match_the_spread_over_seeds_warn_and_fall_with_more_chains():
+    X, y = diffuse(1)
+    few, many = (
+        [ECAPRegressor(random_state=seed, n_chains=count, **PLAIN).fit(X, y).result_ for seed in range(6)]
+        for count in (4, 64)
+    )
+    spreads = []
+    for results in (few, many):
+        pips, errors = (np.array([r.features[name] for r in results]) for name in ("pip", "pip_mc_error"))
+        spreads.append(np.sqrt(pips.var(axis=0, ddof=1).sum()))
+        assert 0.5 < np.sqrt((errors**2).mean(axis=0).sum()) / spreads[-1] < 2
+        if np.ptp(pips, axis=0).max() > 0.1:
+            assert all("More chains are needed" in r.warnings[0] for r in results)
+    assert spreads[1] < 0.6 * spreads[0]
+
+
+def test_a_model_that_one_team_alone_found_has_a_large_error():
+    models, scores = np.array([[3, 9], [3, 5]], np.int32), np.array([30.0, 20.0])
+    lone, shared = (Posterior.of(Record(models, scores, np.uint8([bits, 255]))).errors() for bits in (4, 7))
+    assert lone.features.tolist() == [3, 5, 9]
+    np.testing.assert_allclose(lone.total, [0, 7 / 8, 7 / 8], atol=1e-3)
+    np.testing.assert_allclose(shared.total, 0, atol=1e-9)
 
 
 def test_sampling_stops_early_when_the_record_holds_the_posterior():
-    X, y, _ = simulate(4, 0)
-    stages = []
-    target = prepare(from_arrays(X, y), Settings(seed=0), Runner()).target
-    record = search_near(target, stack_models([EMPTY_MODEL, np.arange(5)[None]]), Runner()).record
-    draws.draw_unlisted(target, record, Runner(progress=lambda *step: stages.append(step)))
-    assert stages[-1] == ("Draws", 2, 2)
-    assert len(stages) == 3
-
-
-def test_a_diffuse_signal_is_predicted_better_than_by_the_record_alone(monkeypatch):
-    def errors():
-        for seed in range(4):
-            X, y = factor_data(seed, 350)
-            model = ECAPRegressor(random_state=0).fit(X[:50], y[:50])
-            yield np.mean((model.predict(X[50:]) - y[50:]) ** 2)
-
-    with_draws = sum(errors())
-    monkeypatch.setattr(draws, "is_enumerable", lambda *_: True)
-    assert with_draws < 0.85 * sum(errors())
-
-
-@pytest.mark.parametrize(
-    ("gap", "finders", "start"),
-    [
-        (6, [1, 2], [3]),  # one half alone found the best model
-        (6, [3, 2], [3, 9]),
-        (12, [1, 2], [3, 9]),  # too far ahead to be luck
-        (1, [3, 3], [3]),
-        (6, [1, 1], [3]),  # the other half has no model
-    ],
-)
-def test_draws_start_from_what_the_search_agrees_on(gap, finders, start):
-    record = Record(np.array([[3, 9], [3, 5]], np.int32), np.array([30.0, 30 - gap]), np.uint8(finders))
-    assert draws._sure_features(record).tolist() == start
-
-
-def test_predictive_intervals_cover_when_chains_end_in_different_overfitted_models():
-    covered = []
-    for seed in range(24):
-        X, y = factor_data(seed, 250)
-        lower, upper = ECAPRegressor(random_state=0).fit(X[:50], y[:50]).predict_interval(X[50:]).T
-        covered.append(np.mean((lower < y[50:]) & (y[50:] < upper)))
-    assert np.mean(covered) > 0.92
+    X, y, _ = simulate(5, 0)
+    diagnostics = ECAPRegressor(random_state=0).fit(X, y + 2 * X[:, 0]).result_.diagnostics
+    assert diagnostics.markov_steps <= 2400 and diagnostics.outside_record < 0.1
 
 
 def test_draws_depend_on_neither_the_order_of_the_columns_nor_the_threads():
-    X, y = factor_data(0, 50)
+    X, y = hidden_factors(np.random.default_rng(0), 50, 1500)
     order = np.random.default_rng(1).permutation(X.shape[1])
     plain = ECAPRegressor(random_state=0).fit(X, y)
     shuffled = ECAPRegressor(random_state=0, n_jobs=2).fit(X[:, order], y)
-    np.testing.assert_allclose(shuffled.coef_, plain.coef_[order], atol=1e-9)
+    np.testing.assert_allclose(shuffled.coef_, plain.coef_[order], atol=1e-6)

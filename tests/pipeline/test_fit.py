@@ -93,12 +93,25 @@ def test_warnings_name_what_to_doubt():
     assert "linear and Gaussian" in fit(X, y > 0).warnings[-1]
 
 
-def test_screening_equals_a_fit_to_the_kept_columns():
+def test_screening_only_saves_time():
     X, y = planted(4)
     kept = np.sort(np.argsort(-np.abs(np.corrcoef(X.T, y)[-1, :-1]))[:30])
-    screened = fit(X, y, screen=30)
+    screened, whole = fit(X, y, screen=30), fit(X, y)
     assert np.flatnonzero(screened.features["status"] == "candidate").tolist() == kept.tolist()
-    np.testing.assert_allclose(screened.features["pip"][kept], fit(X[:, kept], y).features["pip"], atol=1e-9)
+    assert screened.models["log_posterior"][0] == pytest.approx(whole.models["log_posterior"][0])
+    np.testing.assert_allclose(screened.features["pip"][kept], whole.features["pip"][kept], atol=0.03)
+
+
+def test_the_paper_preset_counts_only_what_screening_kept_and_warns():
+    X, y = planted(4)
+    screened = fit(X, y, screen=30, preset="paper", n_chains=2)
+    kept = screened.features["status"] == "candidate"
+    np.testing.assert_allclose(
+        screened.features["pip"][kept],
+        fit(X[:, kept], y, preset="paper", n_chains=2).features["pip"],
+        atol=1e-9,
+    )
+    assert any("can select pure noise" in warning for warning in screened.warnings)
 
 
 def test_responses_fitted_together_equal_those_fitted_alone():
@@ -115,7 +128,7 @@ def test_responses_fitted_together_equal_those_fitted_alone():
 @pytest.mark.parametrize("case", [2, 4, 5])
 def test_rounds_give_the_posterior_that_memory_gives(case):
     X, y, _ = simulate(case, 0, p=3000)
-    whole, rounds = fit(X, y), fit(X, y, memory="2MB")
+    whole, rounds = fit(X, y, eta=0), fit(X, y, eta=0, memory="2MB")
     assert rounds.diagnostics.out_of_core and not whole.diagnostics.out_of_core
     assert rounds.diagnostics.working_set < 900 and rounds.n_candidates == 3000
     np.testing.assert_allclose(rounds.features["pip"], whole.features["pip"], atol=0.08)

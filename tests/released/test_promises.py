@@ -90,6 +90,7 @@ def test_a_store_a_result_and_a_cross_validation_open_whole(released):
 def test_a_stopped_run_ends_as_a_fresh_one_does(released, command, folder, output):
     log = run(f"{command} {FIT} --out {folder}").stderr
     run(f"{command} {FIT} --out fresh")
+    assert "computed again, so that no two models are mixed" in log
     assert "Column statistics: 1 of 1 taken from checkpoints" in log
     pd.testing.assert_frame_equal(table(f"{folder}/{output}"), table(f"fresh/{output}"), rtol=1e-6, atol=1e-9)
 

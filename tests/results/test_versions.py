@@ -37,7 +37,7 @@ def test_the_fit_opens_whole(folder):
     assert result.features["chromosome"].tolist() == ["1"] * 5 + ["X"] * 5
     for name in ("features", "models", "samples"):
         assert_numbers_are_those_of(folder / f"{name}.tsv", getattr(result, name))
-    assert report_html(result, load_cv(folder)).count("<svg") == 9
+    assert report_html(result, load_cv(folder)).count("<svg") == 9 + bool(result.eta_evidence)
 
 
 @pytest.mark.parametrize("prediction", ["average", "selected"])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.model.gaussian.score import RSS_FLOOR, score_models
-from ecap_dask.model.prior import CONDITION_LIMIT, Prior
+from ecap_dask.model.gaussian.score import RSS_FLOOR, Gaussian
+from ecap_dask.model.prior import CONDITION_LIMIT
 from ecap_dask.model.subsets import model_sizes
 
 
@@ -24,35 +24,40 @@ class Coefficients(NamedTuple):
     sigma2: np.ndarray
 
 
-def degrees_of_freedom(prior: Prior) -> float:
-    return np.inf if prior.sigma2 > 0 else prior.alpha * prior.dof
+def degrees_of_freedom(likelihood: Gaussian) -> float:
+    return np.inf if likelihood.sigma2 > 0 else likelihood.alpha * likelihood.dof
 
 
 def coefficient_posterior(
-    columns: np.ndarray, xy: np.ndarray, models: np.ndarray, prior: Prior
+    columns: np.ndarray,
+    xy: np.ndarray,
+    models: np.ndarray,
+    likelihood: Gaussian,
+    lams: np.ndarray,
+    g: np.ndarray,
 ) -> Coefficients:
-    """A selection rule can pick a model that the prior rules out. It gets least squares if singular."""
+    """Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g."""
     count, width = models.shape
     sizes = model_sizes(models)
-    scores = score_models(columns, xy, models, prior._replace(log_size=np.zeros(width + 1)))
     means, factors, q = np.zeros((count, width)), np.zeros((count, width, width)), np.ones(count)
     for size in np.unique(sizes[sizes > 0]):
         rows = np.flatnonzero(sizes == size)
-        features = models[rows, :size]
+        features, lam = models[rows, :size], lams[rows, None]
         d, vectors = np.linalg.eigh(_grams(columns, features))
         spanned = d * CONDITION_LIMIT > d[:, -1:]
         d = np.where(spanned, d, 1.0)
         theta = spanned * np.einsum("mij,mi->mj", vectors, xy[features]) / d
-        k = (1 / d).sum(axis=1, keepdims=True) / (d**prior.lam).sum(axis=1, keepdims=True)
-        to_prior = 1 / (1 + scores.g[rows] * prior.alpha * k * d ** (prior.lam + 1))
-        to_prior *= np.isfinite(scores.log_posterior[rows])
+        k = (1 / d).sum(axis=1, keepdims=True) / (d**lam).sum(axis=1, keepdims=True)
+        to_prior = 1 / (1 + g[rows, None] * likelihood.alpha * k * d ** (lam + 1))
         z2 = theta**2 * d
-        q[rows] = np.maximum(1 - z2.sum(axis=1), RSS_FLOOR) + (1 - prior.phi) ** 2 * (z2 * to_prior).sum(
+        q[rows] = np.maximum(1 - z2.sum(axis=1), RSS_FLOOR) + (1 - likelihood.phi) ** 2 * (z2 * to_prior).sum(
             axis=1
         )
-        means[rows, :size] = np.einsum("mij,mj->mi", vectors, theta * (1 - (1 - prior.phi) * to_prior))
-        factors[rows, :size, :size] = vectors * np.sqrt(spanned * (1 - to_prior) / (prior.alpha * d))[:, None]
-    sigma2 = np.full(count, prior.sigma2) if prior.sigma2 > 0 else q / prior.dof
+        means[rows, :size] = np.einsum("mij,mj->mi", vectors, theta * (1 - (1 - likelihood.phi) * to_prior))
+        factors[rows, :size, :size] = (
+            vectors * np.sqrt(spanned * (1 - to_prior) / (likelihood.alpha * d))[:, None]
+        )
+    sigma2 = np.full(count, likelihood.sigma2) if likelihood.sigma2 > 0 else q / likelihood.dof
     return Coefficients(means, factors * np.sqrt(sigma2)[:, None, None], sigma2)
 
 

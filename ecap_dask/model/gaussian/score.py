@@ -1,4 +1,4 @@
-"""The log posterior of a model, relative to the empty one (the paper's equations 4 and 8).
+"""The log marginal likelihood of a model, relative to the empty one (the paper's equations 4 and 8).
 
 Columns and y have unit length. With d and Γ the eigenvalues and eigenvectors of X_S'X_S:
 
@@ -20,7 +20,6 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
     Lanes,
-    dot,
     exp,
     larger,
     load,
@@ -31,19 +30,29 @@ from ecap_dask.kernels.lanes import (
     store,
     where,
 )
-from ecap_dask.model.gaussian.spectrum import Batch, diagonalise, new_batch, triangle
-from ecap_dask.model.prior import CONDITION_LIMIT, Prior
-from ecap_dask.model.subsets import model_sizes
+from ecap_dask.model.gaussian.spectrum import Batch, diagonalise
+from ecap_dask.model.prior import CONDITION_LIMIT
 
 RSS_FLOOR = 1e-13  # rounding error in 1 − Σ z²; keeps an exact fit finite
 _MAX_SPREAD = 1e35  # of g w: eight such factors still multiply without overflow
 _REFINEMENTS = 5
 
-SCORE, G, _RSS, _LOG_DETERMINANT, _TRACE, _USABLE = range(6)  # rows of Batch.out
+SCORE, G, _RSS, LOG_DETERMINANT, _TRACE, USABLE = range(6)  # rows of Batch.out
+ESTIMATE = -1.0  # as ``g``: maximise for each model. As ``sigma2``: integrate out.
+
+
+class Gaussian(NamedTuple):
+    """On the scale where y has unit length."""
+
+    phi: float
+    alpha: float
+    g: float
+    sigma2: float
+    dof: float  # n − q
 
 
 @kernel
-def decompose(batch: Batch, size: int) -> None:
+def _decompose(batch: Batch, size: int) -> None:
     """The part of the score that no hyperparameter touches."""
     diagonalise(batch, size)
     lowest, highest = splat(np.inf), splat(0.0)
@@ -62,16 +71,16 @@ def decompose(batch: Batch, size: int) -> None:
         store(batch.xy, i, explained)
         rss, log_determinant, trace = rss - explained, log_determinant + logarithm, trace + inverse
     store(batch.out, _RSS * WIDTH, larger(rss, RSS_FLOOR))
-    store(batch.out, _LOG_DETERMINANT * WIDTH, log_determinant)
+    store(batch.out, LOG_DETERMINANT * WIDTH, log_determinant)
     store(batch.out, _TRACE * WIDTH, trace)
-    store(batch.out, _USABLE * WIDTH, where(usable, 1.0, 0.0))
+    store(batch.out, USABLE * WIDTH, where(usable, 1.0, 0.0))
 
 
 # Below, t = g max(w), and batch.work holds w / max(w).
 
 
 @kernel
-def _log_marginal(batch: Batch, size: int, prior: Prior, t: Lanes) -> Lanes:
+def _log_marginal(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> Lanes:
     shrunk, product, occam = splat(0.0), splat(1.0), splat(0.0)
     for i in range(size):
         spread = 1.0 + t * load(batch.work, i * WIDTH)
@@ -79,27 +88,29 @@ def _log_marginal(batch: Batch, size: int, prior: Prior, t: Lanes) -> Lanes:
         product *= spread
         if i & 7 == 7 or i == size - 1:
             occam, product = occam + log(product), splat(1.0)
-    q = load(batch.out, _RSS * WIDTH) + (1.0 - prior.phi) * (1.0 - prior.phi) * shrunk
-    misfit = (q - 1.0) / prior.sigma2 if prior.sigma2 > 0 else prior.dof * log(q)
-    return -0.5 * (occam + prior.alpha * misfit)
+    q = load(batch.out, _RSS * WIDTH) + (1.0 - likelihood.phi) * (1.0 - likelihood.phi) * shrunk
+    misfit = (q - 1.0) / likelihood.sigma2 if likelihood.sigma2 > 0 else likelihood.dof * log(q)
+    return -0.5 * (occam + likelihood.alpha * misfit)
 
 
 @kernel
-def _descent(batch: Batch, size: int, prior: Prior, t: Lanes) -> Lanes:
+def _descent(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> Lanes:
     """Positive where log m falls with t. A ratio, because that is nearly linear in t."""
     cost, gain, shrunk = splat(0.0), splat(1e-200), splat(0.0)
     for i in range(0, size * WIDTH, WIDTH):
         inverse = 1.0 / (1.0 + t * load(batch.work, i))
         weight, part = load(batch.work, i) * inverse, load(batch.xy, i) * inverse
         cost, gain, shrunk = cost + weight, gain + weight * part, shrunk + part
-    pull = (1.0 - prior.phi) * (1.0 - prior.phi)
+    pull = (1.0 - likelihood.phi) * (1.0 - likelihood.phi)
     q = load(batch.out, _RSS * WIDTH) + pull * shrunk
-    variance = splat(prior.sigma2) if prior.sigma2 > 0 else q * (1.0 / prior.dof)
-    return cost * variance / (prior.alpha * pull * gain) - 1.0
+    variance = splat(likelihood.sigma2) if likelihood.sigma2 > 0 else q * (1.0 / likelihood.dof)
+    return cost * variance / (likelihood.alpha * pull * gain) - 1.0
 
 
 @kernel
-def _refine(batch: Batch, size: int, prior: Prior, high: Lanes, at_low: Lanes, at_high: Lanes) -> None:
+def _refine(
+    batch: Batch, size: int, likelihood: Gaussian, high: Lanes, at_low: Lanes, at_high: Lanes
+) -> None:
     """Find the maximum in the grid cell that ends at ``high`` (0: none), and keep it if it is the best."""
     pending = high > 0.0
     low = larger(0.5 * (high - 1.0), 0.0)
@@ -111,48 +122,58 @@ def _refine(batch: Batch, size: int, prior: Prior, high: Lanes, at_low: Lanes, a
         fallback = where(at_t * at_t > 1e-16, 0.5 * (low + high), t)
         t = where((secant >= low) & (high >= secant), secant, fallback)
         if step < _REFINEMENTS - 1:
-            at_t = _descent(batch, size, prior, t)
+            at_t = _descent(batch, size, likelihood, t)
             low, high = where(at_t < 0.0, t, low), where(at_t < 0.0, high, t)
-    value = _log_marginal(batch, size, prior, t)
+    value = _log_marginal(batch, size, likelihood, t)
     better = pending & (value > load(batch.out, SCORE * WIDTH))
     store(batch.out, SCORE * WIDTH, where(better, value, load(batch.out, SCORE * WIDTH)))
     store(batch.out, G * WIDTH, where(better, t, load(batch.out, G * WIDTH)))
 
 
 @kernel
-def _maximise_over_g(batch: Batch, size: int, prior: Prior) -> None:
+def _maximise_over_g(batch: Batch, size: int, likelihood: Gaussian) -> None:
     """Try t = 0, and every local maximum that a doubling grid in 1 + t brackets."""
     rss = load(batch.out, _RSS * WIDTH)
-    least_variance = splat(prior.sigma2) if prior.sigma2 > 0 else rss * (1.0 / prior.dof)
-    signal = prior.alpha * (1.0 - prior.phi) * (1.0 - prior.phi) / least_variance
+    least_variance = splat(likelihood.sigma2) if likelihood.sigma2 > 0 else rss * (1.0 / likelihood.dof)
+    signal = likelihood.alpha * (1.0 - likelihood.phi) * (1.0 - likelihood.phi) / least_variance
     limit = splat(0.0)  # beyond it, every term of the derivative is negative
     for i in range(0, size * WIDTH, WIDTH):
         limit = larger((signal * load(batch.xy, i) - 1.0) / load(batch.work, i), limit)
     limit = smaller(limit, 0.5 * _MAX_SPREAD)
 
     t, zero = 0.0, splat(0.0)
-    store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, prior, zero))
+    store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, likelihood, zero))
     store(batch.out, G * WIDTH, zero)
     high, at_low, at_high = zero, zero, zero
-    before = _descent(batch, size, prior, zero)
+    before = _descent(batch, size, likelihood, zero)
     while some(limit > t):
         searching = limit > t
         t = 2.0 * t + 1.0
-        after = _descent(batch, size, prior, splat(t))
+        after = _descent(batch, size, likelihood, splat(t))
         crosses = searching & (before < 0.0) & (after >= 0.0)
         if some(crosses & (high > 0.0)):
-            _refine(batch, size, prior, high, at_low, at_high)
+            _refine(batch, size, likelihood, high, at_low, at_high)
             high = zero
         high = where(crosses, t, high)
         at_low, at_high = where(crosses, before, at_low), where(crosses, after, at_high)
         before = after
     if some(high > 0.0):
-        _refine(batch, size, prior, high, at_low, at_high)
+        _refine(batch, size, likelihood, high, at_low, at_high)
 
 
 @kernel
-def finish_score(batch: Batch, size: int, prior: Prior, lam: float) -> None:
-    """After ``decompose``: fill the rows ``SCORE`` and ``G`` of ``batch.out`` for one λ."""
+def gaussian_log_marginals(batch: Batch, size: int, likelihood: Gaussian, lams: np.ndarray) -> None:
+    """Fill ``batch.log_marginals`` and ``batch.g``. One eigendecomposition serves every λ."""
+    _decompose(batch, size)
+    for k in range(len(lams)):
+        if k == 0 or size > 1:  # λ does nothing to a single feature
+            _at_lambda(batch, size, likelihood, lams[k])
+        store(batch.log_marginals, k * WIDTH, load(batch.out, SCORE * WIDTH))
+        store(batch.g, k * WIDTH, load(batch.out, G * WIDTH))
+
+
+@kernel
+def _at_lambda(batch: Batch, size: int, likelihood: Gaussian, lam: float) -> None:
     powers, largest = splat(0.0), splat(0.0)
     for i in range(0, size * WIDTH, WIDTH):
         power = exp(lam * load(batch.log_eigenvalues, i))
@@ -162,86 +183,11 @@ def finish_score(batch: Batch, size: int, prior: Prior, lam: float) -> None:
     inverse = 1.0 / largest
     for i in range(0, size * WIDTH, WIDTH):
         store(batch.work, i, load(batch.work, i) * inverse)
-    largest_w = prior.alpha * largest * load(batch.out, _TRACE * WIDTH) / powers
-    if prior.g < 0:
-        _maximise_over_g(batch, size, prior)
+    largest_w = likelihood.alpha * largest * load(batch.out, _TRACE * WIDTH) / powers
+    if likelihood.g < 0:
+        _maximise_over_g(batch, size, likelihood)
         store(batch.out, G * WIDTH, load(batch.out, G * WIDTH) / largest_w)
     else:
-        t = smaller(prior.g * largest_w, _MAX_SPREAD)
-        store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, prior, t))
-        store(batch.out, G * WIDTH, prior.g)
-    log_prior = prior.log_size[size] - lam / (2 * size) * load(batch.out, _LOG_DETERMINANT * WIDTH)
-    score = load(batch.out, SCORE * WIDTH) + log_prior
-    store(batch.out, SCORE * WIDTH, where(load(batch.out, _USABLE * WIDTH) > 0.0, score, -np.inf))
-
-
-class Scores(NamedTuple):
-    log_posterior: np.ndarray  # (models, λ values)
-    g: np.ndarray  # (models, λ values)
-    log_determinant: np.ndarray
-
-
-def score_models(
-    columns: np.ndarray, xy: np.ndarray, models: np.ndarray, prior: Prior, lams: np.ndarray | None = None
-) -> Scores:
-    """Score any models, at ``prior.lam`` or at each of ``lams``.
-
-    ``columns`` holds one standardised feature in each row. ``models`` holds one model in each row, as
-    indices into ``columns`` padded at the end with −1.
-    """
-    lams = np.array([prior.lam] if lams is None else lams, dtype=np.float64)
-    sizes = model_sizes(models)
-    count = len(models)
-    scores = Scores(np.zeros((count, len(lams))), np.zeros((count, len(lams))), np.zeros(count))
-    scores.log_posterior[sizes > prior.max_size] = -np.inf
-    order = np.argsort(sizes, kind="stable")
-    order = order[(sizes[order] > 0) & (sizes[order] <= prior.max_size)]
-    batch = new_batch(min(models.shape[1], prior.max_size))
-    _score_in_order(
-        columns, xy, np.ascontiguousarray(models, np.int32), sizes, order, prior, lams, batch, scores
-    )
-    return scores
-
-
-@kernel
-def _score_in_order(
-    columns: np.ndarray,
-    xy: np.ndarray,
-    models: np.ndarray,
-    sizes: np.ndarray,
-    order: np.ndarray,
-    prior: Prior,
-    lams: np.ndarray,
-    batch: Batch,
-    scores: Scores,
-) -> None:
-    first = 0
-    while first < len(order):
-        size, count = sizes[order[first]], 1
-        while count < WIDTH and first + count < len(order) and sizes[order[first + count]] == size:
-            count += 1
-        clear(batch, size)
-        for lane in range(count):
-            model = order[first + lane]
-            for i in range(size):
-                batch.xy[i, lane] = xy[models[model, i]]
-                for j in range(i):
-                    batch.gram[triangle(i, j), lane] = dot(columns, models[model, i], models[model, j])
-        decompose(batch, size)
-        for k in range(len(lams)):
-            finish_score(batch, size, prior, lams[k])
-            for lane in range(count):
-                model = order[first + lane]
-                scores.log_posterior[model, k] = batch.out[SCORE, lane]
-                scores.g[model, k] = batch.out[G, lane]
-                scores.log_determinant[model] = batch.out[_LOG_DETERMINANT, lane]
-        first += count
-
-
-@kernel
-def clear(batch: Batch, size: int) -> None:
-    """Put an identity matrix in every lane, so that unused lanes cost no sweeps."""
-    for i in range(size):
-        store(batch.xy, i * WIDTH, 0.0)
-        for j in range(i + 1):
-            store(batch.gram, triangle(i, j) * WIDTH, 1.0 if i == j else 0.0)
+        t = smaller(likelihood.g * largest_w, _MAX_SPREAD)
+        store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, likelihood, t))
+        store(batch.out, G * WIDTH, likelihood.g)

@@ -26,11 +26,13 @@ class Batch(NamedTuple):
     more_work: np.ndarray
     log_eigenvalues: np.ndarray
     out: np.ndarray  # one row for each summary that the score leaves
+    log_marginals: np.ndarray  # a row for each λ
+    g: np.ndarray  # a row for each λ
 
 
-def new_batch(max_size: int) -> Batch:
+def new_batch(max_size: int, n_lams: int) -> Batch:
     rows = max(max_size, WIDTH)
-    return Batch(aligned(rows * (rows + 1) // 2, WIDTH), *aligned(6, rows, WIDTH))
+    return Batch(aligned(rows * (rows + 1) // 2, WIDTH), *aligned(6, rows, WIDTH), *aligned(2, n_lams, WIDTH))
 
 
 @kernel

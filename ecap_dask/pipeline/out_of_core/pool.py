@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,9 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import least_squares
-from ecap_dask.model.columns import pad_rows, standardise
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
-from ecap_dask.pipeline.passes import missing_code, spans
+from ecap_dask.pipeline.passes import spans, standardised
 from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.stages.statistics import Statistics
 
@@ -25,20 +25,28 @@ _SWAPS, _BEST_ADDITIONS, _OTHER_ADDITIONS = 1024, 256, 24
 Model = tuple[int, ...]
 
 
+class Whole(NamedTuple):
+    """Stands in for a pool when every candidate is in memory."""
+
+    passes: int = 1
+
+    def has_tested(self, model: np.ndarray) -> bool:
+        return True
+
+
 @dataclass(frozen=True)
 class Pool:
     statistics: Statistics
     capacity: int
     problem: Problem
     ranking: np.ndarray  # the members, with the last to be evicted first
-    tested: frozenset[Model] = frozenset()
+    tested: frozenset[Model]
     passes: int = 1
 
     def has_tested(self, model: np.ndarray) -> bool:
-        """The empty model's test is the first pass."""
-        return model[0] < 0 or _spelt(model) in self.tested
+        return _spelt(model) in self.tested
 
-    def grown(self, leaders: np.ndarray, keep: np.ndarray, runner: Runner) -> Pool:
+    def grown(self, leaders: np.ndarray, keep: np.ndarray, share: float, runner: Runner) -> Pool:
         """Test every column against ``leaders``, the best model first, and let the promising ones join.
 
         If room is short, the features in ``keep`` stay, in that order.
@@ -47,17 +55,40 @@ class Pool:
         if not models:
             return self
         vectors = np.vstack([self.statistics.response.unit, self._standardised(features)])
+        if not self.problem.contrasts.is_identity:
+            vectors[0] = self._working_response(
+                vectors[0], vectors[1 + np.searchsorted(features, models[0])], share
+            )
         fits = [least_squares(vectors, 1 + np.searchsorted(features, model)) for model in models]
         tests, tested = [Test(fit, False, _OTHER_ADDITIONS) for fit in fits], self.tested
         if not self.has_tested(leaders[0]):
             tests[:1] = [Test(fits[0], True, _SWAPS), Test(fits[0], False, _BEST_ADDITIONS)]
             tested |= {models[0]}
         joining = promising_columns(self.statistics, vectors, tests, runner)
-        first = [self.problem.representatives, np.array(models[0]), joining[:8], keep[: self.capacity // 4]]
+        first = [
+            self.problem.representatives,
+            np.array(models[0], np.int64),
+            joining[:8],
+            keep[: self.capacity // 4],
+        ]
         wanted = np.concatenate([*first, features, joining, self.ranking])
         ranking = _admit(self.statistics, wanted, self.capacity)
         problem = _gather(self.statistics, self.problem, ranking, runner)
         return replace(self, problem=problem, ranking=ranking, tested=tested, passes=self.passes + 1)
+
+    def _working_response(self, y: np.ndarray, leader: np.ndarray, share: float) -> np.ndarray:
+        """A vector whose plain residual on the leader's columns points along V⁻¹ times the true one.
+
+        Columns then rank nearly as whitened ones would (as in GRAMMAR: Aulchenko et al. 2007), and a pass
+        need not whiten them, which would cost n² each.
+        """
+        contrasts = self.problem.contrasts
+        scales = contrasts.variances(share) ** -0.5
+        white_y, white = contrasts.apply(y) * scales, contrasts.apply(leader) * scales
+        coef = np.linalg.lstsq(white.T, white_y)[0]
+        fitted, score = coef @ leader, contrasts.transposed((white_y - coef @ white) * scales)
+        working = fitted + score * (np.linalg.norm(y - fitted) / max(float(np.linalg.norm(score)), 1e-300))
+        return working / np.linalg.norm(working)
 
     def _affordable(self, leaders: np.ndarray) -> tuple[list[Model], np.ndarray]:
         """Each feature costs the pass a product. Few samples make those cheap, and the search hard."""
@@ -73,13 +104,11 @@ class Pool:
         return models, np.array(sorted(features), np.int64)
 
     def _standardised(self, features: np.ndarray) -> np.ndarray:
-        held = self.problem.matrix
-        columns = pad_rows(held.take(np.searchsorted(self.problem.members, features)).T)
-        standardise(columns, self.statistics.response.basis, missing_code(held))
-        return columns[:, : held.shape[0]]
+        places = np.searchsorted(self.problem.members, features)
+        return standardised(self.problem.matrix, self.problem.rows, self.statistics.response.basis, places)[0]
 
 
-def first_pool(statistics: Statistics, capacity: int, cache_bytes: int, runner: Runner) -> Pool:
+def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Runner) -> Pool:
     """The columns most correlated with the response, and a sample of all, evenly spaced in that order."""
     candidates, dataset = statistics.candidates, statistics.dataset
     order = candidates[np.argsort(-np.abs(statistics.correlations[candidates]))]
@@ -91,16 +120,12 @@ def first_pool(statistics: Statistics, capacity: int, cache_bytes: int, runner: 
         count //= 2  # their copies would crowd out the columns that matter
     wanted = min(max(512, 256_000 // len(dataset.rows)), capacity)
     ranking = _admit(statistics, np.concatenate([representatives, order[:wanted]]), capacity)
-    nothing = Problem(
-        dataset.matrix,
-        np.arange(len(dataset.rows)),
-        statistics.response,
-        np.zeros(0, np.int64),
-        len(candidates),
-        representatives,
-        cache_bytes,
+    nothing = replace(
+        whole, rows=np.arange(len(dataset.rows)), members=candidates[:0], representatives=representatives
     )
-    return Pool(statistics, capacity, _gather(statistics, nothing, ranking, runner), ranking)
+    # Without whitening, the first pass was the empty model's test.
+    tested: frozenset[Model] = frozenset([()] if whole.contrasts.is_identity else [])
+    return Pool(statistics, capacity, _gather(statistics, nothing, ranking, runner), ranking, tested)
 
 
 def _spelt(model: np.ndarray) -> Model:
@@ -140,7 +165,7 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
     held = ArrayMatrix(values, matrix.label, has_missing_code=matrix.has_missing_code)
     assert old.representatives is not None
     representatives = old.representatives[np.isin(old.representatives, members)]
-    return Problem(held, old.rows, old.response, members, old.n_candidates, representatives, old.cache_bytes)
+    return replace(old.with_members(members), matrix=held, representatives=representatives)
 
 
 @task("ecap_dask.pipeline.pool._fetch")

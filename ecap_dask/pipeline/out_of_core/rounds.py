@@ -9,7 +9,9 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
-from ecap_dask.pipeline.out_of_core.pool import Pool
+from ecap_dask.pipeline.out_of_core.pool import Pool, Whole
+from ecap_dask.pipeline.presets import resolve
+from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.pipeline.stages.search import ROUNDS, Target, chains, search_near, set_up
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
@@ -20,23 +22,23 @@ _CARRIED = 256  # models that go on to the next round
 
 
 class Searched(NamedTuple):
-    pool: Pool | None  # None when every candidate is in memory
+    pool: Pool | Whole
     target: Target
     record: Record
     scored: int
 
 
-def run_rounds(pool: Pool, settings: Settings, runner: Runner) -> Searched:
+def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int, runner: Runner) -> Searched:
     """Grow the working set until its best model has been tested against every column and stays the best."""
     # With few samples the way to the best model leads through poor ones, so more of those are tried.
     patience = min(400 // len(pool.problem.rows), 4)
     known, scored, idle = EMPTY_MODEL, 0, 0
     for number in range(MAX_ROUNDS):
-        target = set_up(pool.problem, settings, runner)
-        keys = [(target.prior.lam, (ROUNDS, number, chain)) for chain in range(_CHAINS)]
+        target = set_up(pool.problem, background, settings, seed, runner)
+        keys = [(target.leaning.lam, (ROUNDS, number, chain)) for chain in range(_CHAINS)]
         found = list(chains(target, "Pilot chains", keys, runner))
         models = distinct(stack_models([known, *(chain.record.head(8).models for chain in found)]))
-        near = search_near(target, models, runner)
+        near = search_near(_while_searching(target, settings), models, runner)
         record = near.record.head(_CARRIED)
         scored += near.scored + sum(chain.scored for chain in found)
         idle = idle + 1 if pool.has_tested(record.models[0]) else 0
@@ -45,9 +47,15 @@ def run_rounds(pool: Pool, settings: Settings, runner: Runner) -> Searched:
         leaders = stack_models(
             [record.models[:2], *(_larger_models(chain.record) for chain in found), record.models[:8]]
         )
-        pool = pool.grown(leaders, record.features(), runner)
+        pool = pool.grown(leaders, record.features(), target.shares[near.leaning.stratum(0)], runner)
         known = stack_models([EMPTY_MODEL, record.within(pool.problem.members).models])
     return Searched(pool, target, record, scored)
+
+
+def _while_searching(target: Target, settings: Settings) -> Target:
+    """A λ that is to be plugged in stays at 0 until the rounds are over."""
+    plugged_in = resolve(settings).lambda_sampler == "prior"
+    return replace(target, prior=target.prior.at(target.leaning.lam)) if plugged_in else target
 
 
 def _larger_models(record: Record) -> np.ndarray:
@@ -60,9 +68,11 @@ def confirm(search: Searched, runner: Runner) -> Searched:
     """The final chains may find a better model than the rounds did. Test that one too."""
     pool, target, record, scored = search
     for _ in range(MAX_ROUNDS):
-        if pool is None or pool.has_tested(record.models[0]):
+        if isinstance(pool, Whole) or pool.has_tested(record.models[0]):
             break
-        pool = pool.grown(record.models[:8], record.features(), runner)
+        pool = pool.grown(
+            record.models[:8], record.features(), target.shares[target.leaning.stratum(0)], runner
+        )
         target, record = replace(target, problem=pool.problem), record.within(pool.problem.members)
         near = search_near(target, stack_models([EMPTY_MODEL, record.models[:_CARRIED]]), runner)
         record, scored = merge([record, near.record]), scored + near.scored

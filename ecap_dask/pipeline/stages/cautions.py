@@ -4,32 +4,44 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecap_dask.data.dataset import Dataset
+from ecap_dask.pipeline.presets import resolve
+from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import Diagnostics
 from ecap_dask.settings import Settings
 
-_HALF_DIFFERENCE = 0.25
+_MC_ERROR = 0.025  # three runs then differ by 0.1 often enough to matter
 _AT_CAP = 0.05
 
 
 def cautions(
-    dataset: Dataset, diagnostics: Diagnostics, n_candidates: int, wanted_chains: int, settled: bool
+    statistics: Statistics, settings: Settings, diagnostics: Diagnostics, lone_best: bool, settled: bool
 ) -> list[str]:
+    """``lone_best``: the answer rests on a model that hardly any chain came near."""
+    dataset, n_candidates, wanted_chains = statistics.dataset, len(statistics.candidates), settings.n_chains
     found, n_chains, warnings = diagnostics.chains_finding_best, diagnostics.n_chains, []
     doubts = []
     if n_chains == 1:
         doubts.append("one chain cannot be checked against another")
-    elif found < 2:
+    elif lone_best:
         doubts.append(
             f"{'only one' if found else 'none'} of the {n_chains} chains found the best model by itself"
         )
-    if (diagnostics.half_difference or 0) > _HALF_DIFFERENCE:
+    if n_chains > 1 and diagnostics.monte_carlo_error > _MC_ERROR:
         doubts.append(
-            f"two halves of the chains differ by up to {diagnostics.half_difference:.2f} in probability"
+            f"probabilities have a Monte Carlo error of up to {diagnostics.monte_carlo_error:.2f}, "
+            "so another seed can change them by 0.1 or more"
         )
     if doubts:
         enough = max(4 * n_chains, Settings.n_chains)
-        warnings.append(f"More chains are needed: {', and '.join(doubts)}. Run again with {enough} chains.")
+        warnings.append(
+            f"More chains are needed: {', and '.join(doubts)}. "
+            f"Run again with {enough} chains (--chains, or n_chains)."
+        )
+    if n_candidates < len(statistics.usable) and not resolve(settings).counts_screened:
+        warnings.append(
+            "The paper's prior counts only the features that screening kept, so it can select pure noise. "
+            "Use the default preset, or do not screen."
+        )
     if diagnostics.partial:
         warnings.append(
             f"Partial result: {n_chains} of {wanted_chains} chains. Run the other parts and merge again."

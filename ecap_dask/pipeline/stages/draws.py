@@ -1,72 +1,74 @@
-"""The stage that samples the models which the record does not list, so that averages count them too."""
+"""Markov chains for the models that the record lacks. They run in waves until their errors are small."""
 
 from __future__ import annotations
 
-from itertools import islice, pairwise
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.inference.local_search import is_enumerable
-from ecap_dask.inference.sampling import LEG, legs, subset_size
-from ecap_dask.model.subsets import first_occurrences, stack_models, trim
-from ecap_dask.pipeline.stages.search import DRAWS, Target
-from ecap_dask.posterior.records import Record, inclusion_probabilities
+from ecap_dask.inference.local_search import is_enumerable, rescore
+from ecap_dask.inference.sampling import LEG, Leaders, legs, subset_size
+from ecap_dask.model.subsets import EMPTY_MODEL, in_order, stack_models, trim
+from ecap_dask.pipeline.stages.search import DRAWS, Target, run_one
+from ecap_dask.posterior.records import Record, merge
+from ecap_dask.posterior.weighted import Posterior
 
-_WAVES = (0, 2, 4, 8, 16, 24)  # chains so far, at each point where sampling may stop
-_BURN_IN, _STEPS, _THINNING = 100, 500, 20
-_SURE = 0.95
-_DECISIVE = 10.0  # log units under the best model
-
-
-class Unlisted(NamedTuple):
-    """Draws that the record lacks. The weight that they leave over is the record's."""
-
-    models: np.ndarray  # columns of X
-    weight: float  # of each
+_CHAINS = 8
+_FIRST_WAVE = 150  # steps of each chain. Each later wave doubles their length.
+STEPS_PER_SEARCH_CHAIN = 600  # the budget, over all Markov chains
+_WANTED_ERROR = 0.0125
+_LEADERS = 512
+_MOSTLY_LISTED = 0.25  # outside the record; below it chains keep returning there, and need no burn-in
 
 
-def draw_unlisted(target: Target, record: Record, runner: Runner) -> Unlisted:
-    """Run short chains in waves. The record stands in for draws that it lists, and for chains not run."""
-    drawn, p = record.models[:0], len(target.problem.members)
-    weight = _THINNING / (_WAVES[-1] * (_STEPS - _BURN_IN))
-    if is_enumerable(p, target.prior.max_size):
-        return Unlisted(drawn, weight)
-    start, listed = _sure_features(record), len(record.models)
-    for first, last in pairwise(_WAVES):
-        wave = runner.map("Draws", _chain, range(first, last), shared=(target, start))
-        drawn = stack_models([drawn, *(chain["models"] for chain in wave)])
-        new = first_occurrences(stack_models([record.models, drawn]))[0][listed:] >= listed
-        # Chains that keep returning to the record add little. Asking more of a wide matrix, whose record
-        # misses more, also keeps this stage's time in proportion to the fit's.
-        if (~new).sum() * _THINNING >= p / 4:
-            break
-    return Unlisted(trim(drawn[new]), weight)
+def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runner) -> Posterior:
+    """``n_chains`` of the search set the budget, so that raising it helps here too."""
+    if is_enumerable(len(target.problem.members), target.prior.max_size):
+        return Posterior.of(record)
+    waves: list[list[np.ndarray]] = []
+    leaders, steps = record.head(_LEADERS), 0
+    while True:
+        ends = [chain[-1] for chain in waves[-1]] if waves else [None] * _CHAINS
+        shared = target, leaders, len(waves), max(steps, _FIRST_WAVE)
+        waves.append(
+            [chain["models"] for chain in runner.map("Draws", _chain, list(enumerate(ends)), shared=shared)]
+        )
+        steps += len(waves[-1][0])
+        # The first wave is burn-in, and later all but the last seven eighths of the steps.
+        kept = waves[max(len(waves) - 3, 1) :] or waves
+        posterior = Posterior.of(record, [stack_models(parts) for parts in zip(*kept, strict=True)])
+        precise = posterior.errors().sampling.max(initial=0) < _WANTED_ERROR
+        if len(waves) > 1:
+            if precise or 2 * steps * _CHAINS > n_chains * STEPS_PER_SEARCH_CHAIN:
+                return posterior
+        elif precise and posterior.outside < _MOSTLY_LISTED:
+            return posterior
+        else:  # what the burn-in found joins the record
+            found = run_one(runner, "Draws", _score, target, posterior.draws)
+            record = merge([record, Record(*(found[name] for name in Record._fields))])
+            leaders = record.head(_LEADERS)
 
 
-def _sure_features(record: Record) -> np.ndarray:
-    """Where chains start. From the whole best model they would stay near it; from nothing, often miss it.
+@task("markov-chain")
+def _chain(
+    target: Target, leading: Record, wave: int, steps: int, item: tuple[int, np.ndarray | None]
+) -> Arrays:
+    (number, end), joint = item, target.joint
+    space, cap = joint.space, joint.prior.max_size
+    leaders = Leaders(in_order(space.to_groups(leading.models)), leading.probabilities())
+    start = (
+        None
+        if end is None
+        else in_order(space.to_groups(np.pad(end, (0, cap - len(end)), constant_values=-1)[None]))[0]
+    )
+    chain = legs(
+        joint, leaders, start, target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
+    )
+    return {"models": space.to_columns(trim(np.concatenate(list(islice(chain, steps // LEG)))))}
 
-    One lucky search chain can make the features of an overfitted model look sure. So each half of the
-    search must agree by itself, unless no model that lacks the feature comes near the best.
-    """
-    best = record.models[0][record.models[0] >= 0]
-    rivals = record.models[record.scores > record.scores[0] - _DECISIVE]
-    decisive = np.bincount(rivals[rivals >= 0])[best] == len(rivals)
-    agreed = _are_sure(record.half(0), best) & _are_sure(record.half(1), best)
-    return best[_are_sure(record, best) & (agreed | decisive)]
 
-
-def _are_sure(record: Record, features: np.ndarray) -> np.ndarray:
-    width = features.max(initial=0) + 1
-    return inclusion_probabilities(record.models, record.probabilities(), width)[features] > _SURE
-
-
-@task("ecap_dask.pipeline.draws._chain")
-def _chain(target: Target, start: np.ndarray, number: int) -> Arrays:
-    space, subset = target.problem.space, subset_size(len(target.problem.rows))
-    chain = legs(space, target.prior, np.sort(space.to_groups(start)), target.rng(DRAWS, number), subset)
-    steps = np.concatenate(list(islice(chain, _STEPS // LEG)))
-    return {"models": trim(space.to_columns(steps[_BURN_IN + _THINNING - 1 :: _THINNING]))}
+@task("score-draws")
+def _score(target: Target, models: np.ndarray) -> Arrays:
+    return rescore(target.joint, stack_models([EMPTY_MODEL, models]))._asdict()

@@ -1,4 +1,7 @@
-"""The stages that search a working set: plug-in estimates, chains, and the local search after them."""
+"""The stages that search a working set: plug-in estimates, chains, and the local search after them.
+
+Chains score models at one λ and one h, which is cheap. What they find is then scored exactly.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +13,43 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.inference.local_search import LEADERS, rescore, search_neighbourhoods
+from ecap_dask.inference.local_search import (
+    LEADERS,
+    every_model,
+    is_enumerable,
+    rescore,
+    search_neighbourhoods,
+)
 from ecap_dask.inference.shotgun import Schedule, run_chain
 from ecap_dask.inference.starts import LONGEST_START, choose_start
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns, estimate_plug_ins
-from ecap_dask.model.prior import Prior
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.prior import Prior, log_sum_exp
+from ecap_dask.model.subsets import distinct, stack_models
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 
-CHAINS, PILOTS, SAMPLES, ROUNDS, SPLITS, DRAWS = range(6)  # the first part of a task's seed
+CHAINS, PILOTS, SAMPLES, ROUNDS, SPLITS, DRAWS, NORMALISER = range(7)  # the first part of a task's seed
+_PILOTS = 8
+# Log odds of a background above which half of the chains search under one, and above which all do.
+_LIKELY, _CERTAIN = 1.0, 15.0
+
+
+class Leaning(NamedTuple):
+    """What the best models so far say of λ and h, and so where chains search."""
+
+    lam: float
+    log_shares: np.ndarray  # the posterior of each h
+
+    def stratum(self, chain: int) -> int:
+        if len(self.log_shares) == 1:
+            return 0
+        log_odds = log_sum_exp(self.log_shares[1:]) - self.log_shares[0]
+        under_one = log_odds > (_CERTAIN if (chain + chain // 8) % 2 else _LIKELY)
+        return 1 + int(self.log_shares[1:].argmax()) if under_one else 0
 
 
 @dataclass(frozen=True)
@@ -29,27 +58,34 @@ class Target:
 
     problem: Problem
     prior: Prior
+    shares: np.ndarray
+    share_weights: np.ndarray
+    leaning: Leaning
     schedule: Schedule
+    record_size: int
     lasso_path: np.ndarray  # groups of the working set
     seed: int
 
+    @property
+    def joint(self) -> Joint:
+        return Joint(self.problem.space, self.prior, self.shares, self.share_weights)
+
     def rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-
-    def at(self, lam: float) -> Target:
-        return replace(self, prior=self.prior._replace(lam=float(lam)))
 
 
 class Found(NamedTuple):
     record: Record
     scored: int
+    leaning: Leaning
 
     def to_arrays(self) -> Arrays:
-        return {**self.record._asdict(), "scored": np.array(self.scored)}
+        return {**self.record._asdict(), **self.leaning._asdict(), "scored": np.array(self.scored)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Found:
-        return cls(Record(*(arrays[name] for name in Record._fields)), int(arrays["scored"]))
+        leaning = Leaning(float(arrays["lam"]), arrays["log_shares"])
+        return cls(Record(*(arrays[name] for name in Record._fields)), int(arrays["scored"]), leaning)
 
 
 def run_one(
@@ -60,22 +96,59 @@ def run_one(
     return arrays
 
 
-def set_up(problem: Problem, settings: Settings, runner: Runner) -> Target:
-    """Estimate σ² and φ, and set up the posterior with them."""
-    assert settings.seed is not None
-    size = size_cap(replace(settings, max_size=None), problem.response.dof, len(problem.members))
-    if resolve(settings).sigma2 != "lasso":  # φ̂ and the starts need only the path's beginning
+def set_up(problem: Problem, background: Background, settings: Settings, seed: int, runner: Runner) -> Target:
+    """The posterior with η = 0, from the lasso's estimates of σ² and φ where the settings want them."""
+    preset, size = (
+        resolve(settings),
+        size_cap(replace(settings, max_size=None), problem.response.dof, len(problem.members)),
+    )
+    if preset.sigma2 != "lasso":  # φ̂ and the starts need only the path's beginning
         size = min(size, LONGEST_START)
     arrays = run_one(runner, "Adaptive lasso", _plug_ins, problem, size)
     plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
-    prior = make_prior(settings, problem.response, problem.n_candidates, plug_ins)
-    return Target(problem, prior, resolve(settings).schedule, plug_ins.lasso_path, settings.seed)
+    target = Target(
+        problem=problem,
+        prior=make_prior(settings, problem.response, problem.p, plug_ins, problem.n_candidates),
+        shares=background.shares,
+        share_weights=background.weights,
+        leaning=Leaning(settings.lam or 0.0, np.zeros(1)),
+        schedule=preset.schedule,
+        record_size=preset.record_size,
+        lasso_path=plug_ins.lasso_path,
+        seed=seed,
+    )
+    if len(target.shares) == 1:
+        return target
+    log_shares = run_one(runner, "Adaptive lasso", _shares_along_path, target)["log_shares"]
+    return replace(target, leaning=target.leaning._replace(log_shares=log_shares))
 
 
-@task("ecap_dask.pipeline.searching._plug_ins")
+@task("plug-ins")
 def _plug_ins(problem: Problem, size: int) -> Arrays:
     space = problem.space
-    return estimate_plug_ins(space.xy, space.correlations, space.response.dof, size)._asdict()
+    found = estimate_plug_ins(space.xy, space.correlations, space.response.dof, size)
+    return found._replace(sigma2=found.sigma2 * space.y_length**2)._asdict()
+
+
+@task("shares-along-path")
+def _shares_along_path(target: Target) -> Arrays:
+    """With the lasso's features in the model, so that one strong feature does not pass for background."""
+    path = np.append(target.lasso_path, -1)
+    models = np.where(np.tri(len(path), k=-1, dtype=bool), path, -1)
+    return {"log_shares": _leaning(target.joint, models).log_shares}
+
+
+def _leaning(joint: Joint, models: np.ndarray) -> Leaning:
+    log_joint = log_sum_exp(
+        joint.terms(models).log_joint + log_sum_exp(joint.log_priors(models), 1)[:, None, None]
+    )
+    log_joint -= log_sum_exp(log_joint.ravel())
+    lam = float(np.exp(log_joint).sum(axis=0) @ joint.prior.lams)
+    # Rounded, so that the chains do not depend on the last bits of the data.
+    return Leaning(
+        round(lam, 1) + 0.0 if len(joint.prior.lams) > 1 else float(joint.prior.lams[0]),
+        log_sum_exp(log_joint, 1),
+    )
 
 
 def chains(
@@ -85,31 +158,74 @@ def chains(
     return map(Found.from_arrays, runner.map(stage, _chain, keys, shared=(target,)))
 
 
-@task("ecap_dask.pipeline.searching._chain")
+@task("search-chain")
 def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     lam, key = item
-    space, rng, prior = target.problem.space, target.rng(*key), target.prior._replace(lam=lam)
+    share, prior, log_weight = target.joint.strata[target.leaning.stratum(key[-1])]
+    space, rng = target.problem.whitened(share), target.rng(*key)
     start = choose_start(key[-1], rng, space.n_groups, prior.max_size, target.lasso_path)
-    return Found(
-        *run_chain(space, prior, target.schedule, start, rng, target.problem.cache_bytes_per_task)
-    ).to_arrays()
-
-
-def search_near(target: Target, models: np.ndarray, runner: Runner) -> Found:
-    """A record of these models, and of the surroundings of the best."""
-    return Found.from_arrays(run_one(runner, "Local search", _near, target, models))
-
-
-@task("ecap_dask.pipeline.searching._near")
-def _near(target: Target, models: np.ndarray) -> Arrays:
-    return surroundings(target, models).to_arrays()
-
-
-def surroundings(target: Target, models: np.ndarray, count: int = LEADERS) -> Found:
-    space = target.problem.space
-    known = rescore(space, target.prior, space.to_groups(models))
-    leaders = space.to_groups(known.models[:count])
-    near, scored = search_neighbourhoods(
-        space, target.prior, leaders, count, target.problem.cache_bytes_per_task
+    record, scored = run_chain(
+        space,
+        prior.at(lam),
+        target.schedule,
+        start,
+        rng,
+        target.problem.cache_bytes_per_task,
+        target.record_size,
     )
-    return Found(merge([known, near]), scored)
+    return Found(record._replace(scores=record.scores + log_weight), scored, target.leaning).to_arrays()
+
+
+def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> Found:
+    """A first, short search. Each λ favours other models, so the chains spread over its range."""
+    lams = np.quantile(target.prior.lams, (np.arange(_PILOTS) * 3 + 4) % _PILOTS / (_PILOTS - 1))
+    pilots = list(
+        chains(target, "Pilot chains", [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())], runner)
+    )
+    leaders = stack_models([known, *(pilot.record.models[:8] for pilot in pilots)])
+    near = search_near(replace(target, record_size=LEADERS), leaders, runner, count=4)
+    return near._replace(scored=near.scored + sum(pilot.scored for pilot in pilots))
+
+
+def search_near(
+    target: Target, leaders: np.ndarray, runner: Runner, found: Record | None = None, count: int = LEADERS
+) -> Found:
+    """A record, with exact scores, of ``leaders``, the neighbours of the ``count`` best, and ``found``."""
+    return Found.from_arrays(run_one(runner, "Local search", _near, target, found, count, leaders))
+
+
+@task("local-search")
+def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray) -> Arrays:
+    joint, problem = target.joint, target.problem
+    space, known = joint.space, rescore(joint, distinct(leaders))
+    if is_enumerable(space.n_groups, joint.prior.max_size):
+        near = space.to_columns(every_model(space.n_groups, joint.prior.max_size))
+        scored = len(near)
+    else:
+        best = space.to_groups(known.models[:count])
+        share, prior, _ = joint.strata[target.leaning.stratum(0)]
+        record, scored = search_neighbourhoods(
+            problem.whitened(share),
+            prior.at(target.leaning.lam),
+            best,
+            count,
+            problem.cache_bytes_per_task,
+            target.record_size,
+        )
+        near = record.models
+    parts = [near, known.models] if found is None else [found.models, near, known.models]
+    models = stack_models(parts)
+    finders = np.zeros(len(models), np.uint8)
+    if found is not None:
+        finders[: len(found.finders)] = found.finders
+    union = merge([Record(models, np.zeros(len(models)), finders)], len(models))
+    record = rescore(joint, union.models, union.finders)
+    return Found(record, scored, _leaning(joint, space.to_groups(record.models[:LEADERS]))).to_arrays()
+
+
+def exact_scores(target: Target, models: np.ndarray, runner: Runner) -> np.ndarray:
+    return run_one(runner, "Local search", _scores, target, models, cheap=True)["scores"]
+
+
+def _scores(target: Target, models: np.ndarray) -> Arrays:
+    return {"scores": target.joint.score(target.problem.space.to_groups(models))}

@@ -46,6 +46,11 @@ class Statistics:
     def candidates(self) -> np.ndarray:
         return np.flatnonzero(self.status == CANDIDATE)
 
+    @property
+    def usable(self) -> np.ndarray:
+        """The candidates before screening."""
+        return np.flatnonzero((self.status == CANDIDATE) | (self.status == SCREENED_OUT))
+
     @cached_property
     def by_key(self) -> tuple[np.ndarray, np.ndarray]:
         """The candidates in order of their keys, and those keys."""

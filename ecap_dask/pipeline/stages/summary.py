@@ -1,107 +1,117 @@
-"""The last task: from the merged record to everything that needs the working set's columns."""
+"""The last task: from the posterior to everything that needs the working set's columns."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.model.prior import Prior
-from ecap_dask.model.subsets import stack_models
-from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.pipeline.stages.draws import Unlisted
-from ecap_dask.pipeline.stages.search import Target
-from ecap_dask.posterior.averaging import average_models
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import inclusion_probabilities
+from ecap_dask.pipeline.stages.search import Target, run_one
+from ecap_dask.posterior.averaging import Average, Thinned, average_models
 from ecap_dask.posterior.credible_sets import find_signals
-from ecap_dask.posterior.mixtures import thin
-from ecap_dask.posterior.records import Record, inclusion_probabilities
+from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.selection import at_false_discovery_rate, median_model
-from ecap_dask.settings import Settings
+from ecap_dask.posterior.weighted import Posterior
+from ecap_dask.settings import CHOICES, Settings
 
 _LEADING = 40
-_LISTED = 512  # models that stand for the record beside the draws
 
 
-def summarise(target: Target, settings: Settings, unlisted: Unlisted, record: Record) -> Arrays:
-    """Arrays about features go by member of the working set."""
-    space, prior = target.problem.space, target.prior
-    models, probabilities = space.to_groups(record.models), record.probabilities()
-    pips = _member_pips(space, models, probabilities)
-    best = record.models[np.argmax(record.scores - space.log_multiplicity(models))]
+class Summary(NamedTuple):
+    """Features go by member of the working set."""
+
+    pips: np.ndarray
+    errors: np.ndarray
+    half_pips: np.ndarray  # (2, members)
+    selected: np.ndarray
+    map_model: np.ndarray  # columns of X
+    leading: np.ndarray
+    leading_correlation: np.ndarray
+    set_of_member: np.ndarray
+    sets: np.ndarray  # (sets, 2): probability and purity
+    log_shares: np.ndarray  # the posterior of each h
+    log_lams: np.ndarray  # of each λ
+    log_etas: np.ndarray  # of each η
+    lambda_sample_size: np.ndarray
+
+
+def summarise(
+    target: Target, settings: Settings, posterior: Posterior, runner: Runner
+) -> tuple[Summary, dict[str, Average]]:
+    """Also returns the coefficients, averaged and given the selected model."""
+    arrays = run_one(runner, "Summary", _summarise, target, settings, posterior, cheap=True)
+
+    def average(kind: str) -> Average:
+        own = {
+            key.removeprefix(f"{kind}/"): value for key, value in arrays.items() if key.startswith(f"{kind}/")
+        }
+        return Average(Predictor.from_arrays(own), *(own[name] for name in Average._fields[1:]))
+
+    return Summary(*(arrays[name] for name in Summary._fields)), {
+        kind: average(kind) for kind in CHOICES["prediction"]
+    }
+
+
+def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arrays:
+    joint, record = target.joint, posterior.record
+    space, (models, weights), errors = joint.space, posterior.weighted(), posterior.errors()
+    models = space.to_groups(models)
+
+    def by_member(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
+        out = np.zeros((*values.shape[:-1], space.n_groups))
+        out[..., groups] = values
+        return (out / space.copies).round(12)[..., space.group]
+
+    pips = by_member(np.arange(space.n_groups), inclusion_probabilities(models, weights, space.n_groups))
+    best = record.models[np.argmax(record.scores - space.log_multiplicity(space.to_groups(record.models)))]
     if settings.rule == "map":
         selected = np.isin(space.members, best)
     else:
         selected = (
             median_model(pips) if settings.rule == "median" else at_false_discovery_rate(pips, settings.fdr)
         )
-    halves = np.zeros((2, len(pips)))
-    for half in range(2):
-        if len((own := record.half(half)).scores):
-            halves[half] = _member_pips(space, space.to_groups(own.models), own.probabilities())
-
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]
     values = space.columns[space.group[leading]] * space.sign[leading, None]
-    arrays = {
-        "pips": pips,
-        "half_pips": halves,
-        "selected": selected,
-        "map_model": best[best >= 0],
-        "leading": leading,
-        "leading_correlation": np.clip(values @ values.T, -1, 1),
-    }
-    chosen = np.append(np.unique(space.group[selected]), -1)[None]
-    arrays |= _estimates(
-        "average", space, prior, *_with_unlisted(space, models, probabilities, unlisted), None
-    )
-    arrays |= _estimates("selected", space, prior, chosen, np.ones(1), selected)
-    return arrays | _credible_sets(space, models, probabilities)
+    signals, set_of_group = find_signals(space.columns, models, weights), np.full(space.n_groups, -1)
+    for number, signal in enumerate(signals):
+        set_of_group[signal.features] = number
+
+    thinned = Thinned.of(joint, models, weights)
+    arrays = Summary(
+        pips,
+        by_member(space.to_groups(errors.features), errors.total),
+        by_member(space.to_groups(errors.features), errors.halves),
+        selected,
+        best[best >= 0],
+        leading,
+        np.clip(values @ values.T, -1, 1),
+        set_of_group[space.group],
+        np.array([(signal.probability, signal.purity) for signal in signals]).reshape(-1, 2),
+        *_hyperparameters(joint, thinned),
+    )._asdict()
+    chosen = Thinned.of(joint, np.append(np.unique(space.group[selected]), -1)[None], np.ones(1))
+    for kind, average in {
+        "average": average_models(joint, thinned),
+        "selected": average_models(joint, chosen, selected),
+    }.items():
+        own = average._asdict()
+        arrays |= {f"{kind}/{key}": array for key, array in (own.pop("predictor").to_arrays() | own).items()}
+    return arrays
 
 
-def _member_pips(space: WorkingSet, models: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
-    return (inclusion_probabilities(models, probabilities, space.n_groups) / space.copies).round(12)[
-        space.group
-    ]
-
-
-def _with_unlisted(
-    space: WorkingSet, models: np.ndarray, probabilities: np.ndarray, unlisted: Unlisted
-) -> tuple[np.ndarray, np.ndarray]:
-    """The record's models and the draws outside it, with their weights, the heaviest first."""
-    count = len(unlisted.models)
-    if count == 0:
-        return models, probabilities
-    rows, weights = thin(probabilities, _LISTED)
-    weights = np.append(weights * (1 - count * unlisted.weight), np.full(count, unlisted.weight))
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 0)]
-    return stack_models([models[rows], space.to_groups(unlisted.models)])[order], weights[order]
-
-
-def _estimates(
-    name: str,
-    space: WorkingSet,
-    prior: Prior,
-    models: np.ndarray,
-    probabilities: np.ndarray,
-    only: np.ndarray | None,
-) -> Arrays:
-    predictor, intervals, sigma2 = average_models(space, prior, models, probabilities, only)
-    members = np.searchsorted(space.members, predictor.columns)
-    effects = predictor.coef * space.scaling.norms[members] * space.sign[members]
-    n, response = len(space.response.unit), space.response
-    residuals = response.norm * response.unit - effects @ space.columns[space.group[members], :n]
-    arrays = predictor.to_arrays() | {
-        "intervals": intervals,
-        "noise": np.array(sigma2),
-        "residuals": residuals,
-    }
-    return {f"{name}/{key}": array for key, array in arrays.items()}
-
-
-def _credible_sets(space: WorkingSet, models: np.ndarray, probabilities: np.ndarray) -> Arrays:
-    signals = find_signals(space.columns, models, probabilities)
-    number = np.full(len(space.columns), -1)
-    for i, signal in enumerate(signals):
-        number[signal.features] = i
-    facts = np.array([(signal.probability, signal.purity) for signal in signals]).reshape(-1, 2)
-    return {"set_of_member": number[space.group], "sets": facts}
+def _hyperparameters(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Importance sampling, with the posterior as proposal: each model's weight is split among the values."""
+    log_weights, by_eta = thinned.log_weights(), joint.log_priors(thinned.models)
+    by_eta += (np.log(thinned.weights) - log_sum_exp(by_eta, 1))[:, None]
+    by_lam = log_sum_exp(log_weights, 1)
+    log_lams = log_sum_exp(by_lam)
+    ratios = np.exp(by_lam[:, log_lams.argmax()]) / thinned.weights
+    sample_size = len(ratios) * (thinned.weights @ ratios) ** 2 / (thinned.weights @ ratios**2)
+    return log_sum_exp(log_sum_exp(log_weights), 1), log_lams, log_sum_exp(by_eta), np.array(sample_size)

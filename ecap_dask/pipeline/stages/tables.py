@@ -12,14 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask._version import __version__
-from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
+from ecap_dask.model.prior import ModelPrior, log_binomials, log_sum_exp
 from ecap_dask.model.subsets import model_sizes
+from ecap_dask.pipeline.stages.lambda_curve import curve_of
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
+from ecap_dask.pipeline.stages.summary import Summary
+from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import Predictor
-from ecap_dask.posterior.records import Record
+from ecap_dask.posterior.weighted import Posterior
+from ecap_dask.results.fields import Evidence, LambdaCurve
 from ecap_dask.results.result import CredibleSet
-from ecap_dask.settings import CHOICES
 
 _LISTED_MODELS = 1000
 
@@ -34,43 +38,80 @@ def versions() -> dict[str, str]:
 
 
 def posterior_fields(
-    statistics: Statistics, members: np.ndarray, record: Record, summary: Arrays, prediction: str
+    statistics: Statistics,
+    members: np.ndarray,
+    posterior: Posterior,
+    summary: Summary,
+    averages: dict[str, Average],
+    predictors: dict[str, Predictor],
+    prediction: str,
 ) -> dict[str, Any]:
-    """The arguments of ``Result`` that describe the posterior."""
-    dataset = statistics.dataset
-    predictors = {
-        kind: Predictor.from_arrays(
-            {key.partition("/")[2]: v for key, v in summary.items() if key.startswith(f"{kind}/")}
-        )
-        for kind in CHOICES["prediction"]
-    }
-    predictor, residuals = predictors[prediction], summary[f"{prediction}/residuals"]
+    """The arguments of ``Result`` that describe the models and their coefficients."""
+    dataset, predictor, residuals = statistics.dataset, predictors[prediction], averages[prediction].residuals
     samples = {
         "sample": dataset.sample_ids,
         "observed": dataset.y,
         "fitted": dataset.y - residuals,
         "residual": residuals,
     }
+    variances = averages["average"].variances
     return {
-        "features": _features(statistics, members, summary, predictors, prediction),
-        "models": _models(record),
+        "features": _features(statistics, members, summary, averages, predictor, prediction),
+        "models": _models(posterior),
         "samples": pd.DataFrame(samples),
         "credible_sets": _credible_sets(members, summary),
-        "map_model": summary["map_model"].astype(np.int64),
+        "map_model": summary.map_model.astype(np.int64),
         "intercept": predictor.intercept,
         "covariate_coef": dict(zip(dataset.coding.columns, predictor.covariate_coef.tolist(), strict=True)),
-        "leading": members[summary["leading"]],
-        "leading_correlation": summary["leading_correlation"],
-        "leading_half_pips": summary["half_pips"][:, summary["leading"]],
+        "variance_shares": dict(
+            zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
+        ),
+        "leading": members[summary.leading],
+        "leading_correlation": summary.leading_correlation,
+        "leading_half_pips": summary.half_pips[:, summary.leading],
         "predictors": predictors,
     }
+
+
+def hyperparameter_fields(
+    target: Target, uniform: ModelPrior, posterior: Posterior, summary: Summary, curve: LambdaCurve | None
+) -> dict[str, Any]:
+    """Those that describe λ, η, h and the evidence for any effect. ``curve`` is that of a plugged-in λ."""
+    prior = target.prior
+    if len(prior.lams) > 1:
+        curve = curve_of(prior.lams, summary.log_lams, float(summary.lambda_sample_size), posterior.outside)
+    log_empty = min(-posterior.log_total, -1e-300)
+    log_sizes = uniform.log_weights[:, 0] + log_binomials(target.problem.p, prior.max_size)
+    return {
+        "lam": _mean(prior.lams, summary.log_lams),
+        "lambda_curve": curve,
+        "eta": np.nan if prior.models.paper else _mean(prior.models.etas, summary.log_etas),
+        "eta_evidence": _evidence(prior.models.etas, summary.log_etas),
+        "background": _mean(target.shares, summary.log_shares),
+        "background_evidence": _evidence(target.shares, summary.log_shares),
+        "probability_of_any_effect": float(-np.expm1(log_empty)),
+        "log_bayes_factor": float(np.log(-np.expm1(log_empty)) - log_empty - log_sum_exp(log_sizes[1:])),
+    }
+
+
+def _mean(grid: np.ndarray, log_posterior: np.ndarray) -> float:
+    return float(grid[0] if len(grid) == 1 else np.exp(log_posterior) @ grid)
+
+
+def _evidence(grid: np.ndarray, log_posterior: np.ndarray) -> Evidence | None:
+    """Half of the prior is on 0, so the posterior odds are the Bayes factor."""
+    if len(grid) == 1:
+        return None
+    log_odds = log_sum_exp(log_posterior[grid != 0]) - log_posterior[grid == 0][0]
+    return Evidence(grid.tolist(), np.exp(log_posterior).tolist(), float(log_odds))
 
 
 def _features(
     statistics: Statistics,
     members: np.ndarray,
-    summary: Arrays,
-    predictors: dict[str, Predictor],
+    summary: Summary,
+    averages: dict[str, Average],
+    predictor: Predictor,
     prediction: str,
 ) -> pd.DataFrame:
     matrix = statistics.dataset.matrix
@@ -82,19 +123,23 @@ def _features(
 
     table = {
         "feature": matrix.feature_names,
-        "pip": spread(summary["pips"]),
-        "selected": spread(summary["selected"]),
-        "coef": spread(predictors[prediction].coef, predictors[prediction].columns),
+        "pip": spread(summary.pips),
+        "selected": spread(summary.selected),
+        "coef": spread(predictor.coef, predictor.columns),
     }
     for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
-        estimates = (predictors[kind].coef, *summary[f"{kind}/intervals"].T)
-        for name, values in zip(("coef", "lower", "upper"), estimates, strict=True):
-            table[f"{name}_{kind}"] = spread(values, predictors[kind].columns, elsewhere)
-    table["credible_set"] = spread(summary["set_of_member"], elsewhere=-1)
+        sparse = averages[kind].predictor
+        for name, values in zip(
+            ("coef", "lower", "upper"), (sparse.coef, *averages[kind].intervals.T), strict=True
+        ):
+            table[f"{name}_{kind}"] = spread(values, sparse.columns, elsewhere)
+    table["credible_set"] = spread(summary.set_of_member, elsewhere=-1)
     table["correlation"] = np.where(
         np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT)), np.nan, statistics.correlations
     )
     table["status"] = np.array(STATUS, dtype=object)[statistics.status]
+    table["pip_mc_error"] = spread(summary.errors)
+    table["coef_background"] = table["coef"] - np.nan_to_num(table[f"coef_{prediction}"])
     return with_annotations(table, matrix.annotations)
 
 
@@ -106,8 +151,9 @@ def with_annotations(table: dict[str, Any], annotations: pd.DataFrame) -> pd.Dat
     return pd.DataFrame(table, copy=False)
 
 
-def _models(record: Record) -> pd.DataFrame:
-    probabilities = record.probabilities()[:_LISTED_MODELS]
+def _models(posterior: Posterior) -> pd.DataFrame:
+    record = posterior.record
+    probabilities = np.exp(record.scores[:_LISTED_MODELS] - posterior.log_total)
     listed = record.head(max(int((probabilities > 1e-6).sum()), 20))
     sizes = model_sizes(listed.models)
     return pd.DataFrame(
@@ -122,11 +168,11 @@ def _models(record: Record) -> pd.DataFrame:
     )
 
 
-def _credible_sets(members: np.ndarray, summary: Arrays) -> list[CredibleSet]:
+def _credible_sets(members: np.ndarray, summary: Summary) -> list[CredibleSet]:
     sets = []
-    for number, (probability, purity) in enumerate(summary["sets"].tolist()):
-        own = np.flatnonzero(summary["set_of_member"] == number)
+    for number, (probability, purity) in enumerate(summary.sets.tolist()):
+        own = np.flatnonzero(summary.set_of_member == number)
         sets.append(
-            CredibleSet(members[own[np.argsort(-summary["pips"][own], kind="stable")]], probability, purity)
+            CredibleSet(members[own[np.argsort(-summary.pips[own], kind="stable")]], probability, purity)
         )
     return sets

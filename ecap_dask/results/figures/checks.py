@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.messages import shorten
-from ecap_dask.results.fields import CvData, FitData
+from ecap_dask.results.fields import CvData, Evidence, FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
 from ecap_dask.results.text import number, probability
@@ -15,7 +15,7 @@ MOST_CHAINS = 300
 
 
 def lambda_curve(result: FitData) -> Chart | Blank:
-    title, curve = "Choice of λ", result.lambda_curve
+    title, curve = "Evidence for λ", result.lambda_curve
     if curve is None:
         return Blank(title, f"λ was fixed at {result.lam:g}, not estimated.")
     finite = np.isfinite(curve.log_marginal)
@@ -32,6 +32,29 @@ def lambda_curve(result: FitData) -> Chart | Blank:
         Note(result.lam, 0, f"λ = {result.lam:.2f}", rise=14, align=align),
     ]
     return Chart(title, x, y, drawn)
+
+
+def eta_evidence(result: FitData) -> Chart | Blank:
+    return _posterior_of("η", result.eta_evidence)
+
+
+def background_evidence(result: FitData) -> Chart | Blank:
+    return _posterior_of("h", result.background_evidence)
+
+
+def _posterior_of(name: str, evidence: Evidence | None) -> Chart | Blank:
+    title = f"Evidence for {name}"
+    if evidence is None:
+        return Blank(title, f"{name} was not estimated.")
+    grid, height = np.array(evidence.grid), np.array(evidence.probabilities)
+    prior = np.where(grid == 0, 0.5, 0.5 / (len(grid) - 1))
+    drawn: list[Mark] = [
+        Segments(grid, np.zeros(len(grid)), grid, height, marks.BLUE, 2),
+        Points(grid, prior, marks.GREY, hollow=True),
+        Points(grid, height, marks.BLUE, 4),
+    ]
+    keys = [marks.Key("Posterior", marks.BLUE), marks.Key("Prior", marks.GREY, "ring")]
+    return Chart(title, Axis(name, padded(grid)), Axis("Probability", padded(0, 1), grid=True), drawn, keys)
 
 
 def chains(result: FitData) -> Chart:

@@ -1,0 +1,81 @@
+"""The exact posterior density of a model S, the background's share h and the exponent λ, up to a constant."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.model.prior import RIDGE, Prior, log_sum_exp, nested_log_determinants
+from ecap_dask.model.score import marginals
+from ecap_dask.model.subsets import compact, model_sizes
+from ecap_dask.model.working_set import WorkingSet
+
+
+class Stratum(NamedTuple):
+    """One value of h."""
+
+    share: float
+    prior: Prior  # on the scale of the whitened response
+    log_weight: float  # the posterior of h, given the empty model
+
+
+class Terms(NamedTuple):
+    log_joint: np.ndarray  # (models, h, λ): the posterior without the prior on models
+    g: np.ndarray  # (models, h, λ)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Models are of groups. In ``prior``, a given σ² is the noise's, relative to ``space.response.unit``."""
+
+    space: WorkingSet
+    prior: Prior
+    shares: np.ndarray
+    share_weights: np.ndarray  # their prior
+
+    @cached_property
+    def strata(self) -> list[Stratum]:
+        likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.share_weights)
+        for k, share in enumerate(self.shares):
+            square, own = self.space.whiten_response(share)[1] ** 2, likelihood
+            if likelihood.sigma2 > 0:
+                own = likelihood._replace(sigma2=likelihood.sigma2 / (1 - share) / square)
+                misfit = 1 / own.sigma2 - likelihood.dof * math.log(1 - share)
+            else:
+                misfit = likelihood.dof * math.log(square)
+            evidence[k] -= (
+                likelihood.alpha / 2 * (misfit + np.log(self.space.contrasts.variances(share)).sum())
+            )
+            priors.append(self.prior._replace(likelihood=own))
+        return list(map(Stratum, self.shares.tolist(), priors, evidence - log_sum_exp(evidence)))
+
+    def terms(self, models: np.ndarray) -> Terms:
+        groups, places = compact(models)
+        log_joint, g = np.empty((2, len(models), len(self.strata), len(self.prior.lams)))
+        for k, (share, prior, log_weight) in enumerate(self.strata):
+            columns, _, xy = self.space.whiten(share, groups)
+            found = marginals(columns, xy, places, prior)
+            log_joint[:, k], g[:, k] = found.log_joint + log_weight, found.g
+        return Terms(log_joint, g)
+
+    def log_determinants(self, models: np.ndarray) -> np.ndarray:
+        """D(S). It takes the correlations before whitening, so that one normaliser serves every h."""
+        return nested_log_determinants(self.space.columns, models, RIDGE)[:, -1]
+
+    def log_priors(self, models: np.ndarray) -> np.ndarray:
+        """log π(S, η), shape (models, etas), counting all the models of columns that each stands for."""
+        sizes, prior = model_sizes(models), self.prior.models
+        allowed = sizes <= self.prior.max_size
+        log_determinants = self.log_determinants(models) if prior.is_tilted else np.zeros(len(models))
+        extra = np.where(allowed, self.space.log_multiplicity(models), -np.inf)
+        return prior.by_eta(sizes * allowed, log_determinants) + extra[:, None]
+
+    def score(self, models: np.ndarray) -> np.ndarray:
+        """The log posterior of each model, less the empty model's."""
+        log_joint = self.terms(models).log_joint.reshape(len(models), len(self.shares) * len(self.prior.lams))
+        empty = log_sum_exp(self.prior.log_lam_weights)
+        return log_sum_exp(log_joint, 1) + log_sum_exp(self.log_priors(models), 1) - empty

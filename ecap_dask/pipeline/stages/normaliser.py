@@ -1,0 +1,142 @@
+"""The tasks that estimate the normaliser Z_s(η). It depends on X alone, so their seeds are not the run's."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.inference.normaliser import (
+    BINS,
+    Candidates,
+    Extensions,
+    Particles,
+    count_neighbours,
+    draw_in_rows,
+    log_mean_tilts,
+)
+from ecap_dask.model.contrasts import Contrasts, find_contrasts
+from ecap_dask.model.working_set import SAME_KEY
+from ecap_dask.pipeline.passes import pieces, standardised
+from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.stages.search import NORMALISER
+from ecap_dask.pipeline.stages.statistics import Statistics
+
+_PAIR_OPERATIONS = 4e10  # beyond this, neighbours are sought only within runs of adjacent columns
+_TASK_OPERATIONS = 5e9
+
+
+def candidates_of(problem: Problem) -> Candidates:
+    space = problem.space
+    return Candidates(space.columns[: space.n_groups].astype(np.float32), space.copies)
+
+
+def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) -> np.ndarray:
+    """log(Z_s(η) / C(p, s)), shape (sizes + 1, etas), for a problem that holds every usable column."""
+    tasks = int(min(len(problem.members) ** 2 * len(problem.rows), _PAIR_OPERATIONS) // _TASK_OPERATIONS) + 1
+    neighbours = sum(
+        part["counts"]
+        for part in runner.map("Neighbours", _neighbours, range(tasks), shared=(problem, tasks))
+    )
+    found = runner.map("Normaliser", _estimate, etas.tolist(), shared=(problem, neighbours, sizes))
+    return np.column_stack([arrays["log_means"] for arrays in found])
+
+
+@task("neighbours")
+def _neighbours(problem: Problem, tasks: int, number: int) -> Arrays:
+    columns = candidates_of(problem).columns
+    counts, runs = (
+        np.zeros((len(columns), BINS), np.int32),
+        int(len(columns) * columns.size // _PAIR_OPERATIONS) + 1,
+    )
+    for run in np.array_split(np.argsort(problem.space.first_column), runs):
+        own = run[number::tasks]
+        counts[own] = count_neighbours(columns[own], columns[run])
+    return {"counts": counts}
+
+
+@task("normaliser")
+def _estimate(problem: Problem, neighbours: np.ndarray, sizes: int, eta: float) -> Arrays:
+    candidates, copies = candidates_of(problem), problem.space.copies
+    count, sizes = _particles(len(copies), eta), min(sizes, len(copies))
+    return {
+        "log_means": log_mean_tilts(
+            eta, sizes, copies, neighbours, candidates.columns.__getitem__, candidates.extend, count, _rng()
+        )
+    }
+
+
+def _particles(p: int, eta: float) -> int:
+    """The estimate varies most at a large η, and particles are cheap among few columns."""
+    return min(max(8000 // p, 16), 256) * (4 if eta > 8 else 2 if eta > 4 else 1)
+
+
+def _rng(*key: int) -> np.random.Generator:
+    return np.random.default_rng([NORMALISER, *key])
+
+
+class _Source(NamedTuple):
+    matrix: Matrix
+    rows: np.ndarray
+    basis: np.ndarray
+    contrasts: Contrasts
+
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(columns, return_inverse=True)
+        values = self.contrasts.apply(standardised(self.matrix, self.rows, self.basis, distinct)[0])
+        return (values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.float32)[places]
+
+
+def in_passes(statistics: Statistics, eta: float, sizes: int, runner: Runner) -> np.ndarray:
+    """As ``in_memory`` for one η, with a pass over the matrix for each size."""
+    dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
+    source = _Source(dataset.matrix, dataset.rows, response.basis, find_contrasts(response, dataset.weights))
+    usable = usable[np.argsort(statistics.keys[usable], kind="stable")]
+    starts = np.flatnonzero(np.diff(statistics.keys[usable], prepend=-1) >= SAME_KEY)
+    order = np.argsort(usable[starts])
+    columns, copies = usable[starts][order], np.diff(starts, append=len(usable))[order]
+    parts = [
+        (int(part[0]), columns[part], copies[part])
+        for part in pieces(np.arange(len(columns)), len(dataset.rows))
+    ]
+    neighbours = np.concatenate(
+        [part["counts"] for part in runner.map("Neighbours", _piece_neighbours, parts, shared=(source,))]
+    )
+
+    def extend(particles: Particles, eta: float, rng: np.random.Generator) -> Extensions:
+        found = runner.map("Normaliser", _piece_extensions, parts, shared=(source, particles, eta))
+        totals, features = np.array([[part["totals"], part["features"]] for part in found]).transpose(1, 2, 0)
+        chosen = features[np.arange(len(features)), draw_in_rows(totals, rng)].astype(np.int64)
+        return Extensions(totals.sum(axis=1), chosen, source.read(columns[chosen]))
+
+    sizes = min(sizes, len(copies))
+    return log_mean_tilts(
+        eta,
+        sizes,
+        copies,
+        neighbours,
+        lambda j: source.read(columns[j]),
+        extend,
+        _particles(len(copies), eta),
+        _rng(),
+    )[:, None]
+
+
+@task("neighbours-in-a-piece")
+def _piece_neighbours(source: _Source, part: tuple[int, np.ndarray, np.ndarray]) -> Arrays:
+    values = source.read(part[1])
+    return {"counts": count_neighbours(values, values)}
+
+
+@task("extensions-in-a-piece")
+def _piece_extensions(
+    source: _Source, particles: Particles, eta: float, part: tuple[int, np.ndarray, np.ndarray]
+) -> Arrays:
+    first, columns, copies = part
+    members = particles.members - first
+    own = particles._replace(members=np.where(members < len(columns), members, -1))
+    found = Candidates(source.read(columns), copies).extend(own, eta, _rng(first, members.shape[1]))
+    return {"totals": found.totals, "features": first + found.features}

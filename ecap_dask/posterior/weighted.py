@@ -1,0 +1,98 @@
+"""The posterior as one weighted set of models. Every output of a fit is a function of it.
+
+The record's models have exact relative weights. Markov chains say what share of the posterior the record
+holds, by the time that they spend in it, and their other steps stand for the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import compact, first_occurrences, inclusion_probabilities, stack_models, trim
+from ecap_dask.posterior.records import Record
+
+TEAMS = 8  # of search chains; one bit each in ``Record.finders``
+_HALVES = 0b01010101, 0b10101010
+
+
+class Errors(NamedTuple):
+    """The Monte Carlo errors of inclusion probabilities. Features not listed are in no model."""
+
+    features: np.ndarray
+    sampling: np.ndarray  # from the spread between Markov chains
+    search: np.ndarray  # from leaving out one team of search chains at a time
+    halves: np.ndarray  # (2, features): the probabilities by each half of the chains
+
+    @property
+    def total(self) -> np.ndarray:
+        return np.hypot(self.sampling, self.search)
+
+
+class Posterior(NamedTuple):
+    record: Record
+    draws: np.ndarray  # distinct models that the record lacks
+    shares: np.ndarray  # (Markov chains, draws): of each chain's steps
+    steps: int
+
+    @classmethod
+    def of(cls, record: Record, chains: Sequence[np.ndarray] = ()) -> Posterior:
+        """``chains`` holds the models at each step of each Markov chain. Without any, the record is all."""
+        listed, lengths = len(record.models), [len(chain) for chain in chains]
+        models = stack_models([record.models, *chains])
+        first = first_occurrences(models)[0][listed:]
+        outside = first >= listed
+        rows, places = np.unique(first[outside], return_inverse=True)
+        shares, chain = (
+            np.zeros((len(chains), len(rows))),
+            np.repeat(np.arange(len(chains)), lengths)[outside],
+        )
+        np.add.at(shares, (chain, places), 1 / np.array(lengths, float)[chain])
+        return cls(record, trim(models[rows]), shares, sum(lengths))
+
+    @property
+    def outside(self) -> float:
+        """The probability of the models that the record lacks."""
+        return min(float(self.shares.sum()) / max(len(self.shares), 1), 1.0)
+
+    @property
+    def log_total(self) -> float:
+        """Of exp(score) over all models. If no chain came back to the record, this is a lower bound."""
+        return float(
+            log_sum_exp(self.record.scores) - np.log(max(1 - self.outside, 0.5 / max(self.steps, 1)))
+        )
+
+    def weighted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The models and their probabilities, the most probable first."""
+        drawn = self.shares.sum(axis=0) / max(len(self.shares), 1)
+        weights = np.append((1 - self.outside) * self.record.probabilities(), drawn)
+        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        return stack_models([self.record.models, self.draws])[order], weights[order]
+
+    def errors(self) -> Errors:
+        record, listed = self.record, len(self.record.models)
+        features, models = compact(stack_models([record.models, self.draws]))
+        probabilities = record.probabilities()
+
+        def found_by(teams: int) -> np.ndarray:
+            own = probabilities * (record.finders & teams > 0)
+            return inclusion_probabilities(models[:listed], own / max(own.sum(), 1e-300), len(features))
+
+        without = np.array([found_by(0xFF ^ (1 << team)) for team in range(TEAMS)])
+        search = (1 - self.outside) * np.sqrt((TEAMS - 1) * without.var(axis=0))
+        if len(self.shares) == 0:
+            return Errors(features, np.zeros(len(features)), search, np.array([found_by(h) for h in _HALVES]))
+        exact = inclusion_probabilities(models[:listed], probabilities, len(features))
+        by_chain = np.array(
+            [
+                (1 - own.sum()) * exact + inclusion_probabilities(models[listed:], own, len(features))
+                for own in self.shares
+            ]
+        )
+        sampling = by_chain.std(axis=0, ddof=1) / np.sqrt(len(by_chain))
+        return Errors(
+            features, sampling, search, np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
+        )
