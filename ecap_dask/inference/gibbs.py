@@ -40,8 +40,7 @@ from ecap_dask.model.gram import (
 from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, log_model_prior
 from ecap_dask.model.score import mean_log_marginal
 
-UNIFORMS = WIDTH + 3  # that a step uses
-_STAY = 0.5  # the chance that the base is the whole current model
+UNIFORMS = WIDTH + 2  # that a step uses
 _TRUST = 0.9  # in a drop of the RSS. The score shrinks it too, and a proposal had better be too flat.
 _SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in RSS is mostly rounding
 
@@ -54,6 +53,7 @@ class Walk(NamedTuple):
     plain: np.ndarray  # the columns before whitening, for the prior on models
     factor: np.ndarray  # of the base, for D(S)
     log_weights: np.ndarray  # added to the score of any model that holds the feature; −∞ for padding
+    drop_rates: np.ndarray  # the odds of leaving each feature out of the base, against keeping all
     cache: GramCache
     residuals: Residuals
     batch: Batch
@@ -65,9 +65,14 @@ class Walk(NamedTuple):
 
 
 def new_walk(
-    columns: np.ndarray, xy: np.ndarray, plain: np.ndarray, log_weights: np.ndarray, prior: Prior
+    columns: np.ndarray,
+    xy: np.ndarray,
+    plain: np.ndarray,
+    log_weights: np.ndarray,
+    drop_rates: np.ndarray,
+    prior: Prior,
 ) -> Walk:
-    """All but ``log_weights`` are padded to whole lanes."""
+    """The first three are padded to whole lanes."""
     (p, length), size = columns.shape, prior.max_size
     return Walk(
         columns,
@@ -75,6 +80,7 @@ def new_walk(
         plain,
         np.zeros((size + 1, size + 1)),
         np.append(log_weights, np.full(p - len(log_weights), -np.inf)),
+        drop_rates,
         new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
         new_residuals(p, size, 0),
         new_batch(size, len(prior.lams)),
@@ -193,9 +199,16 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
     score = np.nan  # of the current model, without its features' weights
     for step in range(len(uniforms)):
         uniform, held = uniforms[step], -1
-        if uniform[0] >= _STAY and size > 0:
-            place, size = int(uniform[1] * size), size - 1
-            held, model[place], score = model[place], model[size], np.nan
+        odds = 1.0
+        for i in range(size):
+            odds += walk.drop_rates[model[i]]
+        mark = uniform[0] * odds
+        for i in range(size):
+            mark -= walk.drop_rates[model[i]]
+            if mark < 0:
+                held, size, score = model[i], size - 1, np.nan
+                model[i], odds = model[size], odds - walk.drop_rates[held]
+                break
         move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
         for i in range(size):
             walk.slots[i] = gram_slot(walk.cache, walk.columns, model[i])
@@ -211,22 +224,25 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
         )
         if mass > 0:
             for lane in range(WIDTH):
-                options[lane] = _pick(walk, (1.0 - uniform[3 + lane]) * mass)
+                options[lane] = _pick(walk, (1.0 - uniform[2 + lane]) * mass)
             if held >= 0:
                 options[0] = held
             _score(walk, prior, size, log_determinant, True)
             # Each option counts with the chance that a step from it would have picked this base.
-            weights, peak = batch.work[0], score + math.log(_STAY if size else 1.0)
-            base, share = peak, math.log((1.0 - _STAY) * mass / ((size + 1) * WIDTH))
+            weights, peak = batch.work[0], score - math.log(odds)
+            base, share = peak, math.log(mass / WIDTH)
             for lane in range(WIDTH):
-                own = walk.log_weights[options[lane]] - math.log(walk.proposal[options[lane]])
+                rate = walk.drop_rates[options[lane]]
+                own = walk.log_weights[options[lane]] + math.log(
+                    rate / (odds + rate) / walk.proposal[options[lane]]
+                )
                 weights[lane] = batch.out[SCORE, lane] + own + share
                 peak = max(peak, weights[lane])
             left = math.exp(base - peak)
             for lane in range(WIDTH):
                 weights[lane] = math.exp(weights[lane] - peak)
                 left += weights[lane]
-            left *= uniform[2]
+            left *= uniform[1]
             for lane in range(WIDTH):
                 if left < weights[lane]:
                     model[size], score, size = options[lane], batch.out[SCORE, lane], size + 1

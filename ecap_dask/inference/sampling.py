@@ -13,6 +13,7 @@ from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import in_order, inclusion_probabilities
 
 LEG = 50  # steps among one subset of the features, at one value of h
+_LEAST_DROP_RATE = 0.05
 _FAVOUR = 300  # a feature of probability 1/300 is in every subset
 
 
@@ -57,7 +58,10 @@ def legs(
        to the features. Dividing a model's probability by its features' chances undoes that choice exactly.
     """
     space = joint.space
-    chances = subset_chances(inclusion_probabilities(*leaders, space.n_groups), subset)
+    probabilities = inclusion_probabilities(*leaders, space.n_groups)
+    chances = subset_chances(probabilities, subset)
+    # A step that drops a sure feature only puts it back.
+    drop_rates = np.clip(10 * (1 - probabilities), _LEAST_DROP_RATE, 1.0).round(3)
     log_weights = space.log_copies - np.log(chances)
     walks: dict[int, Walk] = {}
     share_odds: dict[bytes, np.ndarray] = {}
@@ -77,7 +81,7 @@ def legs(
         if stratum not in walks:
             columns, _, xy = space.whiten(share, groups)
             plain = space.whiten(0.0, groups)[0] if share and prior.models.is_tilted else columns
-            walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], prior)
+            walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], drop_rates[groups], prior)
         walks[stratum].model[: len(model)] = np.searchsorted(groups, model)
         draws = np.empty((LEG, prior.max_size), np.int32)
         advance(walks[stratum], prior, len(model), rng.random((LEG, UNIFORMS)), draws)

@@ -18,9 +18,9 @@ from ecap_dask.posterior.weighted import Posterior
 _CHAINS = 8
 _FIRST_WAVE = 150  # steps of each chain. Each later wave doubles their length.
 STEPS_PER_SEARCH_CHAIN = 600  # the budget, over all Markov chains
-_WANTED_ERROR = 0.0125
+_WANTED_ERROR = 0.015
 _LEADERS = 512
-_MOSTLY_LISTED = 0.25  # outside the record; below it chains keep returning there, and need no burn-in
+_MOSTLY_LISTED = 0.6  # outside the record; below it chains keep returning there, and need no burn-in
 
 
 def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runner) -> Posterior:
