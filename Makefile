@@ -3,9 +3,10 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python3
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+CONDA ?= micromamba
 PYTEST_ARGS ?= -n auto --maxprocesses 4
 
-.PHONY: demo test install develop lint package lowest gridengine
+.PHONY: demo test install develop lint package lowest gridengine test-s3
 
 demo: install
 	$(BIN)/ecap demo
@@ -43,6 +44,14 @@ build/gridengine:
 	DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends \
 		iproute2 libdb5.3 libhwloc15 libjemalloc2 libmunge2 libtirpc3
 	bash deploy/private-sge.sh --unpack
+
+# Fit from a real S3 server, MinIO, on loopback. Needs micromamba, or CONDA=conda.
+test-s3: develop build/minio/bin/minio
+	$(INSTALL) s3fs
+	PATH="$(CURDIR)/build/minio/bin:$$PATH" $(BIN)/python -m pytest tests/data/test_s3.py
+
+build/minio/bin/minio:
+	$(CONDA) create --quiet --yes --prefix "$(CURDIR)/build/minio" --override-channels -c conda-forge minio-server
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "ecap-dask needs Python 3.11 or later. Name one with PYTHON=..."; exit 1; }

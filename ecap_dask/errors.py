@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-import re
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_QUERY = re.compile(
-    r"(https?://(?:[^\s?]*(?=\?\S)|[^\n?]*(?=\?[\w.-]+=)))\?[^\s#]*[^\s#.,:;)'\"]", re.IGNORECASE
-)
-_PASSWORD = re.compile(r"(?<=://)[^\s/@:]*:[^\s/@]*@")
-
-
-def without_secrets(text: str) -> str:
-    """The text without the queries and passwords of its URLs, which may grant access to whoever sees them."""
-    return _QUERY.sub(r"\1", _PASSWORD.sub("", text)) if "://" in text else text
+from ecap_dask.messages import without_secrets
 
 
 class EcapError(ValueError):

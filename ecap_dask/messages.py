@@ -9,6 +9,15 @@ from typing import Any
 
 # Control characters steer a terminal; the others break a line or reverse the text around them.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_QUERY = re.compile(
+    r"(https?://(?:[^\s?]*(?=\?\S)|[^\n?]*(?=\?[\w.-]+=)))\?[^\s#]*[^\s#.,:;)'\"]", re.IGNORECASE
+)
+_PASSWORD = re.compile(r"(?<=://)[^\s/@:]*:[^\s/@]*@")
+
+
+def without_secrets(text: str) -> str:
+    """The text without the queries and passwords of its URLs, which may grant access to whoever sees them."""
+    return _QUERY.sub(r"\1", _PASSWORD.sub("", text)) if "://" in text else text
 
 
 def printable(text: object) -> str:
@@ -18,12 +27,12 @@ def printable(text: object) -> str:
 
 def shorten(name: object, width: int = 60) -> str:
     """A printable name of at most ``width`` characters."""
-    return _cut(printable(name), width)
+    return _cut(printable(without_secrets(str(name))), width)
 
 
 def quoted(name: object) -> str:
     """A shortened name in quotes, which show stray spaces."""
-    return repr(_cut(str(name), 60))
+    return repr(_cut(without_secrets(str(name)), 60))
 
 
 def counted(count: int, noun: str) -> str:

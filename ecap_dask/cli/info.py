@@ -13,7 +13,7 @@ from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.cli.publish import show_scan
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted
+from ecap_dask.messages import counted, without_secrets
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -86,7 +86,7 @@ def _show_matrix(location: str, as_json: bool, verify: bool, na_values: tuple[st
         click.echo(json.dumps(facts, indent=2))
         return
     n, p = matrix.shape
-    say(f"{location}: {counted(n, 'sample')} by {counted(p, 'feature')}, {matrix.dtype}")
+    say(f"{without_secrets(location)}: {counted(n, 'sample')} by {counted(p, 'feature')}, {matrix.dtype}")
     for key, value in facts.items():
         if value and key not in ("n_samples", "n_features", "dtype", "notices", "verified"):
             shown = ", ".join(value) if isinstance(value, list) else value

@@ -11,7 +11,7 @@ from ecap_dask.data.access.files import state
 from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.detect import Detected, Format, detect
 from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import absolute, shown, split_part
+from ecap_dask.data.locations import absolute, split_part
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated
 from ecap_dask.data.read import read_matrix
@@ -68,7 +68,7 @@ def _detect_all(locations: Sequence[str]) -> list[Detected]:
     if not locations:
         raise EcapError("No matrix was given. Name a file or a store.")
     if twice := repeated([absolute(location) for location in locations]):
-        raise EcapError(f"{listing(list(map(shown, twice)))} is given twice. Give each input once.")
+        raise EcapError(f"{listing(twice)} is given twice. Give each input once.")
     return [detect(location) for location in locations]
 
 

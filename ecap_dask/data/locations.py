@@ -8,7 +8,8 @@ import re
 from pathlib import Path
 from types import ModuleType
 
-from ecap_dask.errors import EcapError, without_secrets
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import without_secrets
 
 _PART = re.compile(r"(.*\.xls[xm](?:\?[^#]*)?)#(.+)|(.*)#((?-i:GT|DS))", re.IGNORECASE)
 # pathlib has already made s3://bucket into s3:/bucket. One letter is a drive.

@@ -15,7 +15,8 @@ import pandas as pd
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.names import make_distinct, require_distinct_ids, text_array
 from ecap_dask.data.values import MISSING_INT8, widen
-from ecap_dask.errors import EcapError, without_secrets
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import without_secrets
 
 __all__ = ["MISSING_INT8", "SLAB_BYTES", "Axis", "Fingerprint", "Matrix", "block_width"]
 

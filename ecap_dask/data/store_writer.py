@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from ecap_dask._version import __version__
 from ecap_dask.atomic import replacing_folder
 from ecap_dask.data.hints import Progress
 from ecap_dask.data.locations import absolute, output_path
-from ecap_dask.data.matrix import Axis, Fingerprint, Matrix, block_width
+from ecap_dask.data.matrix import SLAB_BYTES, Axis, Fingerprint, Matrix, block_width
 from ecap_dask.data.spool import by_columns
 from ecap_dask.data.store import (
     ATTRIBUTE,
@@ -84,13 +86,8 @@ def _write(matrix: Matrix, folder: Path, source: str | None, progress: Progress 
 
     (n, p), width = matrix.shape, block_width(matrix.shape[0], matrix.dtype)
     array = _create(folder, "X", matrix.dtype, (n, p), (n, min(width, p)), ("samples", "features"))
-    fingerprint, checksums = Fingerprint(matrix), []
-    for index, block in enumerate(matrix.blocks()):
-        fingerprint.add(block)
-        array[:, index * width : index * width + block.shape[1]] = block
-        checksums.append(checksum((folder / chunk_key(index)).read_bytes()))
-        if progress:
-            progress("Writing the store", index + 1, -(-p // width))
+    fingerprint = Fingerprint(matrix)
+    checksums = _write_chunks(matrix, array, folder, fingerprint, progress)
     if fingerprint.saw_missing_code:
         array.attrs["missing_code"] = MISSING_INT8
     _write_vector(folder, CHECKSUMS, np.array(checksums, dtype=np.int64), "chunks")
@@ -116,6 +113,30 @@ def _write(matrix: Matrix, folder: Path, source: str | None, progress: Progress 
     # The group's own file comes last: without it, what a killed run leaves behind opens as nothing.
     attributes = {ATTRIBUTE: metadata | {"digest": metadata_digest(metadata)}}
     zarr.create_group(folder, zarr_format=3, attributes=attributes)
+
+
+def _write_chunks(
+    matrix: Matrix, array: Any, folder: Path, fingerprint: Fingerprint, progress: Progress | None
+) -> list[int]:
+    """Gives their checksums. One thread compresses and writes, while this one reads a little ahead."""
+    width = array.chunks[1]
+    total, ahead = -(-matrix.shape[1] // width), SLAB_BYTES // 4 // (array.nbytes // array.nchunks)
+
+    def put(index: int, block: np.ndarray) -> int:
+        array[:, index * width : index * width + block.shape[1]] = block
+        return checksum((folder / chunk_key(index)).read_bytes())
+
+    checksums: list[int] = []
+    pending: deque[Future[int]] = deque()
+    with ThreadPoolExecutor(1) as writer:
+        for index, block in enumerate(matrix.blocks()):
+            pending.append(writer.submit(put, index, block))
+            fingerprint.add(block)
+            while len(pending) > (ahead if index + 1 < total else 0):
+                checksums.append(pending.popleft().result())
+                if progress:
+                    progress("Writing the store", len(checksums), total)
+    return checksums
 
 
 def _write_axis(folder: Path, side: str, axis: Axis) -> dict[str, Any]:

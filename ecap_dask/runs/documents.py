@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import json
+import os
 import zlib
 from pathlib import Path
 from typing import Any
 
 from ecap_dask.atomic import replacing_file
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import without_secrets
 
 FORMAT_VERSION = 1
 
 
 def write_document(path: Path, content: dict[str, Any]) -> None:
-    document = {"format_version": FORMAT_VERSION, "crc32": _checksum(content), **content}
+    text = json.dumps({"format_version": FORMAT_VERSION, "crc32": _checksum(content), **content}, indent=1)
     try:
         with replacing_file(path) as file:
-            file.write(json.dumps(document, indent=1).encode())
+            if without_secrets(text) != text:  # a batch's jobs need a signed URL whole; nobody else does
+                os.chmod(file.name, 0o600)
+            file.write(text.encode())
     except OSError as error:
         raise EcapError(f"Cannot write {path}: {error.strerror}. Mend that and run again.") from error
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ecap_dask.errors import EcapError
 
 
@@ -15,6 +18,15 @@ class Refused(Unreachable):
 
 class Absent(Refused):
     """The server has no such file."""
+
+
+@contextmanager
+def once_open() -> Iterator[None]:
+    """A file that goes while it is read must not pass for a member that its archive never had."""
+    try:
+        yield
+    except Refused as error:
+        raise Unreachable(*error.args) from None
 
 
 def refusal(url: str, status: int, reason: str) -> Refused:

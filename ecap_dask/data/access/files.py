@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ecap_dask.data.access.faults import Absent, Refused, Unreachable
+from ecap_dask.data.access.faults import Absent, Refused, Unreachable, once_open
 from ecap_dask.data.locations import absolute, inside, is_served, is_url, is_web, split_query
 from ecap_dask.errors import EcapError
 
@@ -125,7 +125,7 @@ class _RemoteFile(io.RawIOBase):
         return self._file.tell()
 
     def readinto(self, buffer: Any) -> int:
-        with _named_faults(self._url):
+        with once_open(), _named_faults(self._url):
             content = self._file.read(len(buffer))
         buffer[: len(content)] = content
         return len(content)

@@ -22,7 +22,7 @@ from urllib.parse import unquote, urlsplit
 import urllib3
 from urllib3.exceptions import HTTPError, InvalidHeader, LocationValueError, SSLError
 
-from ecap_dask.data.access.faults import Unreachable, refusal
+from ecap_dask.data.access.faults import Unreachable, once_open, refusal
 from ecap_dask.errors import EcapError
 
 T = TypeVar("T")
@@ -98,7 +98,8 @@ class _WebFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         if self._at_end():
             return 0
-        content = self._from_ranges(len(buffer)) if self._copy is None else self._from_copy(len(buffer))
+        with once_open():
+            content = self._from_ranges(len(buffer)) if self._copy is None else self._from_copy(len(buffer))
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)
@@ -164,18 +165,18 @@ class _WebFile(io.RawIOBase):
             self._copy = self._copy or tempfile.SpooledTemporaryFile(_LARGEST_BLOCK)  # noqa: SIM115
 
     def _download_more(self) -> None:
+        """Lengthen the copy. After a lost connection the download starts anew, and must first catch up."""
         assert self._copy is not None
         if self._stream is None:
             self._request(0, None)
         stream, self._stream = self._stream, None  # a stream that has failed is not read again
-        content = stream.read(_SMALLEST_BLOCK)
-        self._stream = stream
         self._copy.seek(self._received)
-        earlier = self._copy.read(len(content))  # after a lost connection, the download starts anew
-        if not content.startswith(earlier):
-            raise self._changed()
-        self._copy.write(content[len(earlier) :])
-        self._received += len(content)
+        while earlier := self._copy.read(_SMALLEST_BLOCK):
+            if stream.read(len(earlier)) != earlier:
+                raise self._changed()
+        content = stream.read(_SMALLEST_BLOCK)
+        self._copy.write(content)
+        self._stream, self._received = stream, self._copy.tell()
         if not content:
             self.size = self._received
 

@@ -36,7 +36,7 @@ def anndata_samples(location: str, hdf5: bool) -> Axis:
 def _open(location: str, hdf5: bool) -> Any:
     require("anndata", "anndata", location)
     if not hdf5:
-        from ecap_dask.data.readers.zarr_arrays import open_zarr
+        from ecap_dask.data.readers.zarr_stores import open_zarr
 
         return open_zarr(location)
     import h5py

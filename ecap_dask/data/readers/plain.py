@@ -49,7 +49,8 @@ def read_npy(location: str, hints: Hints) -> Matrix:
 
 
 def read_zarr_array(location: str, hints: Hints) -> Matrix:
-    from ecap_dask.data.readers.zarr_arrays import ZarrMatrix, open_zarr
+    from ecap_dask.data.readers.zarr_arrays import ZarrMatrix
+    from ecap_dask.data.readers.zarr_stores import open_zarr
 
     return _oriented(partial(ZarrMatrix, location), open_zarr(location).shape, hints)
 

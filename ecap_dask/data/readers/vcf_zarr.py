@@ -20,7 +20,7 @@ from ecap_dask.data.readers.genotypes.variants import (
     variant_axis,
     with_variants,
 )
-from ecap_dask.data.readers.zarr_arrays import open_zarr
+from ecap_dask.data.readers.zarr_stores import open_zarr
 from ecap_dask.data.values import FLOAT32, INT8
 from ecap_dask.errors import EcapError
 

@@ -1,10 +1,8 @@
-"""Zarr arrays and groups that other programs made. Importing this imports Zarr."""
+"""Zarr arrays that other programs made. Importing this imports Zarr."""
 
 from __future__ import annotations
 
-import asyncio
 import hashlib
-import json
 import zlib
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -14,86 +12,15 @@ from typing import Any
 
 import numcodecs
 import numpy as np
-import zarr
-from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import LocalStore, WrapperStore
+from zarr.storage import LocalStore
 
-from ecap_dask.data.access.faults import Absent, Unreachable
-from ecap_dask.data.access.files import Folder
 from ecap_dask.data.arrays import LazyMatrix
 from ecap_dask.data.locations import absolute, is_url
 from ecap_dask.data.readers.packed import Unpacked, unpacked
+from ecap_dask.data.readers.zarr_stores import open_zarr, require_whole_blosc
 from ecap_dask.data.values import INT8, MISSING_INT8
-from ecap_dask.errors import EcapError
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")
-
-
-class _WithoutPickles(WrapperStore):
-    """Zarr 2 lets an array name pickle as its codec, and reading that would run whatever it holds."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await self._store.get(key, prototype, byte_range)
-        if content is not None and key.endswith(".zarray"):
-            metadata = json.loads(content.to_bytes())
-            codecs = [metadata.get("compressor") or {}, *(metadata.get("filters") or ())]
-            if any(codec.get("id") == "pickle" for codec in codecs):
-                raise EcapError(f"{key} names the pickle codec, and nothing is ever unpickled")
-        return content
-
-
-class _RemoteStore(Store):
-    """Read-only, and with the same tries and errors as any other remote file."""
-
-    supports_writes = supports_deletes = supports_listing = False
-
-    def __init__(self, location: str) -> None:
-        super().__init__(read_only=True)
-        self._folder = Folder(location)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _RemoteStore) and other._folder.location == self._folder.location
-
-    def __repr__(self) -> str:
-        return self._folder.location.partition("?")[0]
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        span: tuple[int, ...] = ()
-        if isinstance(byte_range, RangeByteRequest):
-            span = byte_range.start, byte_range.end
-        elif byte_range is not None:
-            span = (byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix,)
-        try:
-            return prototype.buffer.from_bytes(await asyncio.to_thread(self._folder.read, key, *span))
-        except Absent:
-            return None
-
-    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> list[Any]:
-        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
-
-    async def exists(self, key: str) -> bool:
-        return await self.get(key, default_buffer_prototype()) is not None
-
-    def _unsupported(self, *_: Any) -> Any:
-        raise NotImplementedError("a remote Zarr is neither listed nor written")
-
-    set = delete = list = list_prefix = list_dir = _unsupported  # type: ignore[assignment]
-
-
-def open_zarr(location: str) -> Any:
-    path = absolute(location)
-    try:
-        root = zarr.open(_RemoteStore(path) if is_url(path) else path, mode="r")
-        store = _WithoutPickles(root.store)
-        if isinstance(root, zarr.Array):
-            return zarr.open_array(store, path=root.path, mode="r")
-        # Consolidated metadata would go round the check, and may be stale.
-        return zarr.open_group(store, path=root.path, mode="r", use_consolidated=False)
-    except Unreachable:
-        raise
-    except (AttributeError, OSError, KeyError, TypeError, ValueError) as error:
-        raise EcapError(f"Cannot open {location} as Zarr: {error}.") from error
 
 
 def local_folder(node: Any) -> str | None:
@@ -144,9 +71,15 @@ def _decoder(array: Any) -> Callable[[bytes], np.ndarray] | None:
     if len(names) > 1 or not set(names) <= set(_COMPRESSORS):
         return None
     codec = numcodecs.get_codec({"id": names[0]}) if names else None
-    return lambda chunk: np.frombuffer(codec.decode(chunk) if codec else chunk, dtype).reshape(
-        array.chunks, order=order
-    )
+
+    def decode(chunk: bytes) -> np.ndarray:
+        if names == ["blosc"]:
+            require_whole_blosc(chunk)
+        return np.frombuffer(codec.decode(chunk) if codec else chunk, dtype).reshape(
+            array.chunks, order=order
+        )
+
+    return decode
 
 
 class _Chunks:

@@ -46,6 +46,8 @@ class Sheet:
         except EcapError:
             raise
         except Exception as error:  # openpyxl passes on whatever a damaged part makes it stumble over
+            if isinstance(error.__cause__, EcapError):
+                raise error.__cause__ from None
             raise EcapError(f"{self.label} is a damaged workbook ({error}). Save it again.") from error
 
     def _require_saved_values(self, openpyxl: Any, file: IO[bytes], sheet: Any) -> None:

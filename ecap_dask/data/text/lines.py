@@ -22,8 +22,14 @@ from ecap_dask.errors import EcapError
 
 Line = tuple[int, str]
 
+try:  # several times quicker, and installed with the extra for genotypes
+    from isal.igzip import open as _gunzip
+    from isal.isal_zlib import error as _GunzipError
+except ImportError:
+    _gunzip, _GunzipError = gzip.open, zlib.error  # type: ignore[assignment, misc]
+
 _DECOMPRESSORS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
+    rb"\x1f\x8b": _gunzip,
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
@@ -97,7 +103,7 @@ class TextFile:
                             "neither text nor a format that ecap reads; see `ecap convert --help`."
                         )
                     yield number, line if line.isascii() else self._clean(number, line)
-        except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, UnicodeError) as error:
+        except (EOFError, _GunzipError, gzip.BadGzipFile, lzma.LZMAError, UnicodeError) as error:
             raise EcapError(
                 f"{self.label} is truncated or damaged after line {number} ({error}). "
                 "Download or copy it again."
@@ -120,7 +126,9 @@ class TextFile:
                 break
         encoding = self._encoding(start)
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
-        return stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
+        text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
+        text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]
+        return text
 
     def _encoding(self, start: bytes) -> str:
         if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):

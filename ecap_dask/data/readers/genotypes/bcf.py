@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gzip
+import zlib
 from contextlib import closing
 from typing import Any
 
@@ -29,16 +31,32 @@ def read_bcf(location: str, field: str, hints: Hints) -> Matrix:
         with open_binary(path) as opened:
             require_whole_bgzip(opened, label)
         try:
-            file = cyvcf2.VCF(path, lazy=True)
+            file = cyvcf2.VCF(path)
             samples = list(file.samples)
         except Exception as error:  # cyvcf2 raises nothing more specific
             raise EcapError(f"{label}: its header is truncated or damaged. Copy it again.") from error
         with closing(file):
+            _require_as_many(path, len(samples), label)
             records = Records(label, Axis(text_array(samples)), len(samples), hints.folder)
             calls = _TypedCalls(label, samples, field)
             _read(file, calls, records)
     records.notices += calls.notices(len(records))
     return records.matrix()
+
+
+def _require_as_many(path: str, n_samples: int, label: str) -> None:
+    """htslib gives as many samples as the header names, even if the records hold more."""
+    with open(path, "rb") as raw:
+        file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+        try:
+            file.seek(9 + int.from_bytes(file.read(9)[5:], "little") + 28)  # in the first record
+            field = file.read(3)
+        except (EOFError, OSError, zlib.error):
+            return  # htslib will stop there too
+    if len(field) == 3 and (found := int.from_bytes(field, "little")) != n_samples:
+        raise EcapError(
+            f"{label}: its header names {n_samples:,} samples, but its records hold {found:,}. Make it again."
+        )
 
 
 def _read(file: Any, calls: Calls, records: Records) -> None:
@@ -47,8 +65,6 @@ def _read(file: Any, calls: Calls, records: Records) -> None:
         for record in file:
             others = record.ALT
             counts, ploidy = calls.counts(record, record.CHROM, len(others))
-            if counts.shape[1] != records.n_samples:
-                raise BadRecord("it has another number of samples than the header")
             records.describe(record.ID or ".", record.CHROM, record.POS, record.REF, ",".join(others))
             records.add(counts, ploidy)
             done += 1

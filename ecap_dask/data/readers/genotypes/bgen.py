@@ -89,7 +89,7 @@ def _counts(variant: Any) -> tuple[np.ndarray, int]:
     else:
         counts = _expected(variant.probabilities, ploidy, n_alleles, variant.is_phased)
     counts[ploidy == 0] = np.nan
-    return np.where(ploidy == 1, 2 * counts, counts), common_ploidy(ploidy)
+    return np.where(ploidy == 1, 2 * counts, counts), common_ploidy(ploidy * ~np.isnan(counts))
 
 
 def _expected(probabilities: np.ndarray, ploidy: np.ndarray, n_alleles: int, phased: bool) -> np.ndarray:
