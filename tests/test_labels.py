@@ -124,9 +124,9 @@ def test_numbered_batches():
     np.testing.assert_array_equal(model.predict(GENOTYPES, BATCH), model.predict(GENOTYPES, BATCH * 1.0))
 
 
-def test_a_column_of_ones_is_left_out(fitted, predicted):
+def test_a_column_of_ones_changes_nothing(fitted, predicted):
     design = np.c_[np.ones(40), AGE]
-    np.testing.assert_array_equal(
+    np.testing.assert_allclose(
         estimator().fit(GENOTYPES, TRAIT, design).predict(GENOTYPES, design), predicted
     )
 

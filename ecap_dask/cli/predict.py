@@ -61,13 +61,13 @@ def command(
       ecap predict scd1 new_mice.csv --covariate-file new_sexes.csv --out predicted.csv
     """
     from ecap_dask.data.align import open_new_matrix
-    from ecap_dask.data.missing_codes import NaValues
     from ecap_dask.results.folder import result_folders
     from ecap_dask.results.result import load_result
 
     check_replaceable(out, ("sample", "prediction", "lower", "upper"), overwrite)
-    matrix, tables, codes = None, {}, NaValues.parse(na_values)
+    matrix, tables = None, {}
     for result in map(load_result, result_folders(folder)):
+        codes = result.covariates.codes_for_new_samples(na_values)
         matrix = matrix or open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
         table = result.predict(
             matrix, covariate_file, level=level, prediction=prediction, na_values=na_values

@@ -14,13 +14,12 @@ from ecap_dask.data.frames import is_numbered
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NaValues, warn_of_guesses, without_codes
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
 from ecap_dask.data.names import text_array
 from ecap_dask.data.samples.covariates import (
     CovariateCoding,
     covariate_frame,
     numbered_factors,
-    without_intercept,
 )
 from ecap_dask.data.samples.labels import SampleOrder, single_column
 from ecap_dask.data.samples.sampling import Sampling
@@ -81,6 +80,7 @@ def complete_cases(
     notices: list[str],
     labels: np.ndarray | None = None,
     sampling: Sampling | None = None,
+    na_values: NaValues = NO_NA_VALUES,
 ) -> Dataset:
     """A dataset of those ``rows`` that lack nothing. ``y`` and ``covariates`` have a row for each of them."""
     sampling = sampling or Sampling()
@@ -102,10 +102,9 @@ def complete_cases(
         keep &= ~lacking
     if not keep.any():
         raise EcapError(f"No sample is left to analyse. {notices[-1]}")
-    varying = without_intercept(covariates[keep].set_axis(ids[keep]), notices)
-    notices += numbered_factors(varying)
-    kept = varying if varying.shape[1] else None
-    coding = CovariateCoding.learn(kept)
+    kept = covariates[keep].set_axis(ids[keep])
+    notices += numbered_factors(kept)
+    coding = CovariateCoding.learn(kept, na_values)
     coded = coding.encode(kept, int(keep.sum()))
     known = sampling.fields(matrix, rows, keep, labels, notices)
     rows = rows[keep].astype(np.int64)
@@ -141,7 +140,7 @@ def from_arrays(
     frame = frame if frame.shape[1] else pd.DataFrame(index=range(len(values)))
     rows, labels = np.arange(len(values)), order.ids if named else None
     sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
-    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling)
+    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling, codes)
     return replace(dataset, excluded=counters)
 
 

@@ -23,6 +23,7 @@ from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.samples.variables import Variable, Variables
+from ecap_dask.data.text.cells import to_number
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
 
@@ -78,13 +79,10 @@ def load_datasets(
         else load_matrix(x, hints, store_at=store_at, force_store=force_store, memory=memory)
     )
     matched = match_all(tables, matrix, wanted)
-    notices = []
+    notices: list[str] = []
     if covariate_file and not covariates:
-        table, found = matched[0]
-        unwanted = {*found.id_columns, *map(table.find, responses if covariate_file == y else ())}
-        unwanted |= set(map(table.find, described))
-        covariates = [name for j, name in enumerate(table.names) if name and j not in unwanted]
-        notices.append(f"Took every column of {table.label} as a covariate: {listing(covariates, 12)}.")
+        others = (*described, *(responses if covariate_file == y else ()))
+        covariates = _all_columns(*matched[0], others, notices)
 
     rows = _shared_rows(matrix, matched)
     variables = Variables(matrix, rows, codes)
@@ -118,7 +116,7 @@ def load_datasets(
     for outcome in outcomes:
         with failures.of(outcome.name) if failures else nullcontext():
             dataset = complete_cases(
-                matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling
+                matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling, codes
             )
             datasets.append(replace(dataset, excluded=np.array(sorted({*excluded, *counters}), np.int64)))
     if failures and not datasets:
@@ -135,6 +133,19 @@ def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] 
                 f"There is no response {name!r} in {y}. {nearest(name, list(filter(None, table.names)))} "
                 "If it is a column of X, give the table as --covariate-file, not as --y."
             )
+
+
+def _all_columns(table: Table, found: Match, others: Sequence[str], notices: list[str]) -> list[str]:
+    """The covariates of a file that is used whole: all but its ids, the ``others`` and an intercept."""
+    unwanted = {*found.id_columns, *map(table.find, others)}
+    columns = [j for j, name in enumerate(table.names) if name and j not in unwanted]
+    ones = [j for j in columns if all(to_number(cell) == 1 for cell in set(table.columns[j]))]
+    names = [table.names[j] for j in columns if j not in ones]
+    notices.append(f"Took every column of {table.label} as a covariate: {listing(names, 12) or 'none'}.")
+    if ones:
+        left_out = listing([table.names[j] for j in ones])
+        notices.append(f"Left out the column of ones {left_out}: every model has an intercept.")
+    return names
 
 
 def _shared_rows(matrix: Matrix, tables: list[tuple[Table, Match]]) -> np.ndarray:

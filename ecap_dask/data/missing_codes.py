@@ -118,6 +118,7 @@ class Spread:
         else:
             # Among measurements with decimals, an outlier is hardly ever a round code.
             sure = distance >= (0.25 if self.fractional and self.count >= _ENOUGH else 1)
+            sure = sure and (code < -9 or self.fractional or self.low >= 0)  # not a whole-number outlier
             doubtful = distance >= 2 / 3 or (self.low >= 0 and self.count >= _ENOUGH)
         return Verdict.MISSING if sure else Verdict.DOUBTFUL if doubtful else Verdict.NUMBER
 

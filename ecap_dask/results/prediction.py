@@ -11,9 +11,9 @@ import pandas as pd
 from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
 from ecap_dask.data.frames import is_numbered
 from ecap_dask.data.hints import Hints
-from ecap_dask.data.missing_codes import NaValues, without_codes
+from ecap_dask.data.missing_codes import without_codes
 from ecap_dask.data.names import loose
-from ecap_dask.data.samples.covariates import as_frame, covariate_frame, without_intercept
+from ecap_dask.data.samples.covariates import as_frame, covariate_frame
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
@@ -46,7 +46,7 @@ class NewSamples:
     """The samples to predict. ``order`` matches whatever else is given for them, such as y for a score."""
 
     def __init__(self, result: FitData, X: Any, na_values: Any = None) -> None:
-        self._result, self._codes = result, NaValues.parse(na_values)
+        self._result, self._codes = result, result.covariates.codes_for_new_samples(na_values)
         if _is_path(X):
             self.matrix = open_new_matrix([os.fspath(X)], result.features, na_values=self._codes)
         else:
@@ -74,9 +74,9 @@ class NewSamples:
         coding = self._result.covariates
         if given is None or _is_path(given):
             return self._covariates_from_file(given and os.fspath(given))
-        frame = as_frame(self.order.aligned(given, "covariates"))
-        if not coding.names and without_intercept(frame, []).shape[1]:
+        if not coding.names:
             raise EcapError("The model was fitted without covariates; leave them out.")
+        frame = as_frame(self.order.aligned(given, "covariates"))
         if isinstance(given, np.ndarray | list) and frame.shape[1] == len(coding.names):
             frame = frame.set_axis(coding.names, axis=1)
         wanted = set(map(loose, coding.names))

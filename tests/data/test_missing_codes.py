@@ -8,7 +8,7 @@ import pytest
 import zarr
 from scipy import sparse
 
-from ecap_dask import load_result
+from ecap_dask import ECAPRegressor, load_result
 from ecap_dask.data.convert import convert
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.data.sources import as_matrix
@@ -208,6 +208,18 @@ def test_python_objects():
     np.testing.assert_array_equal(from_arrays(GENOTYPES, y, na_values={"t": "none"}).y, y)
 
 
+def test_a_result_keeps_its_codes(tmp_path):
+    age = AGE.mask(AGE.index == IDS[0], 0)
+    model = ECAPRegressor(n_chains=2, random_state=0, na_values=["X:5", "age:0"])
+    model.fit(GENOTYPES.mask(GAPS, 5), TRAIT, age).result_.save(tmp_path / "fit")
+    result, new = load_result(tmp_path / "fit"), GENOTYPES.assign(rs3=5)
+    expected = result.predict(GENOTYPES.assign(rs3=np.nan), AGE)
+    pd.testing.assert_frame_equal(result.predict(new, AGE), expected)
+    assert (result.predict(new, AGE, na_values="none") > expected + 5)["prediction"].all()
+    with pytest.raises(EcapError, match="'age' is missing for samples 'm-00'"):
+        result.predict(GENOTYPES, age)
+
+
 def test_every_command_takes_the_option(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     saved(tmp_path, "coded.csv", GENOTYPES.mask(GAPS, -1))
@@ -224,6 +236,9 @@ def test_every_command_takes_the_option(tmp_path, monkeypatch):
             f"info {name}.csv",
             f"batch plan {name}.csv {data} --seed 0 --chains 2 --parts 1 --out {name}-batch",
         ):
+            if option and line.startswith("predict"):  # the result keeps the option
+                assert ecap(*line.split()).exit_code == 0
+                continue
             if option:
                 refusal = ecap(*line.split())
                 assert refusal.exit_code == 1 and "--na-values" in refusal.output, line

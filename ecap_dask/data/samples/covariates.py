@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.missing_codes import NaValues, without_codes
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest, repeated
 from ecap_dask.data.text.cells import is_numeric, to_number
 from ecap_dask.errors import EcapError
@@ -21,14 +21,6 @@ _NAMES_A_FACTOR = re.compile(
     re.IGNORECASE,
 )
 _FEW_LEVELS = 12
-
-
-def without_intercept(frame: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
-    """The covariates without any column of ones: every model has an intercept already."""
-    ones = [name for name, column in frame.items() if column.dtype.kind in "iuf" and (column == 1).all()]
-    if ones:
-        notices.append(f"Left out the column of ones {listing(ones)}: every model has an intercept.")
-    return frame.drop(columns=ones)
 
 
 def numbered_factors(frame: pd.DataFrame) -> list[str]:
@@ -80,9 +72,11 @@ class CovariateCoding:
     names: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
     """The levels of each categorical covariate; the first is the baseline."""
+    na_values: NaValues = field(default=NO_NA_VALUES, compare=False)
+    """The codes for missing that the fit was given. They apply to new samples too, in X as well."""
 
     @classmethod
-    def learn(cls, covariates: Any) -> CovariateCoding:
+    def learn(cls, covariates: Any, na_values: NaValues = NO_NA_VALUES) -> CovariateCoding:
         frame = as_frame(covariates)
         levels = {
             name: sorted({str(value) for value in column.dropna()})
@@ -95,7 +89,7 @@ class CovariateCoding:
                     f"Covariate {name!r} is text with another value for every sample ({listing(found, 3)}), "
                     "so it would explain everything. Leave it out, or write it as numbers."
                 )
-        return cls(list(frame.columns), levels)
+        return cls(list(frame.columns), levels, na_values)
 
     @property
     def columns(self) -> list[str]:
@@ -105,6 +99,11 @@ class CovariateCoding:
             for name in self.names
             for column in ([f"{name}[{v}]" for v in self.levels[name][1:]] if name in self.levels else [name])
         ]
+
+    def codes_for_new_samples(self, given: Any) -> NaValues:
+        """Those that are given, or else the fit's."""
+        codes = NaValues.parse(given)
+        return codes if codes.entries else self.na_values
 
     def encode(self, covariates: Any, n: int) -> np.ndarray:
         """The coded covariates of ``n`` samples, shape (n, len(columns))."""
@@ -147,8 +146,9 @@ class CovariateCoding:
         return numbers[:, None]
 
     def to_json(self) -> dict[str, Any]:
-        return {"names": self.names, "levels": self.levels}
+        stored = {"names": self.names, "levels": self.levels}
+        return {**stored, "na_values": list(self.na_values.entries)} if self.na_values.entries else stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> CovariateCoding:
-        return cls(list(stored["names"]), dict(stored["levels"]))
+        return cls(list(stored["names"]), dict(stored["levels"]), NaValues.parse(stored.get("na_values")))
