@@ -16,6 +16,10 @@ class EcapError(ValueError):
         super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
+class NothingToFit(EcapError):
+    """These samples cannot be fitted, though others of the same data may: a response is constant, say."""
+
+
 class Failures:
     """The responses of a run that could not be analysed, so that the others can go on."""
 

@@ -20,7 +20,7 @@ from ecap_dask.data.sources import is_anndata
 from ecap_dask.errors import EcapError
 from ecap_dask.functions import complete, dataset_from, runner_from, settings_from
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.results.prediction import NewSamples
+from ecap_dask.results.prediction import Forecast, NewSamples
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     rule : ``"median"``, ``"map"``, or ``"fdr"`` for the Bayesian false discovery rate ``fdr``.
     prediction : ``"average"`` over models or the ``"selected"`` one. None follows the preset.
     preset : ``"default"``, or ``"paper"`` for the procedure of Liu, Yang, Bondell and Martin.
+    transform : model the ``"log"`` or the ``"rank"`` of y. Predictions stay in y's units.
     missing : NaN in X takes the column's training ``"mean"``, or is an ``"error"``.
     na_values : codes for missing in X, y and covariates, or ``"none"``. None looks for the usual ones.
     memory : budget for matrix data, such as ``"1GB"``. A larger matrix is searched in rounds.
@@ -61,15 +62,17 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
     selected_ : sorted column indices.
     inclusion_probabilities_ : shape (p,).
     credible_sets_ : for each signal, the columns that hold it with 95% probability.
-    coef_, intercept_ : in the units of X and y; those that ``predict`` uses.
+    coef_, intercept_ : in the units of X and of y, after any transform; those that ``predict`` uses.
     lambda_, eta_, background_, phi_, sigma2_, seed_ : posterior means, or as given.
     result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
     """
 
     # With metadata routing enabled, a search or a pipeline passes the covariates on unasked.
     __metadata_request__fit: ClassVar = {"covariates": True, "weights": True, "kinship": True}
-    __metadata_request__predict: ClassVar = {"covariates": True}
-    __metadata_request__score: ClassVar = {"covariates": True}
+    __metadata_request__predict: ClassVar = {"covariates": True, "kinship": True}
+    __metadata_request__score: ClassVar = {"covariates": True, "kinship": True}
+
+    _transform: str | None = None
 
     def __init__(
         self,
@@ -91,6 +94,7 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         fdr: float = Settings.fdr,
         prediction: str | None = None,
         preset: str = Settings.preset,
+        transform: str | None = None,
         missing: str = Settings.missing,
         na_values: Any = None,
         memory: int | str = Settings.memory,
@@ -115,12 +119,29 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         self.fdr = fdr
         self.prediction = prediction
         self.preset = preset
+        self.transform = transform
         self.missing = missing
         self.na_values = na_values
         self.memory = memory
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.client = client
+
+    @property
+    def transform(self) -> str:
+        """Absent unless it is set: scikit-learn takes whatever has this attribute for a transformer."""
+        if self._transform is None:
+            raise AttributeError("ECAPRegressor has no transform of the response, and is no transformer.")
+        return self._transform
+
+    @transform.setter
+    def transform(self, kind: str | None) -> None:
+        self._transform = kind
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings, by name."""
+        names = self._get_param_names()
+        return {name: self._transform if name == "transform" else getattr(self, name) for name in names}
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, *, weights: Any = None, kinship: Any = None
@@ -157,28 +178,30 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
             warnings.warn(warning, UserWarning, stacklevel=2)
         return self
 
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """Shape (n,). Features are matched by name where both sides have names."""
-        inputs = self._inputs(self._new_samples(X), covariates)
-        return self._predictor.predict(*inputs)
+    def predict(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
+        """Shape (n,). Features are matched by name where both sides have names.
 
-    def predict_interval(self, X: Any, level: float = 0.95, *, covariates: Any = None) -> np.ndarray:
+        After a fit with a kinship, ``kinship`` relates these samples to the training ones: shape
+        (n, training samples), or a labelled table or file that has both.
+        """
+        return self._forecast(self._new_samples(X), covariates, kinship).centre()
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, covariates: Any = None, kinship: Any = None
+    ) -> np.ndarray:
         """Equal-tailed intervals for new responses, noise included; shape (n, 2)."""
-        inputs = self._inputs(self._new_samples(X), covariates)
-        return self._predictor.interval(*inputs, level)
+        return self._forecast(self._new_samples(X), covariates, kinship).interval(level)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, *, kinship: Any = None
+    ) -> float:
         """R² of the predictions, over the samples of X that y has."""
         new = self._new_samples(X)
         observed = new.response(complete(y))
         known = ~np.isnan(observed)
         weights = None if sample_weight is None else new.order.vector(sample_weight, "sample_weight")[known]
-        predicted = self._predictor.predict(*self._inputs(new, covariates))
+        predicted = self._forecast(new, covariates, kinship).centre()
         return float(r2_score(observed[known], predicted[known], sample_weight=weights))
-
-    @property
-    def _predictor(self) -> Any:
-        return self.result_.predictors[self.result_.settings.prediction]
 
     def _new_samples(self, X: Any) -> NewSamples:
         check_is_fitted(self)
@@ -191,12 +214,14 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
             )
         return new
 
-    def _inputs(self, new: NewSamples, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        inputs = new.inputs(covariates, self._predictor.columns)
+    def _forecast(self, new: NewSamples, covariates: Any, kinship: Any) -> Forecast:
+        forecast = new.forecast(self.result_.settings.prediction, covariates, kinship)
         warn_of_guesses(new.notices)
         for notice in new.notices:
             logging.getLogger("ecap_dask").info(notice)
-        return inputs
+        for warning in new.warnings:
+            warnings.warn(warning, UserWarning, stacklevel=3)
+        return forecast
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

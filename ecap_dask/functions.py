@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from numbers import Integral
@@ -97,7 +98,10 @@ def cross_validate(
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
     dataset = dataset_from(X, y, covariates, na_values, weights=weights, kinship=kinship, groups=groups)
-    return cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
+    found = cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
+    for warning in found.warnings:
+        warnings.warn(warning, UserWarning, stacklevel=2)
+    return found
 
 
 def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None, **sampling: Any) -> Dataset:

@@ -17,6 +17,7 @@ CHOICES = {
     "prediction": ("average", "selected"),
     "preset": ("default", "paper"),
     "missing": ("mean", "error"),
+    "transform": ("log", "rank"),
 }
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
@@ -49,12 +50,13 @@ class Settings:
     seed: int | None = None
     eta: float | str = field(default="auto", metadata={"added": True})
     background: float | str = field(default="auto", metadata={"added": True})
+    transform: str | None = field(default=None, metadata={"added": True})
 
     def __post_init__(self) -> None:
         if self.prediction is None:
             object.__setattr__(self, "prediction", "selected" if self.preset == "paper" else "average")
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
+            if getattr(self, name) not in choices and not (name == "transform" and self.transform is None):
                 raise EcapError(f"{name} must be one of {', '.join(choices)}; got {getattr(self, name)!r}.")
         self._number("n_chains", int, lambda v: v >= 1, "of at least 1", optional=False)
         self._number("screen", int, lambda v: v >= 1, "of at least 1")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,7 +15,12 @@ from ecap_dask.cli.run import run_responses
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import settings_options
 from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import in_words, quoted
 from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from ecap_dask.results.fields import CvData
 
 DEFAULT_FOLDS = 10
 
@@ -59,5 +64,17 @@ def command(
     scheme: dict[str, Any] = {"folds": folds or DEFAULT_FOLDS, "repeats": repeats, "test_size": test_size}
     from ecap_dask.pipeline.responses import cross_validate_each
 
-    analyse = partial(cross_validate_each, **scheme)
+    incomplete = []
+
+    def analyse(*arguments: Any) -> Iterator[CvData]:
+        for estimate in cross_validate_each(*arguments, **scheme):
+            if estimate.failed_splits:
+                incomplete.append(f"split {in_words(estimate.failed_splits)} of {quoted(estimate.response)}")
+            yield estimate
+
     run_responses("cv", analyse, data, out, overwrite, settings, cluster, scheme)
+    if incomplete:
+        raise EcapError(
+            f"Could not fit {'; '.join(incomplete)}. The training mean stands in there, and every result was "
+            "written. The warnings above give the cause."
+        )

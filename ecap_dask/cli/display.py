@@ -69,7 +69,7 @@ def show_outcome(outcome: FitData | CvData) -> None:
             say(shares)
         say(answer.search_in_words(outcome))
         say(f"Samples {len(outcome.samples):,}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
-        for warning in outcome.warnings:
-            say(f"Warning: {warning}", "bold yellow")
     else:
         say(f"Seed {outcome.settings.seed}.")
+    for warning in outcome.warnings:
+        say(f"Warning: {warning}", "bold yellow")

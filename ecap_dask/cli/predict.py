@@ -10,7 +10,7 @@ from ecap_dask.cli.data_options import na_values_option
 from ecap_dask.cli.display import say
 from ecap_dask.cli.options import features_in_option, matrix_argument, overwrite_option, result_argument
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
-from ecap_dask.cli.terminal import log_notices
+from ecap_dask.cli.terminal import log, log_notices
 from ecap_dask.messages import counted
 from ecap_dask.settings import CHOICES
 
@@ -24,6 +24,11 @@ from ecap_dask.settings import CHOICES
     "--y",
     metavar="FILE",
     help="Table of the new samples' covariates by id, if the fit has any and X does not hold them.",
+)
+@click.option(
+    "--kinship",
+    metavar="FILE",
+    help="The new samples' kinship with the training ones, if the fit was given one.",
 )
 @click.option(
     "--level",
@@ -46,6 +51,7 @@ def command(
     x: tuple[str, ...],
     out: Path | None,
     covariate_file: str | None,
+    kinship: str | None,
     level: float,
     prediction: str | None,
     features_in: str | None,
@@ -61,19 +67,33 @@ def command(
       ecap predict scd1 new_mice.csv --covariate-file new_sexes.csv --out predicted.csv
     """
     from ecap_dask.data.align import open_new_matrix
+    from ecap_dask.data.samples.kinship import as_kinship
     from ecap_dask.results.folder import result_folders
+    from ecap_dask.results.prediction import predict
     from ecap_dask.results.result import load_result
 
     check_replaceable(out, ("sample", "prediction", "lower", "upper"), overwrite)
     matrix, tables = None, {}
+    related = as_kinship(kinship) if kinship else None
     for result in map(load_result, result_folders(folder)):
         codes = result.covariates.codes_for_new_samples(na_values)
         matrix = matrix or open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
-        table = result.predict(
-            matrix, covariate_file, level=level, prediction=prediction, na_values=na_values
+        table = predict(
+            result,
+            matrix,
+            covariate_file,
+            level=level,
+            prediction=prediction,
+            na_values=na_values,
+            kinship=related,
         )
         tables[result.response] = table.reset_index()
-    log_notices(table.attrs["notices"] for table in tables.values())
+    warnings = dict.fromkeys(warning for table in tables.values() for warning in table.attrs["warnings"])
+    log_notices(
+        [text for text in table.attrs["notices"] if text not in warnings] for table in tables.values()
+    )
+    for warning in warnings:
+        log.warning("%s", warning)
     write_table_file(table := stacked(tables), out)
     if out:
         written = counted(len(table), "prediction")

@@ -34,6 +34,7 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         None,
         "Predict from the average over models, or the selected one. Default: the preset's.",
     ),
+    "transform": (str, None, "Model the response's logarithm, or the normal scores of its ranks."),
     "missing": (str, None, "Missing cells of X take their column's mean, or are refused."),
     "memory": (str, "SIZE", "Matrix data that one process may hold."),
     "preset": (str, None, "This package's defaults, or the paper's procedure as written."),

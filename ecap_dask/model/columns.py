@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import NothingToFit
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, aligned, load, padded, splat, store, total
 
@@ -51,7 +51,7 @@ class Response:
 def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> Response:
     """Covariates that repeat others add nothing to the basis, and share their coefficient."""
     if np.ptp(y) == 0:
-        raise EcapError(
+        raise NothingToFit(
             f"The response {name!r} is constant ({y[0]:g}) over the {len(y)} analysed sample(s). "
             "Choose a response that varies."
         )
@@ -68,7 +68,7 @@ def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> 
     residual = deviations - loadings @ basis
     norm = float(np.linalg.norm(residual))
     if norm**2 <= EXPLAINED * (deviations @ deviations):
-        raise EcapError(
+        raise NothingToFit(
             f"The covariates explain the response {name!r} exactly, leaving nothing to select. "
             "Remove the covariate that repeats it."
         )

@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.messages import counted, in_words
 from ecap_dask.pipeline.fit import fit
+from ecap_dask.pipeline.near_copies import near_copy_warnings
+from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.splits import draw_splits, split_seed
+from ecap_dask.pipeline.stages.review import skew_notices, transformed
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.stages.tables import versions
-from ecap_dask.results.result import CrossValidation
+from ecap_dask.results.prediction import Forecast
+from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
 
 
@@ -28,82 +33,138 @@ def cross_validate(
     repeats: int | None = None,
     test_size: int | None = None,
 ) -> CrossValidation:
-    """K-fold, repeated K-fold, or with ``test_size`` repeated random splits."""
+    """K-fold, repeated K-fold, or with ``test_size`` repeated random splits.
+
+    A split whose training samples cannot be fitted predicts their mean, and is named in the result.
+    """
     settings = settings.seeded()
     assert settings.seed is not None
     splits, scheme = draw_splits(len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups)
     # Only for its checks and notices: the splits see nothing of it.
-    (whole,) = column_statistics([dataset], replace(settings, screen=None), runner)
+    modelled = transformed(dataset, settings.transform)
+    (whole,) = column_statistics([modelled], replace(settings, screen=None), runner)
     outcomes = list(runner.map("Splits", _fit_split, list(enumerate(splits)), shared=(dataset, settings)))
+    failed = {i: o["failure"].tobytes().decode() for i, o in enumerate(outcomes) if "failure" in o}
+    if len(failed) == len(splits):
+        raise EcapError(f"No split can be fitted. In the training samples of split 0: {failed[0]}")
 
-    tests = np.concatenate(splits)
-    predictions = pd.DataFrame(
-        {
-            "split": np.repeat(np.arange(len(splits)), [len(test) for test in splits]),
-            "sample": dataset.sample_ids[tests],
-            "observed": dataset.y[tests],
-            **{name: np.concatenate([o[name] for o in outcomes]) for name in ("predicted", "lower", "upper")},
-        }
-    )
-    table = pd.DataFrame(
-        [_split_row(dataset.y, *each) for each in zip(range(len(splits)), splits, outcomes, strict=True)]
-    )
-    features, counts = np.unique(
-        np.concatenate([outcome["selected"] for outcome in outcomes]), return_counts=True
-    )
-    order = np.argsort(-counts, kind="stable")
-    frequencies = {
-        "feature": dataset.matrix.feature_names[features[order]],
-        "frequency": counts[order] / len(splits),
-    }
-    spread = table.sem().fillna(0.0)
+    rows = [_split_row(dataset, number, splits[number], outcome) for number, outcome in enumerate(outcomes)]
+    table = pd.DataFrame(rows)
+    spread, shares = table.sem().fillna(0.0), [_weights(dataset)[test].sum() for test in splits]
     return CrossValidation(
         response=dataset.response,
         scheme=scheme,
-        error=float(np.average(table["error"], weights=table["n_test"])),
+        error=float(np.average(table["error"], weights=shares)),
         standard_error=float(spread["error"]),
-        mean_error=float(np.average(table["mean_error"], weights=table["n_test"])),
+        mean_error=float(np.average(table["mean_error"], weights=shares)),
         mean_error_standard_error=float(spread["mean_error"]),
         size=float(table["size"].mean()),
         size_standard_error=float(spread["size"]),
         splits=table,
-        predictions=predictions,
-        frequencies=pd.DataFrame(frequencies),
+        predictions=_predictions(dataset, splits, outcomes),
+        frequencies=_frequencies(dataset, outcomes),
+        failed_splits=list(failed),
         settings=settings,
-        notices=dataset.notices + whole.notices,
+        notices=[*dataset.notices, *whole.notices, *skew_notices(modelled, settings.transform)],
+        warnings=[*near_copy_warnings(dataset, whole.candidates, splits), *_failure_warnings(failed)],
         versions=dict(versions()),
     )
-
-
-def _split_row(y: np.ndarray, number: int, test: np.ndarray, outcome: Arrays) -> dict[str, float]:
-    return {
-        "split": number,
-        "n_train": len(y) - len(test),
-        "n_test": len(test),
-        "error": np.mean((y[test] - outcome["predicted"]) ** 2),
-        "mean_error": np.mean((y[test] - np.delete(y, test).mean()) ** 2),
-        "size": len(outcome["selected"]),
-        "lambda": float(outcome["lambda"]),
-    }
 
 
 @task("split")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
-    seed = split_seed(settings.seed, number)
+    training = np.delete(np.arange(len(dataset.y)), test)
     try:
-        training = dataset.subset(np.delete(np.arange(len(dataset.y)), test))
-        result = fit(training, replace(settings, seed=seed), Runner())
+        result = fit(
+            dataset.subset(training), replace(settings, seed=split_seed(settings.seed, number)), Runner()
+        )
+    except NothingToFit as error:
+        return {
+            "predicted": np.full(len(test), _training_mean(dataset, test)),
+            "lower": np.full(len(test), np.nan),
+            "upper": np.full(len(test), np.nan),
+            "selected": np.empty(0, np.int64),
+            "lambda": np.array(np.nan),
+            "failure": np.frombuffer(str(error).encode(errors="replace"), np.uint8),
+        }
     except EcapError as error:
         raise EcapError(f"In the training samples of split {number}: {error}") from error
-    predictor = result.predictors[settings.prediction]
-    new = dataset.matrix.take_floats(predictor.columns)[dataset.rows[test]], dataset.covariates[test]
-    lower, upper = predictor.interval(*new).T
-    selected = np.flatnonzero(result.features["selected"])
+    forecast = _forecast(result, dataset, training, test)
+    lower, upper = forecast.interval().T
     return {
-        "predicted": predictor.predict(*new),
+        "predicted": forecast.centre(),
         "lower": lower,
         "upper": upper,
-        "selected": selected,
+        "selected": np.flatnonzero(result.features["selected"]),
         "lambda": np.array(result.lam),
     }
+
+
+def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.ndarray) -> Forecast:
+    predictor, matrix, kinship = (
+        result.predictors[result.settings.prediction],
+        dataset.matrix,
+        dataset.kinship,
+    )
+    parts = pieces(predictor.columns, matrix.shape[0]) if len(predictor.columns) else [predictor.columns]
+    return Forecast(
+        predictor,
+        result.scale,
+        np.hstack([matrix.take_floats(part)[dataset.rows[test]] for part in parts]),
+        dataset.covariates[test],
+        None if kinship is None else (kinship[np.ix_(test, training)], kinship[test, test]),
+        None if dataset.weights is None else dataset.weights[test],
+    )
+
+
+def _weights(dataset: Dataset) -> np.ndarray:
+    return np.ones(len(dataset.y)) if dataset.weights is None else dataset.weights
+
+
+def _training_mean(dataset: Dataset, test: np.ndarray) -> float:
+    return float(np.average(np.delete(dataset.y, test), weights=np.delete(_weights(dataset), test)))
+
+
+def _split_row(dataset: Dataset, number: int, test: np.ndarray, outcome: Arrays) -> dict[str, float]:
+    observed, weights = dataset.y[test], _weights(dataset)[test]
+    return {
+        "split": number,
+        "n_train": len(dataset.y) - len(test),
+        "n_test": len(test),
+        "error": np.average((observed - outcome["predicted"]) ** 2, weights=weights),
+        "mean_error": np.average((observed - _training_mean(dataset, test)) ** 2, weights=weights),
+        "size": len(outcome["selected"]),
+        "lambda": float(outcome["lambda"]),
+    }
+
+
+def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arrays]) -> pd.DataFrame:
+    tests = np.concatenate(splits)
+    return pd.DataFrame(
+        {
+            "split": np.repeat(np.arange(len(splits)), [len(test) for test in splits]),
+            "sample": dataset.sample_ids[tests],
+            "observed": dataset.y[tests],
+            **{name: np.concatenate([o[name] for o in outcomes]) for name in ("predicted", "lower", "upper")},
+            **({} if dataset.weights is None else {"weight": dataset.weights[tests]}),
+        }
+    )
+
+
+def _frequencies(dataset: Dataset, outcomes: list[Arrays]) -> pd.DataFrame:
+    selected = np.concatenate([outcome["selected"] for outcome in outcomes])
+    features, counts = np.unique(selected, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    names = dataset.matrix.feature_names[features[order]]
+    return pd.DataFrame({"feature": names, "frequency": counts[order] / len(outcomes)})
+
+
+def _failure_warnings(failed: dict[int, str]) -> list[str]:
+    if not failed:
+        return []
+    first, reason = next(iter(failed.items()))
+    return [
+        f"The training mean stands in for {counted(len(failed), 'split')} that could not be fitted "
+        f"(number {in_words(list(failed))}). In the training samples of split {first}: {reason}"
+    ]

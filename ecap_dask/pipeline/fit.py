@@ -29,6 +29,7 @@ from ecap_dask.pipeline.stages.cautions import cautions
 from ecap_dask.pipeline.stages.draws import sample_posterior
 from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
+from ecap_dask.pipeline.stages.review import reviewed, transformed
 from ecap_dask.pipeline.stages.search import (
     CHAINS,
     Found,
@@ -81,6 +82,7 @@ def prepare(dataset: Dataset, settings: Settings, runner: Runner) -> Prepared:
 @one_blas_thread()
 def first_pass(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> list[Statistics]:
     """The work that responses on one matrix can share."""
+    datasets = [transformed(dataset, settings.transform) for dataset in datasets]
     out_of_core = [_exceeds_memory(dataset, settings) for dataset in datasets]
     return column_statistics(datasets, settings, runner, keys=any(out_of_core))
 
@@ -184,7 +186,7 @@ def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Result
         markov_steps=posterior.steps,
     )
     lone_best = (chain_best > best - _NEAR).sum() < 2 and posterior.outside < 0.9
-    return Result(
+    result = Result(
         **posterior_fields(
             statistics, problem.members, posterior, summary, averages, predictors, settings.prediction
         ),
@@ -209,6 +211,7 @@ def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Result
         warnings=cautions(statistics, settings, diagnostics, lone_best, pool.has_tested(record.models[0])),
         versions=dict(versions()),
     )
+    return reviewed(result, dataset)
 
 
 def team_of(chain: int) -> int:

@@ -19,6 +19,12 @@ def headline(outcome: FitData | CvData) -> str:
     response = shorten(outcome.response, 60)
     if isinstance(outcome, CvData):
         return _cv_headline(outcome, response)
+    fragile = len(outcome.fragile)
+    doubt = f" {counted(fragile, 'claim')} {_is(fragile)} fragile." if fragile else ""
+    return _fit_headline(outcome, response) + doubt
+
+
+def _fit_headline(outcome: FitData, response: str) -> str:
     selected, spread = len(outcome.selected), len(spread_sets(outcome))
     if selected:
         among = counted(len(outcome.features), "feature")
@@ -49,6 +55,10 @@ def explanation(outcome: FitData | CvData) -> list[str]:
         )
     if len(spread) > SETS_IN_WORDS:
         sentences.append(f"The same goes for {counted(len(spread) - SETS_IN_WORDS, 'more credible set')}.")
+    for claim in outcome.fragile[:SETS_IN_WORDS]:
+        name = in_words(claim.features) if len(claim.features) == 1 else f"credible set {claim.credible_set}"
+        samples = f"sample{'s' if len(claim.samples) > 1 else ''} {in_words(claim.samples)}"
+        sentences.append(f"But the evidence for {name} is fragile: it rests on {samples}.")
     return sentences or _nothing_selected(outcome)
 
 

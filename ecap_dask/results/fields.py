@@ -13,6 +13,7 @@ from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.samples.covariates import CovariateCoding
+    from ecap_dask.model.response_scale import ResponseScale
     from ecap_dask.posterior.predictor import Predictor
 
 
@@ -24,6 +25,20 @@ class CredibleSet:
     """Column indices, the most probable first."""
     probability: float
     min_correlation: float
+
+
+@dataclass(frozen=True)
+class FragileClaim:
+    """A credible set or a selected feature whose evidence goes when a few samples are tamed."""
+
+    features: list[str]
+    indices: list[int]
+    credible_set: int | None
+    samples: list[str]
+    """Those that it rests on, the weightiest first."""
+    evidence: float
+    """Twice the log likelihood ratio, by least squares."""
+    tamed_evidence: float
 
 
 @dataclass(frozen=True)
@@ -127,6 +142,15 @@ class FitData:
     probability_of_any_effect: float = math.nan
     log_bayes_factor: float = math.nan
     """Of any effect against none."""
+    fragile: list[FragileClaim] = field(default_factory=list)
+
+    @property
+    def scale(self) -> ResponseScale:
+        """The transform of the response. The training values, which are kept, determine it."""
+        from ecap_dask.model.response_scale import ResponseScale
+
+        observed, ids = (self.samples[name].to_numpy() for name in ("observed", "sample"))
+        return ResponseScale.learn(self.settings.transform, observed, self.response, ids)
 
     @property
     def selected(self) -> list[str]:
@@ -168,3 +192,7 @@ class CvData:
     settings: Settings
     notices: list[str]
     versions: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+    """Reasons to doubt the estimate."""
+    failed_splits: list[int] = field(default_factory=list)
+    """Those that could not be fitted, and predict their training mean."""

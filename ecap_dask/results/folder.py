@@ -23,7 +23,15 @@ from ecap_dask.atomic import replacing_file, replacing_files
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
-from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, Evidence, FitData, LambdaCurve
+from ecap_dask.results.fields import (
+    CredibleSet,
+    CvData,
+    Diagnostics,
+    Evidence,
+    FitData,
+    FragileClaim,
+    LambdaCurve,
+)
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import Settings
@@ -67,6 +75,7 @@ _CV_FIELDS = (
     *("response", "scheme", "error", "standard_error", "mean_error", "mean_error_standard_error"),
     *("size", "size_standard_error", "notices", "versions"),
 )
+_ADDED_CV_FIELDS = ("warnings", "failed_splits")
 
 
 def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
@@ -104,6 +113,7 @@ def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
             {**vars(found), "features": names[found.features], "indices": found.features}
             for found in result.credible_sets
         ],
+        "fragile": result.fragile,
         "diagnostics": result.diagnostics,
         "lambda_curve": curve and _pick(vars(curve), _CURVE_FIELDS),
         "covariates": result.covariates.to_json(),
@@ -114,12 +124,15 @@ def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
 
 def _set_members(result: FitData) -> pd.DataFrame:
     names, pips = result.features["feature"].to_numpy(), result.features["pip"].to_numpy()
+    fragile = {claim.credible_set for claim in result.fragile}
     rows = [
-        (number, found.probability, found.min_correlation, names[index], pips[index])
+        (number, found.probability, found.min_correlation, names[index], pips[index], number in fragile)
         for number, found in enumerate(result.credible_sets)
         for index in found.features
     ]
-    return pd.DataFrame(rows, columns=["credible_set", "probability", "min_correlation", "feature", "pip"])
+    return pd.DataFrame(
+        rows, columns=["credible_set", "probability", "min_correlation", "feature", "pip", "fragile"]
+    )
 
 
 def read_fit(folder: str | os.PathLike[str]) -> FitData:
@@ -149,6 +162,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             lambda_curve=curve and LambdaCurve(*members["lambda_curve"], **_pick(curve, _CURVE_FIELDS)),
             **_pick_present(summary, _ADDED_FIELDS),
             **evidence,
+            fragile=[FragileClaim(**claim) for claim in summary.get("fragile", [])],
             diagnostics=Diagnostics(
                 **summary["diagnostics"] | _pick_present(summary["diagnostics"], ["monte_carlo_error"])
             ),
@@ -160,7 +174,11 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
 
 def write_cv(cv: CvData, folder: str | os.PathLike[str]) -> None:
     """Write a cross-validation, in place of any that the folder holds."""
-    summary = {**_pick(vars(cv), _CV_FIELDS), "seed": cv.settings.seed, "settings": cv.settings}
+    summary = {
+        **_pick(vars(cv), _CV_FIELDS + _ADDED_CV_FIELDS),
+        "seed": cv.settings.seed,
+        "settings": cv.settings,
+    }
     tables = _pick(vars(cv), _CV_TABLES)
     _write(CV, Path(folder), summary, tables, list(tables.values()))
 
@@ -170,6 +188,7 @@ def read_cv(folder: str | os.PathLike[str]) -> CvData:
         summary = members["summary"]
         return CvData(
             **_pick(summary, _CV_FIELDS),
+            **_pick_present(summary, _ADDED_CV_FIELDS),
             **_pick(members, _CV_TABLES),
             settings=_settings(summary),
         )

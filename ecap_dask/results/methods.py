@@ -34,6 +34,9 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
         f"We modelled {printable(run.response)} by Bayesian sparse linear regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
+    if kind := run.settings.transform:
+        scale = "its natural logarithm" if kind == "log" else "the normal scores of its ranks"
+        sentences.append(f"The response was replaced by {scale}.")
     if result:
         sentences += [*_data(result), *_prior(result), *_search(result)]
     if cv:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,32 +15,71 @@ from ecap_dask.data.hints import Hints
 from ecap_dask.data.missing_codes import without_codes
 from ecap_dask.data.names import loose
 from ecap_dask.data.samples.covariates import as_frame, covariate_frame
+from ecap_dask.data.samples.kinship import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.fields import FitData
 
+if TYPE_CHECKING:
+    from ecap_dask.model.response_scale import ResponseScale
+    from ecap_dask.posterior.kriging import NewKinship
+    from ecap_dask.posterior.predictor import Predictor
+
+_PROBABLE = 0.05
+_MOST_LACKING = 0.1  # of the values, without a warning
+
 
 def predict(
-    result: FitData, X: Any, covariates: Any, *, level: float, prediction: str | None, na_values: Any = None
+    result: FitData,
+    X: Any,
+    covariates: Any,
+    *,
+    level: float,
+    prediction: str | None,
+    na_values: Any = None,
+    kinship: Any = None,
 ) -> pd.DataFrame:
     """See ``Result.predict``."""
     kind = prediction or result.settings.prediction
     if kind not in result.predictors:
         raise EcapError(f"prediction must be one of {', '.join(result.predictors)}; got {prediction!r}.")
-    predictor, new = result.predictors[kind], NewSamples(result, X, na_values)
-    inputs = new.inputs(covariates, predictor.columns)
-    lower, upper = predictor.interval(*inputs, level).T
+    new = NewSamples(result, X, na_values)
+    forecast = new.forecast(kind, covariates, kinship)
+    lower, upper = forecast.interval(level).T
     own_index = isinstance(X, pd.DataFrame) and not (
         is_numbered(X.index) and new.matrix.sample_ids is not None
     )
     table = pd.DataFrame(
-        {"prediction": predictor.predict(*inputs), "lower": lower, "upper": upper},
+        {"prediction": forecast.centre(), "lower": lower, "upper": upper},
         index=X.index if own_index else new.matrix.ids_of(np.arange(len(lower))),
     ).rename_axis("sample")
-    table.attrs["notices"] = new.notices
+    table.attrs.update(notices=new.notices, warnings=new.warnings)
     return table
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The predictive distributions of some samples, in the user's units."""
+
+    predictor: Predictor
+    scale: ResponseScale
+    values: np.ndarray
+    """Of the predictor's columns, shape (n, columns)."""
+    covariates: np.ndarray
+    """Coded, shape (n, k)."""
+    kinship: NewKinship | None = None
+    weights: np.ndarray | None = None
+
+    def centre(self) -> np.ndarray:
+        """Shape (n,). It is the mean on the model's scale."""
+        return self.scale.back(self.predictor.predict(self.values, self.covariates, self.kinship))
+
+    def interval(self, level: float = 0.95) -> np.ndarray:
+        """Shape (n, 2)."""
+        bounds = self.predictor.interval(self.values, self.covariates, level, self.kinship, self.weights)
+        return self.scale.back(bounds)
 
 
 class NewSamples:
@@ -52,6 +92,8 @@ class NewSamples:
         else:
             self.matrix = as_matrix(X, Hints(na_values=self._codes))
         self.notices = list(self.matrix.notices)
+        self.warnings: list[str] = []
+        """Those of the notices that are reasons to doubt the predictions."""
         self.order = SampleOrder(self.matrix, self.notices, X)
 
     def response(self, y: Any) -> np.ndarray:
@@ -61,14 +103,55 @@ class NewSamples:
         self.notices += said
         return values
 
-    def inputs(self, covariates: Any, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values of the fit's ``columns``, shape (n, len(columns)), and the coded covariates, (n, k)."""
-        result, matrix = self._result, self.matrix
+    def forecast(self, kind: str, covariates: Any, kinship: Any) -> Forecast:
+        """``kind`` is average or selected."""
+        predictor = self._result.predictors[kind]
+        values = self._values(predictor)
+        coded = self._result.covariates.encode(self._covariates(covariates), len(values))
+        return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
+
+    def _values(self, predictor: Predictor) -> np.ndarray:
+        """A feature that the fit makes something of must be there. The many with small effects need not."""
+        result, used = self._result, self._result.features.iloc[predictor.columns]
+        probable = used["selected"] | (used["credible_set"] >= 0) | (used["pip"] >= _PROBABLE)
+        optional = (predictor.term < 0) | ~probable.to_numpy()
         values, notices = feature_values(
-            matrix, result.features, columns, result.notices, missing=result.settings.missing
+            self.matrix,
+            result.features,
+            predictor.columns,
+            result.notices,
+            optional=optional,
+            missing=result.settings.missing,
         )
         self.notices += notices
-        return values, result.covariates.encode(self._covariates(covariates), len(values))
+        if values.size and (share := np.isnan(values).mean()) > _MOST_LACKING:
+            self._warn(
+                f"{self.matrix.label} lacks {share:.0%} of the values that the fit uses, and training means "
+                "stand in for them. Predictions lose what those features would add, and intervals may be too "
+                "narrow. Give the features, or fit again on those that both sets of samples have."
+            )
+        return values
+
+    def _kinship(self, predictor: Predictor, given: Any) -> NewKinship | None:
+        if not predictor.takes_kinship:
+            if given is not None:
+                self.notices.append("The fit has no background from a kinship file, so none was used here.")
+            return None
+        if given is None:
+            self._warn(
+                "The fit took its background from a kinship matrix, and these predictions are without the "
+                "background. To add it, give the new samples' kinship with the training ones: --kinship, or "
+                "kinship= in Python."
+            )
+            return None
+        training = self._result.samples["sample"].tolist()
+        kinship, notices = with_training(as_kinship(given), self.matrix, training)
+        self.notices += notices
+        return kinship
+
+    def _warn(self, text: str) -> None:
+        self.notices.append(text)
+        self.warnings.append(text)
 
     def _covariates(self, given: Any) -> Any:
         coding = self._result.covariates

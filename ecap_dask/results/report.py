@@ -83,7 +83,8 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
     if result:
         context |= _fit_context(result)
     if cv:
-        inside = cv.predictions["observed"].between(cv.predictions["lower"], cv.predictions["upper"])
+        held_out = cv.predictions.dropna(subset="lower")  # a failed split has no intervals
+        inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
             "cv_chart": checks.cross_validation(cv),
             "frequencies": tables.frequency_table(cv, limit=10),
@@ -126,7 +127,7 @@ def _fit_context(result: FitData) -> dict[str, Any]:
 def shown_settings(settings: Settings) -> dict[str, str]:
     shown = {name: "automatic" if value is None else str(value) for name, value in asdict(settings).items()}
     shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
-    return shown | ({"screen": "off"} if settings.screen is None else {})
+    return shown | {name: "off" for name in ("screen", "transform") if getattr(settings, name) is None}
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -41,13 +42,15 @@ class Result(FitData, _Shown):
     - ``credible_set``: position in ``credible_sets``, or -1
     - ``correlation``: with the response, given the covariates
     - ``status``: candidate, screened out, constant, empty, explained by covariates, or excluded
+    - ``fragile``: whether it is part of a claim in ``fragile``
     - then the matrix's annotations, such as ``chromosome`` and ``position``
 
     ``models`` lists the leading models, best first: ``probability``, ``log_posterior`` (relative to the
     empty model), ``size`` and ``features`` (a tuple of column indices). Of identical columns the first
     stands for all.
 
-    ``samples`` has ``sample``, ``observed``, ``fitted`` and ``residual`` for the analysed samples.
+    ``samples`` has ``sample``, ``observed``, ``fitted`` and ``residual`` for the analysed samples; after a
+    transform, also ``fitted_transformed`` and ``residual_transformed``.
     """
 
     def predict(
@@ -58,14 +61,21 @@ class Result(FitData, _Shown):
         level: float = 0.95,
         prediction: str | None = None,
         na_values: Any = None,
+        kinship: Any = None,
     ) -> pd.DataFrame:
         """``prediction``, ``lower`` and ``upper`` for each sample of X, indexed by sample.
 
         Features are matched by name where X has names, and else by position. ``prediction`` is
         ``"average"`` or ``"selected"``; the default is the fit's. X and ``covariates`` may be paths.
-        ``attrs["notices"]`` says what was matched or imputed.
+        ``attrs["notices"]`` says what was matched or imputed. ``kinship``, for a fit that was given one,
+        relates the new samples to the training ones.
         """
-        return predict(self, X, covariates, level=level, prediction=prediction, na_values=na_values)
+        table = predict(
+            self, X, covariates, level=level, prediction=prediction, na_values=na_values, kinship=kinship
+        )
+        for warning in table.attrs["warnings"]:
+            warnings.warn(warning, UserWarning, stacklevel=2)
+        return table
 
 
 class CrossValidation(CvData, _Shown):

@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.messages import counted, in_words, printable
-from ecap_dask.results.fields import CvData, FitData
+from ecap_dask.results.fields import CvData, FitData, FragileClaim
 from ecap_dask.results.text import interval, number, probability
 
 CONDITION = {"average": "averaged over all models", "selected": "given the selected model"}
+_UNITS = {
+    None: "in the units of the data",
+    "log": "changes in the natural logarithm of the response",
+    "rank": "changes in the normal score of the response's rank",
+}
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,12 @@ def feature_table(result: FitData, limit: int, min_pip: float, coefficients: lis
             number_column("Coefficient", rows[f"coef_{kind}"], number, group),
             Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
         ]
-    note = "Coefficients are in the units of the data"
+    marks = {index: _mark(claim) for claim in result.fragile for index in claim.indices}
+    if marks:
+        columns.insert(
+            len(columns) - 2 * len(coefficients), Column("Caution", [marks.get(i, "") for i in rows.index])
+        )
+    note = f"Coefficients are {_UNITS[result.settings.transform]}"
     note += f"; they and their intervals are {CONDITION[coefficients[0]]}." if len(coefficients) == 1 else "."
     if (left_out := len(result.feature_table(min_pip)) - len(rows)) > 0:
         note += f" Not shown: {counted(left_out, 'more feature')} with a probability of {min_pip} or more."
@@ -90,6 +100,8 @@ def set_table(result: FitData, names: int) -> Table:
         number_column("Least |r|", sets["min_correlation"], lambda value: f"{value:.2f}"),
         Column("Features", [in_words(members, names) for members in sets["features"]]),
     ]
+    if marks := {claim.credible_set: _mark(claim) for claim in result.fragile}:
+        columns.append(Column("Caution", [marks.get(i, "") for i in sets.index]))
     note = "Each set is the smallest group of correlated features that holds one signal with 95% probability."
     return Table("Credible sets", columns, note)
 
@@ -137,6 +149,10 @@ def _identity(rows: pd.DataFrame) -> list[Column]:
         positions = pd.to_numeric(rows["position"], errors="coerce").astype(float)
         columns.append(number_column("Position", positions, lambda value: f"{value:,.10g}"))
     return columns
+
+
+def _mark(claim: FragileClaim) -> str:
+    return f"fragile: {in_words(claim.samples)}"
 
 
 def _selected(rows: pd.DataFrame) -> Column:

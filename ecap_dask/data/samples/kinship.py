@@ -52,12 +52,12 @@ def among_samples(
     ``labels`` are ids for all rows of a matrix that has none.
     """
     label, (height, width), n = kinship.label, kinship.shape, matrix.shape[0]
-    if height != width:
+    ids = matrix.sample_ids if labels is None else labels
+    if height != width and not (kinship.rows and kinship.columns and ids is not None):
         raise EcapError(
             f"{label} has {counted(height, 'row')} and {counted(width, 'column')} of numbers, but a kinship "
             "matrix is square. Give a row and a column for each sample."
         )
-    ids = matrix.sample_ids if labels is None else labels
     names = (matrix.ids_of(rows) if ids is None else ids[rows]).tolist()
     sides = _sides(kinship)
     if sides and ids is not None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import largest
@@ -114,7 +114,7 @@ def _response(dataset: Dataset) -> Response:
     n, forced = len(dataset.y), dataset.covariates.shape[1]
     if n < 1 + forced + _LEAST_DOF:
         beside = f" beside {counted(forced, 'covariate column')}" if forced else ""
-        raise EcapError(
+        raise NothingToFit(
             f"Too few samples for {dataset.response!r}: {counted(n, 'sample')}, where at least "
             f"{1 + forced + _LEAST_DOF} are needed{beside}. "
             f"Add samples{', or drop covariates' * (forced > 0)}."
@@ -143,7 +143,7 @@ def _mark_candidates(
         notices.append(f"Imputed {cells} in {counted(len(gappy), 'feature')} with the column's mean.")
     usable = np.flatnonzero(status == CANDIDATE)
     if len(usable) == 0:
-        raise EcapError(
+        raise NothingToFit(
             f"No feature of {matrix.label} can be selected. {' '.join(notices)} Give features that vary."
         )
     if settings.screen is not None and settings.screen < len(usable):

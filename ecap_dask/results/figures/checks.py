@@ -92,8 +92,9 @@ def agreement(result: FitData) -> Chart | Blank:
 
 def residuals(result: FitData) -> Chart:
     samples = result.samples
-    fitted, residual = samples["fitted"].to_numpy(), samples["residual"].to_numpy()
-    x, y = Axis("Fitted value", padded(fitted)), Axis("Residual", padded(residual, 0), grid=True)
+    ending, scale = ("_transformed", ", transformed") if result.settings.transform else ("", "")
+    fitted, residual = samples[f"fitted{ending}"].to_numpy(), samples[f"residual{ending}"].to_numpy()
+    x, y = Axis(f"Fitted value{scale}", padded(fitted)), Axis("Residual", padded(residual, 0), grid=True)
     zero = Segments(x.limits[0], 0, x.limits[1], 0, marks.GREY, dashed=True)
     return Chart(
         "Residuals", x, y, [zero, _samples(samples["sample"].to_numpy(), fitted, residual, residual)]

@@ -1,0 +1,84 @@
+"""Samples that are nearly the same in X. One that is held out is then not new to its training set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from ecap_dask.data.dataset import Dataset
+from ecap_dask.messages import counted, quoted
+
+_NEAR = 0.3  # of the mean squared distance; full siblings are at 0.5
+_CHANCE = 0.05  # that any two unrelated samples pass for copies
+_LEAST_COLUMNS = 20  # with fewer, equal rows are no surprise
+_LEAST_TELLING = 4  # columns that effectively set a sample apart from the mean
+_RUNS, _RUN_WIDTH = 250, 8
+_CELLS = 2**22  # of distances, held at a time
+_KEPT_NEIGHBOURS = 20
+
+
+def near_copy_warnings(dataset: Dataset, candidates: np.ndarray, splits: Sequence[np.ndarray]) -> list[str]:
+    pairs = near_copies(_standardised(dataset, candidates))
+    leaking, example = np.zeros(len(dataset.rows), dtype=bool), None
+    for test in splits:
+        held_out = np.isin(pairs, test)
+        across = pairs[held_out[:, 0] & ~held_out[:, 1]]
+        leaking[across[:, 0]] = True
+        example = across[0] if example is None and len(across) else example
+    if example is None:
+        return []
+    first, second = map(quoted, dataset.sample_ids[example])
+    cure = (
+        "If they are replicates, twins or clones, keep them in one fold with --groups (groups= in Python)."
+        if dataset.groups is None
+        else "If they are replicates, twins or clones, put them in one group."
+    )
+    return [
+        f"The training sets hold near-copies of {counted(leaking.sum(), 'held-out sample')}, such as "
+        f"{second} for {first}, so the error may be far lower than on new samples. {cure}"
+    ]
+
+
+def near_copies(Z: np.ndarray) -> np.ndarray:
+    """Pairs of rows of Z, shape (pairs, 2), that are close, and closer than chance would put any two.
+
+    Chance is judged as if the rows were Gaussian, in as many dimensions as Z effectively has.
+    """
+    n, p = Z.shape
+    if p < _LEAST_COLUMNS:
+        return np.empty((0, 2), np.int64)
+    lengths = np.einsum("ij,ij->i", Z, Z)
+    small = Z @ Z.T if n < p else Z.T @ Z
+    # Samples span fewer dimensions than their population does, which the second term allows for.
+    inverse = np.sum(small.astype(np.float64) ** 2) / lengths.sum() ** 2 - 1 / (n - 1)
+    dimensions = 1 / max(inverse, 1 / p)
+    by_chance = gammaincinv(dimensions / 2, _CHANCE / (n * (n - 1) / 2)) / (dimensions / 2)
+    limit = max(min(_NEAR, by_chance), 1e-4)
+    # Among rare variants, samples that carry few or none are alike without being related.
+    telling = (lengths > 0.2 * lengths.mean()) & (lengths**2 > _LEAST_TELLING * np.sum(Z**4, axis=1))
+    pairs, step = [], max(_CELLS // n, 1)
+    for start in range(0, n, step):
+        part = slice(start, start + step)
+        both = lengths[part, None] + lengths
+        near = both - 2 * Z[part] @ Z.T < limit * np.minimum(both, 2 * lengths.mean())
+        near &= telling[part, None] & telling
+        near[np.arange(len(near)), np.arange(start, start + len(near))] = False
+        near &= np.cumsum(near, axis=1) <= _KEPT_NEIGHBOURS
+        pairs.append(np.argwhere(near) + np.array([start, 0]))
+    return np.concatenate(pairs)
+
+
+def _standardised(dataset: Dataset, candidates: np.ndarray) -> np.ndarray:
+    """Short runs of columns from all over X, in float32, with 0 for missing cells."""
+    if len(candidates) > _RUNS * _RUN_WIDTH:
+        starts = np.linspace(0, len(candidates) - _RUN_WIDTH, _RUNS).astype(np.int64)
+        candidates = candidates[(starts[:, None] + np.arange(_RUN_WIDTH)).ravel()]
+    Z = np.empty((len(dataset.rows), len(candidates)), np.float32)
+    step = max(_CELLS // dataset.matrix.shape[0], 1)
+    for start in range(0, len(candidates), step):
+        values = dataset.matrix.take_floats(candidates[start : start + step])[dataset.rows]
+        values = np.nan_to_num(values - np.nanmean(values, axis=0))
+        Z[:, start : start + step] = values / values.std(axis=0)
+    return Z
