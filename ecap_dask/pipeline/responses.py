@@ -27,12 +27,10 @@ def fit_each(
     settings: Settings,
     runner: Runner,
     failures: Failures,
-    *,
     chains: Sequence[int] | None = None,
-    seeds: Mapping[str, int] | None = None,
 ) -> Iterator[Result]:
-    """The posterior for each response, from all chains or from these. ``seeds`` gives each its own seed."""
-    for prepared in prepare_each(datasets, settings, runner, failures, seeds):
+    """The posterior for each response, from all chains or from these."""
+    for prepared in prepare_each(datasets, settings, runner, failures):
         with failures.of(prepared.statistics.dataset.response):
             yield finish(prepared, chains or range(settings.n_chains), runner)
 
@@ -44,7 +42,7 @@ def prepare_each(
     failures: Failures,
     seeds: Mapping[str, int] | None = None,
 ) -> Iterator[Prepared]:
-    """As many responses share a first pass as the memory budget allows."""
+    """As many responses share a first pass as the memory budget allows. ``seeds`` gives each its own."""
     settings = settings.seeded()
     bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
     at_once = max(int(settings.memory_bytes * _STATISTICS_SHARE) // bytes_each, 2)

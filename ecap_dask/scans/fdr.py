@@ -14,14 +14,15 @@ from scipy.special import expit, logsumexp
 _EFFECT_VARIANCES = np.array([0.02, 0.08, 0.32])  # of a standardised variant, over the noise variance
 
 
-def single_effect_log_factor(correlations: np.ndarray, dof: int) -> float:
+def single_effect_log_factor(correlations: np.ndarray, dof: int, variants: int) -> float:
     """The log Bayes factor of "one of these variants has an effect" against "none has", under a g-prior.
 
-    ``correlations`` has shape (variants,), and ``dof`` is the samples less the intercept and covariates.
+    ``correlations`` has one for each of the ``variants``, or only for the strongest, which lowers the factor
+    a little. ``dof`` is the samples less the intercept and covariates.
     """
     g, unexplained = dof * _EFFECT_VARIANCES[:, None], 1 - np.minimum(correlations**2, 1)
     logs = (dof - 1) / 2 * np.log1p(g) - dof / 2 * np.log1p(g * unexplained)
-    return float(logsumexp(logs) - np.log(logs.size))
+    return float(logsumexp(logs) - np.log(len(g) * variants))
 
 
 def null_count(log_factors: np.ndarray) -> int:

@@ -16,7 +16,9 @@ from ecap_dask.data.values import widen
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.pipeline.responses import fit_each
+from ecap_dask.model.working_set import WorkingSet
+from ecap_dask.pipeline.fit import finish
+from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.scans.fdr import single_effect_log_factor
 from ecap_dask.scans.study import Batch, PlannedBatch
@@ -50,8 +52,10 @@ def fit_batch(template: Dataset, settings: Settings, min_maf: float, planned: Ba
     for datasets, columns in _windows(template, settings, min_maf, batch):
         usable = [dataset for dataset in datasets if _check(dataset, fits[dataset.response].row)]
         seeds, failures = {name: fit.row["seed"] for name, fit in fits.items()}, Failures()
-        for result in fit_each(usable, settings, Runner(), failures, seeds=seeds) if usable else ():
-            _keep(result, columns, fits[result.response])
+        for prepared in prepare_each(usable, settings, Runner(), failures, seeds) if usable else ():
+            with failures.of(name := prepared.statistics.dataset.response):
+                space = prepared.target.problem.space
+                _keep(finish(prepared, range(settings.n_chains), Runner()), space, columns, fits[name])
         for dataset in usable:
             if reason := failures.reasons.get(dataset.response):
                 # This reads the columns again, so a damaged store ends the run and is not blamed on a trait.
@@ -128,23 +132,24 @@ def _count_varying(dataset: Dataset) -> int:
     return int(np.delete(np.concatenate(varying), dataset.excluded).sum())
 
 
-def _keep(result: Result, columns: np.ndarray, fit: TraitFit) -> None:
+def _keep(result: Result, space: WorkingSet, columns: np.ndarray, fit: TraitFit) -> None:
     features = result.features
     pips, sets = features["pip"].to_numpy(), features["credible_set"].to_numpy()
-    correlations = features["correlation"].to_numpy()
     tested = np.flatnonzero(features["status"].isin(("candidate", "screened out")).to_numpy())
     lead = tested[pips[tested].argmax()]
-    dof = max(len(result.samples) - 1 - len(result.covariate_coef), 2)
-    probability, log_factor = _evidence(result)
+    if space.contrasts.is_identity:
+        correlations = features["correlation"].to_numpy()[tested]
+    else:  # plain correlations would take relatives, or unequal precision, for an effect
+        correlations = (space.whitened(result.background) if result.background else space).xy[space.group]
     fit.row |= {
         "status": "ok",
         "variants": len(tested),
-        "probability_of_any_effect": probability,
+        "probability_of_any_effect": result.probability_of_any_effect,
         "lead_variant": str(features["feature"].iloc[lead]),
         "lead_pip": float(pips[lead]),
         "sets": len(result.credible_sets),
-        "log_bayes_factor": log_factor,
-        "single_effect_log_factor": single_effect_log_factor(correlations[tested], dof),
+        "log_bayes_factor": result.log_bayes_factor,
+        "single_effect_log_factor": single_effect_log_factor(correlations, space.response.dof, len(tested)),
         "warnings": " ".join(result.warnings),
         "notices": " ".join(result.notices),
     }
@@ -156,10 +161,3 @@ def _keep(result: Result, columns: np.ndarray, fit: TraitFit) -> None:
         )
     values = columns[kept], pips[kept], features["coef"].to_numpy()[kept], sets[kept].astype(np.int16)
     fit.variants = dict(zip(_VARIANT_FIELDS, values, strict=True))
-
-
-def _evidence(result: Result) -> tuple[float, float]:
-    """The probability of any effect, and its log odds."""
-    best = result.models.iloc[0]
-    log_none = min(np.log(best["probability"]) - best["log_posterior"], -1e-12)
-    return float(-np.expm1(log_none)), float(np.log(-np.expm1(log_none)) - log_none)

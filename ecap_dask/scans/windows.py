@@ -70,8 +70,9 @@ def is_rare(dataset: Dataset, min_maf: float) -> np.ndarray:
 
 
 def window_settings(settings: Settings, dataset: Dataset) -> Settings:
-    """The settings for a fit to one stretch of the genome."""
-    return settings
+    """A kinship made from one window would absorb that window's own effects, so ``auto`` then means none."""
+    local = settings.background == "auto" and dataset.kinship is None
+    return replace(settings, background="none") if local else settings
 
 
 def narrowed(

@@ -10,7 +10,7 @@ def test_the_single_effect_factor_has_mean_1_where_there_is_no_effect():
     null = stats.beta(0.5, (dof - 1) / 2)  # of a squared correlation
 
     def weighted(r):
-        return np.exp(fdr.single_effect_log_factor(np.array([r]), dof)) * null.pdf(r**2) * 2 * r
+        return np.exp(fdr.single_effect_log_factor(np.array([r]), dof, 1)) * null.pdf(r**2) * 2 * r
 
     assert integrate.quad(weighted, 0, 1)[0] == pytest.approx(1, rel=1e-6)
 
@@ -22,7 +22,7 @@ def test_the_rate_holds_though_the_ranking_factor_never_favours_the_null(share):
         null = np.arange(200) < 200 * share
         z = rng.normal(size=(200, 30))
         z[~null, 0] += rng.normal(0, 6, (~null).sum())
-        proper = [fdr.single_effect_log_factor(row / np.sqrt(row**2 + dof - 1), dof) for row in z]
+        proper = [fdr.single_effect_log_factor(row / np.sqrt(row**2 + dof - 1), dof, 30) for row in z]
         squares = np.maximum(z**2, 1)  # g is chosen for each variant, as in a fit
         ranking = np.log(np.mean(np.exp((squares - 1) / 2) / np.sqrt(squares), axis=1))
         called = fdr.q_values(fdr.local_fdr(ranking, fdr.null_count(np.array(proper)))) <= 0.05

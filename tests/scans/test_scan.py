@@ -76,7 +76,9 @@ def test_ecap_fit_and_the_estimator_reproduce_a_trait(files, scanned, tmp_path):
     assert load_result(tmp_path).features.set_index("feature")["pip"][found.index].equals(found["pip"])
 
     X, y, covariates = files.X[15:][found.index], files.traits["gene2"][15:], files.covariates[15:]
-    model = ECAPRegressor(n_chains=4, random_state=int(row["seed"])).fit(X, y, covariates=covariates)
+    model = ECAPRegressor(n_chains=4, background="none", random_state=int(row["seed"])).fit(
+        X, y, covariates=covariates
+    )
     np.testing.assert_allclose(model.result_.features["pip"], found["pip"], atol=1e-9)
 
 
@@ -222,3 +224,12 @@ def test_weights_and_a_kinship_reach_each_trait_from_files_and_from_python(files
     expected = load_result(tmp_path / "fit").features.query("status == 'candidate'")["pip"]
     for found in (read, given):
         np.testing.assert_allclose(found.probabilities()["pip"], expected, atol=1e-9)
+
+
+def test_relatives_are_not_taken_for_effects_when_a_kinship_is_given():
+    rng, family = np.random.default_rng(0), np.repeat(np.arange(8), 15)
+    X = rng.binomial(2, rng.beta(1, 1, (8, 30))[family])
+    traits = 1.5 * rng.normal(size=(8, 12))[family] + rng.normal(size=(120, 12))
+    found = scan(X, traits, kinship=(family[:, None] == family).astype(float), random_state=0, n_chains=4)
+    assert found.null_share > 0.7
+    assert not found.traits["significant"].any()
