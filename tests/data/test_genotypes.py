@@ -190,6 +190,8 @@ def test_any_member_names_a_plink_2_fileset(tmp_path):
     assert_holds(read(*tmp_path.glob("g.*")), frame(variants))
     dataset = load(tmp_path / "g.pvar", tmp_path / "g.psam", "height")
     assert (list(dataset.sample_ids), dataset.y.tolist()) == (["s0", "s2"], [1.5, 1.75])
+    write(tmp_path / "g.pvar", "1 rs0 0 100 G A\r\n \r\nX rs1 0 200 G A\r\n\r\n")
+    assert read(tmp_path / "g").annotations.iloc[1].tolist() == ["X", 200, "G", "A", 2]
     (tmp_path / "g.pvar").unlink()
     with pytest.raises(EcapError, match=r"g\.pvar: no such file"):
         read(tmp_path / "g")
@@ -219,7 +221,7 @@ def plink2(folder, *arguments):
 def exported(folder, *arguments):
     """plink2 counts REF."""
     plink2(folder, *arguments, "--export", "A")
-    return 2 - pd.read_csv(folder / "twin.raw", sep="\t").iloc[:, 6:].to_numpy(float)
+    return 2 - pd.read_csv(folder / "twin.raw", sep="\t", low_memory=False).iloc[:, 6:].to_numpy(float)
 
 
 def test_against_plink2(tmp_path):
@@ -228,6 +230,9 @@ def test_against_plink2(tmp_path):
     np.testing.assert_array_equal(values(read(path)), truth)
     plink2(tmp_path, "--vcf", path, "--make-pgen", "vzs")
     np.testing.assert_array_equal(values(read(tmp_path / "twin.pgen")), truth)
+    write(packed := tmp_path / "twin.pvar.zst", packed.read_bytes()[:-9])
+    with pytest.raises(EcapError, match=r"pvar\.zst is truncated"):
+        read(packed)
     for version in ("bgen-1.1", "bgen-1.3"):
         plink2(tmp_path, "--vcf", path, "--max-alleles", 2, "--chr", 1, "--export", version, "ref-first")
         np.testing.assert_allclose(values(read(tmp_path / "twin.bgen")), truth[:, 1:-1], atol=2**-15)

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import os
+import shutil
+import tempfile
+from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.access.files import local_copy
+from ecap_dask.data.access.files import local_copy, open_binary
 from ecap_dask.data.filesets import pgen_files
 from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import absolute, is_url, require, shown
+from ecap_dask.data.locations import absolute, has_suffix, is_url, require, shown
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.data.readers.genotypes.samples import psam_samples
 from ecap_dask.data.readers.genotypes.variants import Records
+from ecap_dask.data.text.lines import Line, TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -33,8 +38,7 @@ def read_pgen(location: str, hints: Hints) -> Matrix:
     samples = psam_samples(psam)
     assert samples.ids is not None
     records = Records(label, samples, len(samples.ids), hints.folder)
-    with local_copy(pvar, hints.folder) as path:
-        offsets = _describe(pgenlib, path, shown(pvar), records)
+    offsets = _describe(pvar, records, hints.folder)
     with local_copy(pgen, hints.folder) as path:
         try:
             file = pgenlib.PgenReader(os.fsencode(path), records.n_samples, len(records), None, offsets)
@@ -49,17 +53,47 @@ def read_pgen(location: str, hints: Hints) -> Matrix:
     return records.matrix()
 
 
-def _describe(pgenlib: Any, path: str, label: str, records: Records) -> np.ndarray | None:
+def _describe(pvar: str, records: Records, folder: Path | None) -> np.ndarray | None:
     """Add the variants. Gives where each one's alleles start, shape (variants + 1,), unless all have two."""
-    try:
-        with closing(pgenlib.PvarReader(os.fsencode(path))) as file:
-            for j in range(file.get_variant_ct()):
-                first, *others = (file.get_allele_code(j, a).decode() for a in range(file.get_allele_ct(j)))
-                name, chromosome = file.get_variant_id(j).decode(), file.get_variant_chrom(j).decode()
-                records.describe(name, chromosome, file.get_variant_pos(j), first, ",".join(others))
-            return file.get_allele_idx_offsets().copy() if file.get_max_allele_ct() > 2 else None
-    except (RuntimeError, UnicodeError) as error:
-        raise EcapError(f"{label} is truncated or damaged ({_reason(error)}). Copy it again.") from error
+    label, names, n_alleles = shown(pvar), None, [0]
+    for number, line in _lines(pvar, folder):
+        fields = line.split()
+        if line.startswith("#"):
+            names = [name.upper() for name in fields] if fields[0].upper() == "#CHROM" else names
+            continue
+        # Without a header it is a .bim, whose column of centimorgans may be left out.
+        names = names or ["#CHROM", "ID", *(["CM"] if len(fields) > 5 else []), "POS", "ALT", "REF"]
+        try:
+            row = dict(zip(names, fields, strict=False))
+            position = int(np.int64(float(row["POS"])))
+            records.describe(row["ID"], row["#CHROM"], position, row["REF"], row["ALT"])
+        except (KeyError, OverflowError, ValueError):
+            raise EcapError(
+                f"{label}, line {number} does not give a variant's CHROM, POS, ID, REF and ALT. "
+                "Mend the line, or copy the file again if it is truncated."
+            ) from None
+        n_alleles.append(2 + row["ALT"].count(","))
+    if not len(records):
+        raise EcapError(f"{label} lists no variants. Copy it again.")
+    return np.cumsum(n_alleles, dtype=np.uintp) if max(n_alleles) > 2 else None
+
+
+def _lines(pvar: str, folder: Path | None) -> Iterator[Line]:
+    if not has_suffix(pvar, ".zst"):
+        yield from TextFile(pvar, quoted_breaks=False)
+        return
+    import pyarrow as pa
+
+    with tempfile.TemporaryDirectory(dir=folder) as temporary:
+        with open_binary(pvar) as packed, open(path := os.path.join(temporary, "pvar"), "wb") as plain:
+            try:
+                stream = pa.CompressedInputStream(packed, "zstd")
+                shutil.copyfileobj(stream, plain, 2**20)
+            except OSError as error:
+                if error.errno:  # the disk's, not the file's
+                    raise
+                raise EcapError(f"{pvar} is truncated or damaged ({error}). Copy it again.") from error
+        yield from TextFile(path, quoted_breaks=False)
 
 
 def _read(file: Any, records: Records) -> None:
