@@ -33,6 +33,9 @@ def warnings(scan: Scan) -> list[str]:
         found.append(
             f"{counted(statuses.sum(), 'trait')} got no result ({counts}). traits.tsv has the reasons."
         )
+    if fragile := scan.traits["fragile"].sum():
+        cure = "Check those samples" if scan.settings.transform == "rank" else "Consider --transform rank"
+        found.append(f"In {counted(fragile, 'trait')} a claim is fragile: it rests on a few samples. {cure}.")
     if warned := scan.traits["warnings"].notna().sum():
         found.append(f"The fits of {counted(warned, 'trait')} have warnings, which are in traits.tsv.")
     return found
@@ -53,6 +56,8 @@ def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
         number_column("Its PIP", rows["lead_pip"], probability),
         number_column("Sets", rows["sets"], str),
     ]
+    if rows["fragile"].any():
+        columns.append(Column("Fragile", ["yes" if fragile else "no" for fragile in rows["fragile"]]))
     if not brief:
         columns += [
             number_column("Log factor", rows["log_bayes_factor"], "{:.1f}".format),

@@ -35,8 +35,8 @@ class TraitFit:
     """``row`` goes into traits.tsv. The arrays of ``variants`` have a value for each one that is written."""
 
     row: dict[str, Any]
-    sets: list[tuple[float, float]] = field(default_factory=list)
-    """Each credible set's probability and least correlation."""
+    sets: list[tuple[float, float, bool]] = field(default_factory=list)
+    """Each credible set's probability, least correlation, and whether it is fragile."""
     variants: Arrays = field(default_factory=dict)
 
 
@@ -148,12 +148,17 @@ def _keep(result: Result, space: WorkingSet, columns: np.ndarray, fit: TraitFit)
         "lead_variant": str(features["feature"].iloc[lead]),
         "lead_pip": float(pips[lead]),
         "sets": len(result.credible_sets),
+        "fragile": bool(result.fragile),
         "log_bayes_factor": result.log_bayes_factor,
         "single_effect_log_factor": single_effect_log_factor(correlations, space.response.dof, len(tested)),
         "warnings": " ".join(result.warnings),
         "notices": " ".join(result.notices),
     }
-    fit.sets = [(float(found.probability), float(found.min_correlation)) for found in result.credible_sets]
+    fragile = {claim.credible_set for claim in result.fragile}
+    fit.sets = [
+        (float(s.probability), float(s.min_correlation), i in fragile)
+        for i, s in enumerate(result.credible_sets)
+    ]
     kept = tested
     if len(tested) > MOST_VARIANTS:
         kept = np.union1d(

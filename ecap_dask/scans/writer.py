@@ -32,11 +32,12 @@ _TEXT, _NUMBER, _COUNT = pa.string(), pa.float64(), pa.int64()
 _PLACE = {"chromosome": _TEXT, "position": _COUNT}
 _PROBABILITIES = {"trait": _TEXT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER, "credible_set": _COUNT}
 _SETS = {"trait": _TEXT, "credible_set": _COUNT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER}
-_SETS |= {"probability": _NUMBER, "min_correlation": _NUMBER}
+_SETS |= {"probability": _NUMBER, "min_correlation": _NUMBER, "fragile": pa.bool_()}
 _TRAITS = {"trait": _TEXT, "status": _TEXT, "samples": _COUNT, "variants": _COUNT}
 _TRAITS |= {"probability_of_any_effect": _NUMBER, "lead_variant": _TEXT, "lead_pip": _NUMBER, "sets": _COUNT}
 _TRAITS |= {"log_bayes_factor": _NUMBER, "local_fdr": _NUMBER, "q_value": _NUMBER, "significant": pa.bool_()}
-_TRAITS |= {"region": _TEXT, "seed": _COUNT, "reason": _TEXT, "warnings": _TEXT, "notices": _TEXT}
+_TRAITS |= {"fragile": pa.bool_(), "region": _TEXT, "seed": _COUNT}
+_TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT}
 
 
 def write_scan(study: Study, fits: Iterable[TraitFit], settings: Settings, out: Path) -> None:
@@ -89,6 +90,7 @@ class _Rows:
             "samples": study.traits.counts,
             "variants": 0,
             "sets": 0,
+            "fragile": 0,
         }
         for title, values in start.items():
             self.columns[title][:] = values
@@ -133,13 +135,13 @@ def _variants(study: Study, fit: TraitFit) -> dict[str, np.ndarray]:
 
 
 def _members(variants: dict[str, np.ndarray], sets: np.ndarray) -> dict[str, np.ndarray]:
-    """The variants that are in a set, by set and then by probability. ``sets`` has shape (sets, 2)."""
+    """The variants that are in a set, by set and then by probability. ``sets`` has shape (sets, 3)."""
     numbers = variants["credible_set"]
     order = np.lexsort((-variants["pip"], numbers))
     order = order[numbers[order] >= 0]
-    probability, least = sets[numbers[order]].T
+    probability, least, fragile = sets[numbers[order]].T
     members = {name: values[order] for name, values in variants.items()}
-    return members | {"probability": probability, "min_correlation": least}
+    return members | {"probability": probability, "min_correlation": least, "fragile": fragile > 0}
 
 
 class _Stream:

@@ -233,3 +233,13 @@ def test_relatives_are_not_taken_for_effects_when_a_kinship_is_given():
     found = scan(X, traits, kinship=(family[:, None] == family).astype(float), random_state=0, n_chains=4)
     assert found.null_share > 0.7
     assert not found.traits["significant"].any()
+
+
+def test_a_set_that_rests_on_one_sample_is_marked_and_ranks_remove_it(files):
+    X = files.X.assign(lone=(np.arange(150) == 70).astype(int))
+    traits = files.traits[["gene0", "null0"]].assign(null0=files.traits["null0"] + 12 * X["lone"])
+    found = scan(X, traits, random_state=0, n_chains=4)
+    assert found.traits["fragile"].tolist() == [False, True]
+    assert found.credible_sets.query("fragile")["feature"].tolist() == ["lone"]
+    assert "'s70'" in found.traits["warnings"][1]
+    assert scan(X, traits, transform="rank", random_state=0, n_chains=4).traits["sets"].tolist() == [1, 0]
