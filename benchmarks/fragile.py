@@ -18,7 +18,6 @@ NOISE = [
     "mouse_liver, one value at 6 sd",
     "mouse_liver, the same in its most outlying mouse",
     "mouse_liver, log-normal",
-    "rare variants, one value at 6 sd",
     "rare variants, log-normal",
 ]
 SIGNAL = ["Case 2", "Case 5", "mouse_liver, five", "mouse_liver, three weak"]

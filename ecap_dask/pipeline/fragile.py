@@ -47,7 +47,12 @@ def fragile_among(
     # A claim may stand only because a fragile one soaks up an outlier, so the rest are judged again.
     while True:
         judged = (Verdict(k, found[k], *_tamed(y, beside(k, standing), claims[k])) for k in standing)
-        fallen = [v for v in judged if len(v.samples) and v.tamed_evidence < min(_KEPT * v.evidence, solid)]
+        least = np.log(p) if verdicts else 0.0  # half of what the best of p columns gets by chance
+        fallen = [
+            v
+            for v in judged
+            if len(v.samples) and v.tamed_evidence < np.clip(_KEPT * v.evidence, least, solid)
+        ]
         if not fallen:
             return sorted(verdicts, key=lambda verdict: verdict.claim)
         verdicts += fallen

@@ -178,3 +178,10 @@ def test_one_plain_matrix_serves_a_prediction_for_the_x_that_was_fitted():
     np.testing.assert_allclose(own, K.diagonal())
     with pytest.raises(EcapError, match="wrong size"):
         with_training(as_kinship(K), samples(IDS[4:]), IDS[:4])
+
+
+def test_row_numbers_of_a_fit_without_ids_are_not_taken_for_ids():
+    given = pd.DataFrame(K).iloc[[4, 5], [2, 0, 3, 1]]
+    (cross, _), notices = with_training(as_kinship(given), as_matrix(np.eye(2, 3)), ["0", "1", "2", "3"])
+    np.testing.assert_array_equal(cross, given)
+    assert "by position" in notices[-1]

@@ -98,10 +98,11 @@ def with_training(
         notices.append(_by_position(label, matrix))
     elif down and across and not _has_all(across, training, label) and _has_all(down, training, label):
         kinship, down, across = Kinship(label, kinship.values.T), across, down
-    if not all(map(str.isdigit, training)) or (across and (_find(across, training, label) >= 0).any()):
-        by_id = down if has_ids else None, across
-    else:  # the fit had no ids, and numbered its samples
-        by_id = down if has_ids else None, None
+    # A fit without ids numbered its samples, and those numbers name nothing in the matrix.
+    numbered = all(map(str.isdigit, training)) and not (
+        has_ids and across and (_find(across, training, label) >= 0).any()
+    )
+    by_id = down if has_ids else None, None if numbered else across
     wanted = (n, len(training))
     if any(
         side is None and size != count for side, size, count in zip(by_id, kinship.shape, wanted, strict=True)
