@@ -102,7 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--vcf", action="store_true")
     parser.add_argument("--samples", type=int, default=2_500)
-    parser.add_argument("--variants", type=int, default=100_000)
+    parser.add_argument("--variants", type=int, default=50_000)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
