@@ -14,7 +14,7 @@ from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.subsets import in_order, stack_models
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.posterior.records import Record, merge
+from ecap_dask.posterior.records import Limits, Record, merge
 
 _ENUMERABLE = 2**14
 LEADERS = 32
@@ -40,7 +40,7 @@ def every_model(n_groups: int, max_size: int) -> np.ndarray:
 
 
 def search_neighbourhoods(
-    space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int, capacity: int
+    space: WorkingSet, prior: Prior, leaders: np.ndarray, count: int, cache_bytes: int, limits: Limits
 ) -> tuple[Record, int]:
     """Expand the ``count`` best models one after another, including better ones that turn up on the way.
 
@@ -65,4 +65,4 @@ def search_neighbourhoods(
             if not expand(search, model, limit, _ADDITION_DEPTH):
                 break
             expanded.append(model)
-    return export_record(memo, space.first_column, capacity), int(memo.counts[MODELS])
+    return export_record(memo, space.first_column, limits), int(memo.counts[MODELS])

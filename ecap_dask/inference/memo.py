@@ -12,7 +12,7 @@ import numpy as np
 
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.subsets import feature_key
-from ecap_dask.posterior.records import DEPTH, Record
+from ecap_dask.posterior.records import Limits, Record
 
 MODELS, STATES, LINKS, BEST = range(4)  # places in Memo.counts
 SIZE, FIRST_DELETION, FIRST_ADDITION, ADDITIONS = range(4)  # columns of Memo.states; −1 until known
@@ -99,12 +99,12 @@ def has_room(memo: Memo, states: int, links: int) -> bool:
     return memo.counts[STATES] + states <= len(memo.states) and memo.counts[LINKS] + links < len(memo.links)
 
 
-def export_record(memo: Memo, first_column: np.ndarray, capacity: int) -> Record:
+def export_record(memo: Memo, first_column: np.ndarray, limits: Limits) -> Record:
     """The models that can matter, as columns of X."""
     count = memo.counts[MODELS]
     kept, costs = np.empty(count, np.int64), np.empty(count)
-    count, width = _keep(memo.scores, memo.base, memo.states, memo.counts, kept, costs)
-    order = costs[:count].argsort()[:capacity]
+    count, width = _keep(memo.scores, memo.base, memo.states, memo.counts, limits.depth, kept, costs)
+    order = costs[:count].argsort()[: limits.size]
     record = Record(
         np.empty((len(order), width), np.int32), np.empty(len(order)), np.zeros(len(order), np.uint8)
     )
@@ -118,12 +118,13 @@ def _keep(
     base: np.ndarray,
     states: np.ndarray,
     counts: np.ndarray,
+    depth: float,
     kept: np.ndarray,
     costs: np.ndarray,
 ) -> tuple[int, int]:
     count, largest = 0, 0
     for model in range(counts[MODELS]):
-        if scores[model] > scores[counts[BEST]] - DEPTH:
+        if scores[model] > scores[counts[BEST]] - depth:
             kept[count], costs[count] = model, -scores[model]
             count, largest = count + 1, max(largest, states[base[model], SIZE])
     return count, largest + 1

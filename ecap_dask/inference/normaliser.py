@@ -18,43 +18,27 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.prior import RIDGE, log_sum_exp
 
 BINS = 16  # of the squared correlation, in counts of neighbours
-_BLOCK = 64
-_STARTS = 1024  # features that the look-ahead may favour
+_BLOCK = 32
+_STARTS = 256  # features that the look-ahead may favour
 _GATE_ORDERS = 8
 
 
 class Particles(NamedTuple):
     members: np.ndarray  # (particles, size)
     directions: np.ndarray  # (particles, size, n): times a column, they give its row of the Cholesky factor
-    inverse: np.ndarray  # (particles, size, size): of the Cholesky factor of R + ridge I
-    parents: np.ndarray  # each one's place before the last resampling
+    parents: np.ndarray  # each one's place before it last grew
 
     @classmethod
     def empty(cls, count: int, n: int) -> Particles:
-        members, directions = np.zeros((count, 0), np.int64), np.zeros((count, 0, n), np.float32)
-        return cls(members, directions, np.zeros((count, 0, 0), np.float32), np.arange(count))
+        return cls(np.zeros((count, 0), np.int64), np.zeros((count, 0, n), np.float32), np.arange(count))
 
-    def grown(self, features: np.ndarray, vectors: np.ndarray) -> Particles:
-        """Each particle takes its feature, whose column is in ``vectors``."""
-        (count, size), row = self.members.shape, (self.directions @ vectors[:, :, None]).swapaxes(1, 2)
+    def grown(self, parents: np.ndarray, features: np.ndarray, vectors: np.ndarray) -> Particles:
+        """The particles ``parents``, each with one more feature, whose column is in ``vectors``."""
+        old = self.directions[parents]
+        row = (old @ vectors[:, :, None]).swapaxes(1, 2)
         scale = np.maximum(1 + RIDGE - (row**2).sum(axis=2, keepdims=True), RIDGE) ** -0.5
-        inverse = np.zeros((count, size + 1, size + 1), np.float32)
-        inverse[:, :size, :size], inverse[:, size:, :size] = self.inverse, -scale * (row @ self.inverse)
-        inverse[:, size:, size:] = scale
-        directions = np.concatenate(
-            [self.directions, scale * (vectors[:, None] - row @ self.directions)], axis=1
-        )
-        return Particles(np.column_stack([self.members, features]), directions, inverse, np.arange(count))
-
-    def resampled(self, parents: np.ndarray) -> Particles:
-        return Particles(self.members[parents], self.directions[parents], self.inverse[parents], parents)
-
-    def log_order_weights(self, eta: float) -> np.ndarray:
-        """A model can be reached by adding any of its features last. Those ways count by how likely their
-        parents are, not equally, which spares the estimate the rare ones (Del Moral, Doucet and Jasra 2006).
-        """
-        parents = np.square(self.inverse, dtype=np.float64).sum(axis=1) ** (-eta / 2)
-        return np.log(parents[:, -1] / parents.mean(axis=1))
+        directions = np.concatenate([old, scale * (vectors[:, None] - row @ old)], axis=1)
+        return Particles(np.column_stack([self.members[parents], features]), directions, parents)
 
 
 class Extensions(NamedTuple):
@@ -84,23 +68,24 @@ class Candidates:
             row = (particles.directions[:, step] * np.float32((1 + RIDGE) ** -0.5)) @ self.columns.T
             self._left[:, : len(self.columns)] -= np.square(row, out=row)
         self._size = size
-        return np.log(np.maximum(self._left, np.float32(RIDGE / (1 + RIDGE))))
+        clipped = np.maximum(self._left, np.float32(RIDGE / (1 + RIDGE)))
+        return np.log(clipped, out=clipped)
 
-    def tilts(self, log_variances: np.ndarray, members: np.ndarray, eta: float) -> np.ndarray:
+    def tilts(self, log_variances: np.ndarray, members: np.ndarray, etas: np.ndarray) -> np.ndarray:
         """Times each feature's copies, and zero for members. A member of −1 is not among these columns."""
-        tilts = np.exp(log_variances * np.float32(-eta / 2))
+        tilts = log_variances * (-etas[:, None] / 2).astype(np.float32)
+        np.exp(tilts, out=tilts)
         tilts *= self.copies
         rows, places = np.nonzero(members >= 0)
         tilts[rows, members[rows, places]] = 0.0
         return tilts
 
-    def extend(self, particles: Particles, eta: float, rng: np.random.Generator) -> Extensions:
-        tilts = self.tilts(self.log_variances(particles), particles.members, eta).reshape(
-            len(particles.members), -1, _BLOCK
-        )
-        sums = tilts @ np.ones(_BLOCK, np.float32)
+    def extend(self, particles: Particles, etas: np.ndarray, rng: np.random.Generator) -> Extensions:
+        """``etas`` has each particle's η."""
+        tilts = self.tilts(self.log_variances(particles), particles.members, etas).reshape(-1, _BLOCK)
+        sums = (tilts @ np.ones(_BLOCK, np.float32)).reshape(len(etas), -1)
         blocks = draw_in_rows(sums, rng)
-        features = blocks * _BLOCK + draw_in_rows(tilts[np.arange(len(tilts)), blocks], rng)
+        features = blocks * _BLOCK + draw_in_rows(tilts[np.arange(len(etas)) * sums.shape[1] + blocks], rng)
         return Extensions(sums.sum(axis=1, dtype=np.float64), features, self.columns[features])
 
 
@@ -139,52 +124,71 @@ def _log_growth(neighbours: np.ndarray, p: int, eta: float, sizes: int) -> np.nd
 
 
 def _mean_share(log_weights: np.ndarray) -> np.ndarray:
-    """Each row's share of its column, averaged over the columns."""
-    weights = np.exp(log_weights - log_weights.max(axis=0))
-    return (weights / weights.sum(axis=0)).mean(axis=1)
+    """From shape (..., particles, sizes): each particle's share of a size's weight, averaged over sizes."""
+    weights = np.exp(log_weights - log_weights.max(axis=-2, keepdims=True))
+    return (weights / weights.sum(axis=-2, keepdims=True)).mean(axis=-1)
 
 
 def _systematic(probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    running = np.cumsum(probabilities)
-    return np.searchsorted(running, (np.arange(count) + 1 - rng.random()) / count * running[-1])
+    """``count`` draws from each row, as flat places."""
+    rows, running = len(probabilities), np.cumsum(probabilities)
+    marks = np.arange(rows)[:, None] + (np.arange(count) + rng.uniform(1e-6, 1 - 1e-6, (rows, 1))) / count
+    return np.searchsorted(running, marks.ravel())
+
+
+def _start_chances(copies: np.ndarray, neighbours: np.ndarray, eta: float, sizes: int) -> np.ndarray:
+    p = int(copies.sum())
+    if eta <= 0:
+        return copies / p
+    closeness = neighbours @ (1 - (np.arange(BINS) + 0.5) / BINS / (1 + RIDGE) ** 2) ** (-eta / 2)
+    tight = np.argsort(-closeness, kind="stable")
+    growth = _log_growth(neighbours[tight[: _STARTS + 1]], p, eta, sizes)
+    if len(tight) > _STARTS:  # the last row stands for all other features
+        weights = np.append(copies[tight[:_STARTS]], copies[tight[_STARTS:]].sum())
+    else:
+        weights = copies[tight]
+    per_copy = _mean_share(growth + np.log(weights[:, None])) / weights
+    chances = np.full(len(copies), per_copy[-1])
+    chances[tight[: len(per_copy)]] = per_copy
+    return copies * (0.5 * chances + 0.5 / p)
 
 
 def log_mean_tilts(
-    eta: float,
+    etas: np.ndarray,
     sizes: int,
     copies: np.ndarray,
     neighbours: np.ndarray,
     take: Callable[[np.ndarray], np.ndarray],
-    extend: Callable[[Particles, float, np.random.Generator], Extensions],
+    extend: Callable[[Particles, np.ndarray, np.random.Generator], Extensions],
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """log(Z_s(η) / C(p, s)) for s = 0 … sizes, from ``count`` particles. ``take`` gives columns by number."""
-    p = int(copies.sum())
-    start = copies / p
-    if eta > 0:
-        closeness = neighbours @ (1 - (np.arange(BINS) + 0.5) / BINS / (1 + RIDGE) ** 2) ** (-eta / 2)
-        tight = np.argsort(-closeness, kind="stable")[:_STARTS]
-        start *= 0.25
-        start[tight] += 0.75 * _mean_share(
-            _log_growth(neighbours[tight], p, eta, sizes) + np.log(copies[tight, None])
-        )
-    firsts = _systematic(start, count, rng)
-    log_weights = np.log(copies[firsts] / p / start[firsts] / count)
-    ahead = _log_growth(neighbours[firsts], p, eta, sizes) if eta > 0 else np.zeros((count, sizes))
+    """log(Z_s(η) / C(p, s)), shape (sizes + 1, etas), from ``count`` particles for each η.
+
+    ``take`` gives columns by number.
+    """
+    p, own_eta, shape = int(copies.sum()), np.repeat(etas, count), (len(etas), count)
+    start = np.array([_start_chances(copies, neighbours, eta, sizes) for eta in etas])
+    places = _systematic(start, count, rng)
+    firsts = places % len(copies)
+    log_weights = np.log(copies[firsts] / p / start.ravel()[places] / count)
+    ahead = np.vstack(
+        [
+            _log_growth(neighbours[own], p, max(eta, 0), sizes)
+            for eta, own in zip(etas, firsts.reshape(shape), strict=True)
+        ]
+    )
     vectors = take(firsts)
-    particles = Particles.empty(count, vectors.shape[1]).grown(firsts, vectors)
-    log_means = np.zeros(sizes + 1)
+    particles = Particles.empty(len(firsts), vectors.shape[1]).grown(np.arange(len(firsts)), firsts, vectors)
+    log_means = np.zeros((sizes + 1, len(etas)))
     for size in range(1, sizes):
-        totals, features, vectors = extend(particles, eta, rng)
+        totals, features, vectors = extend(particles, own_eta, rng)
         log_weights += np.log(totals / (p - size))
-        log_means[size + 1] = log_sum_exp(log_weights)
-        particles = particles.grown(features, vectors)
-        log_weights += particles.log_order_weights(eta)
-        chances = _mean_share(log_weights[:, None] + ahead[:, size:] - ahead[:, size, None])
+        log_means[size + 1] = log_sum_exp(log_weights.reshape(shape), 1)
+        chances = _mean_share(((log_weights - ahead[:, size])[:, None] + ahead[:, size:]).reshape(*shape, -1))
         parents = _systematic(chances, count, rng)
-        log_weights, ahead = log_weights[parents] - np.log(count * chances[parents]), ahead[parents]
-        particles = particles.resampled(parents)
+        log_weights, ahead = log_weights[parents] - np.log(count * chances.ravel()[parents]), ahead[parents]
+        particles = particles.grown(parents, features[parents], vectors[parents])
     return log_means
 
 
@@ -199,10 +203,10 @@ def local_log_bayes_factor(
     particles, each = Particles.empty(_GATE_ORDERS, candidates.columns.shape[1]), np.arange(_GATE_ORDERS)
     terms = np.zeros((len(etas), _GATE_ORDERS))
     for size in range(1, len(model)):
-        particles = particles.grown(orders[:, size - 1], candidates.columns[orders[:, size - 1]])
+        particles = particles.grown(each, orders[:, size - 1], candidates.columns[orders[:, size - 1]])
         log_variances = candidates.log_variances(particles)
         others = candidates.copies.sum() - candidates.copies[particles.members].sum(axis=1)
         for k, eta in enumerate(etas):
-            mean = candidates.tilts(log_variances, particles.members, eta).sum(axis=1) / others
+            mean = candidates.tilts(log_variances, particles.members, np.array([eta])).sum(axis=1) / others
             terms[k] += -eta / 2 * log_variances[each, orders[:, size]] - np.log(mean)
     return float(log_sum_exp(terms.ravel()) - np.log(terms.size))

@@ -14,7 +14,7 @@ from ecap_dask.inference.starts import Start
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.posterior.records import CAPACITY, Record
+from ecap_dask.posterior.records import WIDEST, Limits, Record
 
 _SSS_MODELS = 4_000_000  # an SSS chain ends early when its memo, about 150 MB at this size, is full
 _SPARE = 10  # room in the memo for climbs and repeats, in expansions of a model at the size cap
@@ -44,7 +44,7 @@ def run_chain(
     start: Start,
     rng: np.random.Generator,
     cache_bytes: int,
-    capacity: int = CAPACITY,
+    limits: Limits = WIDEST,
 ) -> tuple[Record, int]:
     """One chain's record, and the number of models that it scored."""
     size = prior.max_size + 1
@@ -55,7 +55,7 @@ def run_chain(
         search = new_search(space, prior, cache, models, states)
         uniforms = rng.random((_REPEATS, schedule.steps, 4))
         _run(search, start, schedule.inverse_temperatures, uniforms, limit, schedule.swaps)
-    return export_record(search.memo, space.first_column, capacity), int(search.memo.counts[MODELS])
+    return export_record(search.memo, space.first_column, limits), int(search.memo.counts[MODELS])
 
 
 @kernel

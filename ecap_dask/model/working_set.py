@@ -49,6 +49,7 @@ class WorkingSet:
     sign: np.ndarray  # of each member against its group's column
     scaling: Scaling  # of each member
     _idle_caches: list[GramCache] = field(default_factory=list)
+    _known_scales: dict[float, np.ndarray] = field(default_factory=dict)
 
     @property
     def n_groups(self) -> int:
@@ -81,9 +82,10 @@ class WorkingSet:
         return y / length, length * self.y_length
 
     def _scales(self, share: float) -> np.ndarray:
-        scales = np.zeros(len(self.y))
-        scales[: len(self.contrasts.eigenvalues)] = self.contrasts.variances(share) ** -0.5
-        return scales
+        if share not in self._known_scales:
+            scales = self.contrasts.variances(share) ** -0.5
+            self._known_scales[share] = np.pad(scales, (0, len(self.y) - len(scales)))
+        return self._known_scales[share]
 
     def to_groups(self, models: np.ndarray) -> np.ndarray:
         if self.members[-1] < 4 * models.size:  # a table is then quicker than a search

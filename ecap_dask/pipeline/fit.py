@@ -229,7 +229,7 @@ def _search(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> tuple
             scored.append(found.scored)
             yield found.record.found_by(1 << team_of(number))
 
-    record = merge(records(), target.record_size)
+    record = merge(records(), target.record_limits)
     near = search_near(target, stack_models([record.models[:LEADERS], prepared.known]), runner, record)
     # The chains may have found models that the prior was not yet adapted or normalised for.
     _, revised = adapt(prepared.adaptation, target, near.record, prepared.statistics, runner)

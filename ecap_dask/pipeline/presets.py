@@ -13,7 +13,7 @@ from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
 from ecap_dask.model.gaussian.score import ESTIMATE, Gaussian
 from ecap_dask.model.prior import ModelPrior, Prior
-from ecap_dask.posterior.records import CAPACITY
+from ecap_dask.posterior.records import Limits
 from ecap_dask.settings import Settings
 
 
@@ -27,7 +27,7 @@ class Preset:
     lambda_sampler: str  # "posterior" averages over λ; "prior" plugs in the paper's estimate
     lambda_grid: tuple[float, float, int]
     schedule: Schedule
-    record_size: int
+    record_limits: Limits
     markov_chains: bool  # whether they stand for the models that the record lacks
     counts_screened: bool  # whether p includes the columns that screening dropped
 
@@ -42,7 +42,7 @@ PRESETS = {
         "posterior",
         (-2, 2, 5),
         Schedule(50, 16, 0.3),
-        2048,
+        Limits(2048, 12.0),
         True,
         True,
     ),
@@ -55,7 +55,7 @@ PRESETS = {
         "prior",
         (-3, 3, 25),
         Schedule(400, 20, 0.16),
-        CAPACITY,
+        Limits(),
         False,
         False,
     ),

@@ -11,8 +11,15 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import first_occurrences, stack_models, trim
 
-DEPTH = 20.0  # a model this far below the best has two billionths of its probability
-CAPACITY = 200_000
+
+class Limits(NamedTuple):
+    """On what a record keeps."""
+
+    size: int = 200_000
+    depth: float = 20.0  # log units under the best model: two billionths of its probability
+
+
+WIDEST = Limits()
 
 
 class Record(NamedTuple):
@@ -47,7 +54,7 @@ class Record(NamedTuple):
         return np.exp(self.scores - log_sum_exp(self.scores))
 
 
-def merge(records: Iterable[Record], capacity: int = CAPACITY) -> Record:
+def merge(records: Iterable[Record], limits: Limits = WIDEST) -> Record:
     """The union, without what cannot matter. Neither the order of the records nor repeats change it.
 
     Records are folded in as they come, so memory does not grow with their number.
@@ -57,23 +64,23 @@ def merge(records: Iterable[Record], capacity: int = CAPACITY) -> Record:
     for record in records:
         pending.append(record)
         rows += len(record.scores)
-        if rows > 2 * capacity:
-            pending = [_union(pending, capacity)]
+        if rows > 2 * limits.size:
+            pending = [_union(pending, limits)]
             rows = len(pending[0].scores)
-    return _union(pending, capacity)
+    return _union(pending, limits)
 
 
-def _union(records: list[Record], capacity: int) -> Record:
+def _union(records: list[Record], limits: Limits) -> Record:
     models = stack_models(record.models for record in records)
     scores = np.concatenate([record.scores for record in records])
     finders = np.concatenate([record.finders for record in records])
     first, keys = first_occurrences(models)
     _fold_repeats(first, scores, finders)
-    kept = np.flatnonzero((first == np.arange(len(first))) & (scores > scores.max() - DEPTH))
+    kept = np.flatnonzero((first == np.arange(len(first))) & (scores > scores.max() - limits.depth))
     kept = kept[np.argsort(-scores[kept])]
     if (np.diff(scores[kept]) == 0).any():
         kept = kept[np.lexsort((keys[kept], -scores[kept]))]
-    kept = kept[:capacity]
+    kept = kept[: limits.size]
     return Record(trim(models[kept]), scores[kept], finders[kept])
 
 

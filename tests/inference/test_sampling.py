@@ -34,7 +34,7 @@ def test_draws_follow_the_enumerated_posterior(joint, p, max_size, sigma2, lam, 
     models, data = reference.all_models(p, max_size), reference.standardised(X, y)
     truth = softmax([reference.score(*data, model, lam, 0.3, sigma2) for model in models])
     assert truth.max() < 0.8
-    assert np.abs(frequencies(density, models, subset) - truth).sum() / 2 < 0.03
+    assert np.abs(frequencies(density, models, subset, 1500 if subset > p else 8000) - truth).sum() / 2 < 0.03
 
 
 def test_copies_count_and_singular_models_are_never_drawn(joint):

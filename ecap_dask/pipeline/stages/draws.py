@@ -16,8 +16,8 @@ from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Posterior
 
 _CHAINS = 8
-_FIRST_WAVE = 150  # steps of each chain. Each later wave doubles their length.
-STEPS_PER_SEARCH_CHAIN = 600  # the budget, over all Markov chains
+_FIRST_WAVE = 100  # steps of each chain. Each later wave doubles their length.
+STEPS_PER_SEARCH_CHAIN = 800  # the budget, over all Markov chains
 _WANTED_ERROR = 0.015
 _LEADERS = 512
 _MOSTLY_LISTED = 0.6  # outside the record; below it chains keep returning there, and need no burn-in

@@ -84,14 +84,19 @@ def adapt(
             return state, target
     log_means = state.log_means
     if log_means is None or len(log_means) <= min(len(leader) + 2, cap):
-        log_means = _estimate(state, min(len(leader) + len(leader) // 4 + 5, cap), statistics, runner)
+        log_means = _estimate(state, min(len(leader) + len(leader) // 4 + 4, cap), statistics, runner)
     floors = run_one(
         runner, "Normaliser", _floors, target, state.etas, record.models[:_FLOOR_MODELS], cheap=True
     )["log_means"]
-    if log_means is state.log_means and (floors < _extended(log_means, cap) + _FLOOR_TOLERANCE).all():
+    if (
+        log_means is state.log_means
+        and (floors < _extended(log_means, state.etas, cap) + _FLOOR_TOLERANCE).all()
+    ):
         return state, target
     log_means = np.maximum(log_means, floors[: len(log_means)])
-    models = state.uniform.tilted(state.etas, state.weights, np.maximum(_extended(log_means, cap), floors))
+    models = state.uniform.tilted(
+        state.etas, state.weights, np.maximum(_extended(log_means, state.etas, cap), floors)
+    )
     return replace(state, log_means=log_means), replace(target, prior=target.prior._replace(models=models))
 
 
@@ -102,10 +107,11 @@ def _estimate(state: Adaptation, sizes: int, statistics: Statistics, runner: Run
     return np.insert(found, np.flatnonzero(state.etas == 0), 0.0, axis=1)
 
 
-def _extended(log_means: np.ndarray, cap: int) -> np.ndarray:
-    """Beyond the sizes in play, Z is taken to grow as in its last step."""
-    steps = np.arange(1, cap + 2 - len(log_means))[:, None]
-    return np.vstack([log_means, log_means[-1] + steps * (log_means[-1] - log_means[-2])])
+def _extended(log_means: np.ndarray, etas: np.ndarray, cap: int) -> np.ndarray:
+    """Beyond the sizes in play Z is overstated, ever more: too small a Z would draw chains to huge models."""
+    recent = np.diff(log_means[-4:], axis=0).max(axis=0)
+    steps = recent + np.outer(np.arange(1, cap + 2 - len(log_means)), np.abs(etas) / 28)
+    return np.vstack([log_means, log_means[-1] + np.cumsum(steps, axis=0)])
 
 
 @task("eta-gate")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,14 @@ def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) ->
         part["counts"]
         for part in runner.map("Neighbours", _neighbours, range(tasks), shared=(problem, tasks))
     )
-    found = runner.map("Normaliser", _estimate, etas.tolist(), shared=(problem, neighbours, sizes))
-    return np.column_stack([arrays["log_means"] for arrays in found])
+    p = len(problem.members)
+    # Among few columns the overhead of a step counts most, so values of η share a task.
+    batches = [
+        tuple(alike)
+        for _, alike in groupby(etas.tolist(), lambda eta: _particles(p, eta) if p < 4000 else eta)
+    ]
+    found = runner.map("Normaliser", _estimate, batches, shared=(problem, neighbours, sizes))
+    return np.hstack([arrays["log_means"] for arrays in found])
 
 
 @task("neighbours")
@@ -59,19 +66,26 @@ def _neighbours(problem: Problem, tasks: int, number: int) -> Arrays:
 
 
 @task("normaliser")
-def _estimate(problem: Problem, neighbours: np.ndarray, sizes: int, eta: float) -> Arrays:
+def _estimate(problem: Problem, neighbours: np.ndarray, sizes: int, etas: tuple[float, ...]) -> Arrays:
     candidates, copies = candidates_of(problem), problem.space.copies
-    count, sizes = _particles(len(copies), eta), min(sizes, len(copies))
+    count, sizes = _particles(len(copies), etas[0]), min(sizes, len(copies))
     return {
         "log_means": log_mean_tilts(
-            eta, sizes, copies, neighbours, candidates.columns.__getitem__, candidates.extend, count, _rng()
+            np.array(etas),
+            sizes,
+            copies,
+            neighbours,
+            candidates.columns.__getitem__,
+            candidates.extend,
+            count,
+            _rng(),
         )
     }
 
 
 def _particles(p: int, eta: float) -> int:
     """The estimate varies most at a large η, and particles are cheap among few columns."""
-    return min(max(8000 // p, 16), 256) * (4 if eta > 8 else 2 if eta > 4 else 1)
+    return min(max(4000 // p, 8), 128) * (24 if eta > 12 else 8 if eta > 8 else 3 if eta > 3 else 1)
 
 
 def _rng(*key: int) -> np.random.Generator:
@@ -106,15 +120,15 @@ def in_passes(statistics: Statistics, eta: float, sizes: int, runner: Runner) ->
         [part["counts"] for part in runner.map("Neighbours", _piece_neighbours, parts, shared=(source,))]
     )
 
-    def extend(particles: Particles, eta: float, rng: np.random.Generator) -> Extensions:
-        found = runner.map("Normaliser", _piece_extensions, parts, shared=(source, particles, eta))
+    def extend(particles: Particles, etas: np.ndarray, rng: np.random.Generator) -> Extensions:
+        found = runner.map("Normaliser", _piece_extensions, parts, shared=(source, particles, etas))
         totals, features = np.array([[part["totals"], part["features"]] for part in found]).transpose(1, 2, 0)
         chosen = features[np.arange(len(features)), draw_in_rows(totals, rng)].astype(np.int64)
         return Extensions(totals.sum(axis=1), chosen, source.read(columns[chosen]))
 
     sizes = min(sizes, len(copies))
     return log_mean_tilts(
-        eta,
+        np.array([eta]),
         sizes,
         copies,
         neighbours,
@@ -122,7 +136,7 @@ def in_passes(statistics: Statistics, eta: float, sizes: int, runner: Runner) ->
         extend,
         _particles(len(copies), eta),
         _rng(),
-    )[:, None]
+    )
 
 
 @task("neighbours-in-a-piece")
@@ -133,10 +147,10 @@ def _piece_neighbours(source: _Source, part: tuple[int, np.ndarray, np.ndarray])
 
 @task("extensions-in-a-piece")
 def _piece_extensions(
-    source: _Source, particles: Particles, eta: float, part: tuple[int, np.ndarray, np.ndarray]
+    source: _Source, particles: Particles, etas: np.ndarray, part: tuple[int, np.ndarray, np.ndarray]
 ) -> Arrays:
     first, columns, copies = part
     members = particles.members - first
     own = particles._replace(members=np.where(members < len(columns), members, -1))
-    found = Candidates(source.read(columns), copies).extend(own, eta, _rng(first, members.shape[1]))
+    found = Candidates(source.read(columns), copies).extend(own, etas, _rng(first, members.shape[1]))
     return {"totals": found.totals, "features": first + found.features}

@@ -29,7 +29,7 @@ from ecap_dask.model.subsets import distinct, stack_models
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.stages.background import Background
-from ecap_dask.posterior.records import Record, merge
+from ecap_dask.posterior.records import Limits, Record, merge
 from ecap_dask.settings import Settings
 
 CHAINS, PILOTS, SAMPLES, ROUNDS, SPLITS, DRAWS, NORMALISER = range(7)  # the first part of a task's seed
@@ -62,7 +62,7 @@ class Target:
     share_weights: np.ndarray
     leaning: Leaning
     schedule: Schedule
-    record_size: int
+    record_limits: Limits
     lasso_path: np.ndarray  # groups of the working set
     seed: int
 
@@ -113,7 +113,7 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
         share_weights=background.weights,
         leaning=Leaning(settings.lam or 0.0, np.zeros(1)),
         schedule=preset.schedule,
-        record_size=preset.record_size,
+        record_limits=preset.record_limits,
         lasso_path=plug_ins.lasso_path,
         seed=seed,
     )
@@ -171,7 +171,7 @@ def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
         start,
         rng,
         target.problem.cache_bytes_per_task,
-        target.record_size,
+        target.record_limits,
     )
     return Found(record._replace(scores=record.scores + log_weight), scored, target.leaning).to_arrays()
 
@@ -183,7 +183,9 @@ def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> Found:
         chains(target, "Pilot chains", [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())], runner)
     )
     leaders = stack_models([known, *(pilot.record.models[:8] for pilot in pilots)])
-    near = search_near(replace(target, record_size=LEADERS), leaders, runner, count=4)
+    near = search_near(
+        replace(target, record_limits=target.record_limits._replace(size=LEADERS)), leaders, runner, count=4
+    )
     return near._replace(scored=near.scored + sum(pilot.scored for pilot in pilots))
 
 
@@ -210,7 +212,7 @@ def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray)
             best,
             count,
             problem.cache_bytes_per_task,
-            target.record_size,
+            target.record_limits,
         )
         near = record.models
     parts = [near, known.models] if found is None else [found.models, near, known.models]
@@ -218,7 +220,7 @@ def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray)
     finders = np.zeros(len(models), np.uint8)
     if found is not None:
         finders[: len(found.finders)] = found.finders
-    union = merge([Record(models, np.zeros(len(models)), finders)], len(models))
+    union = merge([Record(models, np.zeros(len(models)), finders)], Limits(len(models)))
     record = rescore(joint, union.models, union.finders)
     return Found(record, scored, _leaning(joint, space.to_groups(record.models[:LEADERS]))).to_arrays()
 
