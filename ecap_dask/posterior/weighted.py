@@ -16,6 +16,7 @@ from ecap_dask.model.subsets import compact, first_occurrences, inclusion_probab
 from ecap_dask.posterior.records import Record
 
 TEAMS = 8  # of search chains; one bit each in ``Record.finders``
+_LEADING = 256
 _HALVES = 0b01010101, 0b10101010
 
 
@@ -75,10 +76,10 @@ class Posterior(NamedTuple):
     def errors(self) -> Errors:
         record, listed = self.record, len(self.record.models)
         features, models = compact(stack_models([record.models, self.draws]))
-        probabilities = record.probabilities()
+        probabilities, finders = record.probabilities(), _within_reach(models[:listed], record.finders)
 
         def found_by(teams: int) -> np.ndarray:
-            own = probabilities * (record.finders & teams > 0)
+            own = probabilities * (finders & teams > 0)
             return inclusion_probabilities(models[:listed], own / max(own.sum(), 1e-300), len(features))
 
         without = np.array([found_by(0xFF ^ (1 << team)) for team in range(TEAMS)])
@@ -96,3 +97,16 @@ class Posterior(NamedTuple):
         return Errors(
             features, sampling, search, np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
         )
+
+
+def _within_reach(models: np.ndarray, finders: np.ndarray) -> np.ndarray:
+    """The finders, with a team credited for the leading models within a swap of one that it found.
+
+    The local search and the Markov chains make such moves, so those models do not hang on that team's luck.
+    """
+    features, leading = compact(models[:_LEADING])
+    holds = np.zeros((len(leading), len(features) + 1), np.float32)
+    np.put_along_axis(holds, leading, 1.0, axis=1)
+    shared = holds[:, :-1] @ holds[:, :-1].T
+    near = shared.diagonal() + shared.diagonal()[:, None] - 2 * shared <= 2
+    return np.append(np.bitwise_or.reduce(near * finders[:_LEADING], axis=1), finders[_LEADING:])

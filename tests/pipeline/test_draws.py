@@ -82,10 +82,10 @@ def test_errors_match_the_spread_over_seeds_warn_and_fall_with_more_chains():
 
 
 def test_a_model_that_one_team_alone_found_has_a_large_error():
-    models, scores = np.array([[3, 9], [3, 5]], np.int32), np.array([30.0, 20.0])
+    models, scores = np.array([[3, 8, 9], [3, 5, 6]], np.int32), np.array([30.0, 20.0])
     lone, shared = (Posterior.of(Record(models, scores, np.uint8([bits, 255]))).errors() for bits in (4, 7))
-    assert lone.features.tolist() == [3, 5, 9]
-    np.testing.assert_allclose(lone.total, [0, 7 / 8, 7 / 8], atol=1e-3)
+    assert lone.features.tolist() == [3, 5, 6, 8, 9]
+    np.testing.assert_allclose(lone.total, [0] + [7 / 8] * 4, atol=1e-3)
     np.testing.assert_allclose(shared.total, 0, atol=1e-9)
 
 
