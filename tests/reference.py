@@ -75,7 +75,7 @@ def correlated_data(seed, n=40, p=10, rho=0.6, coef=(1.0, -0.7, 0.4)):
     return Z * rng.uniform(0.5, 4, p) + rng.normal(0, 5, p), y
 
 
-ETAS = np.array([-16, -12, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14])
+ETAS = np.array([-24, -14, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14])
 LAMBDAS = np.arange(-2.0, 3)
 
 
@@ -83,12 +83,16 @@ def ridge_log_determinant(X, model):
     return np.linalg.slogdet((X[:, model].T @ X[:, model] + 0.1 * np.eye(len(model))) / 1.1)[1]
 
 
-def log_priors_by_eta(X, models, etas, cost=0.8):
+def size_cost(size, p):
+    return sum(min(max(abs(math.log(s / 4.5)), 2.5 / p**0.5), 1) for s in range(1, size + 1))
+
+
+def log_priors_by_eta(X, models, etas):
     """log π(S | η), shape (models, etas), normalised by summing over ``models``, which must be all."""
     sizes = np.array([len(model) for model in models])
     tilts = -0.5 * np.outer([ridge_log_determinant(X, model) for model in models], etas)
     for size in np.unique(sizes):
-        tilts[sizes == size] -= logsumexp(tilts[sizes == size], axis=0) + cost * size
+        tilts[sizes == size] -= logsumexp(tilts[sizes == size], axis=0) + size_cost(size, X.shape[1])
     return tilts
 
 
@@ -107,7 +111,7 @@ def whitened(X, y, covariance, covariates=None):
     return X / np.linalg.norm(X, axis=0), y, len(y), 2 * np.log(root.diagonal()).sum()
 
 
-def plain_sampler(X, y, dof, sweeps, rng, cost=0.8):
+def plain_sampler(X, y, dof, sweeps, rng):
     """Inclusion probabilities at λ = −1, φ = 0, η = 0, by Gibbs steps: drop one or none, add one or none."""
     gram, xy, p = X.T @ X, X.T @ y / np.linalg.norm(y), X.shape[1]
 
@@ -116,7 +120,7 @@ def plain_sampler(X, y, dof, sweeps, rng, cost=0.8):
             size * rss / np.maximum((0.999 * dof - size) * (1 - rss), 1e-300), 1.0
         )  # 1/(1 + αg)
         fit = size / 2 * np.log(shrink if size else 1) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
-        return fit - cost * size - math.log(math.comb(p, size))
+        return fit - size_cost(size, p) - math.log(math.comb(p, size))
 
     model, counts = [], np.zeros(p)
     for step in range(sweeps):

@@ -27,9 +27,9 @@ class ModelPrior(NamedTuple):
     paper: float  # the power of the paper's factor: 1 or 0
 
     @classmethod
-    def uniform(cls, p: int, max_size: int, cost: float, paper: bool) -> ModelPrior:
-        """η = 0, and f(s) = exp(−cost · s): the paper's equation (1), with cost = log c + a log p."""
-        log_weights = -cost * np.arange(max_size + 1) - log_binomials(p, max_size)
+    def uniform(cls, p: int, costs: np.ndarray, paper: bool) -> ModelPrior:
+        """η = 0. ``costs`` has log f(s − 1) − log f(s) for each size from 1 to the cap."""
+        log_weights = -np.append(0.0, np.cumsum(costs)) - log_binomials(p, len(costs))
         return cls(np.zeros(1), log_weights[:, None].copy(), float(paper))
 
     def tilted(self, etas: np.ndarray, weights: np.ndarray, log_means: np.ndarray) -> ModelPrior:

@@ -100,9 +100,12 @@ def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:
 
 
 @one_blas_thread()
-def prepare_from(statistics: Statistics, settings: Settings, runner: Runner) -> Prepared:
+def prepare_from(
+    statistics: Statistics, settings: Settings, runner: Runner, background: Background | None = None
+) -> Prepared:
+    """``background`` may come from another response with the same samples."""
     assert settings.seed is not None
-    preset, background = resolve(settings), find_background(statistics, settings, runner)
+    preset, background = resolve(settings), background or find_background(statistics, settings, runner)
     averages_lambda = preset.lambda_sampler == "posterior"
     # These stages settle the prior. With a seed of their own, every run explores the same posterior.
     seed = 0 if averages_lambda else settings.seed

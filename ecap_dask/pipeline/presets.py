@@ -21,7 +21,7 @@ from ecap_dask.settings import Settings
 class Preset:
     sigma2: str
     phi_cap: float
-    a: float | None  # None: whatever makes p^a equal to exp(SIZE_COST)
+    a: float | None  # None: see ``size_costs``
     eta: float | str
     background: float | str
     lambda_sampler: str  # "posterior" averages over λ; "prior" plugs in the paper's estimate
@@ -60,8 +60,7 @@ PRESETS = {
         False,
     ),
 }
-SIZE_COST = 0.8
-ETAS = np.array([-16, -12, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14.0])
+ETAS = np.array([-24, -14, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14.0])
 ETA_WEIGHTS = np.where(ETAS == 0, 0.5, 0.5 / (len(ETAS) - 1))
 _SSS = Schedule(steps=20, screened=0, hottest=0.16, swaps=True)
 _SIZE_CAP = 50
@@ -85,12 +84,27 @@ def resolved(settings: Settings, p: int) -> dict[str, Any]:
     """What a result records of those choices."""
     preset = resolve(settings)
     chosen = {name: getattr(preset, name) for name in ("a", "sigma2", "phi_cap", "lambda_sampler", "eta")}
-    return chosen | {"a": SIZE_COST / math.log(max(p, 2)) if preset.a is None else preset.a}
+    a = 1 / math.log(max(p, 2)) if preset.a is None else preset.a  # that of the first feature
+    return chosen | {"a": a, "size_prior": "default" if preset.a is None else "geometric"}
 
 
 def size_cap(settings: Settings, dof: int, p: int) -> int:
     wanted = min(dof // 2, _SIZE_CAP) if settings.max_size is None else settings.max_size
     return max(min(wanted, p, dof - 1), 1)
+
+
+def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
+    """What the 1st, 2nd … feature costs a model in log prior, besides its share of C(p, s).
+
+    The paper's equation (1) charges each log c + a log p. The default charges most for the first features,
+    which keeps noise empty, and for late ones, which keeps correlated blocks from growing false ends. Among
+    few columns C(p, s) charges little, so all cost more.
+    """
+    preset = resolve(settings)
+    if preset.a is not None:
+        return np.full(cap, math.log(settings.c) + preset.a * math.log(p))
+    costs = np.maximum(np.abs(np.log(np.arange(1, cap + 1) / 4.5)), 2.5 / math.sqrt(p))
+    return math.log(settings.c) + np.minimum(costs, 1.0)
 
 
 def share_grid(dof: int) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +129,6 @@ def make_prior(
         sigma2=sigma2,
         dof=float(response.dof),
     )
-    cost = math.log(settings.c) + (SIZE_COST if preset.a is None else preset.a * math.log(p))
     lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
-    models = ModelPrior.uniform(p, size, cost, paper=preset.eta == "paper")
+    models = ModelPrior.uniform(p, size_costs(settings, p, size), paper=preset.eta == "paper")
     return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)

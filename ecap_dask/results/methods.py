@@ -62,6 +62,9 @@ def _prior(result: FitData) -> list[str]:
     lam = "fixed at" if result.lambda_curve is None else "estimated by maximum marginal likelihood as"
     if result.lambda_curve and result.resolved["lambda_sampler"] == "posterior":
         lam = "averaged over, with posterior mean"
+    sizes = f"a = {result.resolved['a']:.3g}"
+    if result.resolved.get("size_prior") == "default":
+        sizes = "the software's default costs"
     departures = []
     if not math.isnan(result.eta):
         eta = "averaged over, with posterior mean" if result.eta_evidence else "set to"
@@ -85,7 +88,7 @@ def _prior(result: FitData) -> list[str]:
         f"The correlation parameter λ was {lam} {result.lam:.2f}, the shrinkage φ was {result.phi:.2f}, "
         f"g was {g}, and the noise variance was {noise}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
-        f"a = {result.resolved['a']:.3g} and c = {settings.c:g}, up to "
+        f"{sizes} and c = {settings.c:g}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",
         *departures,
     ]

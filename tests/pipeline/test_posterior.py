@@ -175,7 +175,7 @@ def test_coefficients_and_intervals_equal_the_dense_posterior(prediction):
 @pytest.mark.parametrize("p", [500, 5000])  # the wider one is screened in single precision
 def test_listed_models_have_the_scores_of_log_posterior(p):
     X, y, _ = simulate(5, 1, p=p)
-    result = fit(X, y, eta="paper", lam=0.7, background="none").result_
+    result = fit(X, y, eta="paper", a=0.1, lam=0.7, background="none").result_
     for model in result.models.head(5).itertuples():
         expected = log_posterior(X, y, model.features, result.lam, result.phi, None, a=result.resolved["a"])
         assert model.log_posterior == pytest.approx(expected, abs=1e-9)
