@@ -96,6 +96,8 @@ def load_datasets(
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
     sampling, used = Sampling.of_files(variables, matched, weights, groups, kinship)
+    if weights and sampling.weights_name in [outcome.name for outcome in outcomes]:
+        raise EcapError(f"{listing([weights])} is both a response and the weights. Name another column.")
     used += forced
     names = [name for table, _ in matched for name in table.names]
     codes.check_names([*names, *(variable.name for variable in (*outcomes, *used))])

@@ -37,6 +37,8 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     if kind := run.settings.transform:
         scale = "its natural logarithm" if kind == "log" else "the normal scores of its ranks"
         sentences.append(f"The response was replaced by {scale}.")
+    if any(notice.startswith("Samples are weighted") for notice in run.notices):
+        sentences.append("Each sample's noise variance was inversely proportional to its weight.")
     if result:
         sentences += [*_data(result), *_prior(result), *_search(result)]
     if cv:

@@ -86,3 +86,20 @@ def test_covariates_go_by_id_and_keep_their_kind(tmp_path, x_csv):
         covariate_values(read(x_csv), coding, write(tmp_path / "c.csv", table[1:].to_csv()))
     with pytest.raises(EcapError, match="no covariate 'cage'"):
         covariate_values(read(x_csv), coding, None)
+
+
+def test_an_optional_variant_with_other_alleles_counts_as_absent(tmp_path):
+    pytest.importorskip("bed_reader")
+    matrix = read(write_plink(tmp_path / "new", COUNTS, alleles=["AG", "TC"]))
+    optional = np.array([False, True])
+    found, notices = feature_values(matrix, VARIANTS, np.arange(2), optional=optional)
+    np.testing.assert_array_equal(found[:, 0], COUNTS[:, 0])
+    assert np.isnan(found[:, 1]).all() and said(notices, "lacks 1 of the 2 features", "rs1")
+
+
+def test_optional_features_may_be_absent_but_not_every_name():
+    arguments = FEATURES, np.array([1, 2])
+    options = {"optional": np.ones(2, dtype=bool), "missing": "error"}
+    assert np.isnan(feature_values(as_matrix(X[["g0", "g5"]]), *arguments, **options)[0]).all()
+    with pytest.raises(EcapError, match="lacks 2 features that the fit needs"):
+        feature_values(as_matrix(X.add_prefix("other_")), *arguments, **options)

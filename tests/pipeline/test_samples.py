@@ -136,6 +136,8 @@ def test_the_command_line_agrees_with_python_and_notices_other_weights_or_kinshi
     )
     assert "without the background" in ecap("predict out X.csv")
     assert "the weights have changed" in ecap(command.replace("--weights w", "--weights w2"), 1)
+    assert "both a response and the weights" in ecap(command.replace("--weights w", "--weights t"), 1)
+    assert "inversely proportional to its weight" in (files / "out/report.html").read_text()
     (KINSHIP + np.eye(120)).to_csv("K.csv")
     assert "the kinship matrix has changed" in ecap(command, 1)
 

@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from ecap_dask.data.access.files import is_readable, open_binary
 from ecap_dask.data.detect import Format, detect
 from ecap_dask.data.ids import names_ids
-from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.locations import absolute, is_url, shown
 from ecap_dask.data.readers.plain import load_npy
 from ecap_dask.data.text.cells import decimal_mark, is_numeric, is_text, parse_quickly, to_number
 from ecap_dask.data.text.layout import Layout, find_layout
@@ -71,6 +71,11 @@ def kinship_file(location: str) -> str:
 
 
 def read_kinship(location: str) -> Kinship:
+    kinship = _read(location)
+    return replace(kinship, label=shown(kinship.label))
+
+
+def _read(location: str) -> Kinship:
     try:
         location = kinship_file(location)
         named = _WITH_ID_FILE.fullmatch(location)
