@@ -222,6 +222,7 @@ def test_output_to_a_url_is_refused(tmp_path, monkeypatch, command):
     assert "Cannot write to s3://bucket/results" in run.output
 
 
+@pytest.mark.filterwarnings("ignore:Models at the size cap")
 def test_saving_to_a_url_is_refused(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = ECAPRegressor(random_state=0).fit(X.fillna(0), PHENOTYPES["weight"]).result_

@@ -22,11 +22,14 @@ from ecap_dask.errors import EcapError
 
 Line = tuple[int, str]
 
+_DAMAGE: tuple[Any, ...] = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, UnicodeError)
 try:  # several times quicker, and installed with the extra for genotypes
-    from isal.igzip import open as _gunzip
-    from isal.isal_zlib import error as _GunzipError
+    from isal import igzip, isal_zlib
+
+    _gunzip: Any = igzip.open
+    _DAMAGE += (isal_zlib.error,)
 except ImportError:
-    _gunzip, _GunzipError = gzip.open, zlib.error  # type: ignore[assignment, misc]
+    _gunzip = gzip.open
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": _gunzip,
@@ -103,7 +106,7 @@ class TextFile:
                             "neither text nor a format that ecap reads; see `ecap convert --help`."
                         )
                     yield number, line if line.isascii() else self._clean(number, line)
-        except (EOFError, _GunzipError, gzip.BadGzipFile, lzma.LZMAError, UnicodeError) as error:
+        except _DAMAGE as error:
             raise EcapError(
                 f"{self.label} is truncated or damaged after line {number} ({error}). "
                 "Download or copy it again."
