@@ -1,6 +1,6 @@
 """Scans of real genotypes with planted and null traits.
 
-python -m benchmarks.scan [geuvadis] [sets] [speed --released CHECKOUT] [workers] [memory]
+python -m benchmarks.scan [geuvadis] [sets] [speed --released CHECKOUT] [workers] [memory] [wide]
 
 Half of the traits are noise. The others have one to three causal variants in their window.
 """
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks import study, timing
+from benchmarks import datasets, study, timing
 from benchmarks.datasets import DEFAULT_FOLDER, public
 from ecap_dask import convert, load_scan, scan
 from ecap_dask.data.arrays import ArrayMatrix
@@ -65,7 +65,7 @@ class Planted:
         return timing.ecap("scan", *arguments, *options)[:2]
 
 
-def genotypes(name: str, options: argparse.Namespace) -> tuple[Path, Matrix]:
+def real_genotypes(name: str, options: argparse.Namespace) -> tuple[Path, Matrix]:
     path = options.scratch / f"{name}.zarr"
     if not path.exists() and name == "geuvadis_cis":
         convert(str(options.data / name / "genotypes.vcf.gz"), path)
@@ -82,7 +82,7 @@ def genotypes(name: str, options: argparse.Namespace) -> tuple[Path, Matrix]:
 
 def plant(name: str, count: int, options: argparse.Namespace, window: int | None = None) -> Planted:
     """Each trait lies at a variant drawn at random."""
-    (store, matrix), rng = genotypes(name, options), np.random.default_rng([options.seed, count])
+    (store, matrix), rng = real_genotypes(name, options), np.random.default_rng([options.seed, count])
     window, (n, p) = window or WINDOWS[name], matrix.shape
     X = np.nan_to_num(stats.zscore(matrix.take_floats(np.arange(p)), nan_policy="omit"))
     chromosomes = pd.factorize(matrix.annotations["chromosome"])[0]
@@ -150,7 +150,7 @@ def speed(options: argparse.Namespace) -> Iterator[list[object]]:
     if not options.released:
         raise SystemExit("speed needs --released, a checkout of the release to compare with.")
     for name in EFFECTS:
-        planted, matrix = plant(name, options.traits // 5, options), genotypes(name, options)[1]
+        planted, matrix = plant(name, options.traits // 5, options), real_genotypes(name, options)[1]
         masks = [np.isin(np.arange(matrix.shape[1]), window) for window in planted.windows]
         X, path = matrix.take_floats(np.arange(matrix.shape[1])), options.scratch / "loop.npz"
         np.savez(path, X=X, traits=planted.traits, windows=masks)
@@ -196,8 +196,37 @@ def memory(options: argparse.Namespace) -> Iterator[list[object]]:
     yield ["Peak MB at 10,000 traits, over 1,000", f"{many:.0f} / {few:.0f} = {many / few:.2f}"]
 
 
+def wide(options: argparse.Namespace) -> Iterator[list[object]]:
+    """For the cost model: simulated windows of the size of 1 Mb to each side, with 40 covariates."""
+    rng, n, width, count = np.random.default_rng(options.seed), 1000, 6000, 24
+    X = datasets.genotypes(rng, n, width + 100 * count)
+    centres, traits = width // 2 + 100 * np.arange(count), rng.normal(size=(n, count))
+    for i in range(1, count, 2):
+        true = centres[i] + rng.integers(-1000, 1000, rng.integers(1, 4))
+        traits[:, i] += stats.zscore(X[:, true]) @ np.sqrt(rng.choice(EFFECTS["n3finemapping"], len(true)))
+    places = {
+        name: pd.DataFrame({"chromosome": 1, "position": at + 1}).rename(index=f"{prefix}{{}}".format)
+        for name, prefix, at in (
+            ("positions", "y", centres),
+            ("variant_positions", "x", np.arange(X.shape[1])),
+        )
+    }
+    scan(X[:, :200], traits[:, :2], background="none", random_state=0)
+    start = time.process_time()
+    scan(
+        X,
+        traits,
+        window=width // 2,
+        covariates=rng.normal(size=(n, 40)),
+        min_maf=0.01,
+        random_state=0,
+        **places,
+    )
+    yield ["Seconds a trait, 1,000 samples × 6,000 variants", f"{(time.process_time() - start) / count:.2f}"]
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (geuvadis, sets, speed, workers, memory)}
+    parts = {part.__name__: part for part in (geuvadis, sets, speed, workers, memory, wide)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--traits", type=int, default=600, help="for each matrix; speed takes a fifth")
