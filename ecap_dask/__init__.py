@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ecap_dask import plots
     from ecap_dask.data.convert import convert
     from ecap_dask.estimator import ECAPRegressor
+    from ecap_dask.estimators.classifier import ECAPClassifier
     from ecap_dask.functions import cross_validate, log_posterior, screen
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
     from ecap_dask.scanning import scan
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CrossValidation",
+    "ECAPClassifier",
     "ECAPRegressor",
     "EcapError",
     "Result",
@@ -43,6 +45,7 @@ __all__ = [
 
 _MODULES = {
     "CrossValidation": "results.result",
+    "ECAPClassifier": "estimators.classifier",
     "ECAPRegressor": "estimator",
     "Result": "results.result",
     "Scan": "scans.result",

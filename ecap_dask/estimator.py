@@ -1,33 +1,22 @@
-"""The scikit-learn front."""
+"""The scikit-learn regressor. Pickles of earlier releases look for it in this module."""
 
 from __future__ import annotations
 
-import logging
-import os
-import warnings
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-from ecap_dask.data.frames import labelled
-from ecap_dask.data.missing_codes import warn_of_guesses
-from ecap_dask.data.samples.labels import single_column
-from ecap_dask.data.sources import is_anndata
-from ecap_dask.errors import EcapError
-from ecap_dask.functions import complete, dataset_from, runner_from, settings_from
-from ecap_dask.pipeline.fit import fit
-from ecap_dask.results.prediction import Forecast, NewSamples
+from ecap_dask.estimators.base import Estimator, one_column
+from ecap_dask.functions import complete
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
-class ECAPRegressor(RegressorMixin, BaseEstimator):
+class ECAPRegressor(RegressorMixin, Estimator):
     """Bayesian variable selection for linear regression, with the empirical correlation-adaptive prior.
 
     Parameters
@@ -153,29 +142,8 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         place of the one that the background makes from X.
         Samples are matched by label wherever both sides have labels.
         """
-        values = self.get_params(deep=False)
-        runner = runner_from(values.pop("client"), values.pop("n_jobs"))
-        del values["na_values"]
-        settings = settings_from(values, values.pop("random_state"))
-        if not (y is None or isinstance(y := single_column(y), pd.Series)):
-            y = column_or_1d(y, warn=True)
-        dataset = dataset_from(_checked(X), y, covariates, self.na_values, weights=weights, kinship=kinship)
-        result = fit(dataset, settings, runner)
-
-        self.result_ = result
-        self.selected_ = np.flatnonzero(result.features["selected"])
-        self.inclusion_probabilities_ = result.features["pip"].to_numpy(copy=True)
-        self.credible_sets_ = [np.sort(found.features) for found in result.credible_sets]
-        self.coef_, self.intercept_ = result.features["coef"].to_numpy(copy=True), result.intercept
-        self.lambda_, self.phi_, self.sigma2_ = result.lam, result.phi, result.sigma2
-        self.eta_, self.background_ = result.eta, result.background
-        self.seed_ = result.settings.seed
-        self.n_features_in_ = dataset.matrix.shape[1]
-        self.__dict__.pop("feature_names_in_", None)
-        if dataset.matrix.has_feature_names:
-            self.feature_names_in_ = dataset.matrix.feature_names
-        for warning in result.warnings:
-            warnings.warn(warning, UserWarning, stacklevel=2)
+        result = self._fit(X, one_column(y), covariates, "gaussian", weights=weights, kinship=kinship)
+        self.phi_, self.sigma2_, self.background_ = result.phi, result.sigma2, result.background
         return self
 
     def predict(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
@@ -203,49 +171,9 @@ class ECAPRegressor(RegressorMixin, BaseEstimator):
         predicted = self._forecast(new, covariates, kinship).centre()
         return float(r2_score(observed[known], predicted[known], sample_weight=weights))
 
-    def _new_samples(self, X: Any) -> NewSamples:
-        check_is_fitted(self)
-        new = NewSamples(self.result_, _checked(X), self.na_values)
-        p, by_name = new.matrix.shape[1], new.matrix.has_feature_names and hasattr(self, "feature_names_in_")
-        if p != self.n_features_in_ and not by_name:
-            raise EcapError(
-                f"X has {p} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return new
-
-    def _forecast(self, new: NewSamples, covariates: Any, kinship: Any) -> Forecast:
-        forecast = new.forecast(self.result_.settings.prediction, covariates, kinship)
-        warn_of_guesses(new.notices)
-        for notice in new.notices:
-            logging.getLogger("ecap_dask").info(notice)
-        for warning in new.warnings:
-            warnings.warn(warning, UserWarning, stacklevel=3)
-        return forecast
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "mean"
         tags.regressor_tags.poor_score = (
             True  # scikit-learn's check sets alpha = 0.01, taking it for a penalty
         )
         return tags
-
-    def __sklearn_clone__(self) -> ECAPRegressor:
-        """A client cannot be copied, so clones share it."""
-        without_client = type(self).__new__(type(self))
-        without_client.__dict__.update(vars(self), client=None)
-        return BaseEstimator.__sklearn_clone__(without_client).set_params(client=self.client)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "client": None}
-
-
-def _checked(X: Any) -> Any:
-    """Plain arrays get scikit-learn's checks. What is lazy or labelled goes on as it is."""
-    if isinstance(X, str | os.PathLike) or hasattr(X, "chunks") or np.ma.isMaskedArray(X) or is_anndata(X):
-        return X
-    if isinstance(table := labelled(X, numbers_only=True), pd.DataFrame):
-        return table
-    return check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")

@@ -94,18 +94,21 @@ def cross_validate(
 
     By default K-fold, ``repeats`` times over. With ``test_size``, ``repeats`` (100) random splits that each
     hold out that many samples. Samples with the same label in ``groups``, shape (n,), are held out together.
-    ``weights``, ``kinship`` and ``settings`` are those of ``ECAPRegressor``.
+    ``weights``, ``kinship`` and ``settings`` are those of ``ECAPRegressor``. With ``family="binary"`` they
+    are those of ``ECAPClassifier``, and the splits are stratified.
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
-    dataset = dataset_from(X, y, covariates, na_values, weights=weights, kinship=kinship, groups=groups)
+    dataset = dataset_from(
+        X, y, covariates, na_values, weights=weights, kinship=kinship, groups=groups, settings=chosen
+    )
     found = cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
     for warning in found.warnings:
         warnings.warn(warning, UserWarning, stacklevel=2)
     return found
 
 
-def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None, **sampling: Any) -> Dataset:
-    return from_arrays(X, complete(y), covariates, na_values, **sampling)
+def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None, **options: Any) -> Dataset:
+    return from_arrays(X, complete(y), covariates, na_values, **options)
 
 
 def complete(y: Any) -> Any:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
-from ecap_dask.results.figures import checks, marks, posterior
+from ecap_dask.results.figures import checks, classes, marks, posterior
 from ecap_dask.results.figures import inclusion as along_features
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "agreement",
+    "calibration",
     "chains",
     "coefficients",
     "correlation",
@@ -28,6 +29,7 @@ __all__ = [
     "lambda_curve",
     "models",
     "residuals",
+    "roc",
 ]
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -77,6 +79,16 @@ def residuals(result: Result, ax: Axes | None = None) -> Axes:
 def cross_validation(cv: CrossValidation, ax: Axes | None = None) -> Axes:
     """Held-out observations against their predictions."""
     return _draw(checks.cross_validation(cv), ax)
+
+
+def roc(outcome: Result | CrossValidation, ax: Axes | None = None) -> Axes:
+    """For two classes: the ROC curve of a fit's own samples, or of the held-out ones."""
+    return _draw(classes.roc(outcome), ax)
+
+
+def calibration(outcome: Result | CrossValidation, ax: Axes | None = None) -> Axes:
+    """For two classes: the share of cases against their predicted probability."""
+    return _draw(classes.calibration(outcome), ax)
 
 
 def _draw(chart: marks.Chart | marks.Blank, ax: Axes | None, width: float = 6.4) -> Axes:

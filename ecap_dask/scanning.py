@@ -26,6 +26,7 @@ from ecap_dask.scans.options import ScanOptions
 from ecap_dask.scans.result import Scan, discard_all
 from ecap_dask.scans.run import run_scan
 from ecap_dask.scans.study import Study
+from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,7 +59,8 @@ def scan(
     positions are paths or data frames.
 
     The results go to the folder ``out``, where a stopped scan resumes; without one, to a temporary folder
-    that lasts as long as the ``Scan``. ``settings`` are those of ``ECAPRegressor``.
+    that lasts as long as the ``Scan``. ``settings`` are those of ``ECAPRegressor``, or with
+    ``family="binary"`` those of ``ECAPClassifier``.
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
     options = ScanOptions(
@@ -73,11 +75,13 @@ def scan(
         with Workspace(folder, "scan", overwrite, discard=discard_all) as workspace:
             sampling = {"weights": weights, "kinship": kinship}
             if _is_path(traits):
-                read = _from_file(X, traits, covariates, na_values, sampling, workspace, chosen.memory_bytes)
+                read = _from_file(X, traits, covariates, na_values, sampling, workspace, chosen)
             elif _is_path(covariates):
                 raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
             else:
-                read = traits_from_arrays(X, traits, covariates, na_values, workspace.work, **sampling)
+                read = traits_from_arrays(
+                    X, traits, covariates, na_values, workspace.work, chosen, **sampling
+                )
             study = Study(*read, options)
             runner.checkpoints = None if out is None else workspace.checkpoints
             result = run_scan(study, study.claim(workspace, chosen), runner, folder)
@@ -92,7 +96,7 @@ def _from_file(
     na_values: Any,
     sampling: dict[str, Any],
     workspace: Workspace,
-    memory: int,
+    settings: Settings,
 ) -> tuple[Dataset, Traits]:
     given = {name: value for name, value in sampling.items() if value is not None}
     if not all(map(_is_path, given.values())):
@@ -108,7 +112,14 @@ def _from_file(
     elif covariates is not None:
         raise EcapError("With traits in a file, give the covariates as a data frame indexed by sample id.")
     x = [os.fspath(X)] if _is_path(X) else as_matrix(X)
-    return load_traits(x, os.fspath(traits), store_at=workspace.store_path, memory=memory, **options)
+    return load_traits(
+        x,
+        os.fspath(traits),
+        store_at=workspace.store_path,
+        memory=settings.memory_bytes,
+        settings=settings,
+        **options,
+    )
 
 
 def _is_path(value: Any) -> bool:

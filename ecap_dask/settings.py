@@ -18,11 +18,19 @@ CHOICES = {
     "preset": ("default", "paper"),
     "missing": ("mean", "error"),
     "transform": ("log", "rank"),
+    "family": ("gaussian", "binary"),
 }
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
 MAX_MODEL_SIZE = 200
+_FOR_TWO_CLASSES = {  # the values that have a meaning
+    "sigma2": (None,),
+    "phi": (None, 0),
+    "background": ("auto", "none", 0),
+    "transform": (None,),
+    "preset": ("default",),
+}
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 
 
@@ -51,6 +59,8 @@ class Settings:
     eta: float | str = field(default="auto", metadata={"added": True})
     background: float | str = field(default="auto", metadata={"added": True})
     transform: str | None = field(default=None, metadata={"added": True})
+    family: str = field(default="gaussian", metadata={"added": True})
+    case: str | None = field(default=None, metadata={"added": True})
 
     def __post_init__(self) -> None:
         if self.prediction is None:
@@ -80,6 +90,20 @@ class Settings:
                 "background", float, lambda v: 0 <= v < 1, "from 0 up to 1, 'auto' or 'none'", optional=False
             )
         object.__setattr__(self, "memory", parse_size(self.memory))
+        self._check_family()
+
+    def _check_family(self) -> None:
+        if self.case is not None:
+            object.__setattr__(self, "case", str(self.case))
+            if not self.is_binary:
+                raise EcapError("case names one of two classes, so it needs --family binary.")
+        for name, allowed in _FOR_TWO_CLASSES.items() if self.is_binary else ():
+            if (value := getattr(self, name)) not in allowed:
+                raise EcapError(f"{name} {value} has no meaning for two classes. Leave it out.")
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family == "binary"
 
     def _number(
         self, name: str, kind: type, allowed: Callable[[float], bool], wanted: str, optional: bool = True

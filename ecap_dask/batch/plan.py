@@ -153,6 +153,7 @@ def load(workspace: Workspace, data: dict[str, Any], settings: Settings, failure
         force_store=True,
         memory=settings.memory_bytes,
         failures=failures,
+        settings=settings,
     )
 
 

@@ -53,6 +53,7 @@ class DataOptions:
                 force_store=force_store,
                 memory=settings.memory_bytes,
                 failures=failures,
+                settings=settings,
             )
 
 

@@ -60,6 +60,7 @@ def command(
 ) -> None:
     """Predict the response of new samples, with intervals.
 
+    For two classes, the prediction is the probability of the case.
     DIR is the folder that `ecap fit` wrote. Features of X are matched to the fit's by name.
 
     \b

@@ -9,6 +9,7 @@ _HEADINGS = {
     "y": "Data",
     "out": "Output",
     "folds": "Splits",
+    "family": "The response",
     "n_chains": "Search and selection",
     "preset": "The model (the defaults suit most data)",
     "scheduler": "Where to run",

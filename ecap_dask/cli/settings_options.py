@@ -24,6 +24,12 @@ def _number_or(*words: str) -> Callable[[str], float | str]:
 
 # Field of Settings: (type, metavar, help). Choices and defaults come from Settings itself.
 _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
+    "family": (str, None, "A numeric response, or one with two classes."),
+    "case": (
+        str,
+        "LABEL",
+        "The class whose odds are modelled. Default: the one named like a case, else the last.",
+    ),
     "n_chains": (int, "N", "Independent searches. More find more."),
     "seed": (int, "N", "One seed gives one result. Without it, one is drawn and recorded."),
     "screen": (int, "K", "Search only the K features most correlated with the response."),

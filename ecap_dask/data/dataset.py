@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.counts import summary_rows
 from ecap_dask.data.frames import is_numbered
 from ecap_dask.data.hints import Hints
@@ -26,6 +27,7 @@ from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
+from ecap_dask.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Dataset:
     """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
     untransformed: np.ndarray | None = field(default=None, compare=False)
     """y in the user's units, once a fit has put y on another scale."""
+    classes: Classes | None = field(default=None, compare=False)
+    """What 0 and 1 stand for, if y was read as two classes."""
 
     @property
     def sample_ids(self) -> np.ndarray:
@@ -120,14 +124,22 @@ def from_arrays(
     weights: Any = None,
     groups: Any = None,
     kinship: Any = None,
+    settings: Settings | None = None,
 ) -> Dataset:
-    """A dataset from Python objects. Rows go by their labels where both sides have some."""
+    """A dataset from Python objects. Rows go by their labels where both sides have some.
+
+    ``settings`` say whether y has two classes.
+    """
     codes, y = NaValues.parse(na_values), single_column(y)
     matrix = as_matrix(X, _hints(y, codes))
     notices = list(matrix.notices)
     order = SampleOrder(matrix, notices, X)
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) and y.name else "y"
-    values, said = without_codes(order.vector(y, "y"), response, "y", codes.rule(response))
+    rule, classes = codes.rule(response), None
+    if settings and settings.is_binary:
+        values, classes, said = read_classes(order.objects(y, "y"), response, rule, settings.case)
+    else:
+        values, said = without_codes(order.vector(y, "y"), response, "y", rule)
     notices += said
     frame = covariate_frame(order.aligned(covariates, "covariates"), codes, notices)
     if frame.shape[1] and len(frame) != len(values):
@@ -141,7 +153,7 @@ def from_arrays(
     rows, labels = np.arange(len(values)), order.ids if named else None
     sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
     dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling, codes)
-    return replace(dataset, excluded=counters)
+    return replace(dataset, excluded=counters, classes=classes)
 
 
 def _hints(y: Any, na_values: NaValues) -> Hints:

@@ -26,6 +26,7 @@ from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
+from ecap_dask.settings import Settings
 
 
 def load_datasets(
@@ -45,6 +46,7 @@ def load_datasets(
     force_store: bool = False,
     memory: int = DEFAULT_MEMORY,
     failures: Failures | None = None,
+    settings: Settings | None = None,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix.
 
@@ -54,6 +56,7 @@ def load_datasets(
     ``weights`` and ``groups`` name columns that are looked for as covariates are; ``kinship`` is a file.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
+    ``settings`` say whether the responses have two classes.
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
     described = tuple(filter(None, (weights, groups)))
@@ -85,13 +88,14 @@ def load_datasets(
         covariates = _all_columns(*matched[0], others, notices)
 
     rows = _shared_rows(matrix, matched)
-    variables = Variables(matrix, rows, codes)
+    variables = Variables(matrix, rows, codes, settings.case if settings else None)
+    kind = "classes" if settings and settings.is_binary else "numbers"
     phenotypes = matched[-1:] if y else []
     outcomes = []
     for name in responses:
         known = any(table.find(name) is not None for table, _ in phenotypes)  # a misspelt name is refused
         with failures.of(name) if failures and known else nullcontext():
-            outcomes.append(variables.get(name, phenotypes, "response", "numbers"))
+            outcomes.append(variables.get(name, phenotypes, "response", kind))
     forced = _covariates(variables, matched, covariates, categorical)
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
@@ -120,7 +124,8 @@ def load_datasets(
             dataset = complete_cases(
                 matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling, codes
             )
-            datasets.append(replace(dataset, excluded=np.array(sorted({*excluded, *counters}), np.int64)))
+            unwanted = np.array(sorted({*excluded, *counters}), np.int64)
+            datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes))
     if failures and not datasets:
         failures.raise_if_any()
     return datasets

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.dataset import Dataset, from_arrays
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.ids import Known
@@ -27,6 +28,7 @@ from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import Table
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
+from ecap_dask.settings import Settings
 
 # The samples are matched once, by loading a response that numbers the table's rows. Its fraction keeps it
 # from being read as an id or as a code for a missing value.
@@ -44,6 +46,7 @@ class Traits:
         self.unreadable: dict[int, str] = {}
         self.remarks: dict[int, str] = {}
         """What was assumed in reading a trait."""
+        self.classes: dict[int, Classes] = {}
         self.positions: pd.DataFrame | None = None
         """Those of a phenotype BED, a row for each trait."""
         self.notices: list[str] = []
@@ -55,7 +58,15 @@ class Traits:
     def fingerprint(self) -> bytes:
         return self._digest.digest()
 
-    def add(self, name: str, values: np.ndarray | EcapError, remarks: Sequence[str] = ()) -> None:
+    def add(
+        self,
+        name: str,
+        values: np.ndarray | EcapError,
+        remarks: Sequence[str] = (),
+        classes: Classes | None = None,
+    ) -> None:
+        if classes:
+            self.classes[len(self.names)] = classes
         if isinstance(values, EcapError):
             self.unreadable[len(self.names)], values = str(values), np.full(self._n_samples, np.nan)
         if remarks:
@@ -78,6 +89,9 @@ class Traits:
                 f"Codes for missing values were found in {counted(len(coded), 'trait')}: {listing(coded)}. "
                 "traits.tsv has the notices."
             )
+        if codings := set(self.classes.values()):
+            coding = str(codings.pop()) if len(codings) == 1 else "traits.tsv names the case"
+            self.notices.append(f"For each trait, {coding}. Coefficients are log odds ratios.")
         return self
 
     def values(self, trait: int) -> np.ndarray:
@@ -94,6 +108,7 @@ def load_traits(
     *,
     store_at: Path,
     memory: int = DEFAULT_MEMORY,
+    settings: Settings | None = None,
     **options: Any,
 ) -> tuple[Dataset, Traits]:
     """A template with the matrix, samples and covariates; and the traits in ``y``, or only ``responses``.
@@ -123,11 +138,13 @@ def load_traits(
         for piece in table.pieces():
             columns = [j for j, n in enumerate(piece.names) if (n in chosen if chosen else n not in skipped)]
             for column in columns:
-                piece.notices = []
+                piece.notices, rows, classes = [], template.y.astype(int), None
                 try:
-                    traits.add(
-                        piece.names[column], piece.numbers(column, template.y.astype(int)), piece.notices
-                    )
+                    if settings and settings.is_binary:
+                        values, classes = piece.classes(column, rows, settings.case)
+                    else:
+                        values = piece.numbers(column, rows)
+                    traits.add(piece.names[column], values, piece.notices, classes)
                 except EcapError as error:
                     traits.add(piece.names[column], error)
             if piece.positions is not None:
@@ -137,7 +154,7 @@ def load_traits(
 
 
 def traits_from_arrays(
-    X: Any, table: Any, covariates: Any, na_values: Any, folder: Path, **options: Any
+    X: Any, table: Any, covariates: Any, na_values: Any, folder: Path, settings: Settings, **options: Any
 ) -> tuple[Dataset, Traits]:
     """As ``load_traits``, from a data frame or an array of shape (samples, traits)."""
     codes = NaValues.parse(na_values)
@@ -159,8 +176,13 @@ def traits_from_arrays(
     traits = Traits("traits", len(template.y), folder)
     for name, (_, column) in zip(names, frame.items(), strict=True):
         try:
-            values, said = without_codes(_numbers(column), name, name, codes.rule(name))
-            traits.add(name, values[template.y.astype(int)], said)
+            rows, rule, classes = template.y.astype(int), codes.rule(name), None
+            if settings.is_binary:
+                values, classes, said = read_classes(column.to_numpy(object)[rows], name, rule, settings.case)
+            else:
+                values, said = without_codes(_numbers(column), name, name, rule)
+                values = values[rows]
+            traits.add(name, values, said, classes)
         except EcapError as error:
             traits.add(name, error)
     return template, traits.finish()

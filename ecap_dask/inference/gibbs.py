@@ -1,7 +1,7 @@
 """One step of a Markov chain over models that leaves the posterior exactly as it is.
 
 A step picks a *base*: the current model, or that model less a random feature. It then draws the next model
-from the base and eight additions to it. The additions are proposed by how far they lower the RSS, and
+from the base and eight additions to it. The additions are proposed by how far they improve the fit, and
 resampled by their exact score over that proposal (Andrieu, Doucet and Holenstein 2010). So one step can
 add, delete or swap.
 """
@@ -21,14 +21,13 @@ from ecap_dask.kernels.lanes import (
     larger,
     load,
     log,
-    smaller,
     splat,
     store,
     total,
     where,
 )
 from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE
-from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
+from ecap_dask.model.gaussian.spectrum import Batch, triangle
 from ecap_dask.model.gram import (
     GramCache,
     Residuals,
@@ -37,6 +36,7 @@ from ecap_dask.model.gram import (
     new_gram_cache,
     new_residuals,
 )
+from ecap_dask.model.likelihoods import adjust_products, batch_for, deviance_drop
 from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, log_model_prior
 from ecap_dask.model.score import mean_log_marginal
 
@@ -83,7 +83,7 @@ def new_walk(
         drop_rates,
         new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
         new_residuals(p, size, 0),
-        new_batch(size, len(prior.lams)),
+        batch_for(prior, columns, size),
         np.zeros(size + 1, np.int32),
         np.zeros(size + 1, np.int64),
         aligned(p),
@@ -109,13 +109,14 @@ def _score(walk: Walk, prior: Prior, size: int, log_determinant: float, adding: 
     batch, grams = walk.batch, walk.cache.columns
     for i in range(size):
         store(batch.xy, i * WIDTH, walk.xy[walk.model[i]])
+        store(batch.features, i * WIDTH, walk.model[i])
         store(batch.gram, triangle(i, i) * WIDTH, 1.0)
         for j in range(i):
             store(batch.gram, triangle(i, j) * WIDTH, grams[walk.slots[j], walk.model[i]])
     if adding:
         store(batch.gram, triangle(size, size) * WIDTH, 1.0)
         for lane in range(WIDTH):
-            batch.xy[size, lane] = walk.xy[walk.options[lane]]
+            batch.xy[size, lane], batch.features[size, lane] = walk.xy[walk.options[lane]], walk.options[lane]
             for j in range(size):
                 batch.gram[triangle(size, j), lane] = grams[walk.slots[j], walk.options[lane]]
     log_marginal = mean_log_marginal(batch, size + adding, prior)
@@ -149,19 +150,15 @@ def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float) -> flo
     """Weigh every addition to the base, and return the sum of the weights."""
     residuals, proposal, p = walk.residuals, walk.proposal, len(walk.xy)
     rss, peaks = _residual_sum(walk, size), splat(-1e300)
-    likelihood = prior.likelihood
+    adjust_products(prior.likelihood, walk.batch, residuals, walk.cache.rough, walk.model[:size])
     # The prior's slope in D. An addition changes D by about log(0.17 + 0.83 × its square that is left).
     apart = log_model_prior(prior.models, size + 1, splat(log_determinant))
     slope = total(apart - log_model_prior(prior.models, size + 1, splat(log_determinant - 1.0))) / WIDTH
     for j in range(0, p, WIDTH):
         product, square = load(residuals.residual_products, j), load(residuals.residual_squares, j)
-        gain = _TRUST * smaller(where(square > _SPANNED, product * product / square, 0.0), rss)
-        fit = (
-            gain * (1.0 / likelihood.sigma2)
-            if likelihood.sigma2 > 0
-            else log(1.0 - gain * (1.0 / rss)) * -likelihood.dof
-        )
-        weight = 0.5 * likelihood.alpha * fit + load(walk.log_weights, j)
+        gain = where(square > _SPANNED, product * product / square, 0.0)
+        fit = deviance_drop(prior.likelihood, gain, rss, _TRUST)
+        weight = 0.5 * prior.likelihood.alpha * fit + load(walk.log_weights, j)
         if slope != 0 and size > 0:
             weight += slope * log(0.17 + 0.83 * larger(square, 0.0))
         store(proposal, j, weight)

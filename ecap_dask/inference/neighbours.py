@@ -22,7 +22,7 @@ from ecap_dask.inference.memo import (
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, dot, store
 from ecap_dask.model.gaussian.score import SCORE
-from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
+from ecap_dask.model.gaussian.spectrum import Batch, triangle
 from ecap_dask.model.gram import (
     GramCache,
     Residuals,
@@ -32,6 +32,7 @@ from ecap_dask.model.gram import (
     new_residuals,
     rank,
 )
+from ecap_dask.model.likelihoods import adjust_products, batch_for
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.score import clear, score_batch
 from ecap_dask.model.working_set import WorkingSet
@@ -67,7 +68,7 @@ def new_search(space: WorkingSet, prior: Prior, cache: GramCache, models: int, s
         cache,
         residuals,
         memo,
-        new_batch(size, len(prior.lams)),
+        batch_for(prior, space.columns, size),
         gram,
         slots,
     )
@@ -103,13 +104,16 @@ def score_new(search: Search, state: int, first: int) -> None:
         clear(batch, new_size)
         for i in range(min(size, new_size)):
             store(batch.xy, i * WIDTH, search.xy[features[i]])
+            store(batch.features, i * WIDTH, features[i])
             for j in range(i):
                 store(batch.gram, triangle(i, j) * WIDTH, gram[i, j])
+        for lane in range(count, WIDTH):
+            batch.features[0, lane] = -1.0
         for lane in range(count):
             # Every lane starts as the state's leading part, and differs from it in one row.
             change, place = memo.change[start + lane], size
             if adding:
-                batch.xy[size, lane] = search.xy[change]
+                batch.xy[size, lane], batch.features[size, lane] = search.xy[change], change
                 for j in range(size):
                     batch.gram[triangle(size, j), lane] = _correlation(search, features, j, change)
                 continue
@@ -117,6 +121,7 @@ def score_new(search: Search, state: int, first: int) -> None:
                 place = i if features[i] == ~change else place
             if place < new_size:  # the last feature takes the deleted one's place
                 batch.xy[place, lane] = search.xy[features[new_size]]
+                batch.features[place, lane] = features[new_size]
                 for j in range(new_size):
                     if j != place:
                         batch.gram[triangle(max(j, place), min(j, place)), lane] = gram[new_size, j]
@@ -165,6 +170,7 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
             score_new(search, state, first)
         elif size < len(search.prior.models.log_weights) - 1:
             move_residuals(residuals, search.cache, search.columns, search.xy, p, features)
+            adjust_products(search.prior.likelihood, search.batch, residuals, search.cache.rough, features)
             gain, last, taken = np.inf, -1, 0
             while taken < limit:
                 wanted = min(WIDTH if taken == 0 and depth < np.inf else PAGE, limit - taken)

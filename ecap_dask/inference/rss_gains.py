@@ -13,16 +13,17 @@ from ecap_dask.model.prior import CONDITION_LIMIT
 class LeastSquares(NamedTuple):
     """A model's least-squares fit."""
 
-    places: np.ndarray  # of its features among the vectors, where y is the first
+    places: np.ndarray  # of its features among the vectors
     inverse_gram: np.ndarray
     coef: np.ndarray
     rss: float
+    response: int  # the place of its y
 
 
-def least_squares(vectors: np.ndarray, places: np.ndarray) -> LeastSquares:
+def least_squares(vectors: np.ndarray, places: np.ndarray, response: int = 0) -> LeastSquares:
     values = vectors[places]
-    inverse, xy = np.linalg.inv(values @ values.T), values @ vectors[0]
-    return LeastSquares(places, inverse, inverse @ xy, max(float(1 - xy @ inverse @ xy), RSS_FLOOR))
+    inverse, xy = np.linalg.inv(values @ values.T), values @ vectors[response]
+    return LeastSquares(places, inverse, inverse @ xy, max(float(1 - xy @ inverse @ xy), RSS_FLOOR), response)
 
 
 def rss_gains(leader: LeastSquares, correlations: np.ndarray, swaps: bool) -> np.ndarray:
@@ -30,7 +31,7 @@ def rss_gains(leader: LeastSquares, correlations: np.ndarray, swaps: bool) -> np
     with_features = correlations[leader.places]
     regressions = leader.inverse_gram @ with_features
     squares = 1 - np.einsum("ij,ij->j", with_features, regressions)
-    products = correlations[0] - leader.coef @ with_features
+    products = correlations[leader.response] - leader.coef @ with_features
     if not swaps:
         return _gains(products, squares) / leader.rss
     released = 1 / leader.inverse_gram.diagonal()[:, None]  # what the others leave of each feature

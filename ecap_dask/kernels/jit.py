@@ -6,7 +6,7 @@ once for every level of calls above it. Here that is done only for the kernels t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numba import types
@@ -51,6 +51,9 @@ class _Kernel(_Dispatcher):
     def get_overload(self, args: Any) -> Any:
         return self, tuple(args)
 
+    def _source(self, args: tuple[Any, ...]) -> Any:
+        return self.py_func
+
     def _compile_subroutine(self, args: tuple[Any, ...]) -> Any:
         flags: Any = compiler.Flags()
         context = self.targetctx
@@ -58,10 +61,24 @@ class _Kernel(_Dispatcher):
         flags.no_compile = True
         library = _LinkedOnly(context.codegen(), self.__name__)
         compiled = compiler.compile_extra(
-            self.typingctx, context, self.py_func, args, None, flags, {}, library=library
+            self.typingctx, context, self._source(args), args, None, flags, {}, library=library
         )
         context.insert_user_function(self.get_overload(args), compiled.fndesc, [library])
         return compiled.signature
+
+
+class _Choice(_Kernel):
+    def __init__(self, kernels: Mapping[type, Any]) -> None:
+        super().__init__(next(iter(kernels.values())).py_func)
+        self._kernels = kernels
+
+    def _source(self, args: tuple[Any, ...]) -> Any:
+        return self._kernels[args[0].instance_class].py_func
+
+
+def by_first_argument(kernels: Mapping[type, Any]) -> Any:
+    """For other kernels to call: the kernel for the class of a named tuple. Only that one is compiled."""
+    return _Choice(kernels)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

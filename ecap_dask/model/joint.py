@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.prior import RIDGE, Prior, log_sum_exp, nested_log_determinants
 from ecap_dask.model.score import marginals
 from ecap_dask.model.subsets import compact, model_sizes
@@ -39,6 +40,8 @@ class Joint:
 
     @cached_property
     def strata(self) -> list[Stratum]:
+        if isinstance(self.prior.likelihood, Logistic):  # it has no background
+            return [Stratum(0.0, self.prior, 0.0)]
         likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.share_weights)
         for k, share in enumerate(self.shares):
             square, own = self.space.whiten_response(share)[1] ** 2, likelihood

@@ -8,16 +8,17 @@ import numpy as np
 
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, exp, larger, load, log, splat, store, where
-from ecap_dask.model.gaussian.score import LOG_DETERMINANT, USABLE, gaussian_log_marginals
-from ecap_dask.model.gaussian.spectrum import Batch, new_batch, triangle
+from ecap_dask.model.gaussian.score import LOG_DETERMINANT, USABLE
+from ecap_dask.model.gaussian.spectrum import Batch, triangle
+from ecap_dask.model.likelihoods import batch_for, log_marginals
 from ecap_dask.model.prior import RIDGE, Prior, log_model_prior
 from ecap_dask.model.subsets import model_sizes
 
 
 @kernel
 def mean_log_marginal(batch: Batch, size: int, prior: Prior) -> Lanes:
-    """The score without log π(S), for the models whose Gram matrices and X'y are in ``batch``."""
-    gaussian_log_marginals(batch, size, prior.likelihood, prior.lams)
+    """The score without log π(S), for the models whose features, Gram matrices and X'y are in ``batch``."""
+    log_marginals(prior.likelihood, batch, size, prior.lams)
     tilt = load(batch.out, LOG_DETERMINANT * WIDTH) * (prior.models.paper / (2 * size))
     peak, total = splat(-1e300), splat(0.0)
     for k in range(len(prior.lams)):
@@ -46,6 +47,7 @@ def clear(batch: Batch, size: int) -> None:
     """Put an identity matrix in every lane, so that unused lanes cost no sweeps."""
     for i in range(size):
         store(batch.xy, i * WIDTH, 0.0)
+        store(batch.features, i * WIDTH, -1.0)
         for j in range(i + 1):
             store(batch.gram, triangle(i, j) * WIDTH, 1.0 if i == j else 0.0)
 
@@ -61,7 +63,7 @@ def marginals(columns: np.ndarray, xy: np.ndarray, models: np.ndarray, prior: Pr
     sizes, shape = model_sizes(models), (len(models), len(prior.lams))
     found = Marginals(np.zeros(shape) + prior.log_lam_weights, np.zeros(shape), np.zeros(len(models)))
     order = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) :]
-    batch = new_batch(models.shape[1], len(prior.lams))
+    batch = batch_for(prior, columns, models.shape[1])
     _in_order(columns, xy, np.ascontiguousarray(models, np.int32), sizes, order, prior, batch, found)
     return found
 
@@ -86,7 +88,7 @@ def _in_order(
         for lane in range(count):
             model = order[first + lane]
             for i in range(size):
-                batch.xy[i, lane] = xy[models[model, i]]
+                batch.xy[i, lane], batch.features[i, lane] = xy[models[model, i]], models[model, i]
                 for j in range(i):
                     batch.gram[triangle(i, j), lane] = dot(columns, models[model, i], models[model, j])
         mean_log_marginal(batch, size, prior)

@@ -16,9 +16,11 @@ from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.near_copies import near_copy_warnings
 from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.splits import draw_splits, split_seed
+from ecap_dask.pipeline.stages.classes import class_notices, family_warnings
 from ecap_dask.pipeline.stages.review import skew_notices, transformed
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.stages.tables import versions
+from ecap_dask.results.class_scores import auc, log_loss
 from ecap_dask.results.prediction import Forecast
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
@@ -39,7 +41,10 @@ def cross_validate(
     """
     settings = settings.seeded()
     assert settings.seed is not None
-    splits, scheme = draw_splits(len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups)
+    is_case = dataset.y == 1 if settings.is_binary else None
+    splits, scheme = draw_splits(
+        len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups, is_case
+    )
     # Only for its checks and notices: the splits see nothing of it.
     modelled = transformed(dataset, settings.transform)
     (whole,) = column_statistics([modelled], replace(settings, screen=None), runner)
@@ -51,6 +56,7 @@ def cross_validate(
     rows = [_split_row(dataset, number, splits[number], outcome) for number, outcome in enumerate(outcomes)]
     table = pd.DataFrame(rows)
     spread, shares = table.sem().fillna(0.0), [_weights(dataset)[test].sum() for test in splits]
+    predictions = _predictions(dataset, splits, outcomes)
     return CrossValidation(
         response=dataset.response,
         scheme=scheme,
@@ -61,12 +67,23 @@ def cross_validate(
         size=float(table["size"].mean()),
         size_standard_error=float(spread["size"]),
         splits=table,
-        predictions=_predictions(dataset, splits, outcomes),
+        predictions=predictions,
+        classes=dataset.classes,
+        scores=_class_scores(table, predictions) if settings.is_binary else {},
         frequencies=_frequencies(dataset, outcomes),
         failed_splits=list(failed),
         settings=settings,
-        notices=[*dataset.notices, *whole.notices, *skew_notices(modelled, settings.transform)],
-        warnings=[*near_copy_warnings(dataset, whole.candidates, splits), *_failure_warnings(failed)],
+        notices=[
+            *dataset.notices,
+            *whole.notices,
+            *skew_notices(modelled, settings.transform),
+            *class_notices(dataset, settings),
+        ],
+        warnings=[
+            *near_copy_warnings(dataset, whole.candidates, splits),
+            *_failure_warnings(failed),
+            *family_warnings(dataset, settings),
+        ],
         versions=dict(versions()),
     )
 
@@ -128,7 +145,7 @@ def _training_mean(dataset: Dataset, test: np.ndarray) -> float:
 
 def _split_row(dataset: Dataset, number: int, test: np.ndarray, outcome: Arrays) -> dict[str, float]:
     observed, weights = dataset.y[test], _weights(dataset)[test]
-    return {
+    row = {
         "split": number,
         "n_train": len(dataset.y) - len(test),
         "n_test": len(test),
@@ -137,6 +154,23 @@ def _split_row(dataset: Dataset, number: int, test: np.ndarray, outcome: Arrays)
         "size": len(outcome["selected"]),
         "lambda": float(outcome["lambda"]),
     }
+    if dataset.classes:
+        row["log_loss"] = log_loss(observed, outcome["predicted"])
+        row["base_log_loss"] = log_loss(observed, _training_mean(dataset, test))
+        row["auc"] = auc(observed, outcome["predicted"])
+    return row
+
+
+def _class_scores(table: pd.DataFrame, predictions: pd.DataFrame) -> dict[str, float]:
+    """Over all held-out predictions together."""
+    names = {
+        "brier": "error",
+        "base_brier": "mean_error",
+        "log_loss": "log_loss",
+        "base_log_loss": "base_log_loss",
+    }
+    means = {name: float(np.average(table[own], weights=table["n_test"])) for name, own in names.items()}
+    return means | {"auc": auc(*predictions[["observed", "predicted"]].to_numpy().T), "base_auc": 0.5}
 
 
 def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arrays]) -> pd.DataFrame:

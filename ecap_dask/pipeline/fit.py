@@ -189,6 +189,7 @@ def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Result
         markov_steps=posterior.steps,
     )
     lone_best = (chain_best > best - _NEAR).sum() < 2 and posterior.outside < 0.9
+    noise = np.nan if settings.is_binary else float(averages["average"].variances[2])
     result = Result(
         **posterior_fields(
             statistics, problem.members, posterior, summary, averages, predictors, settings.prediction
@@ -196,9 +197,7 @@ def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Result
         **hyperparameter_fields(target, prepared.adaptation.uniform, posterior, summary, prepared.curve),
         response=dataset.response,
         phi=prior.likelihood.phi,
-        sigma2=settings.sigma2
-        if isinstance(settings.sigma2, float)
-        else float(averages["average"].variances[2]),
+        sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
         n_candidates=problem.n_candidates,
         diagnostics=diagnostics,
         chain_best=chain_best,

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ecap_dask.errors import EcapError
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
 from ecap_dask.model.gaussian.score import ESTIMATE, Gaussian
+from ecap_dask.model.logistic.laplace import Logistic, logistic_likelihood
 from ecap_dask.model.prior import ModelPrior, Prior
 from ecap_dask.posterior.records import Limits
 from ecap_dask.settings import Settings
@@ -69,6 +71,8 @@ _SIZE_CAP = 50
 def resolve(settings: Settings) -> Preset:
     """The preset, overruled by whatever was set."""
     preset = PRESETS[settings.preset]
+    if settings.is_binary:
+        preset = replace(preset, background="none")
     sigma2 = preset.sigma2 if settings.sigma2 is None else settings.sigma2
     return replace(
         preset,
@@ -84,6 +88,8 @@ def resolved(settings: Settings, p: int) -> dict[str, Any]:
     """What a result records of those choices."""
     preset = resolve(settings)
     chosen = {name: getattr(preset, name) for name in ("a", "sigma2", "phi_cap", "lambda_sampler", "eta")}
+    if settings.is_binary:
+        chosen["sigma2"] = None
     a = 1 / math.log(max(p, 2)) if preset.a is None else preset.a  # that of the first feature
     return chosen | {"a": a, "size_prior": "default" if preset.a is None else "geometric"}
 
@@ -118,17 +124,34 @@ def make_prior(
 ) -> Prior:
     """With η = 0, among ``p`` columns of which ``searched`` can enter a model."""
     preset, size = resolve(settings), size_cap(settings, response.dof, searched or p)
+    likelihood = (
+        _logistic(settings, response) if settings.is_binary else _gaussian(settings, response, plug_ins)
+    )
+    lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
+    models = ModelPrior.uniform(p, size_costs(settings, p, size), paper=preset.eta == "paper")
+    return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)
+
+
+def _gaussian(settings: Settings, response: Response, plug_ins: PlugIns) -> Gaussian:
+    preset = resolve(settings)
     if isinstance(settings.sigma2, float):
         sigma2 = settings.sigma2 / response.norm**2
     else:
         sigma2 = plug_ins.sigma2 if preset.sigma2 == "lasso" else ESTIMATE
-    likelihood = Gaussian(
+    return Gaussian(
         phi=min(plug_ins.phi, preset.phi_cap) if settings.phi is None else settings.phi,
         alpha=settings.alpha,
         g=ESTIMATE if settings.g is None else settings.g,
         sigma2=sigma2,
         dof=float(response.dof),
     )
-    lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
-    models = ModelPrior.uniform(p, size_costs(settings, p, size), paper=preset.eta == "paper")
-    return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)
+
+
+def _logistic(settings: Settings, response: Response) -> Logistic:
+    likelihood = logistic_likelihood(response, settings.alpha, ESTIMATE if settings.g is None else settings.g)
+    if likelihood.g > likelihood.most_t:
+        raise EcapError(
+            f"g must be at most {likelihood.most_t:g} for two classes in {len(response.unit):,} samples; "
+            f"got {settings.g:g}. A wider prior would reward features that separate them by chance."
+        )
+    return likelihood

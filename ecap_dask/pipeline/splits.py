@@ -17,10 +17,12 @@ def draw_splits(
     repeats: int | None = None,
     test_size: int | None = None,
     groups: np.ndarray | None = None,
+    is_case: np.ndarray | None = None,
 ) -> tuple[list[np.ndarray], str]:
     """The test samples of each split, and the scheme in words. More repeats only add splits.
 
     Samples with equal ``groups``, shape (n,), are held out together. There are no more folds than groups.
+    With ``is_case``, shape (n,), each split gets its share of both classes.
     """
     _check("repeats", repeats, 1, 10**6)
     members = None if groups is None else _members(groups)
@@ -37,10 +39,25 @@ def draw_splits(
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(SPLITS, repeat)))
         if members is None:
             order = rng.permutation(n)
-            splits += np.array_split(order, folds) if test_size is None else [order[:test_size]]
+            if is_case is not None:
+                order = order[_stratified(is_case[order], rng, mixed=test_size is not None)]
+            if test_size is not None:
+                splits.append(order[:test_size])
+            else:
+                splits += (
+                    np.array_split(order, folds)
+                    if is_case is None
+                    else [order[i::folds] for i in range(folds)]
+                )
         else:
             shuffled = [members[i] for i in rng.permutation(len(members))]
+            if is_case is not None:
+                rarer = is_case == (is_case.mean() < 0.5)
+                kinds = np.array([rarer[group].mean() >= rarer.mean() for group in shuffled])
+                shuffled = [shuffled[i] for i in _stratified(kinds, rng, mixed=test_size is not None)]
             splits += _even_folds(shuffled, folds) if test_size is None else [_first(shuffled, test_size)]
+    if is_case is not None:
+        scheme = scheme.replace(" ", " stratified ", 1)
     if members is not None:
         scheme += f", with each of {len(members):,} groups kept whole"
     return [np.sort(test) for test in splits], scheme
@@ -55,6 +72,16 @@ def _check(name: str, value: int | None, low: int, high: int) -> None:
         raise EcapError(
             f"{name} must be a whole number from {low} to {high:,} for these data; got {value!r}."
         )
+
+
+def _stratified(marked: np.ndarray, rng: np.random.Generator, mixed: bool) -> np.ndarray:
+    """An order with the marked ones first, to be dealt out in turn; or ``mixed`` evenly among the rest."""
+    if not mixed:
+        return np.argsort(~marked, kind="stable")
+    places = np.empty(len(marked))
+    for kind in (marked, ~marked):
+        places[kind] = (np.arange(kind.sum()) + rng.random()) / max(kind.sum(), 1)
+    return np.argsort(places)
 
 
 def _members(groups: np.ndarray) -> list[np.ndarray]:

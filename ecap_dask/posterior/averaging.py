@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ecap_dask.model.gaussian.coefficients import Coefficients, coefficient_posterior, degrees_of_freedom
 from ecap_dask.model.joint import Joint, Terms
+from ecap_dask.model.logistic.coefficients import log_odds_posterior
+from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import compact, trim
+from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.kriging import Kriging
 from ecap_dask.posterior.mixtures import central_intervals, thin
-from ecap_dask.posterior.predictor import Predictor
+from ecap_dask.posterior.predictor import ClassPredictor, Predictor
 
 LEVEL = 0.95
 _MODELS, _FOR_MEANS, _FOR_INTERVALS = 512, 768, 256  # that stand for the whole posterior
@@ -52,16 +56,66 @@ class Average(NamedTuple):
     variances: np.ndarray  # of the features' part, the background and the noise
 
 
+class Copies(NamedTuple):
+    """The members of the working set that share the terms' coefficients."""
+
+    members: np.ndarray
+    term: np.ndarray  # of each member
+    term_weight: np.ndarray  # of each member
+    term_loadings: np.ndarray  # (terms, basis)
+    rivals: np.ndarray  # of each term: how many copies take turns in the models
+
+    @classmethod
+    def of(cls, space: WorkingSet, groups: np.ndarray, only: np.ndarray | None) -> Copies:
+        members = np.flatnonzero(np.isin(space.group, groups) & (True if only is None else only))
+        term = np.searchsorted(groups, space.group[members])
+        copies = np.bincount(term, minlength=len(groups))
+        term_weight = space.sign[members] / (space.scaling.norms[members] * copies[term])
+        term_loadings = np.zeros((len(groups), len(space.response.basis)))
+        np.add.at(term_loadings, term, space.scaling.loadings[members] * term_weight[:, None])
+        # Over all models a copy is either in or out. Given a selection of copies, they split the effect.
+        return cls(
+            members, term, term_weight, term_loadings, copies if only is None else np.ones(len(groups))
+        )
+
+    def linear_part(
+        self, space: WorkingSet, term_coef: np.ndarray, mean: float, on_basis: np.ndarray
+    ) -> dict[str, Any]:
+        """The fields of a ``Predictor`` that do not go by model."""
+        response = space.response
+        return {
+            "columns": space.members[self.members],
+            "column_means": space.scaling.means[self.members],
+            "coef": term_coef[self.term] * self.term_weight,
+            "covariate_means": response.covariate_means,
+            "covariate_coef": response.to_basis @ (on_basis - term_coef @ self.term_loadings),
+            "response_mean": np.array(mean),
+            "n_samples": np.array(len(response.unit)),
+            "to_basis": response.to_basis,
+            "response_loadings": response.loadings,
+            "term": self.term,
+            "term_weight": self.term_weight,
+            "term_loadings": self.term_loadings,
+        }
+
+    def intervals(
+        self, terms: np.ndarray, weights: np.ndarray, means: np.ndarray, factors: np.ndarray, dof: float
+    ) -> np.ndarray:
+        """Shape (members, 2)."""
+        intervals = _term_intervals(terms, weights, means, factors, 1 / self.rivals, dof)[self.term]
+        return np.sort(intervals * (self.term_weight * self.rivals[self.term])[:, None], axis=1) + 0.0
+
+
 def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = None) -> Average:
     """A group's columns share its coefficient equally.
 
     ``only`` marks the members that take part, for a selection that holds one of several copies.
     """
+    if isinstance(joint.prior.likelihood, Logistic):
+        return _average_log_odds(joint, thinned, only)
     space, contrasts, response = joint.space, joint.space.contrasts, joint.space.response
     groups, terms, weights, shares, posterior = _components(joint, thinned)
-    coef = np.zeros((len(terms), len(groups) + 1))
-    np.put_along_axis(coef, terms, posterior.means, axis=1)
-    coef, m = coef[:, :-1], len(contrasts.eigenvalues)
+    coef, m = _by_term(posterior.means, terms, len(groups)), len(contrasts.eigenvalues)
     term_coef = weights @ coef
 
     y, columns = (
@@ -75,13 +129,7 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
         [(fits**2).sum(axis=1) / response.dof, shares * posterior.sigma2, (1 - shares) * posterior.sigma2]
     )
 
-    members = np.flatnonzero(np.isin(space.group, groups) & (True if only is None else only))
-    term = np.searchsorted(groups, space.group[members])
-    copies = np.bincount(term, minlength=len(groups))
-    term_weight = space.sign[members] / (space.scaling.norms[members] * copies[term])
-    term_loadings = np.zeros((len(groups), len(response.basis)))
-    np.add.at(term_loadings, term, space.scaling.loadings[members] * term_weight[:, None])
-
+    copies = Copies.of(space, groups, only)
     few, few_weights = thin(weights, _FOR_INTERVALS)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)
     if not contrasts.is_identity:
@@ -100,18 +148,7 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
         on_basis = -kriging.background_basis @ background - kriging.noise_basis @ noise
     shift = on_basis[0] / np.sqrt(len(response.unit))
     predictor = Predictor(
-        columns=space.members[members],
-        column_means=space.scaling.means[members],
-        coef=term_coef[term] * term_weight,
-        covariate_means=response.covariate_means,
-        covariate_coef=response.to_basis @ (response.loadings + on_basis[1:] - term_coef @ term_loadings),
-        response_mean=np.array(response.mean + shift),
-        n_samples=np.array(len(response.unit)),
-        to_basis=response.to_basis,
-        response_loadings=response.loadings,
-        term=term,
-        term_weight=term_weight,
-        term_loadings=term_loadings,
+        **copies.linear_part(space, term_coef, response.mean + shift, response.loadings + on_basis[1:]),
         models=terms[few],
         weights=few_weights,
         means=posterior.means[few],
@@ -120,12 +157,50 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
         dof=np.array(degrees_of_freedom(joint.prior.likelihood)),
         kriging=kriging,
     )
-    # Over all models a copy is either in or out. Given a selection of copies, they split the effect.
-    rivals = copies if only is None else np.ones(len(groups))
-    intervals = _term_intervals(terms, weights, posterior, 1 / rivals, float(predictor.dof))
-    intervals = np.sort(intervals[term] * (term_weight * rivals[term])[:, None], axis=1) + 0.0
+    intervals = copies.intervals(terms, weights, posterior.means, posterior.factors, float(predictor.dof))
     residuals = contrasts.transposed(noise) / contrasts.root_weights**2
     return Average(predictor, intervals, residuals, contrasts.transposed(background), variances)
+
+
+def _average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
+    """Variances are those of the latent variable whose sign gives the class."""
+    space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
+    weights, model, _, lam = _triples(thinned)
+    groups, terms = compact(thinned.models[model])
+    columns, q = space.columns[groups], len(likelihood.basis)
+    means, factors = log_odds_posterior(
+        columns, terms, likelihood, joint.prior.lams[lam], thinned.terms.g[model, 0, lam]
+    )
+    coef, on_basis = _by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
+    fits = coef @ columns[:, :n]
+    fitted = weights @ expit(fits + means[:, :q] @ likelihood.basis[:, :n])
+    copies, (few, few_weights) = Copies.of(space, groups, only), thin(weights, _FOR_INTERVALS)
+    predictor = ClassPredictor(
+        **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),
+        models=terms[few],
+        weights=few_weights,
+        means=means[few],
+        factors=factors[few],
+        sigma2=np.zeros(0),
+        dof=np.array(np.inf),
+    )
+    intervals = copies.intervals(terms, weights, means[:, q:], factors[:, q:], np.inf)
+    variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, np.pi**2 / 3])
+    return Average(predictor, intervals, (likelihood.signs[:n] > 0) - fitted, np.zeros(n), variances)
+
+
+def _by_term(means: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
+    coef = np.zeros((len(terms), count + 1))
+    np.put_along_axis(coef, terms, means, axis=1)
+    return coef[:, :-1]
+
+
+def _triples(thinned: Thinned) -> tuple[np.ndarray, ...]:
+    """The weights of those that stand for the posterior, and the places of their model, h and λ."""
+    weights = np.exp(thinned.log_weights()).ravel()
+    order = np.argsort(-weights.round(14), kind="stable")[: np.count_nonzero(weights > 1e-14)]
+    kept, weights = thin(weights[order], _FOR_MEANS)
+    return weights, *np.unravel_index(order[kept], thinned.terms.g.shape)
 
 
 def _components(
@@ -135,10 +210,7 @@ def _components(
 
     Coefficients are in the units of y, for standardised columns.
     """
-    space, weights = joint.space, np.exp(thinned.log_weights()).ravel()
-    order = np.argsort(-weights.round(14), kind="stable")[: np.count_nonzero(weights > 1e-14)]
-    kept, weights = thin(weights[order], _FOR_MEANS)
-    model, stratum, lam = np.unravel_index(order[kept], thinned.terms.g.shape)
+    space, (weights, model, stratum, lam) = joint.space, _triples(thinned)
     groups, terms = compact(thinned.models[model])
     found = Coefficients(
         np.zeros(terms.shape), np.zeros((*terms.shape, terms.shape[1])), np.zeros(len(terms))
@@ -156,7 +228,12 @@ def _components(
 
 
 def _term_intervals(
-    models: np.ndarray, probabilities: np.ndarray, posterior: Coefficients, share: np.ndarray, dof: float
+    models: np.ndarray,
+    probabilities: np.ndarray,
+    means: np.ndarray,
+    factors: np.ndarray,
+    share: np.ndarray,
+    dof: float,
 ) -> np.ndarray:
     """Each term's interval, when it holds ``share`` of the weight of its models and is otherwise zero."""
     rows, places = np.nonzero(models >= 0)
@@ -168,8 +245,8 @@ def _term_intervals(
     components = np.array(
         [
             np.concatenate([weights, np.maximum(1 - presence[wide], 0)]),
-            np.concatenate([posterior.means[rows, places], zeros]),
-            np.concatenate([np.linalg.norm(posterior.factors[rows, places], axis=1), zeros]),
+            np.concatenate([means[rows, places], zeros]),
+            np.concatenate([np.linalg.norm(factors[rows, places], axis=1), zeros]),
         ]
     )
     terms = np.concatenate([terms, wide])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -74,9 +74,8 @@ class Predictor:
         """Equal-tailed predictive intervals, shape (samples, 2). ``weights`` default to a typical one."""
         if not 0 < level < 1:
             raise EcapError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        out, step = np.empty((len(values), 2)), max(_CELLS // max(self.models.size, len(self.columns)), 1)
-        for start in range(0, len(values), step):
-            part = slice(start, start + step)
+        out = np.empty((len(values), 2))
+        for part in self._parts(len(values)):
             centres, scales = self._mixture(
                 values[part],
                 covariates[part],
@@ -100,15 +99,9 @@ class Predictor:
         precisions: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The centres, less the mean response, and the scales; each of shape (samples, models)."""
-        basis, centred = (covariates - self.covariate_means) @ self.to_basis, self._centred(values)
-        terms, own = (
-            np.zeros((len(self.term_loadings) + 1, len(values))),
-            self.term >= 0,
-        )  # the last row is for padding
-        np.add.at(terms, self.term[own], (centred[:, own] * self.term_weight[own]).T)
-        terms[:-1] -= self.term_loadings @ basis.T
-        centres = np.tile((basis @ self.response_loadings)[:, None], len(self.models))
-        basis = np.column_stack([np.full(len(values), self.n_samples**-0.5), basis])
+        centred = self._centred(values)
+        basis, terms = self._inputs(centred, covariates)
+        centres = np.tile((basis[:, 1:] @ self.response_loadings)[:, None], len(self.models))
         inputs, variances = terms[self.models], np.outer(1 + (basis**2).sum(axis=1), self.sigma2)
         if self.kriging:
             for models, weights, variance in self.kriging.by_share(
@@ -126,6 +119,18 @@ class Predictor:
                 self.predict(values, covariates, kinship) - self.response_mean - centres @ self.weights
             )[:, None]
         return centres, np.sqrt(variances)
+
+    def _inputs(self, centred: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The basis with the intercept, shape (samples, q), and the terms, with a last row for padding."""
+        basis, own = (covariates - self.covariate_means) @ self.to_basis, self.term >= 0
+        terms = np.zeros((len(self.term_loadings) + 1, len(centred)))
+        np.add.at(terms, self.term[own], (centred[:, own] * self.term_weight[own]).T)
+        terms[:-1] -= self.term_loadings @ basis.T
+        return np.column_stack([np.full(len(centred), self.n_samples**-0.5), basis]), terms
+
+    def _parts(self, count: int) -> Iterator[slice]:
+        step = max(_CELLS // max(self.means.size, len(self.columns)), 1)
+        return (slice(start, start + step) for start in range(0, count, step))
 
     def _relate(self, centred: np.ndarray, basis: np.ndarray, kinship: NewKinship | None) -> Relatedness:
         if self.marker_kinship:
@@ -152,4 +157,44 @@ class Predictor:
         for name, kind in _PARTS.items():
             if f"{name}/{kind._fields[0]}" in arrays:
                 values[name] = kind(*(np.asarray(arrays[f"{name}/{key}"]) for key in kind._fields))
-        return cls(**values)
+        return (Predictor if len(values["sigma2"]) else ClassPredictor)(**values)
+
+
+class ClassPredictor(Predictor):
+    """The probability of a case, averaged over models. Everything linear is in log odds.
+
+    ``sigma2`` is empty. Each model's ``means`` and ``factors`` begin with the intercept and covariates.
+    """
+
+    def log_odds(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """Of the average probability, which is not the average of the models' log odds."""
+        out = np.empty(len(values))
+        for part in self._parts(len(values)):
+            odds = np.einsum("mwn,mw->nm", self._design(values[part], covariates[part]), self.means)
+            case, control = (np.log(self.weights) - np.logaddexp(0, side) for side in (-odds, odds))
+            out[part] = np.logaddexp.reduce(case, axis=1) - np.logaddexp.reduce(control, axis=1)
+        return out
+
+    def predict(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
+        return _probability(self.log_odds(values, covariates))
+
+    def interval(self, *arguments: Any, **options: Any) -> np.ndarray:
+        """For the probability itself."""
+        return _probability(super().interval(*arguments, **options))
+
+    def _mixture(
+        self, values: np.ndarray, covariates: np.ndarray, kinship: Any, precisions: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        design = self._design(values, covariates)
+        scales = np.linalg.norm(self.factors.swapaxes(1, 2) @ design, axis=1).T
+        return np.einsum("mwn,mw->nm", design, self.means) - self.response_mean, scales
+
+    def _design(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """Shape (models, q + width, samples)."""
+        basis, terms = self._inputs(self._centred(values), covariates)
+        forced = np.broadcast_to(basis.T, (len(self.models), *basis.T.shape))
+        return np.concatenate([forced, terms[self.models]], axis=1)
+
+
+def _probability(log_odds: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0, -log_odds))

@@ -116,7 +116,9 @@ def variance_in_words(result: FitData) -> str:
     shares, evidence = result.variance_shares, result.background_evidence
     if not shares:
         return ""
-    text = f"Shares of variance, after covariates: selected and probable features {shares['features']:.0%}, "
+    scale = " on the latent logistic scale" if result.classes else ""
+    text = f"Shares of variance{scale}, after covariates: "
+    text += f"selected and probable features {shares['features']:.0%}, "
     if result.background or evidence:
         text += f"a background of many small effects {shares['background']:.0%}, "
     text += f"noise {shares['noise']:.0%}."
@@ -186,16 +188,26 @@ def _nothing_selected(result: FitData) -> list[str]:
 
 
 def _cv_headline(cv: CvData, response: str) -> str:
+    guess = "the base rate" if cv.classes else "guessing its mean"
     if not cv.error < 0.995 * cv.mean_error:
-        return f"Held-out predictions of {response} are no better than guessing its mean."
+        return f"Held-out predictions of {response} are no better than {guess}."
     gain = min(1 - cv.error / cv.mean_error, 0.99)
-    return f"Held-out predictions of {response} have {gain:.0%} less squared error than guessing its mean."
+    return f"Held-out predictions of {response} have {gain:.0%} less squared error than {guess}."
 
 
 def _cv_explanation(cv: CvData) -> list[str]:
+    size = f"The mean number of selected features is {cv.size:.1f} ({cv.size_standard_error:.1f})."
+    if scores := {name: number(value) for name, value in cv.scores.items() if value is not None}:
+        return [
+            f"Over {cv.scheme}, the Brier score is {scores['brier']} (standard error "
+            f"{number(cv.standard_error)}), the log loss {scores['log_loss']} and the AUC "
+            f"{scores.get('auc', 'unknown')}. The training samples' base rate has {scores['base_brier']}, "
+            f"{scores['base_log_loss']} and {scores['base_auc']}.",
+            size,
+        ]
     return [
         f"Over {cv.scheme}, the mean squared error is {number(cv.error)} (standard error "
         f"{number(cv.standard_error)}), against {number(cv.mean_error)} "
         f"({number(cv.mean_error_standard_error)}) for predicting the training mean.",
-        f"The mean number of selected features is {cv.size:.1f} ({cv.size_standard_error:.1f}).",
+        size,
     ]

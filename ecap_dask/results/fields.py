@@ -12,6 +12,7 @@ import pandas as pd
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
+    from ecap_dask.data.classes import Classes
     from ecap_dask.data.samples.covariates import CovariateCoding
     from ecap_dask.model.response_scale import ResponseScale
     from ecap_dask.posterior.predictor import Predictor
@@ -143,6 +144,8 @@ class FitData:
     log_bayes_factor: float = math.nan
     """Of any effect against none."""
     fragile: list[FragileClaim] = field(default_factory=list)
+    classes: Classes | None = None
+    """The labels ``case`` and ``control``, for which ``samples`` has 1 and 0. None for a numeric response."""
 
     @property
     def scale(self) -> ResponseScale:
@@ -196,3 +199,6 @@ class CvData:
     """Reasons to doubt the estimate."""
     failed_splits: list[int] = field(default_factory=list)
     """Those that could not be fitted, and predict their training mean."""
+    classes: Classes | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    """For two classes: ``brier``, ``log_loss`` and ``auc``, and each with ``base_`` for the base rate."""

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.atomic import replacing_file, replacing_files
+from ecap_dask.data.classes import Classes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
@@ -75,7 +76,7 @@ _CV_FIELDS = (
     *("response", "scheme", "error", "standard_error", "mean_error", "mean_error_standard_error"),
     *("size", "size_standard_error", "notices", "versions"),
 )
-_ADDED_CV_FIELDS = ("warnings", "failed_splits")
+_ADDED_CV_FIELDS = ("warnings", "failed_splits", "scores")
 
 
 def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
@@ -114,6 +115,7 @@ def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
             for found in result.credible_sets
         ],
         "fragile": result.fragile,
+        "classes": result.classes,
         "diagnostics": result.diagnostics,
         "lambda_curve": curve and _pick(vars(curve), _CURVE_FIELDS),
         "covariates": result.covariates.to_json(),
@@ -163,6 +165,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             **_pick_present(summary, _ADDED_FIELDS),
             **evidence,
             fragile=[FragileClaim(**claim) for claim in summary.get("fragile", [])],
+            classes=_classes(summary),
             diagnostics=Diagnostics(
                 **summary["diagnostics"] | _pick_present(summary["diagnostics"], ["monte_carlo_error"])
             ),
@@ -176,6 +179,7 @@ def write_cv(cv: CvData, folder: str | os.PathLike[str]) -> None:
     """Write a cross-validation, in place of any that the folder holds."""
     summary = {
         **_pick(vars(cv), _CV_FIELDS + _ADDED_CV_FIELDS),
+        "classes": cv.classes,
         "seed": cv.settings.seed,
         "settings": cv.settings,
     }
@@ -190,6 +194,7 @@ def read_cv(folder: str | os.PathLike[str]) -> CvData:
             **_pick(summary, _CV_FIELDS),
             **_pick_present(summary, _ADDED_CV_FIELDS),
             **_pick(members, _CV_TABLES),
+            classes=_classes(summary),
             settings=_settings(summary),
         )
 
@@ -286,6 +291,10 @@ def _is_response_folder(place: Path) -> bool:
 def _settings(summary: Mapping[str, Any]) -> Settings:
     """Format 1 knew only the paper's prior on models, and no background."""
     return Settings(**{"eta": "paper", "background": "none", **summary["settings"]})
+
+
+def _classes(summary: Mapping[str, Any]) -> Classes | None:
+    return Classes(**summary["classes"]) if summary.get("classes") else None
 
 
 def _pick(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:

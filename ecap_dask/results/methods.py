@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ecap_dask.messages import counted, in_words, printable
+from ecap_dask.messages import counted, in_words, printable, quoted
 from ecap_dask.results.fields import CvData, FitData
 
 REFERENCES = {
@@ -30,10 +30,16 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     run = result or cv
     assert run is not None
     software = f"ecap-dask {run.versions.get('ecap-dask', '')}".strip()
+    link = "logistic" if run.classes else "linear"
     sentences = [
-        f"We modelled {printable(run.response)} by Bayesian sparse linear regression with the empirical "
+        f"We modelled {printable(run.response)} by Bayesian sparse {link} regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
+    if run.classes:
+        sentences.append(
+            f"The cases were the samples labelled {quoted(run.classes.case)}. Marginal likelihoods came from "
+            "Laplace's approximation, under a normal prior on the coefficients with a bounded scale."
+        )
     if kind := run.settings.transform:
         scale = "its natural logarithm" if kind == "log" else "the normal scores of its ranks"
         sentences.append(f"The response was replaced by {scale}.")
@@ -86,9 +92,11 @@ def _prior(result: FitData) -> list[str]:
         if settings.g is None
         else f"fixed at {settings.g:g}"
     )
+    rest = f"the shrinkage φ was {result.phi:.2f}, g was {g}, and the noise variance was {noise}"
+    if result.classes:
+        rest = f"and g was {g}"
     return [
-        f"The correlation parameter λ was {lam} {result.lam:.2f}, the shrinkage φ was {result.phi:.2f}, "
-        f"g was {g}, and the noise variance was {noise}.",
+        f"The correlation parameter λ was {lam} {result.lam:.2f}, {rest}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
         f"{sizes} and c = {settings.c:g}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",

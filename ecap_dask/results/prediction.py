@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
+from ecap_dask.data.classes import label_of
 from ecap_dask.data.frames import is_numbered
 from ecap_dask.data.hints import Hints
 from ecap_dask.data.missing_codes import without_codes
@@ -19,7 +20,8 @@ from ecap_dask.data.samples.kinship import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import in_words
+from ecap_dask.messages import in_words, listing, quoted
+from ecap_dask.posterior.predictor import ClassPredictor
 from ecap_dask.results.fields import FitData
 
 if TYPE_CHECKING:
@@ -55,6 +57,11 @@ def predict(
         {"prediction": forecast.centre(), "lower": lower, "upper": upper},
         index=X.index if own_index else new.matrix.ids_of(np.arange(len(lower))),
     ).rename_axis("sample")
+    if classes := result.classes:
+        table["class"] = np.where(table["prediction"] > 0.5, classes.case, classes.control)
+        new.notices.append(
+            f"Predictions are the probability that {result.response} is {quoted(classes.case)}."
+        )
     table.attrs.update(notices=new.notices, warnings=new.warnings)
     return table
 
@@ -75,6 +82,11 @@ class Forecast:
     def centre(self) -> np.ndarray:
         """Shape (n,). It is the mean on the model's scale."""
         return self.scale.back(self.predictor.predict(self.values, self.covariates, self.kinship))
+
+    def log_odds(self) -> np.ndarray:
+        """Of the case, shape (n,)."""
+        assert isinstance(self.predictor, ClassPredictor)
+        return self.predictor.log_odds(self.values, self.covariates)
 
     def interval(self, level: float = 0.95) -> np.ndarray:
         """Shape (n, 2)."""
@@ -102,6 +114,21 @@ class NewSamples:
         values, said = without_codes(self.order.vector(y, "y"), name, "y", self._codes.rule(name))
         self.notices += said
         return values
+
+    def classes(self, y: Any) -> np.ndarray:
+        """As ``response``, with 1 for a case and 0 for a control."""
+        classes, rule = self._result.classes, self._codes.rule(self._result.response)
+        assert classes is not None
+        labels = [label_of(value) for value in self.order.objects(y, "y")]
+        codes = {classes.control: 0.0, classes.case: 1.0}
+        others = {
+            label for label in labels if label and label not in codes and not rule.is_missing_label(label)
+        }
+        if others - ({"0"} if set(codes) == {"1", "2"} else set()):  # PLINK's code for missing
+            raise EcapError(
+                f"y has labels that the fit does not know: {listing(sorted(others))}. There, {classes}."
+            )
+        return np.array([codes.get(label or "", np.nan) for label in labels])
 
     def forecast(self, kind: str, covariates: Any, kinship: Any) -> Forecast:
         """``kind`` is average or selected."""

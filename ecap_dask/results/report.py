@@ -17,7 +17,7 @@ from ecap_dask.data.locations import output_path
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
-from ecap_dask.results.figures import checks, inclusion, posterior, svg
+from ecap_dask.results.figures import checks, classes, inclusion, posterior, svg
 from ecap_dask.results.folder import (
     CV,
     FIT,
@@ -66,7 +66,7 @@ def write_page(folder: Path, page: str) -> None:
 
 
 def report_html(result: FitData | None, cv: CvData | None) -> str:
-    if result and cv and result.response != cv.response:
+    if result and cv and (result.response, result.classes) != (cv.response, cv.classes):
         cv = None  # saved into one folder from Python, but about something else
     run = result or cv
     assert run is not None
@@ -87,6 +87,8 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
         inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
             "cv_chart": checks.cross_validation(cv),
+            "cv_roc": classes.roc(cv),
+            "cv_calibration": classes.calibration(cv),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
             "cv_differences": dict(
@@ -111,6 +113,8 @@ def _fit_context(result: FitData) -> dict[str, Any]:
             checks.chains,
             checks.agreement,
             checks.residuals,
+            classes.roc,
+            classes.calibration,
         ),
     )
     kinds = list(tables.CONDITION) if result.selected else ["average"]
@@ -127,7 +131,9 @@ def _fit_context(result: FitData) -> dict[str, Any]:
 def shown_settings(settings: Settings) -> dict[str, str]:
     shown = {name: "automatic" if value is None else str(value) for name, value in asdict(settings).items()}
     shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
-    return shown | {name: "off" for name in ("screen", "transform") if getattr(settings, name) is None}
+    for name in ("sigma2", "phi", "background", "transform") if settings.is_binary else ("case",):
+        del shown[name]
+    return shown | {name: "off" for name in ("screen", "transform") if shown.get(name) == "automatic"}
 
 
 @functools.cache

@@ -45,6 +45,9 @@ class Result(FitData, _Shown):
     - ``fragile``: whether it is part of a claim in ``fragile``
     - then the matrix's annotations, such as ``chromosome`` and ``position``
 
+    With two ``classes``, coefficients are log odds ratios of the case, and fitted and predicted values are
+    its probability.
+
     ``models`` lists the leading models, best first: ``probability``, ``log_posterior`` (relative to the
     empty model), ``size`` and ``features`` (a tuple of column indices). Of identical columns the first
     stands for all.

@@ -11,6 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
+from ecap_dask.model.prior import Prior
+from ecap_dask.model.score import marginals
+from ecap_dask.model.working_set import WorkingSet
+
 _EFFECT_VARIANCES = np.array([0.02, 0.08, 0.32])  # of a standardised variant, over the noise variance
 
 
@@ -23,6 +27,15 @@ def single_effect_log_factor(correlations: np.ndarray, dof: int, variants: int) 
     g, unexplained = dof * _EFFECT_VARIANCES[:, None], 1 - np.minimum(correlations**2, 1)
     logs = (dof - 1) / 2 * np.log1p(g) - dof / 2 * np.log1p(g * unexplained)
     return float(logsumexp(logs) - np.log(len(g) * variants))
+
+
+def single_logistic_log_factor(space: WorkingSet, prior: Prior, variants: int) -> float:
+    """The same for two classes. Correlations would overrate a rare variant whose carriers are cases."""
+    singles, logs = np.arange(space.n_groups)[:, None], []
+    for g in space.response.dof * _EFFECT_VARIANCES * np.pi**2 / 3:
+        fixed = prior.at(0)._replace(likelihood=prior.likelihood._replace(g=g))
+        logs.append(marginals(space.columns, space.xy, singles, fixed).log_joint[:, 0] + space.log_copies)
+    return float(logsumexp(logs) - np.log(len(logs) * variants))
 
 
 def null_count(log_factors: np.ndarray) -> int:

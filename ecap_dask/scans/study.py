@@ -14,6 +14,7 @@ from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.traits import Traits, load_traits
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
+from ecap_dask.pipeline.stages.classes import check_family
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.options import Region, ScanOptions
@@ -50,7 +51,12 @@ class Study:
         cls, workspace: Workspace, data: dict[str, Any], options: ScanOptions, settings: Settings
     ) -> Study:
         """From files. ``data`` holds the arguments of ``load_datasets``."""
-        return cls(*load_traits(**data, store_at=workspace.store_path, memory=settings.memory_bytes), options)
+        return cls(
+            *load_traits(
+                **data, store_at=workspace.store_path, memory=settings.memory_bytes, settings=settings
+            ),
+            options,
+        )
 
     @property
     def described(self) -> Dataset:
@@ -59,6 +65,7 @@ class Study:
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         """Record the scan, or check that it is the recorded one. Returns the settings that traits get."""
+        check_family(self.template, settings)
         settings = workspace.claim([self.described], settings, self.options.recorded)
         return settings if self.options.window is None else window_settings(settings, self.template)
 
@@ -79,7 +86,12 @@ class Study:
             return {}
         variables = Variables(matrix, self.template.rows)
         shared = np.flatnonzero(pd.Index(names, dtype=object).isin(matrix.feature_names)).tolist()
-        found = {t: variables.copy_in_matrix(Variable(names[t], self.traits.values(t))) for t in shared}
+        found = {
+            t: variables.copy_in_matrix(
+                Variable(names[t], self.traits.values(t), classes=self.traits.classes.get(t))
+            )
+            for t in shared
+        }
         return {trait: column for trait, column in found.items() if column is not None}
 
     def _place(self, genome: Genome, window: int) -> None:

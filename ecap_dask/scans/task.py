@@ -16,11 +16,12 @@ from ecap_dask.data.values import widen
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.pipeline.fit import finish
 from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.results.result import Result
-from ecap_dask.scans.fdr import single_effect_log_factor
+from ecap_dask.scans.fdr import single_effect_log_factor, single_logistic_log_factor
 from ecap_dask.scans.study import Batch, PlannedBatch
 from ecap_dask.scans.windows import Columns, excluding, is_rare, on_columns
 from ecap_dask.settings import Settings
@@ -55,7 +56,13 @@ def fit_batch(template: Dataset, settings: Settings, min_maf: float, planned: Ba
         for prepared in prepare_each(usable, settings, Runner(), failures, seeds) if usable else ():
             with failures.of(name := prepared.statistics.dataset.response):
                 space = prepared.target.problem.space
-                _keep(finish(prepared, range(settings.n_chains), Runner()), space, columns, fits[name])
+                _keep(
+                    finish(prepared, range(settings.n_chains), Runner()),
+                    space,
+                    prepared.target.prior,
+                    columns,
+                    fits[name],
+                )
         for dataset in usable:
             if reason := failures.reasons.get(dataset.response):
                 # This reads the columns again, so a damaged store ends the run and is not blamed on a trait.
@@ -132,7 +139,7 @@ def _count_varying(dataset: Dataset) -> int:
     return int(np.delete(np.concatenate(varying), dataset.excluded).sum())
 
 
-def _keep(result: Result, space: WorkingSet, columns: np.ndarray, fit: TraitFit) -> None:
+def _keep(result: Result, space: WorkingSet, prior: Prior, columns: np.ndarray, fit: TraitFit) -> None:
     features = result.features
     pips, sets = features["pip"].to_numpy(), features["credible_set"].to_numpy()
     tested = np.flatnonzero(features["status"].isin(("candidate", "screened out")).to_numpy())
@@ -141,6 +148,10 @@ def _keep(result: Result, space: WorkingSet, columns: np.ndarray, fit: TraitFit)
         correlations = features["correlation"].to_numpy()[tested]
     else:  # plain correlations would take relatives, or unequal precision, for an effect
         correlations = (space.whitened(result.background) if result.background else space).xy[space.group]
+    if result.settings.is_binary:
+        single = single_logistic_log_factor(space, prior, len(tested))
+    else:
+        single = single_effect_log_factor(correlations, space.response.dof, len(tested))
     fit.row |= {
         "status": "ok",
         "variants": len(tested),
@@ -150,7 +161,7 @@ def _keep(result: Result, space: WorkingSet, columns: np.ndarray, fit: TraitFit)
         "sets": len(result.credible_sets),
         "fragile": bool(result.fragile),
         "log_bayes_factor": result.log_bayes_factor,
-        "single_effect_log_factor": single_effect_log_factor(correlations, space.response.dof, len(tested)),
+        "single_effect_log_factor": single,
         "warnings": " ".join(result.warnings),
         "notices": " ".join(result.notices),
     }

@@ -94,6 +94,7 @@ class _Rows:
         }
         for title, values in start.items():
             self.columns[title][:] = values
+        self._classes = study.traits.classes
         for trait, region in study.regions.items():
             self.columns["region"][trait] = str(region)
         for trait, (status, reason) in study.unfit.items():
@@ -101,7 +102,8 @@ class _Rows:
 
     def add(self, row: dict[str, Any]) -> None:
         number = self._numbers[row["trait"]]
-        if remark := self._remarks.get(number):
+        classes = f"{self._classes[number]}." if number in self._classes else ""
+        if remark := f"{classes} {self._remarks.get(number, '')}".strip():
             row = row | {"notices": f"{remark} {row.get('notices', '')}".strip()}
         for title in row.keys() - {"trait"}:
             value = row[title]

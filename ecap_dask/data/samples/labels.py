@@ -54,11 +54,20 @@ class SampleOrder:
             numbers = values.to_numpy(np.float64, na_value=np.nan) if is_series else np.asarray(values, float)
         except (TypeError, ValueError) as error:
             raise EcapError(f"{what} must hold numbers: {error}") from error
-        if numbers.shape not in ((self._n,), (self._n, 1)):
+        return self._one_each(numbers, what)
+
+    def objects(self, values: Any, what: str) -> np.ndarray:
+        """As ``vector``, for values of any type."""
+        return self._one_each(
+            np.asarray(single_column(self.aligned(single_column(values), what)), object), what
+        )
+
+    def _one_each(self, values: np.ndarray, what: str) -> np.ndarray:
+        if values.shape not in ((self._n,), (self._n, 1)):
             raise EcapError(
-                f"{what} has shape {numbers.shape}, but X has {self._n:,} samples: give one value for each."
+                f"{what} has shape {values.shape}, but X has {self._n:,} samples: give one value for each."
             )
-        return numbers.ravel()
+        return values.ravel()
 
     def _rows(self, index: pd.Index, what: str) -> np.ndarray | None:
         """For each sample its row in ``index``, or -1; None where rows go by position."""

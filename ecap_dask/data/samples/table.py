@@ -10,6 +10,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.matrix import Axis
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, Rule, without_codes
 from ecap_dask.data.names import find_name
@@ -121,6 +122,15 @@ class Table:
                 labels[cell] = cell.removesuffix(".0") if is_numeric(cell) else cell
         return np.array([labels[cells[row]] for row in rows], dtype=object)
 
+    def classes(self, column: int, rows: np.ndarray, case: str | None) -> tuple[np.ndarray, Classes]:
+        """These rows of a column as 0 and 1, shape (len(rows),), with NaN for missing cells."""
+        cells, rule = np.array(self.columns[column], object), self._rule(column)
+        blank = {cell for cell in set(cells) if is_missing(cell)} - ({"-"} if "+" in cells else set())
+        labels = np.where(pd.Index(cells[rows]).isin(blank), np.array(None), cells[rows])
+        values, classes, notices = read_classes(labels, self.names[column], rule, case, self.plink)
+        self.notices += notices
+        return values, classes
+
     def covariate(self, column: int, rows: np.ndarray) -> np.ndarray:
         """Numbers or labels. A few words among numbers are taken for mistakes."""
         cells = [cell for cell in self.labels(column, np.arange(len(self))) if cell]
@@ -148,6 +158,7 @@ class Table:
             raise EcapError(
                 f"{self.place(cells.index(words[0]), column)}: the column holds text ({listing(words, 3)}), "
                 "not numbers. Code it as numbers, or name another column."
+                + (" For a response with two classes, give --family binary." if len(words) == 2 else "")
             )
         parsed = (to_number(cell, decimal) for cell in cells)
         values = np.array([math.inf if value is None else value for value in parsed])

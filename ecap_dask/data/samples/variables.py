@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest
@@ -26,13 +27,16 @@ class Variable:
     values: np.ndarray
     feature: int | None = None
     """Its column, if it is one of the matrix."""
+    classes: Classes | None = None
 
 
 class Variables:
     """Gives variables for ``rows`` of the matrix, all of which the tables have."""
 
-    def __init__(self, matrix: Matrix, rows: np.ndarray, na_values: NaValues = NO_NA_VALUES) -> None:
-        self._matrix, self._rows, self._na_values = matrix, rows, na_values
+    def __init__(
+        self, matrix: Matrix, rows: np.ndarray, na_values: NaValues = NO_NA_VALUES, case: str | None = None
+    ) -> None:
+        self._matrix, self._rows, self._na_values, self._case = matrix, rows, na_values, case
         self.notices: list[str] = []
         """On the variables that came from the matrix file. A table keeps its own."""
 
@@ -43,7 +47,7 @@ class Variables:
         return table, Match(np.arange(self._matrix.shape[0]), [], [])
 
     def get(self, name: str, tables: Sequence[tuple[Table, Match]], role: str, kind: str | None) -> Variable:
-        """``kind`` is ``numbers``, ``labels``, or None for whichever the cells are."""
+        """``kind`` is ``numbers``, ``labels``, ``classes``, or None for whichever the cells are."""
         matrix = self._matrix
         for table, matched in tables:
             if found := self._from_table(name, table, matched, kind):
@@ -66,11 +70,20 @@ class Variables:
         column = table.find(name)
         if column is None:
             return None
+        if kind == "classes":
+            values, classes = table.classes(column, matched.rows[self._rows], self._case)
+            return Variable(table.names[column], values, classes=classes)
         read = {"numbers": table.numbers, "labels": table.labels, None: table.covariate}[kind]
         return Variable(table.names[column], read(column, matched.rows[self._rows]))
 
     def _from_matrix(self, column: int, kind: str | None) -> Variable:
         name, values = self._matrix.feature_names[column], self._matrix.take_floats([column])[:, 0]
+        if kind == "classes":
+            values, classes, said = read_classes(
+                values[self._rows], name, self._na_values.rule(name), self._case
+            )
+            self.notices += said
+            return Variable(name, values, column, classes)
         place = f"{quoted(name)} in {self._matrix.label}"
         values, notices = without_codes(values, name, place, self._na_values.rule(name), self._rows)
         self.notices += notices
@@ -87,6 +100,10 @@ class Variables:
             own = pd.to_numeric(variable.values, errors="coerce")  # categories may be numbered
             known = ~np.isnan(own)
             values = matrix.take_floats([column])[self._rows, 0]
-            if known.any() and np.allclose(values[known], own[known], rtol=1e-5, atol=0):
+            if variable.classes:  # which of its two values is the case does not matter
+                pairs = np.unique(np.column_stack([values[known], own[known]]), axis=0)
+                if len(pairs) == len(np.unique(values[known])) == 2:
+                    return column
+            elif known.any() and np.allclose(values[known], own[known], rtol=1e-5, atol=0):
                 return column
         return None

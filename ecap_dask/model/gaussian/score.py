@@ -52,7 +52,7 @@ class Gaussian(NamedTuple):
 
 
 @kernel
-def _decompose(batch: Batch, size: int) -> None:
+def decompose(batch: Batch, size: int) -> None:
     """The part of the score that no hyperparameter touches."""
     diagonalise(batch, size)
     lowest, highest = splat(np.inf), splat(0.0)
@@ -162,14 +162,22 @@ def _maximise_over_g(batch: Batch, size: int, likelihood: Gaussian) -> None:
 
 
 @kernel
-def gaussian_log_marginals(batch: Batch, size: int, likelihood: Gaussian, lams: np.ndarray) -> None:
+def gaussian_log_marginals(likelihood: Gaussian, batch: Batch, size: int, lams: np.ndarray) -> None:
     """Fill ``batch.log_marginals`` and ``batch.g``. One eigendecomposition serves every λ."""
-    _decompose(batch, size)
+    decompose(batch, size)
     for k in range(len(lams)):
         if k == 0 or size > 1:  # λ does nothing to a single feature
             _at_lambda(batch, size, likelihood, lams[k])
         store(batch.log_marginals, k * WIDTH, load(batch.out, SCORE * WIDTH))
         store(batch.g, k * WIDTH, load(batch.out, G * WIDTH))
+
+
+@kernel
+def gaussian_gain(likelihood: Gaussian, gain: Lanes, rss: float, trust: float) -> Lanes:
+    gain = trust * smaller(gain, rss)
+    if likelihood.sigma2 > 0:
+        return gain * (1.0 / likelihood.sigma2)
+    return log(1.0 - gain * (1.0 / rss)) * -likelihood.dof
 
 
 @kernel

@@ -5,7 +5,7 @@ The score needs Γ'X'y but never Γ, so every reflection and rotation is applied
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,17 @@ class Batch(NamedTuple):
     out: np.ndarray  # one row for each summary that the score leaves
     log_marginals: np.ndarray  # a row for each λ
     g: np.ndarray  # a row for each λ
+    features: np.ndarray  # in the order of the Gram matrix; −1 in a lane without a model
+    room: Any  # for a likelihood that needs the columns themselves
 
 
-def new_batch(max_size: int, n_lams: int) -> Batch:
+def new_batch(max_size: int, n_lams: int, room: Any = None) -> Batch:
     rows = max(max_size, WIDTH)
-    return Batch(aligned(rows * (rows + 1) // 2, WIDTH), *aligned(6, rows, WIDTH), *aligned(2, n_lams, WIDTH))
+    xy, eigenvalues, work, more_work, log_eigenvalues, out, features = aligned(7, rows, WIDTH)
+    gram, (log_marginals, g) = aligned(rows * (rows + 1) // 2, WIDTH), aligned(2, n_lams, WIDTH)
+    return Batch(
+        gram, xy, eigenvalues, work, more_work, log_eigenvalues, out, log_marginals, g, features, room
+    )
 
 
 @kernel

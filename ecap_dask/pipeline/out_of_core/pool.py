@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import least_squares
+from ecap_dask.model.columns import pad_rows
+from ecap_dask.model.logistic.coefficients import efficient_residuals
+from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
 from ecap_dask.pipeline.passes import spans, standardised
@@ -46,7 +49,9 @@ class Pool:
     def has_tested(self, model: np.ndarray) -> bool:
         return _spelt(model) in self.tested
 
-    def grown(self, leaders: np.ndarray, keep: np.ndarray, share: float, runner: Runner) -> Pool:
+    def grown(
+        self, leaders: np.ndarray, keep: np.ndarray, share: float, likelihood: Any, runner: Runner
+    ) -> Pool:
         """Test every column against ``leaders``, the best model first, and let the promising ones join.
 
         If room is short, the features in ``keep`` stay, in that order.
@@ -55,11 +60,15 @@ class Pool:
         if not models:
             return self
         vectors = np.vstack([self.statistics.response.unit, self._standardised(features)])
-        if not self.problem.contrasts.is_identity:
-            vectors[0] = self._working_response(
-                vectors[0], vectors[1 + np.searchsorted(features, models[0])], share
+        places, responses = [1 + np.searchsorted(features, model) for model in models], [0] * len(models)
+        if isinstance(likelihood, Logistic):
+            responses = list(range(len(vectors), len(vectors) + len(models)))
+            vectors = np.vstack(
+                [vectors, *(_logistic_response(likelihood, vectors[0], vectors[own]) for own in places)]
             )
-        fits = [least_squares(vectors, 1 + np.searchsorted(features, model)) for model in models]
+        elif not self.problem.contrasts.is_identity:
+            vectors[0] = self._working_response(vectors[0], vectors[places[0]], share)
+        fits = [least_squares(vectors, *each) for each in zip(places, responses, strict=True)]
         tests, tested = [Test(fit, False, _OTHER_ADDITIONS) for fit in fits], self.tested
         if not self.has_tested(leaders[0]):
             tests[:1] = [Test(fits[0], True, _SWAPS), Test(fits[0], False, _BEST_ADDITIONS)]
@@ -86,9 +95,7 @@ class Pool:
         scales = contrasts.variances(share) ** -0.5
         white_y, white = contrasts.apply(y) * scales, contrasts.apply(leader) * scales
         coef = np.linalg.lstsq(white.T, white_y)[0]
-        fitted, score = coef @ leader, contrasts.transposed((white_y - coef @ white) * scales)
-        working = fitted + score * (np.linalg.norm(y - fitted) / max(float(np.linalg.norm(score)), 1e-300))
-        return working / np.linalg.norm(working)
+        return _with_residual(y, coef @ leader, contrasts.transposed((white_y - coef @ white) * scales))
 
     def _affordable(self, leaders: np.ndarray) -> tuple[list[Model], np.ndarray]:
         """Each feature costs the pass a product. Few samples make those cheap, and the search hard."""
@@ -106,6 +113,17 @@ class Pool:
     def _standardised(self, features: np.ndarray) -> np.ndarray:
         places = np.searchsorted(self.problem.members, features)
         return standardised(self.problem.matrix, self.problem.rows, self.statistics.response.basis, places)[0]
+
+
+def _logistic_response(likelihood: Logistic, y: np.ndarray, leader: np.ndarray) -> np.ndarray:
+    """A vector whose plain residual on the leader's columns ranks others by their logistic score."""
+    score = efficient_residuals(likelihood, pad_rows(leader))[: len(y)]
+    return _with_residual(y, np.linalg.lstsq(leader.T, y)[0] @ leader, score)
+
+
+def _with_residual(y: np.ndarray, fitted: np.ndarray, score: np.ndarray) -> np.ndarray:
+    working = fitted + score * (np.linalg.norm(y - fitted) / max(float(np.linalg.norm(score)), 1e-300))
+    return working / np.linalg.norm(working)
 
 
 def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Runner) -> Pool:

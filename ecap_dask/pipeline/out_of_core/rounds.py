@@ -47,7 +47,13 @@ def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int
         leaders = stack_models(
             [record.models[:2], *(_larger_models(chain.record) for chain in found), record.models[:8]]
         )
-        pool = pool.grown(leaders, record.features(), target.shares[near.leaning.stratum(0)], runner)
+        pool = pool.grown(
+            leaders,
+            record.features(),
+            target.shares[near.leaning.stratum(0)],
+            target.prior.likelihood,
+            runner,
+        )
         known = stack_models([EMPTY_MODEL, record.within(pool.problem.members).models])
     return Searched(pool, target, record, scored)
 
@@ -71,7 +77,11 @@ def confirm(search: Searched, runner: Runner) -> Searched:
         if isinstance(pool, Whole) or pool.has_tested(record.models[0]):
             break
         pool = pool.grown(
-            record.models[:8], record.features(), target.shares[target.leaning.stratum(0)], runner
+            record.models[:8],
+            record.features(),
+            target.shares[target.leaning.stratum(0)],
+            target.prior.likelihood,
+            runner,
         )
         target, record = replace(target, problem=pool.problem), record.within(pool.problem.members)
         near = search_near(target, stack_models([EMPTY_MODEL, record.models[:_CARRIED]]), runner)

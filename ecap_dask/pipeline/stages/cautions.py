@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ecap_dask.pipeline.presets import resolve
+from ecap_dask.pipeline.stages.classes import family_warnings
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import Diagnostics
 from ecap_dask.settings import Settings
@@ -56,9 +55,4 @@ def cautions(
         warnings.append(
             "Columns were still joining the working set when its rounds ran out. Raise the memory budget."
         )
-    if len(np.unique(dataset.y)) == 2:
-        warnings.append(
-            f"The response {dataset.response!r} has only two values, but the model is linear and Gaussian. "
-            "Read the probabilities as a ranking, and confirm the features with a logistic model."
-        )
-    return warnings
+    return warnings + family_warnings(dataset, settings)

@@ -10,6 +10,7 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.messages import in_words, listing, quoted
 from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.pipeline.fragile import fragile_among
+from ecap_dask.pipeline.stages.classes import class_notices
 from ecap_dask.results.fields import FragileClaim
 from ecap_dask.results.result import Result
 
@@ -27,7 +28,8 @@ def transformed(dataset: Dataset, kind: str | None) -> Dataset:
 
 def reviewed(result: Result, dataset: Dataset) -> Result:
     """The same posterior, with its fragile claims marked and its samples in the user's units."""
-    fragile, kind = _fragile_claims(result, dataset), result.settings.transform
+    settings, kind = result.settings, result.settings.transform
+    fragile = [] if settings.is_binary else _fragile_claims(result, dataset)  # a class is never an outlier
     marks = np.zeros(len(result.features), dtype=bool)
     marks[[index for claim in fragile for index in claim.indices]] = True
     features = result.features.copy(deep=False)
@@ -37,7 +39,12 @@ def reviewed(result: Result, dataset: Dataset) -> Result:
         result,
         features=features,
         fragile=fragile,
-        notices=[*result.notices, *skew_notices(dataset, kind)],
+        classes=dataset.classes,
+        notices=[
+            *result.notices,
+            *skew_notices(dataset, kind),
+            *class_notices(dataset, settings, result.samples["fitted"].to_numpy()),
+        ],
         warnings=[*result.warnings, *([_fragile_warning(fragile, dataset, kind)] if fragile else [])],
     )
     if dataset.untransformed is None:

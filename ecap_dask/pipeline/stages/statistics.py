@@ -20,6 +20,7 @@ from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
+from ecap_dask.pipeline.stages.classes import check_family
 from ecap_dask.settings import Settings
 
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")
@@ -64,7 +65,7 @@ def column_statistics(
 ) -> list[Statistics]:
     """One read of the matrix serves all responses, and one sweep those with the same samples."""
     matrix = datasets[0].matrix
-    responses = [_response(dataset) for dataset in datasets]
+    responses = [_response(dataset, settings) for dataset in datasets]
     runner.check_workers(matrix)
     _announce_compilation()
     alike: dict[bytes, list[int]] = {}
@@ -110,7 +111,8 @@ def _scan(matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]
     return {f"{name}{i}": getattr(each, name) for i, each in enumerate(found) for name in _SCANNED}
 
 
-def _response(dataset: Dataset) -> Response:
+def _response(dataset: Dataset, settings: Settings) -> Response:
+    check_family(dataset, settings)
     n, forced = len(dataset.y), dataset.covariates.shape[1]
     if n < 1 + forced + _LEAST_DOF:
         beside = f" beside {counted(forced, 'covariate column')}" if forced else ""
@@ -118,6 +120,11 @@ def _response(dataset: Dataset) -> Response:
             f"Too few samples for {dataset.response!r}: {counted(n, 'sample')}, where at least "
             f"{1 + forced + _LEAST_DOF} are needed{beside}. "
             f"Add samples{', or drop covariates' * (forced > 0)}."
+        )
+    if settings.is_binary and np.ptp(dataset.y) == 0:
+        raise NothingToFit(
+            f"The response {dataset.response!r} has only one class among its {counted(n, 'sample')}. "
+            "Give one with cases and controls."
         )
     return project_response(dataset.y, dataset.covariates, dataset.response)
 

@@ -50,7 +50,11 @@ def coefficients(result: FitData) -> Chart | Blank:
             drawn.append(Points(mean[rows], level, colour, hollow=hollow, tips=tips))
             keys.append(Key(CONDITION[kind].capitalize(), colour, "ring" if hollow else "dot"))
             ends += [mean, lower, upper]
-    x = Axis("Coefficient, with its 95% interval", marks.padded(*ends), grid=True)
+    x = Axis(
+        f"{'Log odds ratio' if result.classes else 'Coefficient'}, with its 95% interval",
+        marks.padded(*ends),
+        grid=True,
+    )
     return Chart(title, x, y, drawn, keys, height=max(30 * len(table), 90))
 
 

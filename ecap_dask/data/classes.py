@@ -1,0 +1,108 @@
+"""A response with two classes: from its labels to 0 for a control and 1 for a case."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.missing_codes import Rule
+from ecap_dask.errors import EcapError, NothingToFit
+from ecap_dask.messages import counted, listing, quoted
+
+_CASES = {"case", "cases", "affected", "disease", "diseased", "patient", "tumor", "tumour", "cancer"}
+_CASES |= {"true", "yes", "y", "positive", "pos", "+"}
+_CONTROLS = {"control", "controls", "ctrl", "unaffected", "healthy", "normal"}
+_CONTROLS |= {"false", "no", "negative", "neg", "-"}
+
+
+@dataclass(frozen=True)
+class Classes:
+    control: str
+    case: str
+
+    def __str__(self) -> str:
+        return f"{quoted(self.case)} is the case and {quoted(self.control)} the control"
+
+
+def label_of(value: Any) -> str | None:
+    """As text, in which 1, 1.0 and "1.00" are one label; None for a missing value."""
+    if pd.isna(value):
+        return None
+    number = _number(text := str(value))
+    return f"{number + 0.0:.15g}" if number is not None else text
+
+
+def read_classes(
+    values: np.ndarray, name: str, rule: Rule, case: str | None, plink: bool = False
+) -> tuple[np.ndarray, Classes, list[str]]:
+    """y, shape (n,) with NaN where it is missing, the two classes, and notices.
+
+    ``plink`` says that the labels come from a file in one of PLINK's layouts.
+    """
+    places, distinct = pd.factorize(np.asarray(values, object))
+    labels = [label_of(value) for value in distinct]
+    coded = {label for label in labels if label and rule.is_missing_label(label)}
+    present = {label for label in labels if label} - coded
+    # Elsewhere 0, 1 and 2 may well be three classes.
+    if rule.guess and (plink or "-9" in coded) and {"0", "2"} <= present <= {"0", "1", "2"}:
+        present, coded = present - {"0"}, coded | {"0"}
+    classes = _two_classes(sorted(present, key=_order), name, case)
+    codes = [
+        1.0 if label == classes.case else 0.0 if label == classes.control else np.nan for label in labels
+    ]
+    notices = [f"{quoted(name)}: read {listing(sorted(coded))} as missing."] if coded else []
+    return np.array([*codes, np.nan])[places], classes, notices
+
+
+def _two_classes(labels: list[str], name: str, case: str | None) -> Classes:
+    if len(labels) < 2:
+        found = f"only one class ({quoted(labels[0])})" if labels else "no values"
+        raise NothingToFit(f"The response {quoted(name)} has {found}. Give one with cases and controls.")
+    if len(labels) > 2:
+        raise EcapError(f"Only binary classification is supported. {_too_many(labels, name)}")
+    first, second = labels
+    if case is None:
+        swap = _leaning(first) > _leaning(second)
+    elif (wanted := label_of(case)) in labels:
+        swap = wanted == first
+    else:
+        raise EcapError(
+            f"The case {quoted(case)} is no class of {quoted(name)}. "
+            f"Give {quoted(first)} or {quoted(second)}."
+        )
+    return Classes(second, first) if swap else Classes(first, second)
+
+
+def _too_many(labels: list[str], name: str) -> str:
+    numbers = [_number(label) for label in labels]
+    if None not in numbers and any(number % 1 for number in numbers if number):
+        return (
+            f"The response {quoted(name)} is continuous, with {counted(len(labels), 'value')}. "
+            "Leave out --family binary, or use ECAPRegressor."
+        )
+    cure = f"Merge classes, or leave one out with --na-values {name}:LABEL"
+    if labels == ["0", "1", "2"]:
+        cure = f"If 0 stands for missing, as in PLINK, give --na-values {name}:0"
+    return (
+        f"The response {quoted(name)} has {len(labels):,} classes: {listing(labels)}. "
+        f"{cure}. In Python the argument is na_values."
+    )
+
+
+def _leaning(label: str) -> int:
+    return (label.casefold() in _CASES) - (label.casefold() in _CONTROLS)
+
+
+def _order(label: str) -> tuple[bool, float, str]:
+    number = _number(label)
+    return number is None, number or 0.0, label
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text) if "_" not in text else None
+    except ValueError:
+        return None

@@ -1,0 +1,141 @@
+"""The scikit-learn classifier."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+
+from ecap_dask.data.classes import label_of
+from ecap_dask.estimators.base import Estimator, one_column
+from ecap_dask.functions import complete
+from ecap_dask.results.prediction import NewSamples
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class ECAPClassifier(ClassifierMixin, Estimator):
+    """Bayesian variable selection for logistic regression, with the priors and search of ``ECAPRegressor``.
+
+    Parameters
+    ----------
+    case : the label whose odds are modelled. None takes the one that reads as a case, such as "case" beside
+        "control", and else the one that sorts last.
+
+    The others are those of ``ECAPRegressor``.
+
+    Attributes
+    ----------
+    classes_ : the two labels, sorted; the columns of ``predict_proba`` follow them.
+    case_ : one of the two.
+    selected_, inclusion_probabilities_, credible_sets_ : as for ``ECAPRegressor``.
+    coef_, intercept_ : log odds ratios of ``case_`` per unit of X, shape (p,), and its log odds at X = 0.
+        Predictions average the models' probabilities, so they are not linear in these.
+    lambda_, eta_, seed_ : posterior means, or as given.
+    result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
+    """
+
+    # With metadata routing enabled, a search or a pipeline passes the covariates on unasked.
+    __metadata_request__fit: ClassVar = {"covariates": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__predict_proba: ClassVar = {"covariates": True}
+    __metadata_request__predict_log_proba: ClassVar = {"covariates": True}
+    __metadata_request__decision_function: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
+
+    def __init__(
+        self,
+        *,
+        case: Any = None,
+        n_chains: int = Settings.n_chains,
+        screen: int | None = None,
+        eta: float | str = Settings.eta,
+        lam: float | None = None,
+        g: float | None = None,
+        alpha: float = Settings.alpha,
+        a: float | None = None,
+        c: float = Settings.c,
+        max_size: int | None = None,
+        search: str = Settings.search,
+        rule: str = Settings.rule,
+        fdr: float = Settings.fdr,
+        prediction: str | None = None,
+        missing: str = Settings.missing,
+        na_values: Any = None,
+        memory: int | str = Settings.memory,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        client: Client | None = None,
+    ) -> None:
+        self.case = case
+        self.n_chains = n_chains
+        self.screen = screen
+        self.eta = eta
+        self.lam = lam
+        self.g = g
+        self.alpha = alpha
+        self.a = a
+        self.c = c
+        self.max_size = max_size
+        self.search = search
+        self.rule = rule
+        self.fdr = fdr
+        self.prediction = prediction
+        self.missing = missing
+        self.na_values = na_values
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.client = client
+
+    def fit(self, X: Any, y: Any, covariates: Any = None) -> ECAPClassifier:
+        """X and ``covariates`` are as for ``ECAPRegressor``. y, shape (n,), holds two labels of any type."""
+        classes = self._fit(X, y := one_column(y), covariates, "binary").classes
+        assert classes is not None
+        values = np.asarray(y)
+        first = np.flatnonzero(~pd.Series(values).duplicated())
+        place = {label_of(values[i]): i for i in first}
+        self.classes_ = np.sort(values[[place[classes.control], place[classes.case]]])
+        self.case_ = values[place[classes.case]]
+        return self
+
+    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """The log odds of ``classes_[1]``, as scikit-learn has it, whichever is the case; shape (n,)."""
+        return self._log_odds(self._new_samples(X), covariates)
+
+    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """The probability of each of ``classes_``, shape (n, 2)."""
+        return expit(np.outer(self.decision_function(X, covariates), [-1, 1]))
+
+    def predict_log_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """Shape (n, 2)."""
+        return -np.logaddexp(0, np.outer(self.decision_function(X, covariates), [1, -1]))
+
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """The likelier label, shape (n,). Features are matched by name where both sides have names."""
+        second = self.decision_function(X, covariates) > 0
+        return self.classes_[second.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+        """The accuracy, over the samples of X that y has."""
+        new = self._new_samples(X)
+        observed = new.classes(complete(y))
+        known = ~np.isnan(observed)
+        weights = None if sample_weight is None else new.order.vector(sample_weight, "sample_weight")[known]
+        predicted = self.classes_[(self._log_odds(new, covariates) > 0).astype(int)] == self.case_
+        return float(accuracy_score(observed[known] == 1, predicted[known], sample_weight=weights))
+
+    def _log_odds(self, new: NewSamples, covariates: Any) -> np.ndarray:
+        log_odds = self._forecast(new, covariates, None).log_odds()
+        return log_odds if self.classes_[1] == self.case_ else -log_odds
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

@@ -1,0 +1,1 @@
+"""The logistic likelihood, for a response with two classes."""

@@ -1,0 +1,49 @@
+"""The posterior of the log odds ratios given a model: normal around the mode, on the standardised scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecap_dask.model.logistic.laplace import RESIDUALS, Logistic, fit_afresh, new_room
+from ecap_dask.model.logistic.score import score_residuals, set_shape
+from ecap_dask.model.prior import CONDITION_LIMIT
+
+
+def log_odds_posterior(
+    columns: np.ndarray, models: np.ndarray, likelihood: Logistic, lams: np.ndarray, g: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Modes, shape (models, q + width), and factors F of the covariances F F'. The covariates come first.
+
+    Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g.
+    """
+    q, room = len(likelihood.start), new_room(likelihood, columns, models.shape[1])
+    means = np.zeros((len(models), q + models.shape[1]))
+    factors = np.zeros((*means.shape, means.shape[1]))
+    bases: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+    for row, model in enumerate(models):
+        if (key := model.tobytes()) not in bases:
+            bases[key] = _directions(columns[model[model >= 0]], q)
+        values, d, to_features = bases[key]
+        size, m = to_features.shape
+        room.design[q:m] = to_features[q:, q:].T @ values
+        t = min(g[row] * set_shape(room, q, d, float(lams[row])), likelihood.most_t) if m > q else 1.0
+        fit_afresh(room, likelihood, m, t, t)
+        means[row, :size] = to_features @ room.mode[:m]
+        factors[row, :size, :m] = to_features @ np.linalg.cholesky(room.covariance[:m, :m])
+    return means, factors
+
+
+def _directions(values: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features, the eigenvalues that count, and the map from θ to the coefficients."""
+    d, vectors = np.linalg.eigh(values @ values.T)
+    spanned = d * CONDITION_LIMIT > d.max(initial=0)
+    to_features = np.eye(q + len(d), q + spanned.sum())
+    to_features[q:, q:] = vectors[:, spanned] / np.sqrt(d[spanned])
+    return values, d[spanned], to_features
+
+
+def efficient_residuals(likelihood: Logistic, features: np.ndarray) -> np.ndarray:
+    """Of the model of these padded rows. A column's product with them is its score for entering."""
+    room = new_room(likelihood, features, len(features))
+    score_residuals(room, likelihood, np.arange(len(features), dtype=np.int32))
+    return room.samples[RESIDUALS]

@@ -1,0 +1,183 @@
+"""The log marginal likelihoods of a batch of logistic models, and which features would improve one most.
+
+The prior on coefficients is the Gaussian model's with σ² = 1 and φ = 0: in the eigenbasis of X_S'X_S, the
+variance of the log odds along a direction is g d^(λ+1) Σ d⁻¹ / Σ d^λ. The largest of these, t, is bounded.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ecap_dask.kernels.jit import kernel
+from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, load, splat, store, total
+from ecap_dask.model.gaussian.score import USABLE, decompose
+from ecap_dask.model.gaussian.spectrum import Batch, diagonalise, triangle
+from ecap_dask.model.gram import Residuals
+from ecap_dask.model.logistic.laplace import (
+    RESIDUALS,
+    SKEWS,
+    WEIGHTS,
+    Logistic,
+    Room,
+    fit,
+    fit_afresh,
+    restart,
+    sweep,
+)
+
+
+@kernel
+def logistic_log_marginals(likelihood: Logistic, batch: Batch, size: int, lams: np.ndarray) -> None:
+    """Fill ``batch.log_marginals`` and ``batch.g``. Empty and repeated lanes cost no fit."""
+    room, q = batch.room, len(likelihood.start)
+    _eigenvectors(batch, size)
+    for lane in range(WIDTH):
+        twin = _first_equal_lane(batch, size, lane)
+        if twin < lane or batch.features[0, lane] < 0 or batch.out[USABLE, lane] == 0:
+            for k in range(len(lams)):
+                batch.log_marginals[k, lane] = batch.log_marginals[k, twin] if twin < lane else 0.0
+                batch.g[k, lane] = batch.g[k, twin] if twin < lane else 0.0
+            continue
+        _rotate(batch, size, q, lane)
+        restart(room, likelihood, q + size)
+        value, t, to_t = 0.0, likelihood.most_t, 1.0
+        for k in range(len(lams)):
+            if k == 0 or size > 1:  # λ does nothing to a single feature
+                to_t = set_shape(room, q, batch.eigenvalues[:size, lane], lams[k])
+                least, most = limits(likelihood, likelihood.g, to_t)
+                value, t = fit(room, likelihood, q + size, t, least, most)
+            batch.log_marginals[k, lane], batch.g[k, lane] = value, t / to_t
+
+
+@kernel
+def limits(likelihood: Logistic, g: float, to_t: float) -> tuple[float, float]:
+    """Of t."""
+    given = min(g * to_t, likelihood.most_t)
+    return (0.0, likelihood.most_t) if g < 0 else (given, given)
+
+
+@kernel
+def set_shape(room: Room, q: int, eigenvalues: np.ndarray, lam: float) -> float:
+    """Fill in w, and return t / g."""
+    trace, powers, largest = 0.0, 0.0, 0.0
+    for i in range(len(eigenvalues)):
+        power = eigenvalues[i] ** lam
+        room.shape[q + i] = power * eigenvalues[i]
+        trace, powers, largest = trace + 1.0 / eigenvalues[i], powers + power, max(largest, room.shape[q + i])
+    for i in range(len(eigenvalues)):
+        room.shape[q + i] /= largest
+    return largest * trace / powers
+
+
+@kernel
+def _first_equal_lane(batch: Batch, size: int, lane: int) -> int:
+    for other in range(lane):
+        same = True
+        for i in range(size):
+            same &= batch.features[i, other] == batch.features[i, lane]
+        if same:
+            return other
+    return lane
+
+
+@kernel
+def _eigenvectors(batch: Batch, size: int) -> None:
+    """``diagonalise`` turns one vector into the eigenbasis, so it runs once for each unit vector."""
+    room, entries = batch.room, triangle(size, 0) * WIDTH
+    for at in range(0, entries, WIDTH):
+        store(room.gram, at, load(batch.gram, at))
+    for feature in range(size):
+        for i in range(size):
+            store(batch.xy, i * WIDTH, 1.0 if i == feature else 0.0)
+        diagonalise(batch, size)
+        for i in range(size):
+            store(room.vectors, (feature * len(room.vectors) + i) * WIDTH, load(batch.xy, i * WIDTH))
+        for at in range(0, entries, WIDTH):
+            store(batch.gram, at, load(room.gram, at))
+    decompose(batch, size)
+
+
+@kernel
+def _rotate(batch: Batch, size: int, q: int, lane: int) -> None:
+    """Write a lane's orthonormal directions into the design."""
+    room, length = batch.room, batch.room.design.shape[1]
+    for i in range(size):
+        row, scale = (q + i) * length, 1.0 / math.sqrt(batch.eigenvalues[i, lane])
+        for j in range(size):
+            start, weight = int(batch.features[j, lane]) * length, room.vectors[j, i, lane] * scale
+            for at in range(0, length, WIDTH):
+                so_far = load(room.design, row + at) if j else splat(0.0)
+                store(room.design, row + at, so_far + load(room.columns, start + at) * weight)
+
+
+@kernel
+def score_residuals(room: Room, likelihood: Logistic, model: np.ndarray) -> None:
+    """Fit a model at λ = −1, and leave the residuals whose products with a column are its efficient score."""
+    q, design, length = len(likelihood.start), room.design, room.design.shape[1]
+    m = q + len(model)
+    for i in range(q, m):  # Gram–Schmidt
+        room.shape[i] = 1.0
+        for at in range(0, length, WIDTH):
+            store(design, i * length + at, load(room.columns, model[i - q] * length + at))
+        for j in range(q, i + 1):
+            along = dot(design, i, j)
+            along = along if j < i else 1.0 - 1.0 / math.sqrt(max(along, 1e-12))
+            for at in range(0, length, WIDTH):
+                rest = load(design, i * length + at) - load(design, j * length + at) * along
+                store(design, i * length + at, rest)
+    fit_afresh(room, likelihood, m, 0.0, likelihood.most_t)
+    # The prior keeps the model's own scores from zero. Near-copies of its features would inherit them.
+    for i in range(m):
+        for j in range(m):
+            room.partial[i, j] = room.information[i, j]
+    for i in range(m):
+        sweep(room.partial, m, i, 1e6 * likelihood.covariate_variance)
+    for i in range(m):
+        step = 0.0
+        for j in range(m):
+            step += room.partial[i, j] * room.gradient[j]
+        for at in range(0, length, WIDTH):
+            change = load(room.samples, WEIGHTS * length + at) * load(design, i * length + at) * step
+            store(room.samples, RESIDUALS * length + at, load(room.samples, RESIDUALS * length + at) - change)
+
+
+@kernel
+def logistic_products(
+    likelihood: Logistic, batch: Batch, residuals: Residuals, rough: np.ndarray, model: np.ndarray
+) -> None:
+    """Put score statistics in the place of the least-squares gains of ``residuals``.
+
+    The score is exact. Its variance takes the mean working weight for every sample, so that the cached Gram
+    columns give it.
+    """
+    score_residuals(batch.room, likelihood, model)
+    if len(rough):
+        _score_statistics(batch.room, rough, residuals)
+    else:
+        _score_statistics(batch.room, batch.room.columns, residuals)
+
+
+@kernel
+def _score_statistics(room: Room, columns: np.ndarray, residuals: Residuals) -> None:
+    """A few carriers in a rare class have a score far above their evidence. Bernstein's bound corrects it."""
+    length, weight = columns.shape[1], max(room.information[0, 0], 1e-12)
+    deviance = max(-2.0 * room.log_likelihood[0], 1e-6)
+    for j in range(len(columns)):
+        along, cubes = splat(0.0), splat(0.0)
+        for at in range(0, length, WIDTH):
+            value = load(columns, j * length + at)
+            along += value * load(room.samples, RESIDUALS * length + at)
+            cubes += value * value * (value * load(room.samples, SKEWS * length + at))
+        score = total(along)
+        damping = 1.0 + max(score * total(cubes) / (3.0 * weight * weight), 0.0)
+        square = score * score / (weight * damping)
+        # No feature can remove more than the deviance that is left.
+        most = deviance * max(residuals.residual_squares[j], 1e-12)
+        residuals.residual_products[j] = math.sqrt(square / math.sqrt(1.0 + (square / most) ** 2))
+
+
+@kernel
+def logistic_gain(likelihood: Logistic, gain: Lanes, rss: float, trust: float) -> Lanes:
+    return gain * (trust / likelihood.alpha)

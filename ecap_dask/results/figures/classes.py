@@ -1,0 +1,61 @@
+"""Figures for two classes: of a fit's own samples, or of held-out ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecap_dask.results import class_scores
+from ecap_dask.results.fields import CvData, FitData
+from ecap_dask.results.figures import marks
+from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
+
+_MOST_STEPS = 400
+_DIAGONAL = Segments(0, 0, 1, 1, marks.GREY, dashed=True)
+_Z = 1.96
+
+
+def roc(outcome: FitData | CvData) -> Chart | Blank:
+    title, observed, predicted = _probabilities("ROC curve", outcome)
+    if not outcome.classes or np.ptp(observed) == 0:
+        return Blank(title, "It needs samples of two classes.")
+    x, y = class_scores.roc(observed, predicted)
+    kept = np.unique(np.searchsorted(x + y, np.linspace(0, 2, _MOST_STEPS)))
+    x, y = x[kept], y[kept]
+    drawn: list[Mark] = [
+        _DIAGONAL,
+        Segments(x[:-1], y[:-1], x[1:], y[1:], marks.BLUE, 2),
+        Note(0.95, 0.08, f"AUC {class_scores.auc(observed, predicted):.3f}", align="right"),
+    ]
+    across = Axis("Share of controls called cases", padded(0, 1), grid=True)
+    return Chart(title, across, Axis("Share of cases found", padded(0, 1), grid=True), drawn)
+
+
+def calibration(outcome: FitData | CvData) -> Chart | Blank:
+    title, observed, predicted = _probabilities("Calibration", outcome)
+    if not outcome.classes:
+        return Blank(title, "It needs samples of two classes.")
+    # Repeated splits hold a sample out several times, which makes the shares no surer.
+    repeats = len(observed) / outcome.predictions["sample"].nunique() if isinstance(outcome, CvData) else 1
+    count = int(np.clip(len(observed) / repeats // 15, 2, 10))
+    edges = np.quantile(predicted, np.arange(1, count) / count)
+    bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]
+    sizes = np.bincount(bins)
+    x, y, n = np.bincount(bins, predicted) / sizes, np.bincount(bins, observed) / sizes, sizes / repeats
+    centre = (n * y + _Z**2 / 2) / (n + _Z**2)  # Wilson's interval
+    half = _Z * np.sqrt(n * y * (1 - y) + _Z**2 / 4) / (n + _Z**2)
+    tips = [f"{share:.0%} cases among {size:,}" for share, size in zip(y, sizes, strict=True)]
+    drawn: list[Mark] = [
+        _DIAGONAL,
+        Segments(x, centre - half, x, centre + half, marks.SKY, 2),
+        Points(x, y, marks.BLUE, 4, tips=tips),
+    ]
+    across = Axis("Predicted probability of a case", padded(0, 1), grid=True)
+    return Chart(title, across, Axis("Share of cases", padded(0, 1), grid=True), drawn)
+
+
+def _probabilities(title: str, outcome: FitData | CvData) -> tuple[str, np.ndarray, np.ndarray]:
+    if isinstance(outcome, CvData):
+        kind, values = "held-out", outcome.predictions[["observed", "predicted"]].to_numpy()
+    else:
+        kind, values = "training", outcome.samples[["observed", "fitted"]].to_numpy()
+    return f"{title}, {kind} samples", values[:, 0], values[:, 1]

@@ -1,0 +1,106 @@
+"""The logistic score against numerical integration, and against a plain Laplace approximation."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from ecap_dask.model.columns import pad_rows, project_response, standardise
+from ecap_dask.model.logistic.coefficients import efficient_residuals
+from ecap_dask.model.score import marginals
+from ecap_dask.model.subsets import stack_models
+from ecap_dask.pipeline.presets import make_prior
+from ecap_dask.settings import Settings
+from tests import logistic
+from tests.logistic import integral, labelled_data, laplace, log_factor
+from tests.reference import LAMBDAS
+
+
+def prepared(X, y, covariates=None, **settings):
+    response = project_response(y, np.empty((len(y), 0)) if covariates is None else covariates)
+    columns = pad_rows(X.T)
+    standardise(columns, response.basis)
+    return columns, make_prior(Settings(family="binary", **settings), response, X.shape[1], None)
+
+
+def scores(X, y, models, covariates=None, **settings):
+    """log m and g, each of shape (models, λ)."""
+    columns, prior = prepared(X, y, covariates, **settings)
+    models = stack_models(np.array([model], np.int32) for model in models)
+    found = marginals(columns, np.zeros(len(columns)), models, prior)
+    return found.log_joint - prior.log_lam_weights, found.g
+
+
+@pytest.mark.parametrize("model", [[0], [4], [0, 1], [3, 4]])
+@pytest.mark.parametrize("g", [None, 60.0])
+def test_the_score_is_the_integral(model, g):
+    X, y = labelled_data(0)
+    (found,), (used,) = scores(X, y, [model], g=g)
+    for k in (0, 2, 4):
+        assert found[k] == pytest.approx(log_factor(integral, X, y, model, LAMBDAS[k], used[k]), abs=0.05)
+
+
+def awkward(name):
+    X, y = labelled_data(1, n=60)
+    if name == "separation":
+        y = (X[:, 0] > np.median(X[:, 0])).astype(float)
+    else:
+        y = (X[:, 0] + 3 * X[:, 5] >= np.sort(X[:, 0] + 3 * X[:, 5])[-3]).astype(float)
+    if name == "single carrier":
+        X[:, 0] = np.arange(60) == y.argmax()
+    return X, y
+
+
+@pytest.mark.parametrize("name", ["separation", "rare class", "single carrier"])
+@pytest.mark.parametrize("model", [[0], [0, 1]])
+def test_the_score_stays_near_the_integral_where_the_likelihood_has_no_maximum(name, model):
+    X, y = awkward(name)
+    (found,), (used,) = scores(X, y, [model])
+    for k in (0, 2, 4):
+        assert found[k] == pytest.approx(log_factor(integral, X, y, model, LAMBDAS[k], used[k]), abs=0.5)
+
+
+def test_a_single_carrier_is_worth_no_more_than_one_sample():
+    X, y = awkward("single carrier")
+    assert 0 < scores(X, y, [[0]])[0].max() < -np.log(y.mean())
+
+
+@pytest.mark.parametrize("shift", [0.0, -2.5])
+def test_larger_models_with_covariates_have_the_best_g_and_its_laplace_value(shift):
+    X, y = labelled_data(2, n=150, p=12, rho=0.8, coef=(2.0, -1.0, 0.0, 1.0), shift=shift)
+    covariates = np.column_stack([X[:, 3] + np.random.default_rng(0).normal(size=150), np.arange(150) % 2])
+    models = [[5], [0, 1, 3], [7, 2, 9], [0, 1, 2, 3, 8], list(range(11))]
+    for model, found, used in zip(models, *scores(X, y, models, covariates), strict=True):
+        for value, lam, g in zip(found, LAMBDAS, used, strict=True):
+            at, *beside = (log_factor(laplace, X, y, model, lam, g * f, covariates) for f in (1, 0.6, 1.6))
+            assert value == pytest.approx(at, abs=0.03)
+            assert value > max(beside) - 0.15
+
+
+def test_a_score_depends_on_no_order_no_companion_and_no_choice_of_the_case():
+    X, y = labelled_data(3, p=9)
+    X[:, 8] = X[:, 0] + X[:, 1]
+    together = scores(X, y, [[0, 1, 8], [4, 5, 6], [2, 0, 1], [4, 5, 6], [1, 2, 0]])[0]
+    assert (together[0] == -np.inf).all()
+    np.testing.assert_array_equal(together[1], together[3])
+    np.testing.assert_array_equal(together[2], scores(X, y, [[2, 0, 1]])[0][0])
+    np.testing.assert_allclose(together[2], together[4], atol=1e-8)
+    np.testing.assert_allclose(
+        together[1:], scores(X, 1 - y, [[4, 5, 6], [2, 0, 1]])[0][[0, 1, 0, 1]], atol=1e-8
+    )
+
+
+def test_many_samples_do_not_overflow():
+    X, y = labelled_data(4, n=20_000, p=2, coef=(0.1,))
+    assert scores(X, y, [[0, 1]], lam=0, g=300.0)[0][0, 0] == pytest.approx(
+        log_factor(laplace, X, y, [0, 1], 0, 300.0), abs=0.01
+    )
+
+
+def test_additions_are_ranked_by_the_score_test():
+    X, y = labelled_data(5, n=600, coef=(1.5, -1.0, 0.5))
+    columns, prior = prepared(X, y)
+    design = np.column_stack([np.ones(600), X[:, :2]])
+    wide = 1e3 * np.linalg.qr(design)[0] * np.sqrt(600)
+    residuals = y - expit(wide @ logistic.mode(wide, y)[0])  # at the maximum of the likelihood
+    found = columns @ efficient_residuals(prior.likelihood, columns[:2])
+    np.testing.assert_allclose(found, columns[:, :600] @ residuals, atol=0.02)
