@@ -26,7 +26,7 @@ def points(ax):
 @pytest.mark.parametrize("case", [{}, {"response": "noise"}, {"lam": 0.5, "n_chains": 1}])
 def test_every_plot_draws_on_the_given_axis(case):
     figure = Figure()
-    for name, ax in zip(OF_A_FIT, figure.subplots(2, 4).flat, strict=True):
+    for name, ax in zip(OF_A_FIT, figure.subplots(2, len(OF_A_FIT) // 2).flat, strict=True):
         assert getattr(plots, name)(fitted(**case), ax=ax) is ax
         assert ax.get_title("left")
     figure.savefig(io.BytesIO(), format="svg")  # mathtext would fail here, on the name that is not valid
