@@ -23,6 +23,9 @@ PLANTINGS = {
     "n3finemapping, three weak": ("n3finemapping", np.array([0.3, -0.3, 0.3])),
     "n3finemapping, noise": ("n3finemapping", np.zeros(0)),
 }
+SCATTERED = "Case 1, random features and signs"
+MODULES = {"mouse_liver, module": "mouse_liver", "riboflavin, module": "riboflavin"}
+SMALL_NOISE = {"Noise, p = 10": 10, "Noise, p = 20": 20}
 
 
 @cache
@@ -38,12 +41,46 @@ def public(folder: Path, name: str) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def scenario(name: str, number: int, seed: int, folder: Path) -> Simulation:
-    """Data set ``number`` of one of ``CASES`` or ``PLANTINGS``."""
+    """Data set ``number`` of one of the scenarios named above."""
     rng = np.random.default_rng([seed, zlib.crc32(name.encode()), number])
     if name in CASES:
         return simulate(CASES.index(name) + 1, int(rng.integers(2**63)))
+    if name == SCATTERED:
+        X, _, coef = simulate(1, int(rng.integers(2**63)))
+        coef = rng.permutation(coef) * rng.choice([-1, 1], len(coef))
+        return Simulation(X, X @ coef + rng.normal(size=len(X)), coef)
+    if name in MODULES:
+        return _module(public(folder, MODULES[name])[0], rng)
+    if name in SMALL_NOISE:
+        return Simulation(
+            rng.normal(size=(60, SMALL_NOISE[name])), rng.normal(size=60), np.zeros(SMALL_NOISE[name])
+        )
     matrix, effects = PLANTINGS[name]
     return plant(public(folder, matrix)[0], effects, rng)
+
+
+def _module(X: np.ndarray, rng: np.random.Generator) -> Simulation:
+    """A random gene and the four most correlated with it, each with an effect of one along that gene."""
+    Z = (X - X.mean(axis=0)) / X.std(axis=0)
+    correlations = Z[:, rng.integers(X.shape[1])] @ Z
+    genes, coef = np.argsort(-np.abs(correlations))[:5], np.zeros(X.shape[1])
+    signs = np.sign(correlations[genes])
+    coef[genes] = signs / X[:, genes].std(axis=0)
+    return Simulation(X, Z[:, genes] @ signs + rng.normal(size=len(X)), coef)
+
+
+def polygenic_mice(number: int, seed: int, folder: Path) -> tuple[Simulation, np.ndarray]:
+    """Three markers of 3% of the variance each and a polygenic 40%, all on odd chromosomes; and their mask."""
+    X, rng = public(folder, "bglr_mice")[0], np.random.default_rng([seed, zlib.crc32(b"bglr_mice"), number])
+    chromosomes = pd.to_numeric(
+        pd.read_csv(folder / "bglr_mice" / "features.csv")["chr"], errors="coerce"
+    )
+    odd, spread = (chromosomes % 2 == 1).to_numpy(), X.std(axis=0)
+    markers, coef = rng.choice(np.flatnonzero(odd), 3, replace=False), np.zeros(X.shape[1])
+    coef[markers] = rng.choice([-1, 1], 3) * np.sqrt(0.03) / spread[markers]
+    background = X @ (odd * rng.normal(size=len(odd)) / spread)
+    y = X @ coef + background * np.sqrt(0.4) / background.std() + np.sqrt(0.51) * rng.normal(size=len(X))
+    return Simulation(X, y, coef), odd
 
 
 def genotypes(rng: np.random.Generator, n: int, p: int) -> np.ndarray:

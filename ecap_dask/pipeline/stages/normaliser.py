@@ -32,7 +32,10 @@ _TASK_OPERATIONS = 5e9
 
 def candidates_of(problem: Problem) -> Candidates:
     space = problem.space
-    return Candidates(space.columns[: space.n_groups].astype(np.float32), space.copies)
+    columns = space.columns[: space.n_groups]
+    if len(columns) < min(columns.shape[1] // 2, 1000):  # the same correlations, from shorter vectors
+        columns = np.linalg.qr(columns.T, mode="r").T
+    return Candidates(np.ascontiguousarray(columns, np.float32), space.copies)
 
 
 def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) -> np.ndarray:
@@ -85,7 +88,12 @@ def _estimate(problem: Problem, neighbours: np.ndarray, sizes: int, etas: tuple[
 
 def _particles(p: int, eta: float) -> int:
     """The estimate varies most at a large η, and particles are cheap among few columns."""
-    return min(max(4000 // p, 8), 128) * (24 if eta > 12 else 8 if eta > 8 else 3 if eta > 3 else 1)
+    return min(
+        max(4000 // p, 8)
+        * (24 if eta > 12 else 8 if eta > 8 else 3 if eta > 3 else 1)
+        * (4 if p < 100 else 1),
+        2048,
+    )
 
 
 def _rng(*key: int) -> np.random.Generator:
