@@ -40,11 +40,11 @@ def public(folder: Path, name: str) -> tuple[np.ndarray, pd.DataFrame]:
     return matrix.take_floats(np.arange(matrix.shape[1])), table.loc[:, ~table.columns.duplicated()]
 
 
-def scenario(name: str, number: int, seed: int, folder: Path) -> Simulation:
+def scenario(name: str, number: int, seed: int, folder: Path, n: int = 100) -> Simulation:
     """Data set ``number`` of one of the scenarios named above."""
     rng = np.random.default_rng([seed, zlib.crc32(name.encode()), number])
     if name in CASES:
-        return simulate(CASES.index(name) + 1, int(rng.integers(2**63)))
+        return simulate(CASES.index(name) + 1, int(rng.integers(2**63)), n)
     if name == SCATTERED:
         X, _, coef = simulate(1, int(rng.integers(2**63)))
         coef = rng.permutation(coef) * rng.choice([-1, 1], len(coef))
@@ -72,9 +72,7 @@ def _module(X: np.ndarray, rng: np.random.Generator) -> Simulation:
 def polygenic_mice(number: int, seed: int, folder: Path) -> tuple[Simulation, np.ndarray]:
     """Three markers of 3% of the variance each and a polygenic 40%, all on odd chromosomes; and their mask."""
     X, rng = public(folder, "bglr_mice")[0], np.random.default_rng([seed, zlib.crc32(b"bglr_mice"), number])
-    chromosomes = pd.to_numeric(
-        pd.read_csv(folder / "bglr_mice" / "features.csv")["chr"], errors="coerce"
-    )
+    chromosomes = pd.to_numeric(pd.read_csv(folder / "bglr_mice" / "features.csv")["chr"], errors="coerce")
     odd, spread = (chromosomes % 2 == 1).to_numpy(), X.std(axis=0)
     markers, coef = rng.choice(np.flatnonzero(odd), 3, replace=False), np.zeros(X.shape[1])
     coef[markers] = rng.choice([-1, 1], 3) * np.sqrt(0.03) / spread[markers]

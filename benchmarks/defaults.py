@@ -1,4 +1,4 @@
-"""The evidence for the defaults: one change at a time, and the spread of λ̂ over seeds.
+"""The evidence for the defaults: one change at a time.
 
 python -m benchmarks.defaults [--repeats 50]
 
@@ -7,42 +7,22 @@ This is the place for tuning, so its data come from another seed than those of t
 
 from __future__ import annotations
 
-from pathlib import Path
+import math
 from typing import Any
 
-import numpy as np
-
 from benchmarks import study
-from benchmarks.datasets import CASES, scenario
+from benchmarks.datasets import CASES
 from benchmarks.planted import search
-from ecap_dask.execution.tasks import Arrays
 
 CHANGES: dict[str, dict[str, Any]] = {
     "The defaults": {},
-    "σ² from the adaptive lasso": {"sigma2": "lasso"},
-    "φ = 0.7": {"phi": 0.7},
-    "a = 0.2": {"a": 0.2},
-    "λ = 0": {"lam": 0.0},
-    "The paper preset, one chain": study.AS_IN_THE_PAPER,
+    "η = 0": {"eta": 0},
+    "No background": {"background": "none"},
+    "φ = 0.35": {"phi": 0.35},
+    "Every feature costs 0.3": {"a": 0.0, "c": math.exp(0.3)},
+    "Every feature costs 0.8": {"a": 0.0, "c": math.exp(0.8)},
 }
-MEASURES = {
-    CASES[0]: "f1",
-    **dict.fromkeys([*CASES[1:], "mouse_liver, five"], "exact"),
-    "mouse_liver, noise": "false",
-}
-_SEEDS = 6
-
-
-def spread(case: str, seed: int, preset: str, number: int) -> Arrays:
-    X, y, _ = scenario(case, number, seed, Path())
-    fits = [study.fit(X, y, own, preset=preset, n_chains=1).result_ for own in range(_SEEDS)]
-    curves = [each.lambda_curve for each in fits if each.lambda_curve]
-    return {
-        "sd": np.array(np.std([each.lam for each in fits], ddof=1)),
-        "edge": np.array([curve.at_edge for curve in curves]),
-        "effective": np.array([curve.effective_sample_size for curve in curves]),
-        "sampled": np.array([curve.sampled_share for curve in curves]),
-    }
+MEASURES = {**dict.fromkeys([CASES[0], CASES[1], CASES[4]], "exact"), "Noise, p = 10": "false"}
 
 
 def main() -> None:
@@ -56,18 +36,9 @@ def main() -> None:
         )
         return [change, *(study.mean(values, 2) for values in found)]
 
-    def stability(case: str, preset: str) -> list[str]:
-        found = study.repeat(runner, spread, max(options.repeats // 10, 1), case, options.seed, preset)
-        figures = found["sd"].mean(), found["sd"].max(), found["edge"].mean(), np.median(found["sampled"])
-        return [case, preset, *(f"{value:.3f}" for value in figures), f"{np.median(found['effective']):.1f}"]
-
     with study.running(options) as runner:
         study.print_table(
             ["Change", *(f"{name}: {key}" for name, key in MEASURES.items())], map(changed, CHANGES)
-        )
-        study.print_table(
-            ["Data", "Preset", "Mean sd of λ̂", "Largest", "At the edge", "Share sampled", "Effective draws"],
-            (stability(CASES[case - 1], preset) for preset in ("default", "paper") for case in (2, 3, 5)),
         )
 
 

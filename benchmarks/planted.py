@@ -1,55 +1,58 @@
 """Planted responses and pure noise on real matrices: recovery, calibration and coverage.
 
-python -m benchmarks.planted [--repeats 200]
+python -m benchmarks.planted [--repeats 200] [--released CHECKOUT] [--only PART...]
 """
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import study
-from benchmarks.datasets import PLANTINGS, scenario
+from benchmarks import released, study
+from benchmarks.datasets import MODULES, PLANTINGS, SMALL_NOISE, scenario
+from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.posterior.selection import at_false_discovery_rate
 
-BINS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
-CHAINS = (1, 4, 32, 128)
-SEARCHED = ("mouse_liver, five", "n3finemapping, five")
-_HELD_OUT = 5
+BINS = (0.01, 0.1, 0.5, 0.9, 1.0)
 
 
 def assess(name: str, seed: int, folder: Path, number: int) -> Arrays:
     X, y, coef = scenario(name, number, seed, folder)
     found = study.fit(X, y, number)
-    pips, sets = found.inclusion_probabilities_, found.credible_sets_
-    at_fdr = np.flatnonzero(at_false_discovery_rate(pips, 0.05))
-    # A second fit without a few samples, so that the intervals are for rows of X that it never saw.
-    test = np.random.default_rng([seed, number]).permutation(len(y)) < _HELD_OUT
-    lower, upper = study.fit(X[~test], y[~test], number).predict_interval(X[test]).T
-    features = found.result_.features[coef != 0]
-    return study.recovery(found.selected_, coef) | {
+    pips, features, true = found.inclusion_probabilities_, found.result_.features[coef != 0], coef[coef != 0]
+    return {
+        **study.recovery(found.selected_, coef),
+        **_sets(found.credible_sets_, coef),
         "pips": pips[pips > BINS[0]],
         "true": coef[pips > BINS[0]] != 0,
-        "set_covers": np.array([coef[members].any() for members in sets], bool),
-        "set_size": np.array([len(members) for members in sets]),
-        "in_a_set": features["credible_set"].to_numpy() >= 0,
         "coef_covered": (
-            (features["lower_average"] <= coef[coef != 0]) & (coef[coef != 0] <= features["upper_average"])
+            (features["lower_average"] <= true) & (true <= features["upper_average"])
         ).to_numpy(),
-        "predicted": np.mean((lower <= y[test]) & (y[test] <= upper)),
-        "false_share": np.array(np.count_nonzero(coef[at_fdr] == 0) / max(len(at_fdr), 1)),
+        "squared_error": ((pips - (coef != 0)) ** 2).sum(),
+        "warned": np.array(study.wants_chains(found)),
+    }
+
+
+def assess_released(name: str, seed: int, folder: Path, checkout: Path, number: int) -> Arrays:
+    X, y, coef = scenario(name, number, seed, folder)
+    found = released.fit(checkout, X, y, number)
+    return {**_sets(found.sets, coef), "squared_error": ((found.pips - (coef != 0)) ** 2).sum()}
+
+
+def _sets(sets: list[np.ndarray], coef: np.ndarray) -> Arrays:
+    return {
+        "set_covers": np.array([coef[members].any() for members in sets], bool),
+        "in_a_set": np.isin(np.flatnonzero(coef), np.concatenate([[], *sets])),
     }
 
 
 def search(name: str, seed: int, folder: Path, settings: dict, number: int) -> Arrays:
     X, y, coef = scenario(name, number, seed, folder)
-    found = study.fit(X, y, number, **settings)
-    warned = any("More chains" in warning for warning in found.result_.warnings)
-    return study.recovery(found.selected_, coef) | {"warned": np.array(warned)}
+    return study.recovery(study.fit(X, y, number, **settings).selected_, coef)
 
 
 def calibration(outcomes: dict[str, Arrays]) -> Iterator[list[str]]:
@@ -67,78 +70,59 @@ def calibration(outcomes: dict[str, Arrays]) -> Iterator[list[str]]:
         yield row
 
 
-def main() -> None:
-    options = study.parser(__doc__, repeats=200).parse_args()
-    data = options.seed, options.data
-    with study.running(options) as runner:
-        outcomes = {name: study.repeat(runner, assess, options.repeats, name, *data) for name in PLANTINGS}
-        study.print_table(
-            [
-                "Matrix, effects",
-                "Exact recovery",
-                "False features",
-                "True among those above 0.9",
-                "False share at FDR 0.05",
-            ],
-            (
-                [
-                    name,
-                    *map(study.mean, (o["exact"], o["false"], o["true"][o["pips"] > 0.9], o["false_share"])),
-                ]
-                for name, o in outcomes.items()
-            ),
-        )
-        keys = ("set_covers", "in_a_set", "coef_covered", "predicted")
-        study.print_table(
-            [
-                "Matrix, effects",
-                "Sets",
-                "Median size",
-                "Sets that hold a true feature",
-                "True features in a set",
-                "Coefficient intervals",
-                "Predictive intervals",
-            ],
-            (
-                [
-                    name,
-                    len(sizes := o["set_size"]),
-                    f"{np.median(sizes):g}" if len(sizes) else "",
-                    *(study.mean(o[key]) for key in keys),
-                ]
-                for name, o in outcomes.items()
-            ),
-        )
-        columns = [
-            "mouse_liver: features",
-            "Mean probability",
-            "Share true",
-            "n3finemapping: features",
-            "Mean probability",
-            "Share true",
-        ]
-        study.print_table(["Probability", *columns], calibration(outcomes))
+def planted(options: argparse.Namespace, runner: Runner) -> None:
+    data, outcomes = (options.seed, options.data), {}
+    columns = {
+        "exact": "Exact recovery",
+        "false": "False features",
+        "set_covers": "Sets that hold a true feature",
+        "in_a_set": "True features in a set",
+        "coef_covered": "Coefficient intervals",
+        "warned": "Warned",
+    }
 
-        def by_chains(chains: int) -> list[str]:
-            row = [str(chains)]
-            for name, fixed in ((SEARCHED[0], {"lam": 0.0}), (SEARCHED[0], {}), (SEARCHED[1], {})):
-                found = study.repeat(
-                    runner, search, options.repeats, name, *data, {"n_chains": chains, **fixed}
-                )
-                row += [study.mean(found["exact"]), f"{found['warned'].mean():.2f}"]
-            return row
+    def rows() -> Iterator[list[str]]:
+        for name in PLANTINGS:
+            found = outcomes[name] = study.repeat(runner, assess, options.repeats, name, *data)
+            yield [name, *(study.mean(found[key]) for key in columns)]
+            if options.released and name.startswith("n3") and len(found["in_a_set"]):
+                old = study.repeat(runner, assess_released, options.repeats, name, *data, options.released)
+                yield ["The same, released", *(study.mean(old[key]) if key in old else "" for key in columns)]
 
-        header = [
-            "Chains",
-            "mouse_liver, λ = 0",
-            "Warned",
-            "mouse_liver",
-            "Warned",
-            "n3finemapping",
-            "Warned",
+    study.print_table(["Matrix, effects", *columns.values()], rows())
+    header = [
+        text
+        for name in ("mouse_liver", "n3finemapping")
+        for text in (f"{name}: features", "Mean probability", "Share true")
+    ]
+    study.print_table(["Probability", *header], calibration(outcomes))
+
+
+def modules(options: argparse.Namespace, runner: Runner) -> None:
+    def row(name: str) -> list[str]:
+        shared = options.repeats // 5, name, options.seed, options.data
+        errors = study.repeat(runner, assess, *shared)["squared_error"]
+        if not options.released:
+            return [name, study.mean(errors, 2), "", ""]
+        old = study.repeat(runner, assess_released, *shared, options.released)["squared_error"]
+        return [name, study.mean(errors, 2), study.mean(old, 2), study.ratio(errors, old)]
+
+    study.print_table(["Matrix", "Summed squared error", "Released", "Ratio"], map(row, MODULES))
+
+
+def noise(options: argparse.Namespace, runner: Runner) -> None:
+    def row(name: str, screen: int | None, repeats: int) -> list[str]:
+        found = study.repeat(runner, search, repeats, name, options.seed, options.data, {"screen": screen})
+        return [
+            name + (f", screened to {screen}" if screen else ""),
+            str(repeats),
+            study.mean(found["false"]),
         ]
-        study.print_table(header, map(by_chains, CHAINS))
+
+    kinds = [(name, None, 5 * options.repeats // 2) for name in SMALL_NOISE]
+    screened = [("mouse_liver, noise", screen, options.repeats) for screen in (20, 200)]
+    study.print_table(["Data", "Fits", "False features"], (row(*kind) for kind in [*kinds, *screened]))
 
 
 if __name__ == "__main__":
-    main()
+    study.run_parts(__doc__, 200, planted, modules, noise)

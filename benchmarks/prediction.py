@@ -1,6 +1,6 @@
-"""Prediction on real data: ten-fold error against LassoCV, and the protocol of the paper's Table 2.
+"""Prediction on real data: ten-fold error against the lasso and ridge regression, and the paper's Table 2.
 
-python -m benchmarks.prediction [--repeats 5] [--splits 100]
+python -m benchmarks.prediction [--repeats 1] [--released CHECKOUT] [--only PART...]
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ from sklearn.linear_model import LassoCV, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import study
+from benchmarks import released, study
 from benchmarks.datasets import public
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.pipeline.cv import cross_validate, draw_splits
+from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.settings import Settings
 
 SPARSE = [
@@ -29,50 +29,53 @@ SPARSE = [
     ("mouse_liver", "SCD1"),
     ("riboflavin", "q_RIBFLV"),
 ]
-DENSE = [("wheat", "yield_env1")]
+DENSE = [("wheat", f"yield_env{number}") for number in (1, 2, 4, 5)]
+_TABLE2_SPLITS = 100
 
 
-def penalised(folder: Path, name: str, response: str, test: np.ndarray) -> Arrays:
-    """Squared errors of lasso on raw and on standardised columns, and of ridge."""
+def squared_errors(folder: Path, name: str, response: str, checkout: Path | None, test: np.ndarray) -> Arrays:
+    """The lasso and ridge regression get columns standardised within the training samples."""
     X, table = public(folder, name)
     y, train = table[response].to_numpy(), np.delete(np.arange(len(X)), test)
-    models = {
-        "raw": LassoCV(cv=5),
-        "standardised": make_pipeline(StandardScaler(), LassoCV(cv=5)),
-        "ridge": make_pipeline(StandardScaler(), RidgeCV(np.logspace(0, 6, 25))),
-    }
+    found = study.fit(X[train], y[train], int(test[0]))
+    predicted, (lower, upper) = {"ECAP": found.predict(X[test])}, found.predict_interval(X[test]).T
+    if checkout:
+        predicted["Released"] = released.fit(checkout, X[train], y[train], int(test[0]), X[test]).predicted
     with warnings.catch_warnings(action="ignore"):
-        return {
-            key: (y[test] - model.fit(X[train], y[train]).predict(X[test])) ** 2
-            for key, model in models.items()
-        }
+        for key, model in {"LassoCV": LassoCV(cv=5), "Ridge": RidgeCV(np.logspace(0, 6, 25))}.items():
+            predicted[key] = make_pipeline(StandardScaler(), model).fit(X[train], y[train]).predict(X[test])
+    errors = {key: (y[test] - values) ** 2 for key, values in (predicted | {"Mean": y[train].mean()}).items()}
+    return errors | {"Coverage": (lower <= y[test]) & (y[test] <= upper)}
 
 
-def against_lasso(options: argparse.Namespace, runner: Runner) -> Iterator[list[str]]:
-    ratios = []
-    for name, response in SPARSE + DENSE:
-        X, table = public(options.data, name)
-        dataset = from_arrays(X, table[response].to_numpy())
-        repeats = options.repeats if (name, response) in SPARSE else 1  # wheat has ten times the samples
-        average, selected = (
-            cross_validate(dataset, Settings(seed=options.seed, prediction=kind), runner, repeats=repeats)
-            for kind in ("average", "selected")
-        )
-        splits, _ = draw_splits(len(X), options.seed, repeats=repeats)
-        others = list(runner.map("penalised", penalised, splits, shared=(options.data, name, response)))
-        errors = np.array([np.concatenate([each[key] for each in others]).mean() for key in others[0]])
-        ratios.append(average.error / errors[:2])
-        figures = [selected.error, *errors, average.mean_error, *ratios[-1]]
-        yield [
-            f"{name} {response}",
-            f"{average.error:.3f} ({average.standard_error:.3f})",
-            *(f"{v:.3f}" for v in figures),
-        ]
-    geometric = np.exp(np.log(ratios[: len(SPARSE)]).mean(axis=0))
-    yield ["Geometric mean, without wheat", *[""] * 6, *(f"{ratio:.3f}" for ratio in geometric)]
+def against_lasso(options: argparse.Namespace, runner: Runner) -> None:
+    methods = ["ECAP", *(["Released"] if options.released else []), "LassoCV", "Ridge", "Mean"]
+
+    def rows() -> Iterator[list[str]]:
+        errors = []
+        for name, response in SPARSE + DENSE:
+            n, rng = len(public(options.data, name)[0]), np.random.default_rng(options.seed)
+            tests = [test for _ in range(options.repeats) for test in np.array_split(rng.permutation(n), 10)]
+            found = list(
+                runner.map(
+                    "Folds", squared_errors, tests, shared=(options.data, name, response, options.released)
+                )
+            )
+            means = [np.concatenate([each[key] for each in found]).mean() for key in [*methods, "Coverage"]]
+            errors.append(means[:-1])
+            yield [f"{name} {response}", *(f"{value:.3f}" for value in means)]
+        logs = np.log(errors)
+        for label, own, baseline in (
+            ("All, over LassoCV", logs, "LassoCV"),
+            ("Wheat, over ridge", logs[len(SPARSE) :], "Ridge"),
+        ):
+            ratios = np.exp((own - own[:, [methods.index(baseline)]]).mean(axis=0))
+            yield [f"{label}: geometric mean", *(f"{value:.3f}" for value in ratios), ""]
+
+    study.print_table(["Response", *methods, "Coverage of ECAP's 95% intervals"], rows())
 
 
-def table2(options: argparse.Namespace, runner: Runner) -> Iterator[list[str]]:
+def _table2_rows(options: argparse.Namespace, runner: Runner) -> Iterator[list[str]]:
     X, table = public(options.data, "mouse_liver")
     for response in ("PEPCK", "GPAT"):
         for label, screen, covariates in (("1,999 and sex", 1999, table[["sex"]]), ("all", None, None)):
@@ -80,7 +83,7 @@ def table2(options: argparse.Namespace, runner: Runner) -> Iterator[list[str]]:
             row = [response, label]
             for choices in ({}, study.AS_IN_THE_PAPER):
                 settings = Settings(seed=options.seed, screen=screen, **choices)
-                found = cross_validate(dataset, settings, runner, repeats=options.splits, test_size=5)
+                found = cross_validate(dataset, settings, runner, repeats=_TABLE2_SPLITS, test_size=5)
                 row += [
                     f"{found.error:.3f} ({found.standard_error:.3f})",
                     f"{found.size:.2f} ({found.size_standard_error:.2f})",
@@ -88,26 +91,10 @@ def table2(options: argparse.Namespace, runner: Runner) -> Iterator[list[str]]:
             yield [*row, f"{found.mean_error:.3f}"]
 
 
-def main() -> None:
-    parser = study.parser(__doc__, repeats=5)
-    parser.add_argument("--splits", type=int, default=100)
-    options = parser.parse_args()
-    with study.running(options) as runner:
-        errors = ["ECAP", "ECAP, selected model", "LassoCV", "LassoCV, standardised", "Ridge", "Mean"]
-        study.print_table(
-            ["Data", *errors, "Over LassoCV", "Over standardised"], against_lasso(options, runner)
-        )
-        header = [
-            "Response",
-            "Features",
-            "Default: error",
-            "Size",
-            "Paper preset: error",
-            "Size",
-            "Mean's error",
-        ]
-        study.print_table(header, table2(options, runner))
+def table2(options: argparse.Namespace, runner: Runner) -> None:
+    header = ["Response", "Features", "Default: error", "Size", "Paper preset: error", "Size", "Mean's error"]
+    study.print_table(header, _table2_rows(options, runner))
 
 
 if __name__ == "__main__":
-    main()
+    study.run_parts(__doc__, 1, against_lasso, table2)

@@ -43,6 +43,20 @@ def running(options: argparse.Namespace) -> Iterator[Runner]:
         yield Runner(connection.client, threads=cluster.local_workers, checkpoints=checkpoints)
 
 
+def run_parts(
+    description: str | None, repeats: int, *parts: Callable[[argparse.Namespace, Runner], None]
+) -> None:
+    """The command line of a study with several tables."""
+    arguments, names = parser(description, repeats), [part.__name__ for part in parts]
+    arguments.add_argument("--only", nargs="+", choices=names, default=names)
+    arguments.add_argument("--released", type=Path, help="a checkout of a release, to compare with")
+    options = arguments.parse_args()
+    with running(options) as runner:
+        for part in parts:
+            if part.__name__ in options.only:
+                part(options, runner)
+
+
 def repeat(runner: Runner, trial: Callable[..., Arrays], repeats: int, *shared: Any) -> Arrays:
     """``trial(*shared, number)`` for each number, with the arrays of one name joined end to end."""
     outcomes = list(runner.map(trial.__name__, trial, range(repeats), shared=shared))
@@ -52,6 +66,10 @@ def repeat(runner: Runner, trial: Callable[..., Arrays], repeats: int, *shared: 
 def fit(X: Any, y: np.ndarray, seed: int, **settings: Any) -> ECAPRegressor:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return ECAPRegressor(random_state=seed, **settings).fit(X, y)
+
+
+def wants_chains(found: ECAPRegressor) -> bool:
+    return any("More chains" in warning for warning in found.result_.warnings)
 
 
 def recovery(selected: np.ndarray, coef: np.ndarray) -> Arrays:
@@ -70,6 +88,12 @@ def mean(values: np.ndarray, digits: int = 3) -> str:
     if len(values) < 2:
         return "" if len(values) == 0 else f"{values[0]:.{digits}f}"
     return f"{values.mean():.{digits}f} ({values.std(ddof=1) / np.sqrt(len(values)):.{digits}f})"
+
+
+def ratio(values: np.ndarray, others: np.ndarray) -> str:
+    """Of the means of paired values, with its standard error."""
+    centre = values.mean() / others.mean()
+    return mean(centre + (values - centre * others) / others.mean(), 2)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
