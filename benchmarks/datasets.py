@@ -70,7 +70,7 @@ def _module(X: np.ndarray, rng: np.random.Generator) -> Simulation:
 
 
 def polygenic_mice(number: int, seed: int, folder: Path) -> tuple[Simulation, np.ndarray]:
-    """Three markers of 3% of the variance each and a polygenic 40%, all on odd chromosomes; and their mask."""
+    """Three markers of 3% of the variance each and a polygenic 40%, on odd chromosomes; and their mask."""
     X, rng = public(folder, "bglr_mice")[0], np.random.default_rng([seed, zlib.crc32(b"bglr_mice"), number])
     chromosomes = pd.to_numeric(pd.read_csv(folder / "bglr_mice" / "features.csv")["chr"], errors="coerce")
     odd, spread = (chromosomes % 2 == 1).to_numpy(), X.std(axis=0)

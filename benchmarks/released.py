@@ -1,4 +1,4 @@
-"""Fits by another checkout of the package, in a process of its own, for studies that compare with a release."""
+"""Fits by another checkout of the package, in its own process, for studies that compare with a release."""
 
 from __future__ import annotations
 

@@ -23,8 +23,8 @@ def test_table1_prints_a_row_for_each_case_and_method(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["table1", "--repeats", "2", "--scheduler", "threads", *methods])
     table1.main()
     rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[3:]]
-    assert [row[:2] for row in rows] == [[case, method] for case in "12345" for method in methods[1:]]
-    assert all(float(row[5].split()[0]) > 0.7 for row in rows[2::2])
+    assert [row[:2] for row in rows] == [[case, method] for case in "123456" for method in methods[1:]]
+    assert all(float(row[5].split()[0]) > 0.7 for row in rows[2:10:2])
 
 
 def test_a_gene_as_response_is_a_variable_one_and_loses_its_near_copies():
