@@ -19,7 +19,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.pipeline.fit import finish
-from ecap_dask.pipeline.responses import prepare_each
+from ecap_dask.pipeline.responses import Backgrounds, prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.scans.fdr import single_effect_log_factor, single_logistic_log_factor
 from ecap_dask.scans.study import Batch, PlannedBatch
@@ -50,10 +50,13 @@ def fit_batch(template: Dataset, settings: Settings, min_maf: float, planned: Ba
     """``template`` has the matrix, the samples and the covariates. A trait's failure is a result too."""
     batch = planned.load()
     fits = {name: TraitFit({"trait": name, "seed": trait_seed(settings.seed, name)}) for name in batch.traits}
+    backgrounds = Backgrounds()
     for datasets, columns in _windows(template, settings, min_maf, batch):
         usable = [dataset for dataset in datasets if _check(dataset, fits[dataset.response].row)]
         seeds, failures = {name: fit.row["seed"] for name, fit in fits.items()}, Failures()
-        for prepared in prepare_each(usable, settings, Runner(), failures, seeds) if usable else ():
+        for prepared in (
+            prepare_each(usable, settings, Runner(), failures, seeds, backgrounds) if usable else ()
+        ):
             with failures.of(name := prepared.statistics.dataset.response):
                 space = prepared.target.problem.space
                 _keep(

@@ -8,6 +8,7 @@ import pytest
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
 from ecap_dask.data.store import StoreMatrix
 from ecap_dask.data.store_writer import write_store
+from ecap_dask.pipeline import responses
 from ecap_dask.scans import task
 from tests.scans.conftest import PLACES, PLANTED, tables
 from tests.support.commands import ecap
@@ -226,11 +227,14 @@ def test_weights_and_a_kinship_reach_each_trait_from_files_and_from_python(files
         np.testing.assert_allclose(found.probabilities()["pip"], expected, atol=1e-9)
 
 
-def test_relatives_are_not_taken_for_effects_when_a_kinship_is_given():
+def test_relatives_are_not_taken_for_effects_and_a_batch_decomposes_their_kinship_once(monkeypatch):
+    find, calls = responses.find_background, []
+    monkeypatch.setattr(responses, "find_background", lambda *given: calls.append(1) or find(*given))
     rng, family = np.random.default_rng(0), np.repeat(np.arange(8), 15)
     X = rng.binomial(2, rng.beta(1, 1, (8, 30))[family])
     traits = 1.5 * rng.normal(size=(8, 12))[family] + rng.normal(size=(120, 12))
     found = scan(X, traits, kinship=(family[:, None] == family).astype(float), random_state=0, n_chains=4)
+    assert len(calls) == 3
     assert found.null_share > 0.7
     assert not found.traits["significant"].any()
 
