@@ -71,8 +71,9 @@ def new_walk(
     log_weights: np.ndarray,
     drop_rates: np.ndarray,
     prior: Prior,
+    cache: GramCache | None = None,
 ) -> Walk:
-    """The first three are padded to whole lanes."""
+    """The first three are padded to whole lanes. A ``cache`` must be of these columns, at full precision."""
     (p, length), size = columns.shape, prior.max_size
     return Walk(
         columns,
@@ -81,7 +82,7 @@ def new_walk(
         np.zeros((size + 1, size + 1)),
         np.append(log_weights, np.full(p - len(log_weights), -np.inf)),
         drop_rates,
-        new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
+        cache or new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
         new_residuals(p, size, 0),
         batch_for(prior, columns, size),
         np.zeros(size + 1, np.int32),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.inference.gibbs import UNIFORMS, Walk, advance, new_walk
+from ecap_dask.model.gram import GramCache
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import in_order, inclusion_probabilities
@@ -48,7 +49,12 @@ def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
 
 
 def legs(
-    joint: Joint, leaders: Leaders, start: np.ndarray | None, rng: np.random.Generator, subset: int
+    joint: Joint,
+    leaders: Leaders,
+    start: np.ndarray | None,
+    rng: np.random.Generator,
+    subset: int,
+    cache: GramCache | None = None,
 ) -> Iterator[np.ndarray]:
     """A chain without end, as arrays of models of groups, shape (LEG, size cap). Each leg makes three moves.
 
@@ -56,6 +62,8 @@ def legs(
     2. It draws h given the model.
     3. It steps among the model's features and a random subset of the rest, since a step costs in proportion
        to the features. Dividing a model's probability by its features' chances undoes that choice exactly.
+
+    ``cache`` is the working set's, which serves the legs that need neither whitening nor a subset.
     """
     space = joint.space
     probabilities = inclusion_probabilities(*leaders, space.n_groups)
@@ -78,7 +86,11 @@ def legs(
             drawn = rng.random(space.n_groups) < chances
             drawn[model] = True
             groups, walks = np.flatnonzero(drawn), {}
-        if stratum not in walks:
+        if stratum not in walks and share == 0 and space.n_groups <= subset and len(space.rough) == 0:
+            walks[stratum] = new_walk(
+                space.columns, space.xy, space.columns, log_weights, drop_rates, prior, cache
+            )
+        elif stratum not in walks:
             columns, _, xy = space.whiten(share, groups)
             plain = space.whiten(0.0, groups)[0] if share and prior.models.is_tilted else columns
             walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], drop_rates[groups], prior)

@@ -63,10 +63,10 @@ def _chain(
         if end is None
         else in_order(space.to_groups(np.pad(end, (0, cap - len(end)), constant_values=-1)[None]))[0]
     )
-    chain = legs(
-        joint, leaders, start, target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
-    )
-    return {"models": space.to_columns(trim(np.concatenate(list(islice(chain, steps // LEG)))))}
+    rng, subset = target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
+    with space.gram_cache(cap, target.problem.cache_bytes_per_task) as cache:
+        models = np.concatenate(list(islice(legs(joint, leaders, start, rng, subset, cache), steps // LEG)))
+    return {"models": space.to_columns(trim(models))}
 
 
 @task("score-draws")
