@@ -23,8 +23,8 @@ from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.settings import Settings
 
 CHANGES: dict[str, dict[str, Any]] = {
-    "φ = 0.6": {"phi": 0.6},
-    "a = 0": {"a": 0.0},
+    "φ = 0.35": {"phi": 0.35},
+    "No background": {"background": "none"},
 }
 GENES = {"Mouse genes": "mouse_liver", "Riboflavin genes": "riboflavin"}
 PLANTED = {"Five planted": "mouse_liver, five", "Noise": "mouse_liver, noise"}

@@ -22,8 +22,11 @@ PHIS = {0.0: "#000000", 0.35: "#0072B2", 0.7: "#009E73", 0.9: "#E69F00", 0.99: "
 
 
 def curve(X: np.ndarray, y: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
-    with warnings.catch_warnings(action="ignore"):  # λ is settled before the chains, so one will do
-        found = ECAPRegressor(phi=phi, sigma2=1.0, n_chains=1, random_state=0).fit(X, y).result_.lambda_curve
+    with warnings.catch_warnings(action="ignore"):  # one chain will do for the curve
+        model = ECAPRegressor(
+            eta="paper", a=0.05, background="none", phi=phi, sigma2=1.0, n_chains=1, random_state=0
+        )
+        found = model.fit(X, y).result_.lambda_curve
     assert found is not None
     return found.grid, found.log_marginal
 
