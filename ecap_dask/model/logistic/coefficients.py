@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecap_dask.model.logistic.laplace import RESIDUALS, Logistic, fit_afresh, new_room
+from ecap_dask.model.logistic.laplace import EXACTLY, RESIDUALS, Logistic, fit_afresh, new_room
 from ecap_dask.model.logistic.score import score_residuals, set_shape
 from ecap_dask.model.prior import CONDITION_LIMIT
 
@@ -16,6 +16,7 @@ def log_odds_posterior(
 
     Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g.
     """
+    likelihood = likelihood._replace(settled=EXACTLY)
     q, room = len(likelihood.start), new_room(likelihood, columns, models.shape[1])
     means = np.zeros((len(models), q + models.shape[1]))
     factors = np.zeros((*means.shape, means.shape[1]))

@@ -20,11 +20,14 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
     aligned,
+    differs,
     exp,
     fabs,
+    item,
     larger,
     load,
     log,
+    padded,
     smaller,
     splat,
     store,
@@ -36,7 +39,7 @@ from ecap_dask.model.columns import Response, pad_rows
 MOST_SPREAD = 4.0  # the prior's largest standard deviation of the log odds along one direction
 COVARIATE_SPREAD = 10.0  # the same for the intercept and covariates, which can separate the classes too
 _LEAST_T = 1e-3  # leaves no trace in the score
-_SETTLED = 1e-3  # the squared length, in standard errors, of a Newton step that is not worth taking
+EXACTLY, _NEARLY = 1e-8, 0.02  # as ``settled``: for coefficients, and for scores
 _FREE_STEPS, _MOST_STEPS = 20, 80  # after the first, t stays, so that every step climbs one concave function
 RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Room.samples
 
@@ -49,21 +52,25 @@ class Logistic(NamedTuple):
     g: float  # negative: maximise for each model
     most_t: float
     covariate_variance: float
+    settled: float  # the squared length, in standard errors, of a Newton step that is not worth taking
     signs: np.ndarray  # (n,): 1 for a case, −1 for a control
     basis: np.ndarray  # (q, n): of the intercept and covariates
     start: np.ndarray  # (q,): the empty model's mode
+    residuals: np.ndarray  # (n,): its residuals
+    weight: float  # its mean working weight
     log_empty: float  # its log m
 
 
 class Room(NamedTuple):
-    """All that fitting a model reads and writes. It has m = q + s terms."""
+    """All that fitting a model reads and writes. It has m = q + s terms, padded to whole lanes."""
 
     columns: np.ndarray  # a standardised feature in each row
     design: np.ndarray  # Z', shape (m, n)
     samples: np.ndarray
-    shape: np.ndarray  # w, by term
+    places: np.ndarray  # 0, 1, 2 and so on
+    precisions: np.ndarray  # 1 / w; 1 for the intercept and covariates
     point: np.ndarray  # where the log likelihood was last expanded
-    previous: np.ndarray
+    step: np.ndarray  # from there to the mode
     log_likelihood: np.ndarray  # at the point, shape (1,)
     gradient: np.ndarray
     information: np.ndarray
@@ -79,15 +86,17 @@ def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
     (q, length), m = likelihood.basis.shape, len(likelihood.basis) + max_size
     design = aligned(m, length)
     design[:q] = likelihood.basis
-    shape, point, previous, gradient, linear, mode = np.zeros((6, m))
-    information, covariance, partial = np.zeros((3, m, m))
+    precisions, point, step, gradient, linear, mode = aligned(6, padded(m))
+    information, covariance, partial = aligned(3, padded(m), padded(m))
+    precisions[:] = 1.0
     return Room(
         columns,
         design,
         aligned(4, length),
-        shape,
+        np.arange(float(padded(m))),
+        precisions,
         point,
-        previous,
+        step,
         np.zeros(1),
         gradient,
         information,
@@ -105,79 +114,84 @@ def logistic_likelihood(response: Response, alpha: float, g: float) -> Logistic:
     is_case = response.mean + response.loadings @ response.basis + response.norm * response.unit > 0.5
     n, basis = len(is_case), pad_rows(response.full_basis)
     signs = pad_rows(np.where(is_case, 1.0, -1.0)[None])[0]
-    likelihood = Logistic(
-        0.0, alpha, g, n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2, signs, basis, np.zeros(len(basis)), 0.0
+    bounds, start = (n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2), np.zeros(len(basis))
+    likelihood = Logistic(0.0, alpha, g, *bounds, EXACTLY, signs, basis, start, signs, 1.0, 0.0)
+    room = new_room(likelihood, basis, 0)
+    log_empty, _ = fit_afresh(room, likelihood, len(basis), 1.0, 1.0)
+    return likelihood._replace(
+        settled=_NEARLY,
+        start=room.mode[: len(basis)].copy(),
+        residuals=room.samples[RESIDUALS].copy(),
+        weight=float(room.information[0, 0]),
+        log_empty=log_empty,
     )
-    for _ in range(2):  # the second fit begins at the mode, as every model's will
-        room = new_room(likelihood, basis, 0)
-        log_empty, _ = fit_afresh(room, likelihood, len(basis), 1.0, 1.0)
-        likelihood = likelihood._replace(start=room.mode.copy())
-    return likelihood._replace(log_empty=log_empty)
 
 
 @kernel
 def fit_afresh(room: Room, likelihood: Logistic, m: int, least: float, most: float) -> tuple[float, float]:
     """``fit`` for a new design."""
     restart(room, likelihood, m)
-    return fit(room, likelihood, m, most, least, most)
+    return fit(room, likelihood, m, most, least, most, True)
 
 
 @kernel
 def restart(room: Room, likelihood: Logistic, m: int) -> None:
+    """Expand at the estimate of linear discriminant analysis, which saves about half of the steps."""
+    q, length, explained = len(likelihood.start), len(likelihood.signs), 1e-300
+    for i in range(q, m):
+        along = splat(0.0)
+        for at in range(0, length, WIDTH):
+            along += load(room.design, i * length + at) * load(likelihood.residuals, at)
+        room.point[i] = total(along)
+        explained += room.point[i] * room.point[i]
+    left = max(likelihood.weight - explained / length, math.sqrt(explained / likelihood.most_t))
     for i in range(m):
-        room.point[i] = likelihood.start[i] if i < len(likelihood.start) else 0.0
+        room.point[i] = likelihood.start[i] if i < q else room.point[i] / left
     _expand(room, likelihood, m)
 
 
 @kernel
-def fit(room: Room, likelihood: Logistic, m: int, t: float, least: float, most: float) -> tuple[float, float]:
+def fit(
+    room: Room, likelihood: Logistic, m: int, t: float, least: float, most: float, fresh: bool
+) -> tuple[float, float]:
     """log m less the empty model's, and the best t from ``least`` to ``most``. Leaves mode and covariance.
 
-    Newton's method goes on from the last expansion, so a second prior for one design costs a step or two.
+    Newton's method goes on from the last expansion. Unless that is ``fresh``, it lies at the mode under
+    another prior, and often serves as it is.
     """
-    least, most = max(least, _LEAST_T), max(most, _LEAST_T)
+    least, most, q = max(least, _LEAST_T), max(most, _LEAST_T), len(likelihood.start)
     t, value = min(max(t, least), most), 0.0
-    for step in range(_MOST_STEPS):
-        if step == _FREE_STEPS:
+    for number in range(_MOST_STEPS):
+        if number == _FREE_STEPS:
             least = most = t
         value, t = _maximise_expansion(room, likelihood, m, t, least, most)
-        if _step_length(room, likelihood, m, t) < _SETTLED:
-            break
-        before = _log_posterior(room, likelihood, m, t)
         for i in range(m):
-            room.point[i], room.previous[i] = room.mode[i], room.point[i]
+            room.step[i] = room.mode[i] - room.point[i]
+        multiply(room.information, room.step, m, room.linear)
+        # Past separation the likelihood is flat, and only the prior shows that a step is long.
+        length = 2.0 * _penalty(room, likelihood, room.step, q, m, t) if fresh else 0.0
+        for i in range(m):
+            length += room.step[i] * room.linear[i]
+        if length < likelihood.settled:
+            break
+        before, share = room.log_likelihood[0] - _penalty(room, likelihood, room.point, q, m, t), 1.0
         for _ in range(40):
-            _expand(room, likelihood, m)
-            if _log_posterior(room, likelihood, m, t) >= before:
-                break
             for i in range(m):
-                room.point[i] = 0.5 * (room.point[i] + room.previous[i])
+                room.point[i] = room.mode[i] - (1.0 - share) * room.step[i]
+            _expand(room, likelihood, m)
+            if room.log_likelihood[0] - _penalty(room, likelihood, room.point, q, m, t) >= before:
+                break
+            share *= 0.5
     return value - likelihood.log_empty, t
 
 
 @kernel
-def _step_length(room: Room, likelihood: Logistic, m: int, t: float) -> float:
-    """From the point to the mode, squared. The prior counts too: past separation the likelihood is flat."""
-    length = 0.0
+def _penalty(room: Room, likelihood: Logistic, theta: np.ndarray, q: int, m: int, t: float) -> float:
+    """½ θ'V⁻¹θ."""
+    squares, for_covariates, for_features = 0.0, 0.5 / likelihood.covariate_variance, 0.5 / t
     for i in range(m):
-        step = room.mode[i] - room.point[i]
-        length += step * step / _variance(room, likelihood, i, t)
-        for j in range(m):
-            length += step * room.information[i, j] * (room.mode[j] - room.point[j])
-    return length
-
-
-@kernel
-def _variance(room: Room, likelihood: Logistic, term: int, t: float) -> float:
-    return likelihood.covariate_variance if term < len(likelihood.start) else t * room.shape[term]
-
-
-@kernel
-def _log_posterior(room: Room, likelihood: Logistic, m: int, t: float) -> float:
-    value = room.log_likelihood[0]
-    for i in range(m):
-        value -= 0.5 * room.point[i] * room.point[i] / _variance(room, likelihood, i, t)
-    return value
+        squares += theta[i] * theta[i] * room.precisions[i] * (for_covariates if i < q else for_features)
+    return squares
 
 
 @kernel
@@ -225,39 +239,27 @@ def _maximise_expansion(
 ) -> tuple[float, float]:
     """log m and the best t, were the log likelihood its expansion. Fisher scoring, kept in a bracket."""
     q, covariance, constant = len(likelihood.start), room.covariance, room.log_likelihood[0]
+    multiply(room.information, room.point, m, room.linear)
     for i in range(m):
-        curved = 0.0
-        for j in range(m):
-            room.partial[i, j] = room.information[i, j]
-            curved += room.information[i, j] * room.point[j]
-        room.linear[i] = room.gradient[i] + curved
-        constant -= (room.gradient[i] + 0.5 * curved) * room.point[i]
-    for i in range(q):
-        constant -= 0.5 * math.log(sweep(room.partial, m, i, likelihood.covariate_variance))
+        constant -= (room.gradient[i] + 0.5 * room.linear[i]) * room.point[i]
+        room.linear[i] += room.gradient[i]
+    constant -= 0.5 * sweep(room, room.information, room.partial, m, 0, q, likelihood.covariate_variance)
     low, high, value = 0.0, np.inf, 0.0
     for attempt in range(12):
-        value = constant
+        value = constant - 0.5 * sweep(room, room.partial, covariance, m, q, m, t)
+        multiply(covariance, room.linear, m, room.mode)
         for i in range(m):
-            for j in range(m):
-                covariance[i, j] = room.partial[i, j]
-        for i in range(q, m):
-            value -= 0.5 * math.log(sweep(covariance, m, i, t * room.shape[i]))
-        for i in range(m):
-            mode = 0.0
-            for j in range(m):
-                mode += covariance[i, j] * room.linear[j]
-            room.mode[i] = mode
-            value += 0.5 * mode * room.linear[i]
+            value += 0.5 * room.mode[i] * room.linear[i]
         slope, curvature = 0.0, 1e-300  # twice those of log m, in units of t
         for i in range(q, m):
-            precision = 1.0 / (t * room.shape[i])
-            learnt = 1.0 - covariance[i, i] * precision
-            slope += room.mode[i] * room.mode[i] * precision - learnt
-            curvature += learnt * learnt
+            precision = room.precisions[i] / t
+            learnt, crossed = 1.0 - covariance[i, i] * precision, 0.0
             for j in range(q, i):
-                curvature += 2.0 * covariance[i, j] * covariance[i, j] * precision / (t * room.shape[j])
+                crossed += covariance[i, j] * covariance[i, j] * room.precisions[j]
+            slope += room.mode[i] * room.mode[i] * precision - learnt
+            curvature += learnt * learnt + 2.0 * crossed * precision / t
         better = min(max(t * (1.0 + slope / curvature), least), most)
-        if slope * (better - t) < _SETTLED * t or attempt == 11:
+        if slope * (better - t) < likelihood.settled * t or attempt == 11:
             break
         low, high = (t, high) if slope > 0 else (low, t)
         t = better if low < better < high else math.sqrt(low * high)
@@ -265,15 +267,38 @@ def _maximise_expansion(
 
 
 @kernel
-def sweep(matrix: np.ndarray, m: int, k: int, variance: float) -> float:
-    """Add a prior to term ``k`` and eliminate it (Gauss–Jordan). Returns its factor of det(I + V H)."""
-    pivot = max(matrix[k, k], 0.0) + 1.0 / variance
-    inverse, matrix[k, k] = 1.0 / pivot, 1.0
-    for j in range(m):
-        matrix[k, j] *= inverse
-    for i in range(m):
-        if i != k:
-            factor, matrix[i, k] = matrix[i, k], 0.0
-            for j in range(m):
-                matrix[i, j] -= factor * matrix[k, j]
-    return pivot * variance
+def multiply(symmetric: np.ndarray, vector: np.ndarray, m: int, out: np.ndarray) -> None:
+    for at in range(0, m, WIDTH):
+        product = splat(0.0)
+        for i in range(m):
+            product += load(symmetric, i * len(symmetric) + at) * item(vector, i)
+        store(out, at, product)
+
+
+@kernel
+def sweep(room: Room, source: np.ndarray, out: np.ndarray, m: int, first: int, stop: int, t: float) -> float:
+    """Add the priors of these terms to the information, and eliminate them (Gauss–Jordan).
+
+    Returns their part of log det(I + V H). Once all terms are done, ``out`` is the covariance.
+    """
+    width, logarithm, product = len(out), 0.0, 1.0
+    for k in range(first, stop):
+        matrix, precision = source if k == first else out, item(room.precisions, k) / t
+        pivot = max(item(matrix, k * width + k), 0.0) + precision
+        product *= pivot / precision
+        if product > 1e100:
+            logarithm, product = logarithm + math.log(product), 1.0
+        at = k & -WIDTH
+        for _ in range(0, m, WIDTH):
+            at = at + WIDTH if at + WIDTH < m else 0  # column k is overwritten last
+            others = differs(load(room.places, at), k)
+            row = where(others, load(matrix, k * width + at), 1.0) * (1.0 / pivot)
+            for i in range(m):
+                kept = where(others, load(matrix, i * width + at), 0.0)
+                store(out, i * width + at, kept - row * item(matrix, i * width + k))
+            store(out, k * width + at, row)
+    if first == stop:
+        for i in range(m):
+            for at in range(0, m, WIDTH):
+                store(out, i * width + at, load(source, i * width + at))
+    return logarithm + math.log(product)

@@ -23,6 +23,7 @@ from ecap_dask.model.logistic.laplace import (
     Room,
     fit,
     fit_afresh,
+    multiply,
     restart,
     sweep,
 )
@@ -47,7 +48,7 @@ def logistic_log_marginals(likelihood: Logistic, batch: Batch, size: int, lams: 
             if k == 0 or size > 1:  # λ does nothing to a single feature
                 to_t = set_shape(room, q, batch.eigenvalues[:size, lane], lams[k])
                 least, most = limits(likelihood, likelihood.g, to_t)
-                value, t = fit(room, likelihood, q + size, t, least, most)
+                value, t = fit(room, likelihood, q + size, t, least, most, k == 0)
             batch.log_marginals[k, lane], batch.g[k, lane] = value, t / to_t
 
 
@@ -60,14 +61,14 @@ def limits(likelihood: Logistic, g: float, to_t: float) -> tuple[float, float]:
 
 @kernel
 def set_shape(room: Room, q: int, eigenvalues: np.ndarray, lam: float) -> float:
-    """Fill in w, and return t / g."""
+    """Fill in 1 / w, and return t / g."""
     trace, powers, largest = 0.0, 0.0, 0.0
     for i in range(len(eigenvalues)):
         power = eigenvalues[i] ** lam
-        room.shape[q + i] = power * eigenvalues[i]
-        trace, powers, largest = trace + 1.0 / eigenvalues[i], powers + power, max(largest, room.shape[q + i])
+        room.precisions[q + i] = weight = power * eigenvalues[i]
+        trace, powers, largest = trace + 1.0 / eigenvalues[i], powers + power, max(largest, weight)
     for i in range(len(eigenvalues)):
-        room.shape[q + i] /= largest
+        room.precisions[q + i] = largest / room.precisions[q + i]
     return largest * trace / powers
 
 
@@ -118,7 +119,7 @@ def score_residuals(room: Room, likelihood: Logistic, model: np.ndarray) -> None
     q, design, length = len(likelihood.start), room.design, room.design.shape[1]
     m = q + len(model)
     for i in range(q, m):  # Gram–Schmidt
-        room.shape[i] = 1.0
+        room.precisions[i] = 1.0
         for at in range(0, length, WIDTH):
             store(design, i * length + at, load(room.columns, model[i - q] * length + at))
         for j in range(q, i + 1):
@@ -129,15 +130,10 @@ def score_residuals(room: Room, likelihood: Logistic, model: np.ndarray) -> None
                 store(design, i * length + at, rest)
     fit_afresh(room, likelihood, m, 0.0, likelihood.most_t)
     # The prior keeps the model's own scores from zero. Near-copies of its features would inherit them.
+    sweep(room, room.information, room.partial, m, 0, m, 1e6 * likelihood.covariate_variance)
+    multiply(room.partial, room.gradient, m, room.step)
     for i in range(m):
-        for j in range(m):
-            room.partial[i, j] = room.information[i, j]
-    for i in range(m):
-        sweep(room.partial, m, i, 1e6 * likelihood.covariate_variance)
-    for i in range(m):
-        step = 0.0
-        for j in range(m):
-            step += room.partial[i, j] * room.gradient[j]
+        step = room.step[i]
         for at in range(0, length, WIDTH):
             change = load(room.samples, WEIGHTS * length + at) * load(design, i * length + at) * step
             store(room.samples, RESIDUALS * length + at, load(room.samples, RESIDUALS * length + at) - change)
