@@ -1,7 +1,7 @@
 """One step of a Markov chain over models that leaves the posterior exactly as it is.
 
 A step picks a *base*: the current model, or that model less a random feature. It then draws the next model
-from the base and eight additions to it. The additions are proposed by how far they improve the fit, and
+from the base and up to eight additions to it. The additions are proposed by how far they improve the fit, and
 resampled by their exact score over that proposal (Andrieu, Doucet and Holenstein 2010). So one step can
 add, delete or swap.
 """
@@ -36,7 +36,7 @@ from ecap_dask.model.gram import (
     new_gram_cache,
     new_residuals,
 )
-from ecap_dask.model.likelihoods import adjust_products, batch_for, deviance_drop
+from ecap_dask.model.likelihoods import adjust_products, batch_for, deviance_drop, options_per_step
 from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, log_model_prior
 from ecap_dask.model.score import mean_log_marginal
 
@@ -62,6 +62,7 @@ class Walk(NamedTuple):
     proposal: np.ndarray
     running: np.ndarray  # the proposal's sum, up to the end of each eight features
     options: np.ndarray
+    n_options: int  # a divisor of eight; the other lanes repeat them
 
 
 def new_walk(
@@ -90,6 +91,7 @@ def new_walk(
         aligned(p),
         np.zeros(p // WIDTH),
         np.zeros(WIDTH, np.int64),
+        options_per_step(prior),
     )
 
 
@@ -221,10 +223,12 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
             _propose(walk, prior, size, log_determinant) if size < len(prior.models.log_weights) - 1 else 0.0
         )
         if mass > 0:
-            for lane in range(WIDTH):
+            for lane in range(walk.n_options):
                 options[lane] = _pick(walk, (1.0 - uniform[2 + lane]) * mass)
             if held >= 0:
                 options[0] = held
+            for lane in range(walk.n_options, WIDTH):
+                options[lane] = options[lane - walk.n_options]
             _score(walk, prior, size, log_determinant, True)
             # Each option counts with the chance that a step from it would have picked this base.
             weights, peak = batch.work[0], score - math.log(odds)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.kernels.jit import by_first_argument, kernel
+from ecap_dask.kernels.lanes import WIDTH
 from ecap_dask.model.gaussian.score import Gaussian, gaussian_gain, gaussian_log_marginals
 from ecap_dask.model.gaussian.spectrum import Batch, new_batch
 from ecap_dask.model.gram import Residuals
@@ -12,10 +13,17 @@ from ecap_dask.model.logistic.laplace import Logistic, new_room
 from ecap_dask.model.logistic.score import logistic_gain, logistic_log_marginals, logistic_products
 from ecap_dask.model.prior import Prior
 
+_LOGISTIC_OPTIONS = 2
+
 
 def batch_for(prior: Prior, columns: np.ndarray, max_size: int) -> Batch:
     room = new_room(prior.likelihood, columns, max_size) if isinstance(prior.likelihood, Logistic) else None
     return new_batch(max_size, len(prior.lams), room)
+
+
+def options_per_step(prior: Prior) -> int:
+    """For a Markov chain. Eight Gaussian models cost as much as one, but each logistic one is a fit."""
+    return _LOGISTIC_OPTIONS if isinstance(prior.likelihood, Logistic) else WIDTH
 
 
 @kernel

@@ -80,6 +80,9 @@ class Room(NamedTuple):
     partial: np.ndarray  # the posterior precision with the covariates swept
     gram: np.ndarray  # a copy of the batch's
     vectors: np.ndarray  # (feature, direction, lane): the batch's eigenvectors
+    tested: np.ndarray  # a hash of the model whose additions were last ranked, shape (1,)
+    left: np.ndarray  # its deviance and mean working weight
+    scores: np.ndarray  # (2, columns): their scores beside it, and the third cumulants of those
 
 
 def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
@@ -106,6 +109,9 @@ def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
         partial,
         aligned(max_size * (max_size + 1) // 2, WIDTH),
         aligned(max_size, max_size, WIDTH),
+        np.zeros(1, np.int64),
+        np.zeros(2),
+        aligned(2, len(columns)),
     )
 
 

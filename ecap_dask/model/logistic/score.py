@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, load, splat, store, total
+from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, larger, load, splat, sqrt, store, total
 from ecap_dask.model.gaussian.score import USABLE, decompose
 from ecap_dask.model.gaussian.spectrum import Batch, diagonalise, triangle
 from ecap_dask.model.gram import Residuals
@@ -27,6 +27,7 @@ from ecap_dask.model.logistic.laplace import (
     restart,
     sweep,
 )
+from ecap_dask.model.subsets import feature_key
 
 
 @kernel
@@ -148,30 +149,41 @@ def logistic_products(
     The score is exact. Its variance takes the mean working weight for every sample, so that the cached Gram
     columns give it.
     """
-    score_residuals(batch.room, likelihood, model)
-    if len(rough):
-        _score_statistics(batch.room, rough, residuals)
-    else:
-        _score_statistics(batch.room, batch.room.columns, residuals)
+    room, key = batch.room, feature_key(-2)
+    for feature in model:
+        key ^= feature_key(feature)
+    if key != room.tested[0]:  # a Markov chain often stays where it is
+        room.tested[0] = key
+        score_residuals(room, likelihood, model)
+        if len(rough):
+            _scores(room, rough)
+        else:
+            _scores(room, room.columns)
+    p, weight = len(room.columns), max(room.left[1], 1e-12)
+    for j in range(0, p, WIDTH):
+        score = load(room.scores, j)
+        # A few carriers in a rare class have a score far above their evidence. Bernstein's bound corrects it.
+        damping = 1.0 + larger(score * load(room.scores, p + j) * (1.0 / (3.0 * weight * weight)), 0.0)
+        square = score * score / (damping * weight)
+        # No feature can remove more than the deviance that is left.
+        share = square / (larger(load(residuals.residual_squares, j), 1e-12) * room.left[0])
+        store(residuals.residual_products, j, sqrt(square / sqrt(1.0 + share * share)))
 
 
 @kernel
-def _score_statistics(room: Room, columns: np.ndarray, residuals: Residuals) -> None:
-    """A few carriers in a rare class have a score far above their evidence. Bernstein's bound corrects it."""
-    length, weight = columns.shape[1], max(room.information[0, 0], 1e-12)
-    deviance = max(-2.0 * room.log_likelihood[0], 1e-6)
-    for j in range(len(columns)):
-        along, cubes = splat(0.0), splat(0.0)
+def _scores(room: Room, columns: np.ndarray) -> None:
+    """Each column's score and its third cumulant."""
+    length, samples = columns.shape[1], room.samples
+    room.left[0], room.left[1] = max(-2.0 * room.log_likelihood[0], 1e-6), room.information[0, 0]
+    for j in range(0, len(columns), 2):  # two at a time, to overlap their chains of additions
+        a, b, cubes_a, cubes_b = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
         for at in range(0, length, WIDTH):
-            value = load(columns, j * length + at)
-            along += value * load(room.samples, RESIDUALS * length + at)
-            cubes += value * value * (value * load(room.samples, SKEWS * length + at))
-        score = total(along)
-        damping = 1.0 + max(score * total(cubes) / (3.0 * weight * weight), 0.0)
-        square = score * score / (weight * damping)
-        # No feature can remove more than the deviance that is left.
-        most = deviance * max(residuals.residual_squares[j], 1e-12)
-        residuals.residual_products[j] = math.sqrt(square / math.sqrt(1.0 + (square / most) ** 2))
+            residual, skew = load(samples, RESIDUALS * length + at), load(samples, SKEWS * length + at)
+            x, z = load(columns, j * length + at), load(columns, (j + 1) * length + at)
+            a, cubes_a = a + x * residual, cubes_a + x * x * (x * skew)
+            b, cubes_b = b + z * residual, cubes_b + z * z * (z * skew)
+        room.scores[0, j], room.scores[1, j] = total(a), total(cubes_a)
+        room.scores[0, j + 1], room.scores[1, j + 1] = total(b), total(cubes_b)
 
 
 @kernel

@@ -34,7 +34,7 @@ def candidates_of(problem: Problem) -> Candidates:
     space = problem.space
     columns = space.columns[: space.n_groups]
     if len(columns) < min(columns.shape[1] // 2, 1000):  # the same correlations, from shorter vectors
-        columns = np.linalg.qr(columns.T, mode="r").T
+        columns = np.asarray(np.linalg.qr(columns.T, mode="r")).T
     return Candidates(np.ascontiguousarray(columns, np.float32), space.copies)
 
 
