@@ -39,10 +39,12 @@ from ecap_dask.model.gram import (
 from ecap_dask.model.likelihoods import adjust_products, batch_for, deviance_drop, options_per_step
 from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, log_model_prior
 from ecap_dask.model.score import mean_log_marginal
+from ecap_dask.model.subsets import feature_key
 
 UNIFORMS = WIDTH + 2  # that a step uses
 _TRUST = 0.9  # in a drop of the RSS. The score shrinks it too, and a proposal had better be too flat.
 _SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in RSS is mostly rounding
+_KEPT = 16  # bases whose proposals are kept, because a chain keeps returning to a few
 
 
 class Walk(NamedTuple):
@@ -59,8 +61,10 @@ class Walk(NamedTuple):
     batch: Batch
     model: np.ndarray
     slots: np.ndarray  # of the base's features, in the cache
-    proposal: np.ndarray
-    running: np.ndarray  # the proposal's sum, up to the end of each eight features
+    keys: np.ndarray  # a hash of each base that is kept
+    scores: np.ndarray  # of those bases
+    proposals: np.ndarray  # (kept, features)
+    running: np.ndarray  # each proposal's sum, up to the end of each eight features
     options: np.ndarray
     n_options: int  # a divisor of eight; the other lanes repeat them
 
@@ -88,8 +92,10 @@ def new_walk(
         batch_for(prior, columns, size),
         np.zeros(size + 1, np.int32),
         np.zeros(size + 1, np.int64),
-        aligned(p),
-        np.zeros(p // WIDTH),
+        np.zeros(_KEPT, np.int64),
+        np.zeros(_KEPT),
+        aligned(_KEPT, p),
+        np.zeros((_KEPT, p // WIDTH)),
         np.zeros(WIDTH, np.int64),
         options_per_step(prior),
     )
@@ -149,9 +155,9 @@ def _residual_sum(walk: Walk, size: int) -> float:
 
 
 @kernel
-def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float) -> float:
-    """Weigh every addition to the base, and return the sum of the weights."""
-    residuals, proposal, p = walk.residuals, walk.proposal, len(walk.xy)
+def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float, place: int) -> None:
+    """Weigh every addition to the base, in this row of ``walk.proposals``."""
+    residuals, proposal, p = walk.residuals, walk.proposals[place], len(walk.xy)
     rss, peaks = _residual_sum(walk, size), splat(-1e300)
     adjust_products(prior.likelihood, walk.batch, residuals, walk.cache.rough, walk.model[:size])
     # The prior's slope in D. An addition changes D by about log(0.17 + 0.83 × its square that is left).
@@ -177,18 +183,39 @@ def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float) -> flo
         weight = where(weight > -np.inf, exp(larger(weight - peak, -600.0)), 0.0)
         store(proposal, j, weight)
         mass += total(weight)
-        walk.running[j // WIDTH] = mass
-    return mass
+        walk.running[place, j // WIDTH] = mass
 
 
 @kernel
-def _pick(walk: Walk, mark: float) -> int:
+def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, score: float) -> int:
+    """The place of the base's score and proposal. ``score`` is the base's, or NaN if not known."""
+    key, base = feature_key(-2), walk.model[:size]
+    for feature in base:
+        key ^= feature_key(feature)
+    place = key & (_KEPT - 1)
+    is_new, can_grow = walk.keys[place] != key, size < len(prior.models.log_weights) - 1
+    if is_new:
+        move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), base)
+    for i in range(size):
+        walk.slots[i] = gram_slot(walk.cache, walk.columns, base[i])
+    if is_new:
+        if size > 0 and math.isnan(score):
+            _score(walk, prior, size, log_determinant, False)
+            score = walk.batch.out[SCORE, 0]
+        walk.keys[place], walk.scores[place], walk.running[place, -1] = key, score if size else 0.0, 0.0
+        if can_grow:
+            _propose(walk, prior, size, log_determinant, place)
+    return place
+
+
+@kernel
+def _pick(proposal: np.ndarray, running: np.ndarray, mark: float) -> int:
     """The feature at which the proposal's running sum reaches ``mark``, which is above zero."""
-    block = np.searchsorted(walk.running, mark)
-    reached, chosen = walk.running[block - 1] if block else 0.0, -1
+    block = np.searchsorted(running, mark)
+    reached, chosen = running[block - 1] if block else 0.0, -1
     for feature in range(block * WIDTH, (block + 1) * WIDTH):
-        if reached < mark and walk.proposal[feature] > 0:
-            reached, chosen = reached + walk.proposal[feature], feature
+        if reached < mark and proposal[feature] > 0:
+            reached, chosen = reached + proposal[feature], feature
     return chosen
 
 
@@ -209,22 +236,13 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
                 held, size, score = model[i], size - 1, np.nan
                 model[i], odds = model[size], odds - walk.drop_rates[held]
                 break
-        move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), model[:size])
-        for i in range(size):
-            walk.slots[i] = gram_slot(walk.cache, walk.columns, model[i])
         log_determinant = _log_determinant(walk, prior, size)
-        if size == 0:
-            score = 0.0
-        elif math.isnan(score):
-            _score(walk, prior, size, log_determinant, False)
-            score = batch.out[SCORE, 0]
-
-        mass = (
-            _propose(walk, prior, size, log_determinant) if size < len(prior.models.log_weights) - 1 else 0.0
-        )
+        place = _visit(walk, prior, size, log_determinant, score)
+        proposal, running = walk.proposals[place], walk.running[place]
+        score, mass = walk.scores[place], running[-1]
         if mass > 0:
             for lane in range(walk.n_options):
-                options[lane] = _pick(walk, (1.0 - uniform[2 + lane]) * mass)
+                options[lane] = _pick(proposal, running, (1.0 - uniform[2 + lane]) * mass)
             if held >= 0:
                 options[0] = held
             for lane in range(walk.n_options, WIDTH):
@@ -236,7 +254,7 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
             for lane in range(WIDTH):
                 rate = walk.drop_rates[options[lane]]
                 own = walk.log_weights[options[lane]] + math.log(
-                    rate / (odds + rate) / walk.proposal[options[lane]]
+                    rate / (odds + rate) / proposal[options[lane]]
                 )
                 weights[lane] = batch.out[SCORE, lane] + own + share
                 peak = max(peak, weights[lane])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +17,22 @@ _LEAST_DROP_RATE = 0.05
 _FAVOUR = 300  # a feature of probability 1/300 is in every subset
 
 
-class Leaders(NamedTuple):
+class Leaders:
     """The leading models, of groups, with their exact relative probabilities."""
 
-    models: np.ndarray  # each row ascending
-    probabilities: np.ndarray
+    def __init__(self, models: np.ndarray, probabilities: np.ndarray) -> None:
+        self.models, self.probabilities = in_order(models), probabilities
+        self._running = np.cumsum(probabilities)
+        self._sums = self.models.clip(0).sum(axis=1)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return self.models[_pick(self.probabilities, rng)]
+        row = self.models[_pick(self._running, rng)]
+        return row[row >= 0]
 
     def holds(self, model: np.ndarray) -> bool:
-        """``model`` is ascending, and padded to the size cap."""
-        width = self.models.shape[1]
-        return bool((model[width:] < 0).all() and (self.models == model[:width]).all(axis=1).any())
+        """``model`` is ascending, without padding."""
+        alike, features = self.models[self._sums == model.sum()].tolist(), model.tolist()
+        return any(features == [feature for feature in row if feature >= 0] for row in alike)
 
 
 def subset_size(n_samples: int) -> int:
@@ -63,24 +65,25 @@ def legs(
     3. It steps among the model's features and a random subset of the rest, since a step costs in proportion
        to the features. Dividing a model's probability by its features' chances undoes that choice exactly.
 
-    ``cache`` is the working set's, which serves the legs that need neither whitening nor a subset.
+    ``start`` is ascending, without padding. ``cache`` is the working set's, which serves the legs that
+    need neither whitening nor a subset.
     """
     space = joint.space
-    probabilities = inclusion_probabilities(*leaders, space.n_groups)
+    probabilities = inclusion_probabilities(leaders.models, leaders.probabilities, space.n_groups)
     chances = subset_chances(probabilities, subset)
     # A step that drops a sure feature only puts it back.
     drop_rates = np.clip(10 * (1 - probabilities), _LEAST_DROP_RATE, 1.0).round(3)
     log_weights = space.log_copies - np.log(chances)
     walks: dict[int, Walk] = {}
     share_odds: dict[bytes, np.ndarray] = {}
-    state, groups = start, np.arange(space.n_groups)
+    model, groups, stratum = start, np.arange(space.n_groups), 0
     while True:
-        if state is None or leaders.holds(state):
-            state = leaders.draw(rng)
-        model = state[state >= 0]
-        if (key := model.tobytes()) not in share_odds:
-            share_odds[key] = _share_odds(joint, state)
-        stratum = _pick(share_odds[key], rng)
+        if model is None or leaders.holds(model):
+            model = leaders.draw(rng)
+        if len(joint.shares) > 1:
+            if (key := model.tobytes()) not in share_odds:
+                share_odds[key] = np.cumsum(_share_odds(joint, model))
+            stratum = _pick(share_odds[key], rng)
         share, prior, _ = joint.strata[stratum]
         if space.n_groups > subset:
             drawn = rng.random(space.n_groups) < chances
@@ -94,21 +97,20 @@ def legs(
             columns, _, xy = space.whiten(share, groups)
             plain = space.whiten(0.0, groups)[0] if share and prior.models.is_tilted else columns
             walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], drop_rates[groups], prior)
-        walks[stratum].model[: len(model)] = np.searchsorted(groups, model)
+        walks[stratum].model[: len(model)] = groups.searchsorted(model)
         draws = np.empty((LEG, prior.max_size), np.int32)
-        advance(walks[stratum], prior, len(model), rng.random((LEG, UNIFORMS)), draws)
-        draws = in_order(np.where(draws >= 0, groups[draws], -1))
-        state = draws[-1]
+        size = advance(walks[stratum], prior, len(model), rng.random((LEG, UNIFORMS)), draws)
+        if space.n_groups > subset:
+            draws = np.append(groups, -1).astype(np.int32).take(draws)
+        model = np.sort(draws[-1, :size])
         yield draws
 
 
 def _share_odds(joint: Joint, model: np.ndarray) -> np.ndarray:
-    if len(joint.shares) == 1:
-        return np.ones(1)
-    log_odds = log_sum_exp(joint.terms(model[None, : np.count_nonzero(model >= 0) + 1]).log_joint[0], 1)
+    log_odds = log_sum_exp(joint.terms(np.append(model, np.int32(-1))[None]).log_joint[0], 1)
     return np.exp(log_odds - log_odds.max())
 
 
-def _pick(weights: np.ndarray, rng: np.random.Generator) -> int:
-    running = np.cumsum(weights)
-    return int(np.searchsorted(running, rng.random() * running[-1]))
+def _pick(running: np.ndarray, rng: np.random.Generator) -> int:
+    """``running`` is the cumulative sum of the weights."""
+    return int(running.searchsorted(rng.random() * running[-1]))

@@ -42,6 +42,8 @@ class Joint:
     def strata(self) -> list[Stratum]:
         if isinstance(self.prior.likelihood, Logistic):  # it has no background
             return [Stratum(0.0, self.prior, 0.0)]
+        if len(self.shares) == 1 and self.prior.likelihood.sigma2 < 0:  # nothing to weigh or to rescale
+            return [Stratum(float(self.shares[0]), self.prior, 0.0)]
         likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.share_weights)
         for k, share in enumerate(self.shares):
             square, own = self.space.whiten_response(share)[1] ** 2, likelihood

@@ -87,5 +87,14 @@ def _match_rows(models: np.ndarray, table: np.ndarray, first: np.ndarray, keys: 
 
 
 def inclusion_probabilities(models: np.ndarray, probabilities: np.ndarray, p: int) -> np.ndarray:
-    weights = np.repeat(probabilities, model_sizes(models))
-    return np.minimum(np.bincount(models[models >= 0], weights, minlength=p), 1.0)
+    sums = np.zeros(max(p, models.max(initial=-1) + 1))
+    _add_to_features(np.ascontiguousarray(models, np.int32), np.ascontiguousarray(probabilities, float), sums)
+    return np.minimum(sums, 1.0)
+
+
+@kernel
+def _add_to_features(models: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(models)):
+        for feature in models[row]:
+            if feature >= 0:
+                sums[feature] += values[row]

@@ -122,15 +122,15 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
         space.y[:m] * space.y_length * response.norm,
         space.columns[groups, :m] * space.lengths[groups, None],
     )
-    fits = coef @ columns
-    scaled = (y - fits) / (np.outer(shares, contrasts.eigenvalues - 1) + 1)
-    background, noise = (weights * shares) @ scaled, (weights * (1 - shares)) @ scaled
-    variances = weights @ np.column_stack(
-        [(fits**2).sum(axis=1) / response.dof, shares * posterior.sigma2, (1 - shares) * posterior.sigma2]
-    )
+    by_share = (shares == joint.shares[:, None]) * weights
+    scaled = np.outer(by_share.sum(axis=1), y) - by_share @ coef @ columns
+    scaled /= np.outer(joint.shares, contrasts.eigenvalues - 1) + 1
+    background, noise = joint.shares @ scaled, (1 - joint.shares) @ scaled
+    few, few_weights = thin(weights, _FOR_INTERVALS)
+    fitted = few_weights @ np.square(coef[few] @ columns).sum(axis=1) / response.dof
+    variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([shares, 1 - shares])])
 
     copies = Copies.of(space, groups, only)
-    few, few_weights = thin(weights, _FOR_INTERVALS)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)
     if not contrasts.is_identity:
         weighted_basis = response.full_basis / contrasts.root_weights**2

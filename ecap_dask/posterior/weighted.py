@@ -86,17 +86,28 @@ class Posterior(NamedTuple):
         search = (1 - self.outside) * np.sqrt((TEAMS - 1) * without.var(axis=0))
         if len(self.shares) == 0:
             return Errors(features, np.zeros(len(features)), search, np.array([found_by(h) for h in _HALVES]))
-        exact = inclusion_probabilities(models[:listed], probabilities, len(features))
-        by_chain = np.array(
+        by_chain = self._by_chain(models, len(features))
+        halves = np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
+        return Errors(features, _standard_errors(by_chain), search, halves)
+
+    def largest_sampling_error(self) -> float:
+        features, models = compact(stack_models([self.record.models, self.draws]))
+        return float(_standard_errors(self._by_chain(models, len(features))).max(initial=0))
+
+    def _by_chain(self, models: np.ndarray, p: int) -> np.ndarray:
+        """Inclusion probabilities, shape (Markov chains, p). ``models`` are the record's, then the draws."""
+        listed = len(self.record.models)
+        exact = inclusion_probabilities(models[:listed], self.record.probabilities(), p)
+        return np.array(
             [
-                (1 - own.sum()) * exact + inclusion_probabilities(models[listed:], own, len(features))
+                (1 - own.sum()) * exact + inclusion_probabilities(models[listed:], own, p)
                 for own in self.shares
             ]
         )
-        sampling = by_chain.std(axis=0, ddof=1) / np.sqrt(len(by_chain))
-        return Errors(
-            features, sampling, search, np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
-        )
+
+
+def _standard_errors(by_chain: np.ndarray) -> np.ndarray:
+    return by_chain.std(axis=0, ddof=1) / np.sqrt(len(by_chain))
 
 
 def _within_reach(models: np.ndarray, finders: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def test_every_setting_reaches_the_fit(ecap):
         "transform": "rank",
     }
     ecap(FIT + "".join(f" --{name.replace('_', '-')} {value}" for name, value in settings.items()))
-    assert summary()["settings"] == {**settings, "n_chains": 4, "seed": 1}
+    assert summary()["settings"] == settings | {"n_chains": 4, "seed": 1, "family": "gaussian", "case": None}
 
 
 def test_a_drawn_seed_is_recorded_and_kept(ecap):

@@ -38,7 +38,7 @@ def reused(said, stage):
 
 def test_killing_the_whole_run_at_each_stage(study, tmp_path):
     stages = study.stages(*OUT_OF_CORE)
-    assert {"Column statistics", "Working set", "Importance sampling", "Chains"} <= set(stages)
+    assert {"Column statistics", "Working set", "Chains", "Draws"} <= set(stages)
     fit = ["fit", *study.arguments(tmp_path, *OUT_OF_CORE, x=study.x)]
     for moment in ["matrix.zarr", *stages, "summary.json"]:
         kill_at(moment, *fit)

@@ -39,7 +39,7 @@ from ecap_dask.model.columns import Response, pad_rows
 MOST_SPREAD = 4.0  # the prior's largest standard deviation of the log odds along one direction
 COVARIATE_SPREAD = 10.0  # the same for the intercept and covariates, which can separate the classes too
 _LEAST_T = 1e-3  # leaves no trace in the score
-EXACTLY, _NEARLY = 1e-8, 0.02  # as ``settled``: for coefficients, and for scores
+EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scores
 _FREE_STEPS, _MOST_STEPS = 20, 80  # after the first, t stays, so that every step climbs one concave function
 RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Room.samples
 
@@ -80,9 +80,7 @@ class Room(NamedTuple):
     partial: np.ndarray  # the posterior precision with the covariates swept
     gram: np.ndarray  # a copy of the batch's
     vectors: np.ndarray  # (feature, direction, lane): the batch's eigenvectors
-    tested: np.ndarray  # a hash of the model whose additions were last ranked, shape (1,)
-    left: np.ndarray  # its deviance and mean working weight
-    scores: np.ndarray  # (2, columns): their scores beside it, and the third cumulants of those
+    scores: np.ndarray  # (2, columns): their scores beside a model, and the third cumulants of those
 
 
 def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
@@ -109,8 +107,6 @@ def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
         partial,
         aligned(max_size * (max_size + 1) // 2, WIDTH),
         aligned(max_size, max_size, WIDTH),
-        np.zeros(1, np.int64),
-        np.zeros(2),
         aligned(2, len(columns)),
     )
 

@@ -27,7 +27,6 @@ from ecap_dask.model.logistic.laplace import (
     restart,
     sweep,
 )
-from ecap_dask.model.subsets import feature_key
 
 
 @kernel
@@ -149,24 +148,21 @@ def logistic_products(
     The score is exact. Its variance takes the mean working weight for every sample, so that the cached Gram
     columns give it.
     """
-    room, key = batch.room, feature_key(-2)
-    for feature in model:
-        key ^= feature_key(feature)
-    if key != room.tested[0]:  # a Markov chain often stays where it is
-        room.tested[0] = key
-        score_residuals(room, likelihood, model)
-        if len(rough):
-            _scores(room, rough)
-        else:
-            _scores(room, room.columns)
-    p, weight = len(room.columns), max(room.left[1], 1e-12)
+    room = batch.room
+    score_residuals(room, likelihood, model)
+    if len(rough):
+        _scores(room, rough)
+    else:
+        _scores(room, room.columns)
+    p, weight = len(room.columns), max(room.information[0, 0], 1e-12)
+    deviance = max(-2.0 * room.log_likelihood[0], 1e-6)
     for j in range(0, p, WIDTH):
         score = load(room.scores, j)
         # A few carriers in a rare class have a score far above their evidence. Bernstein's bound corrects it.
         damping = 1.0 + larger(score * load(room.scores, p + j) * (1.0 / (3.0 * weight * weight)), 0.0)
         square = score * score / (damping * weight)
         # No feature can remove more than the deviance that is left.
-        share = square / (larger(load(residuals.residual_squares, j), 1e-12) * room.left[0])
+        share = square / (larger(load(residuals.residual_squares, j), 1e-12) * deviance)
         store(residuals.residual_products, j, sqrt(square / sqrt(1.0 + share * share)))
 
 
@@ -174,7 +170,6 @@ def logistic_products(
 def _scores(room: Room, columns: np.ndarray) -> None:
     """Each column's score and its third cumulant."""
     length, samples = columns.shape[1], room.samples
-    room.left[0], room.left[1] = max(-2.0 * room.log_likelihood[0], 1e-6), room.information[0, 0]
     for j in range(0, len(columns), 2):  # two at a time, to overlap their chains of additions
         a, b, cubes_a, cubes_b = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
         for at in range(0, length, WIDTH):

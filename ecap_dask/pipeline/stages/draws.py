@@ -10,7 +10,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable, rescore
 from ecap_dask.inference.sampling import LEG, Leaders, legs, subset_size
-from ecap_dask.model.subsets import EMPTY_MODEL, in_order, stack_models, trim
+from ecap_dask.model.subsets import EMPTY_MODEL, stack_models, trim
 from ecap_dask.pipeline.stages.search import DRAWS, Target, run_one
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Posterior
@@ -18,7 +18,7 @@ from ecap_dask.posterior.weighted import Posterior
 _CHAINS = 8
 _FIRST_WAVE = 100  # steps of each chain. Each later wave doubles their length.
 STEPS_PER_SEARCH_CHAIN = 800  # the budget, over all Markov chains
-_WANTED_ERROR = 0.015
+_WANTED_ERROR = 0.02
 _LEADERS = 512
 _MOSTLY_LISTED = 0.6  # outside the record; below it chains keep returning there, and need no burn-in
 
@@ -39,7 +39,7 @@ def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runn
         # The first wave is burn-in, and later all but the last seven eighths of the steps.
         kept = waves[max(len(waves) - 3, 1) :] or waves
         posterior = Posterior.of(record, [stack_models(parts) for parts in zip(*kept, strict=True)])
-        precise = posterior.errors().sampling.max(initial=0) < _WANTED_ERROR
+        precise = posterior.largest_sampling_error() < _WANTED_ERROR
         if len(waves) > 1:
             if precise or 2 * steps * _CHAINS > n_chains * STEPS_PER_SEARCH_CHAIN:
                 return posterior
@@ -57,12 +57,8 @@ def _chain(
 ) -> Arrays:
     (number, end), joint = item, target.joint
     space, cap = joint.space, joint.prior.max_size
-    leaders = Leaders(in_order(space.to_groups(leading.models)), leading.probabilities())
-    start = (
-        None
-        if end is None
-        else in_order(space.to_groups(np.pad(end, (0, cap - len(end)), constant_values=-1)[None]))[0]
-    )
+    leaders = Leaders(space.to_groups(leading.models), leading.probabilities())
+    start = None if end is None else np.sort(space.to_groups(end[end >= 0]))
     rng, subset = target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
     with space.gram_cache(cap, target.problem.cache_bytes_per_task) as cache:
         models = np.concatenate(list(islice(legs(joint, leaders, start, rng, subset, cache), steps // LEG)))
