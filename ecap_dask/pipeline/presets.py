@@ -66,6 +66,8 @@ ETAS = np.array([-24, -14, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14.0])
 ETA_WEIGHTS = np.where(ETAS == 0, 0.5, 0.5 / (len(ETAS) - 1))
 _SSS = Schedule(steps=20, screened=0, hottest=0.16, swaps=True)
 _SIZE_CAP = 50
+# The prior of h > 0. With few samples a background can stand in for weak features, and more would hide them.
+_ANY_BACKGROUND = 0.1
 
 
 def resolve(settings: Settings) -> Preset:
@@ -109,14 +111,15 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
     preset = resolve(settings)
     if preset.a is not None:
         return np.full(cap, math.log(settings.c) + preset.a * math.log(p))
-    costs = np.maximum(np.abs(np.log(np.arange(1, cap + 1) / 4.5)), 2.5 / math.sqrt(p))
+    costs = np.maximum(np.abs(np.log(np.arange(1, cap + 1) / 4.5)), math.sqrt(10 / p))
     return math.log(settings.c) + np.minimum(costs, 1.0)
 
 
 def share_grid(dof: int) -> tuple[np.ndarray, np.ndarray]:
-    """Values of h and their prior: half on 0, and half uniform, in cells that narrow as samples grow."""
+    """Values of h and their prior: most on 0, and the rest uniform, in cells that narrow as samples grow."""
     cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
-    return np.append(0, (np.arange(cells) + 0.5) / cells), np.append(0.5, np.full(cells, 0.5 / cells))
+    weights = np.append(1 - _ANY_BACKGROUND, np.full(cells, _ANY_BACKGROUND / cells))
+    return np.append(0, (np.arange(cells) + 0.5) / cells), weights
 
 
 def make_prior(

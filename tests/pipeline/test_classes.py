@@ -108,7 +108,9 @@ def test_a_covariate_that_separates_the_classes_leaves_nothing_to_select():
 def test_single_carriers_among_the_cases_are_no_finding(cases):
     X = np.hstack([np.eye(200), np.random.default_rng(cases).binomial(2, 0.2, (200, 300))])
     found = fit(X, np.arange(200) < cases)
-    assert not found.credible_sets_ and found.inclusion_probabilities_.max() < 0.5
+    # A lone case's own variant separates the classes, which about pays for the search, and no more.
+    assert not found.credible_sets_ and found.inclusion_probabilities_.max() < (0.8 if cases == 1 else 0.5)
+    assert any("by chance" in notice for notice in found.result_.notices) == (cases < 10)
     assert np.isfinite(found.decision_function(X)).all()
 
 

@@ -33,7 +33,8 @@ def class_notices(dataset: Dataset, settings: Settings, fitted: np.ndarray | Non
         notices.append(f"In {quoted(dataset.response)}, {dataset.classes} ({counts}).{choice}")
     if min(cases, controls) < _FEW:
         notices.append(
-            f"One class has only {counted(min(cases, controls), 'sample')}, so a large effect can go unseen."
+            f"One class has only {counted(min(cases, controls), 'sample')}, so a large effect can go unseen, "
+            "and a rare variant can match that class by chance."
         )
     if fitted is not None and fitted[is_case].min() > 0.5 > fitted[~is_case].max():
         notices.append(
