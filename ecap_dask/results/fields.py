@@ -57,9 +57,10 @@ class LambdaCurve:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The posterior of a parameter whose prior has half its weight on 0."""
+    """The posterior of a parameter on a grid that holds 0."""
 
     grid: list[float]
+    prior: list[float]
     probabilities: list[float]
     log_bayes_factor: float
     """For a value other than 0."""

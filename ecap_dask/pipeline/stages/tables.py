@@ -15,6 +15,7 @@ from ecap_dask._version import __version__
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
 from ecap_dask.model.prior import ModelPrior, log_binomials, log_sum_exp
 from ecap_dask.model.subsets import model_sizes
+from ecap_dask.pipeline.presets import ETA_WEIGHTS
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
@@ -86,9 +87,9 @@ def hyperparameter_fields(
         "lam": _mean(prior.lams, summary.log_lams),
         "lambda_curve": curve,
         "eta": np.nan if prior.models.paper else _mean(prior.models.etas, summary.log_etas),
-        "eta_evidence": _evidence(prior.models.etas, summary.log_etas),
+        "eta_evidence": _evidence(prior.models.etas, ETA_WEIGHTS, summary.log_etas),
         "background": _mean(target.shares, summary.log_shares),
-        "background_evidence": _evidence(target.shares, summary.log_shares),
+        "background_evidence": _evidence(target.shares, target.share_weights, summary.log_shares),
         "probability_of_any_effect": float(-np.expm1(log_empty)),
         "log_bayes_factor": float(np.log(-np.expm1(log_empty)) - log_empty - log_sum_exp(log_sizes[1:])),
     }
@@ -98,12 +99,12 @@ def _mean(grid: np.ndarray, log_posterior: np.ndarray) -> float:
     return float(grid[0] if len(grid) == 1 else np.exp(log_posterior) @ grid)
 
 
-def _evidence(grid: np.ndarray, log_posterior: np.ndarray) -> Evidence | None:
-    """Half of the prior is on 0, so the posterior odds are the Bayes factor."""
+def _evidence(grid: np.ndarray, prior: np.ndarray, log_posterior: np.ndarray) -> Evidence | None:
     if len(grid) == 1:
         return None
     log_odds = log_sum_exp(log_posterior[grid != 0]) - log_posterior[grid == 0][0]
-    return Evidence(grid.tolist(), np.exp(log_posterior).tolist(), float(log_odds))
+    log_factor = log_odds - np.log(prior[grid != 0].sum() / prior[grid == 0][0])
+    return Evidence(grid.tolist(), prior.tolist(), np.exp(log_posterior).tolist(), float(log_factor))
 
 
 def _features(

@@ -46,8 +46,7 @@ def _posterior_of(name: str, evidence: Evidence | None) -> Chart | Blank:
     title = f"Evidence for {name}"
     if evidence is None:
         return Blank(title, f"{name} was not estimated.")
-    grid, height = np.array(evidence.grid), np.array(evidence.probabilities)
-    prior = np.where(grid == 0, 0.5, 0.5 / (len(grid) - 1))
+    grid, prior, height = np.array([evidence.grid, evidence.prior, evidence.probabilities])
     drawn: list[Mark] = [
         Segments(grid, np.zeros(len(grid)), grid, height, marks.BLUE, 2),
         Points(grid, prior, marks.GREY, hollow=True),
