@@ -84,7 +84,8 @@ def ridge_log_determinant(X, model):
 
 
 def size_cost(size, p):
-    return sum(min(max(abs(math.log(s / 4.5)), (10 / p) ** 0.5), 1) for s in range(1, size + 1))
+    first = min(max(math.log(100 / p), 0), 1.5) if size else 0
+    return first + sum(min(max(abs(math.log(s / 4.5)), (10 / p) ** 0.5), 1) for s in range(1, size + 1))
 
 
 def log_priors_by_eta(X, models, etas):

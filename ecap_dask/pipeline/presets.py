@@ -106,13 +106,15 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
 
     The paper's equation (1) charges each log c + a log p. The default charges most for the first features,
     which keeps noise empty, and for late ones, which keeps correlated blocks from growing false ends. Among
-    few columns C(p, s) charges little, so all cost more.
+    few columns C(p, s) charges little, so all cost more, and the first most: it alone guards the empty model.
     """
     preset = resolve(settings)
     if preset.a is not None:
         return np.full(cap, math.log(settings.c) + preset.a * math.log(p))
     costs = np.maximum(np.abs(np.log(np.arange(1, cap + 1) / 4.5)), math.sqrt(10 / p))
-    return math.log(settings.c) + np.minimum(costs, 1.0)
+    costs = np.minimum(costs, 1.0)
+    costs[0] += np.clip(math.log(100 / p), 0.0, 1.5)
+    return math.log(settings.c) + costs
 
 
 def share_grid(dof: int) -> tuple[np.ndarray, np.ndarray]:
