@@ -36,7 +36,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
     case_ : one of the two.
     selected_, inclusion_probabilities_, credible_sets_ : as for ``ECAPRegressor``.
     coef_, intercept_ : log odds ratios of ``case_`` per unit of X, shape (p,), and its log odds at X = 0.
-        Predictions average the models' probabilities, so they are not linear in these.
+        Predictions also average the models' probabilities, so they are not linear in these.
     lambda_, eta_, seed_ : posterior means, or as given.
     result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
     """

@@ -15,7 +15,7 @@ from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import compact, trim
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.kriging import Kriging
-from ecap_dask.posterior.mixtures import central_intervals, thin
+from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds, thin
 from ecap_dask.posterior.predictor import ClassPredictor, Predictor
 
 LEVEL = 0.95
@@ -173,7 +173,7 @@ def _average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) -
     )
     coef, on_basis = _by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
     fits = coef @ columns[:, :n]
-    fitted = weights @ expit(fits + means[:, :q] @ likelihood.basis[:, :n])
+    fitted = expit(pool_log_odds((fits + means[:, :q] @ likelihood.basis[:, :n]).T, weights))
     copies, (few, few_weights) = Copies.of(space, groups, only), thin(weights, _FOR_INTERVALS)
     predictor = ClassPredictor(
         **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),

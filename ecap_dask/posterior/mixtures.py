@@ -1,4 +1,4 @@
-"""Mixtures over models: thinning them, and the quantiles of a mixture of t distributions."""
+"""Mixtures over models: thinning them, pooling their log odds, and the quantiles of a mixture of t distributions."""
 
 from __future__ import annotations
 
@@ -26,6 +26,18 @@ def thin(probabilities: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     drawn = kept + np.searchsorted(np.cumsum(probabilities[kept:]), marks)
     chosen = np.concatenate([np.arange(kept), np.minimum(drawn, len(probabilities) - 1)])
     return chosen, np.concatenate([probabilities[:kept], np.full(count - kept, shares[kept])])
+
+
+def pool_log_odds(odds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of shape (samples, models): halfway between the log odds of the mean probability and the mean log odds.
+
+    Where many features carry signal, each small model sees a part of it, and their mean probability is too
+    near a half. The mean log odds are too sure where one small model is right.
+    """
+    case, control = (
+        np.logaddexp.reduce(np.log(weights) - np.logaddexp(0, side), axis=1) for side in (-odds, odds)
+    )
+    return 0.5 * (case - control + odds @ weights)
 
 
 @lru_cache(maxsize=4)

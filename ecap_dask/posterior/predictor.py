@@ -10,7 +10,7 @@ import numpy as np
 
 from ecap_dask.errors import EcapError
 from ecap_dask.posterior.kriging import GivenKinship, Kriging, MarkerKinship, NewKinship, Relatedness
-from ecap_dask.posterior.mixtures import central_intervals
+from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds
 
 _CELLS = 2**20  # of samples by model terms, handled at a time
 _PARTS: dict[str, Any] = {"kriging": Kriging, "marker_kinship": MarkerKinship, "given_kinship": GivenKinship}
@@ -167,12 +167,10 @@ class ClassPredictor(Predictor):
     """
 
     def log_odds(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """Of the average probability, which is not the average of the models' log odds."""
         out = np.empty(len(values))
         for part in self._parts(len(values)):
             odds = np.einsum("mwn,mw->nm", self._design(values[part], covariates[part]), self.means)
-            case, control = (np.log(self.weights) - np.logaddexp(0, side) for side in (-odds, odds))
-            out[part] = np.logaddexp.reduce(case, axis=1) - np.logaddexp.reduce(control, axis=1)
+            out[part] = pool_log_odds(odds, self.weights)
         return out
 
     def predict(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:

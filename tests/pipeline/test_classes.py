@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, logit, logsumexp, softmax
 from sklearn.metrics import brier_score_loss, log_loss, roc_auc_score
 
 from ecap_dask import ECAPClassifier, cross_validate
@@ -78,14 +78,15 @@ def test_log_odds_ratios_intervals_and_probabilities_equal_the_integrals():
     np.testing.assert_allclose(table[["lower", "upper"]].T, expit([centre - half, centre + half]), atol=0.02)
 
 
-def test_predictions_average_the_probabilities_of_rival_models():
+def test_predictions_lie_between_the_mean_probability_and_the_mean_log_odds_of_rival_models():
     X, y = labelled_data(3, n=200, p=2, rho=0.999, coef=(2.5,))
     found = fit(X, y, max_size=1, eta=0)
     new = X.mean(axis=0) + 3 * X.std(axis=0) * [[1, -1], [-1, 1]]  # where they disagree
     alone = [fit(X[:, [j]], y).predict_proba(new[:, [j]])[:, 1] for j in (0, 1)]
-    np.testing.assert_allclose(
-        found.predict_proba(new)[:, 1], found.inclusion_probabilities_ @ alone, atol=1e-3
-    )
+    weights = found.inclusion_probabilities_
+    midpoint = (logit(weights @ alone) + weights @ logit(alone)) / 2
+    np.testing.assert_allclose(found.predict_proba(new)[:, 1], expit(midpoint), atol=1e-3)
+    np.testing.assert_allclose(new @ found.coef_ + found.intercept_, weights @ logit(alone), atol=1e-2)
     np.testing.assert_allclose(found.result_.samples["fitted"], found.predict_proba(X)[:, 1], atol=1e-9)
 
 
