@@ -29,7 +29,7 @@ from ecap_dask.execution.tasks import Arrays
 
 TUMOURS = ("alon", "golub", "singh", "west")
 STUDIES = ("brier", "shuffled", "planted", "time")
-FOLDS = 5
+FOLDS, ROUNDS = 5, 5  # with under 100 samples, a ratio depends much on the draw of the folds
 EFFECTS = np.array([0.6, -0.6, 0.6])  # log odds ratios per standard deviation
 
 
@@ -52,9 +52,9 @@ def lasso(X: np.ndarray, y: np.ndarray, seed: int) -> Any:
         return make_pipeline(StandardScaler(), LogisticRegressionCV(**options)).fit(X, y)
 
 
-def held_out(name: str, seed: int, folder: Path, fold: int) -> Arrays:
-    X, y = tumours(folder, name)
-    train, test = list(StratifiedKFold(FOLDS, shuffle=True, random_state=seed).split(X, y))[fold]
+def held_out(name: str, seed: int, folder: Path, number: int) -> Arrays:
+    (X, y), (draw, fold) = tumours(folder, name), divmod(number, FOLDS)
+    train, test = list(StratifiedKFold(FOLDS, shuffle=True, random_state=seed + draw).split(X, y))[fold]
     fits = {"ecap": ecap(X[train], y[train], fold), "lasso": lasso(X[train], y[train], fold)}
     errors = {method: (found.predict_proba(X[test])[:, 1] - y[test]) ** 2 for method, found in fits.items()}
     return errors | {"base": (y[train].mean() - y[test]) ** 2}
@@ -90,10 +90,14 @@ def planted(share: float, seed: int, folder: Path, number: int) -> Arrays:
 def brier_rows(runner: Runner, seed: int, folder: Path) -> Iterator[list[str]]:
     ratios = []
     for name in TUMOURS:
-        errors = study.repeat(runner, held_out, FOLDS, name, seed, folder)
+        errors = study.repeat(runner, held_out, FOLDS * ROUNDS, name, seed, folder)
         ratios.append(errors["ecap"].mean() / errors["lasso"].mean())
-        yield [name, *(study.mean(errors[kind]) for kind in ("ecap", "lasso", "base")), f"{ratios[-1]:.2f}"]
-    yield ["Geometric mean", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}"]
+        yield [
+            name,
+            *(f"{errors[kind].mean():.3f}" for kind in ("ecap", "lasso", "base")),
+            f"{ratios[-1]:.2f}",
+        ]
+    yield ["Geometric mean", "", "", "", f"{np.exp(np.log(ratios).mean()):.3f}"]
 
 
 def shuffled_rows(runner: Runner, repeats: int, seed: int, folder: Path) -> Iterator[list[str]]:

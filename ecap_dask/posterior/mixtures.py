@@ -1,4 +1,4 @@
-"""Mixtures over models: thinning them, pooling their log odds, and the quantiles of a mixture of t distributions."""
+"""Mixtures over models: thinning, pooled log odds, and the quantiles of a mixture of t distributions."""
 
 from __future__ import annotations
 
