@@ -211,7 +211,10 @@ def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, score: f
 @kernel
 def _pick(proposal: np.ndarray, running: np.ndarray, mark: float) -> int:
     """The feature at which the proposal's running sum reaches ``mark``, which is above zero."""
-    block = np.searchsorted(running, mark)
+    block, beyond = 0, len(running)
+    while block < beyond:  # np.searchsorted takes most of a second to compile
+        middle = (block + beyond) // 2
+        block, beyond = (middle + 1, beyond) if running[middle] < mark else (block, middle)
     reached, chosen = running[block - 1] if block else 0.0, -1
     for feature in range(block * WIDTH, (block + 1) * WIDTH):
         if reached < mark and proposal[feature] > 0:

@@ -6,6 +6,7 @@ once for every level of calls above it. Here that is done only for the kernels t
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,13 +33,23 @@ class _LinkedOnly(JITCodeLibrary):
 
 
 class _Kernel(_Dispatcher):
-    """Numba asks these two methods about a call from another kernel."""
+    """Numba asks ``get_call_template`` and ``get_overload`` about a call from another kernel."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, locals={}, targetoptions=_OPTIONS)
         self._subroutines: dict[tuple[Any, ...], Any] = {}  # signatures, by their arguments' types
         if CACHE_FOLDER is not None:
             self._cache = KernelCache(function)
+
+    def compile(self, sig: Any) -> Any:
+        """Without the garbage collector, which would walk numba's many objects again and again."""
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(sig)
+        finally:
+            if was_enabled:
+                gc.enable()
 
     def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
         python_signature, args = self._compiler.fold_argument_types(args, kws)
