@@ -49,7 +49,7 @@ from ecap_dask.results.fields import Diagnostics, LambdaCurve
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
-_CHAIN_LEADERS = 4  # of each chain's models, the best under the exact score counts as its best
+_CHAIN_LEADERS = 16  # of each chain's models, the best under the exact score counts as its best
 _NEAR = 3.0  # log units under the best model
 
 
