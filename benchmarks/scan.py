@@ -59,10 +59,10 @@ class Planted:
     windows: list[np.ndarray]
     causal: dict[str, set[str]]
 
-    def command(self, out: Path, *options: Any) -> tuple[float, float]:
+    def command(self, out: Path, *options: Any, every: float = 0.05) -> tuple[float, float]:
         """Seconds and peak MB of the whole command."""
         arguments = self.store, "--y", self.bed, "--window", self.window, "--seed", 0, "--out", out
-        return timing.ecap("scan", *arguments, *options)[:2]
+        return timing.ecap("scan", *arguments, *options, every=every)[:2]
 
 
 def real_genotypes(name: str, options: argparse.Namespace) -> tuple[Path, Matrix]:
@@ -178,9 +178,12 @@ def speed(options: argparse.Namespace) -> Iterator[list[object]]:
 
 
 def workers(options: argparse.Namespace) -> Iterator[list[object]]:
-    planted = plant("n3finemapping", options.traits, options)
+    """Memory is seldom sampled here: that would take its time from two workers, and not from one."""
+    planted = plant("n3finemapping", 2 * options.traits, options)
     planted.command(options.scratch / "warm", "--response", "t0,t1")
-    one, two = (planted.command(options.scratch / f"workers-{k}", "--workers", k)[0] for k in (1, 2))
+    one, two = (
+        planted.command(options.scratch / f"workers-{k}", "--workers", k, every=60)[0] for k in (1, 2)
+    )
     yield ["Seconds on one worker, over two", f"{one:.1f} / {two:.1f} = {one / two:.2f}×"]
 
 
@@ -229,7 +232,12 @@ def main() -> None:
     parts = {part.__name__: part for part in (geuvadis, sets, speed, workers, memory, wide)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--traits", type=int, default=600, help="for each matrix; speed takes a fifth")
+    parser.add_argument(
+        "--traits",
+        type=int,
+        default=600,
+        help="for each matrix; speed takes a fifth, and workers twice as many",
+    )
     parser.add_argument("--seed", type=int, default=study.REPORTING_SEED)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER, help="the folder of public data sets")
     parser.add_argument("--released", type=Path, help="a checkout of release 0.2.0")

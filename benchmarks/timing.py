@@ -26,7 +26,7 @@ def interleaved(jobs: Sequence[Callable[[], Any]], repeats: int) -> np.ndarray:
     return np.median(seconds[1:], axis=0)
 
 
-def watched(command: Sequence[Any], **options: Any) -> tuple[float, float, str]:
+def watched(command: Sequence[Any], every: float = 0.05, **options: Any) -> tuple[float, float, str]:
     """A command's seconds, the peak MB resident in it and its children together, and its output."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(
@@ -36,7 +36,7 @@ def watched(command: Sequence[Any], **options: Any) -> tuple[float, float, str]:
         with suppress(psutil.Error):
             peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(True))))
         with suppress(subprocess.TimeoutExpired):
-            output, _ = process.communicate(timeout=0.05)
+            output, _ = process.communicate(timeout=every)
             break
     if process.returncode:
         raise SystemExit(output)
