@@ -116,22 +116,23 @@ def plain_sampler(X, y, dof, sweeps, rng):
     """Inclusion probabilities at λ = −1, φ = 0, η = 0, by Gibbs steps: drop one or none, add one or none."""
     gram, xy, p = X.T @ X, X.T @ y / np.linalg.norm(y), X.shape[1]
 
+    log_priors = [-size_cost(size, p) - math.log(math.comb(p, size)) for size in range(min(p, len(y)))]
+
     def score(size, rss):
         shrink = np.minimum(
             size * rss / np.maximum((0.999 * dof - size) * (1 - rss), 1e-300), 1.0
         )  # 1/(1 + αg)
         fit = size / 2 * np.log(shrink if size else 1) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
-        return fit - size_cost(size, p) - math.log(math.comb(p, size))
+        return fit + log_priors[size]
 
     model, counts = [], np.zeros(p)
     for step in range(sweeps):
         if model and rng.random() < 0.5:
             model.pop(rng.integers(len(model)))
-        size, solved = len(model), np.linalg.solve(gram[np.ix_(model, model)], gram[model])
-        rss, left = (
-            1 - xy[model] @ np.linalg.solve(gram[np.ix_(model, model)], xy[model]),
-            1 - (solved * gram[model]).sum(0),
-        )
+        size, rows = len(model), gram[model]
+        inverse = np.linalg.inv(rows[:, model])
+        solved = inverse @ rows
+        rss, left = 1 - xy[model] @ inverse @ xy[model], 1 - (solved * rows).sum(0)
         gains = (xy - xy[model] @ solved) ** 2 / np.maximum(left, 1e-9)
         larger = np.where(left > 1e-9, score(size + 1, rss - gains) + math.log(0.5 / (size + 1)), -np.inf)
         options = np.append(larger, score(size, rss) + math.log(0.5 if size else 1))

@@ -62,7 +62,8 @@ def test_so_does_that_of_a_polygenic_trait(shared_data):
         pd.read_csv(shared_data.parent / "cases/two_posteriors" / name, index_col=0)
         for name in ("X.csv.gz", "y.csv")
     )
-    agrees_with_a_plain_sampler(X.to_numpy(float), y.loc[X.index, "t"].to_numpy(), 15_000)
+    # The plain sampler moves slowly between this trait's small and large models.
+    agrees_with_a_plain_sampler(X.to_numpy(float), y.loc[X.index, "t"].to_numpy(), 150_000)
 
 
 def test_errors_match_the_spread_over_seeds_warn_and_fall_with_more_chains():
