@@ -6,20 +6,22 @@ first used, so that the command line starts quickly.
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ecap_dask._moved import MovedModules
 from ecap_dask._version import __version__
 from ecap_dask.errors import EcapError
 
 if TYPE_CHECKING:
     from ecap_dask import plots
+    from ecap_dask.api.classifier import ECAPClassifier
+    from ecap_dask.api.functions import cross_validate, log_posterior, screen
+    from ecap_dask.api.regressor import ECAPRegressor
+    from ecap_dask.api.scanning import scan
     from ecap_dask.data.convert import convert
-    from ecap_dask.estimator import ECAPRegressor
-    from ecap_dask.estimators.classifier import ECAPClassifier
-    from ecap_dask.functions import cross_validate, log_posterior, screen
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
-    from ecap_dask.scanning import scan
     from ecap_dask.scans.result import Scan, load_scan
     from ecap_dask.simulation import simulate
 
@@ -45,20 +47,22 @@ __all__ = [
 
 _MODULES = {
     "CrossValidation": "results.result",
-    "ECAPClassifier": "estimators.classifier",
-    "ECAPRegressor": "estimator",
+    "ECAPClassifier": "api.classifier",
+    "ECAPRegressor": "api.regressor",
     "Result": "results.result",
     "Scan": "scans.result",
     "convert": "data.convert",
-    "cross_validate": "functions",
+    "cross_validate": "api.functions",
     "load_cv": "results.result",
     "load_result": "results.result",
     "load_scan": "scans.result",
-    "log_posterior": "functions",
-    "scan": "scanning",
-    "screen": "functions",
+    "log_posterior": "api.functions",
+    "scan": "api.scanning",
+    "screen": "api.functions",
     "simulate": "simulation",
 }
+
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.data.filesets import local_members
-from ecap_dask.data.locations import absolute, is_url, split_part
+from ecap_dask.data.access.locations import absolute, is_url, split_part
+from ecap_dask.data.genotypes.filesets import local_members
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.documents import read_document, write_document
@@ -182,7 +182,7 @@ def _files(location: str) -> Iterator[Path]:
 
 
 def _is_light(x: Sequence[str]) -> bool:
-    from ecap_dask.data.store import is_store
+    from ecap_dask.data.store.reader import is_store
 
     if len(x) == 1 and is_store(x[0]):
         return True

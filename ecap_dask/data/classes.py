@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.missing_codes import Rule
+from ecap_dask.data.missing.codes import Rule
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.messages import counted, listing, quoted
 

@@ -7,12 +7,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ecap_dask.data.hints import Hints, Progress
-from ecap_dask.data.inputs import open_matrix
-from ecap_dask.data.missing_codes import NaValues
-from ecap_dask.data.sources import as_matrix
-from ecap_dask.data.store import StoreMatrix
-from ecap_dask.data.store_writer import check_destination, write_store
+from ecap_dask.data.missing.codes import NaValues
+from ecap_dask.data.reading.hints import Hints, Progress
+from ecap_dask.data.reading.inputs import open_matrix
+from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.store.reader import StoreMatrix
+from ecap_dask.data.store.writer import check_destination, write_store
 from ecap_dask.errors import EcapError
 
 

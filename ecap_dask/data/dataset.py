@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.classes import Classes, read_classes
-from ecap_dask.data.counts import summary_rows
-from ecap_dask.data.frames import is_numbered
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.ids import Known
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
 from ecap_dask.data.names import text_array
+from ecap_dask.data.reading.counts import summary_rows
+from ecap_dask.data.reading.frames import is_numbered
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.ids import Known
+from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.covariates import (
     CovariateCoding,
     covariate_frame,
@@ -24,7 +25,6 @@ from ecap_dask.data.samples.covariates import (
 )
 from ecap_dask.data.samples.labels import SampleOrder, single_column
 from ecap_dask.data.samples.sampling import Sampling
-from ecap_dask.data.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 from ecap_dask.settings import Settings

@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.counts import summary_rows
 from ecap_dask.data.dataset import Dataset, complete_cases
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.ids import Known
-from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NaValues
+from ecap_dask.data.missing.codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
+from ecap_dask.data.reading.counts import summary_rows
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.ids import Known
+from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling

@@ -16,13 +16,13 @@ import pandas as pd
 
 from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.dataset import Dataset, from_arrays
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.ids import Known
-from ecap_dask.data.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.load import load_datasets
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NaValues, without_codes
+from ecap_dask.data.missing.codes import NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_array
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.ids import Known
+from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.samples.matching import match
 from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import Table

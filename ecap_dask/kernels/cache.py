@@ -87,8 +87,9 @@ class KernelCache(FunctionCache):
             super().__init__(function)
         finally:
             config.CACHE_DIR = previous
-        # The folder's name already stands for the source, so a file's time of change does not count.
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, None)
+        # The folder's name already stands for the source, so neither a file's path nor its time counts.
+        name = f"{function.__module__}.{self._impl.filename_base}"
+        self._cache_file = _CheckedFiles(CACHE_FOLDER, name, None)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import jinja2
 
 from ecap_dask.atomic import replacing_file
-from ecap_dask.data.locations import output_path
+from ecap_dask.data.access.locations import output_path
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData

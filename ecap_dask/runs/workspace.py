@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask.data.locations import output_path
+from ecap_dask.data.access.locations import output_path
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.detect import detect
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.data.reading.detect import detect
 from ecap_dask.data.text.cells import SPACE, as_cell, is_missing, is_numeric, split, trimmed
 from ecap_dask.data.text.lines import LineSource, TextFile
 from ecap_dask.errors import EcapError

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from ecap_dask import EcapError
+from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.kinship import among_samples, as_kinship, with_training
-from ecap_dask.data.sources import as_matrix
 
 N = 6
 IDS = [f"m-{i}" for i in range(N)]

@@ -17,7 +17,7 @@ import zarr
 from ecap_dask import ECAPRegressor, convert, simulate
 from ecap_dask.data.access import web
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.inputs import load_matrix
+from ecap_dask.data.reading.inputs import load_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import PHENOTYPES, X, assert_holds, ecap, read, values, write
 from tests.data.genotype_files import WRITERS, cohort, frame

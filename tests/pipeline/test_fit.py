@@ -8,8 +8,8 @@ import zarr
 from scipy import sparse
 
 from ecap_dask import EcapError, ECAPRegressor, simulate
-from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.data.reading.arrays import ArrayMatrix
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit as fit_dataset

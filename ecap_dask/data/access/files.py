@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ecap_dask.data.access.faults import Absent, Refused, Unreachable, once_open
-from ecap_dask.data.locations import absolute, inside, is_served, is_url, is_web, split_query
+from ecap_dask.data.access.locations import absolute, inside, is_served, is_url, is_web, split_query
 from ecap_dask.errors import EcapError
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.locations import absolute, is_url, require
+from ecap_dask.data.access.locations import absolute, is_url, require
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
+from ecap_dask.data.reading.arrays import LazyMatrix
 from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing

@@ -9,13 +9,13 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.missing_codes import MATRIX
+from ecap_dask.data.missing.codes import MATRIX
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.grid import Plan, read_grid
+from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.text.cells import split, trimmed
 from ecap_dask.data.text.layout import Layout
 from ecap_dask.data.text.lines import Line, LineSource

@@ -9,10 +9,10 @@ from itertools import islice
 
 import numpy as np
 
-from ecap_dask.data.hints import Hints
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.readers.grid import Grid, Plan
-from ecap_dask.data.spool import Spool
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.spool import Spool
 from ecap_dask.data.text.cells import (
     SPACE,
     bad_number,

@@ -11,11 +11,11 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data import ids
-from ecap_dask.data.hints import Hints, assumption
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import loose, make_distinct, repeated, text_array
-from ecap_dask.data.spool import Spool, SpooledMatrix
+from ecap_dask.data.reading import ids
+from ecap_dask.data.reading.hints import Hints, assumption
+from ecap_dask.data.reading.spool import Spool, SpooledMatrix
 from ecap_dask.data.text.cells import bad_number, is_missing, is_numeric, is_text, typed_column
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing

@@ -13,12 +13,12 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.hints import Hints
+from ecap_dask.data.access.locations import shown
 from ecap_dask.data.limits import check_shape
-from ecap_dask.data.locations import shown
 from ecap_dask.data.matrix import SLAB_BYTES
 from ecap_dask.data.readers.grid import Grid, Plan
-from ecap_dask.data.spool import Spool
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.spool import Spool
 from ecap_dask.data.text.cells import as_cell, bad_number, to_number
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted

@@ -9,10 +9,10 @@ from tokenize import TokenError
 import numpy as np
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.hints import Hints, assumption
-from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.access.locations import absolute, is_url
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.reading.arrays import LazyMatrix
+from ecap_dask.data.reading.hints import Hints, assumption
 from ecap_dask.errors import EcapError
 
 

@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.filesets import plink_files
-from ecap_dask.data.locations import local_path, require
+from ecap_dask.data.access.locations import local_path, require
+from ecap_dask.data.genotypes.filesets import plink_files
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.readers.genotypes.samples import fam_columns, plink_samples
 from ecap_dask.data.readers.genotypes.variants import variant_axis
+from ecap_dask.data.reading.arrays import LazyMatrix
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.data.values import INT8
 from ecap_dask.errors import EcapError

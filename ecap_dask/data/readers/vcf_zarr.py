@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.locations import absolute, shown
+from ecap_dask.data.access.locations import absolute, shown
 from ecap_dask.data.matrix import SLAB_BYTES, Axis, Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.genotypes.variants import (
@@ -21,6 +20,7 @@ from ecap_dask.data.readers.genotypes.variants import (
     with_variants,
 )
 from ecap_dask.data.readers.zarr_stores import open_zarr
+from ecap_dask.data.reading.arrays import LazyMatrix
 from ecap_dask.data.values import FLOAT32, INT8
 from ecap_dask.errors import EcapError
 

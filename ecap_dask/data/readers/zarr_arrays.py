@@ -14,10 +14,10 @@ import numcodecs
 import numpy as np
 from zarr.storage import LocalStore
 
-from ecap_dask.data.arrays import LazyMatrix
-from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.access.locations import absolute, is_url
 from ecap_dask.data.readers.packed import Unpacked, unpacked
 from ecap_dask.data.readers.zarr_stores import open_zarr, require_whole_blosc
+from ecap_dask.data.reading.arrays import LazyMatrix
 from ecap_dask.data.values import INT8, MISSING_INT8
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")

@@ -14,7 +14,7 @@ from zarr.storage import WrapperStore
 
 from ecap_dask.data.access.faults import Absent, Unreachable
 from ecap_dask.data.access.files import Folder
-from ecap_dask.data.locations import absolute, is_url
+from ecap_dask.data.access.locations import absolute, is_url
 from ecap_dask.errors import EcapError
 
 _METADATA = (".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json")

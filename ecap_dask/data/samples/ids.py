@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecap_dask.data.ids import positions, unmangled
+from ecap_dask.data.reading.ids import positions, unmangled
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 

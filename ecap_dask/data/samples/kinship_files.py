@@ -12,10 +12,10 @@ from itertools import chain, islice
 import numpy as np
 
 from ecap_dask.data.access.files import is_readable, open_binary
-from ecap_dask.data.detect import Format, detect
-from ecap_dask.data.ids import names_ids
-from ecap_dask.data.locations import absolute, is_url, shown
+from ecap_dask.data.access.locations import absolute, is_url, shown
 from ecap_dask.data.readers.plain import load_npy
+from ecap_dask.data.reading.detect import Format, detect
+from ecap_dask.data.reading.ids import names_ids
 from ecap_dask.data.text.cells import decimal_mark, is_numeric, is_text, parse_quickly, to_number
 from ecap_dask.data.text.layout import Layout, find_layout
 from ecap_dask.data.text.lines import Line, TextFile

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data import ids
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
+from ecap_dask.data.reading import ids
 from ecap_dask.data.samples.ids import nothing_shared, pairing_notices, rows_of
 from ecap_dask.data.samples.table import Table
 from ecap_dask.data.text.cells import is_numeric, is_text

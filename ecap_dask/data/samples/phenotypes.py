@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.data.detect import Detected, Format, detect
+from ecap_dask.data.access.locations import shown
 from ecap_dask.data.limits import check_limits
-from ecap_dask.data.locations import shown
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.names import loose
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
+from ecap_dask.data.reading.detect import Detected, Format, detect
 from ecap_dask.data.samples import bed, tassel
 from ecap_dask.data.samples.table import Table
-from ecap_dask.data.store import StoreMatrix
+from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
 from ecap_dask.data.text.layout import Layout, find_layout
 from ecap_dask.data.text.lines import Line

@@ -10,9 +10,9 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from ecap_dask.data.detect import Format, detect
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NaValues
+from ecap_dask.data.missing.codes import NaValues
+from ecap_dask.data.reading.detect import Format, detect
 from ecap_dask.data.samples.bed import BedLayout
 from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.matrix import Axis
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, Rule, without_codes
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, Rule, without_codes
 from ecap_dask.data.names import find_name
 from ecap_dask.data.text.cells import (
     as_cell,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest
 from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import Table

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import IO, Any
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.locations import require, shown, split_part
+from ecap_dask.data.access.locations import require, shown, split_part
 from ecap_dask.data.names import loose, nearest
 from ecap_dask.data.text.cells import as_cell, is_numeric
 from ecap_dask.data.text.lines import Line, normalised

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ecap_dask.data.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
 from ecap_dask.data.names import loose
+from ecap_dask.data.reading.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
 from ecap_dask.data.text.cells import SPACE, is_missing, is_numeric, is_text, split, trimmed
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError

@@ -17,7 +17,7 @@ from typing import Any, Protocol
 
 from ecap_dask.data import limits
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.locations import shown
+from ecap_dask.data.access.locations import shown
 from ecap_dask.errors import EcapError
 
 Line = tuple[int, str]

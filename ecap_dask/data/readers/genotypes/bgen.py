@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.access.files import is_readable, local_copy
-from ecap_dask.data.filesets import bgen_files
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import require, shown
+from ecap_dask.data.access.locations import require, shown
+from ecap_dask.data.genotypes.filesets import bgen_files
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.genotypes.samples import oxford_samples
 from ecap_dask.data.readers.genotypes.variants import Records, common_ploidy
+from ecap_dask.data.reading.hints import Hints
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.locations import require
+from ecap_dask.data.access.locations import require
 from ecap_dask.data.readers.genotypes.variants import (
     MIXED,
     ROUNDING,

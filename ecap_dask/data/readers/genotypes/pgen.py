@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.data.access.files import local_copy, open_binary
-from ecap_dask.data.filesets import pgen_files
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import absolute, has_suffix, is_url, require, shown
+from ecap_dask.data.access.locations import absolute, has_suffix, is_url, require, shown
+from ecap_dask.data.genotypes.filesets import pgen_files
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.data.readers.genotypes.samples import psam_samples
 from ecap_dask.data.readers.genotypes.variants import Records
+from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.text.lines import Line, TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted

@@ -16,7 +16,7 @@ import pandas as pd
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
-from ecap_dask.data.spool import Spool, SpooledMatrix
+from ecap_dask.data.reading.spool import Spool, SpooledMatrix
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted

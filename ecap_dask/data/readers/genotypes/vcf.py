@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.hints import Hints
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.genotypes.calls import BadRecord, Calls, htslib
 from ecap_dask.data.readers.genotypes.variants import Records
+from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.text.lines import Line, TextFile
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError

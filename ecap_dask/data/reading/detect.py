@@ -13,7 +13,8 @@ from enum import Enum, auto
 from itertools import islice
 
 from ecap_dask.data.access.files import is_readable, open_binary
-from ecap_dask.data.filesets import (
+from ecap_dask.data.access.locations import absolute, has_suffix, inside, is_url, is_web, split_part
+from ecap_dask.data.genotypes.filesets import (
     BGEN_SUFFIXES,
     PGEN_SUFFIXES,
     PLINK_SUFFIXES,
@@ -21,9 +22,8 @@ from ecap_dask.data.filesets import (
     pgen_files,
     plink_files,
 )
-from ecap_dask.data.locations import absolute, has_suffix, inside, is_url, is_web, split_part
 from ecap_dask.data.names import nearest
-from ecap_dask.data.store import ATTRIBUTE, CHECKSUMS
+from ecap_dask.data.store.reader import ATTRIBUTE, CHECKSUMS
 from ecap_dask.data.text.excel import Sheet
 from ecap_dask.data.text.lines import LineSource, TextFile
 from ecap_dask.errors import EcapError

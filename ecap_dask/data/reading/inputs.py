@@ -8,16 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecap_dask.data.access.files import state
-from ecap_dask.data.arrays import ArrayMatrix
-from ecap_dask.data.detect import Detected, Format, detect
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.locations import absolute, split_part
+from ecap_dask.data.access.locations import absolute, split_part
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated
-from ecap_dask.data.read import read_matrix
-from ecap_dask.data.spool import by_columns
-from ecap_dask.data.store import StoreMatrix
-from ecap_dask.data.store_writer import made_from, write_store
+from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.reading.detect import Detected, Format, detect
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.read import read_matrix
+from ecap_dask.data.reading.spool import by_columns
+from ecap_dask.data.store.reader import StoreMatrix
+from ecap_dask.data.store.writer import made_from, write_store
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 

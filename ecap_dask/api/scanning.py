@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ecap_dask.api.functions import runner_from, settings_from
+from ecap_dask.data.access.locations import output_path
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.data.locations import output_path
 from ecap_dask.data.matrix import Axis
 from ecap_dask.data.names import text_array
+from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.covariates import as_frame
 from ecap_dask.data.samples.table import Table
-from ecap_dask.data.sources import as_matrix
 from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
 from ecap_dask.errors import EcapError
-from ecap_dask.functions import runner_from, settings_from
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.options import ScanOptions
 from ecap_dask.scans.result import Scan, discard_all

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.ids import Known, names_samples
+from ecap_dask.data.reading.ids import Known, names_samples
 
 _ID_COLUMN = re.compile(
     r"|unnamed: 0|#?iid|ids?|eid|index|samples?|"

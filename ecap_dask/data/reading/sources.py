@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
-from ecap_dask.data.frames import is_numbered, labelled
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.inputs import load_matrix
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.missing_codes import MATRIX
+from ecap_dask.data.missing.codes import MATRIX
+from ecap_dask.data.missing.recoded import with_missing_codes
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.readers import anndata
-from ecap_dask.data.recoded import with_missing_codes
+from ecap_dask.data.reading.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
+from ecap_dask.data.reading.frames import is_numbered, labelled
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.inputs import load_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 

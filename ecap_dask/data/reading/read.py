@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ecap_dask.data.detect import Detected, Format
-from ecap_dask.data.hints import Hints
-from ecap_dask.data.ids import Known
-from ecap_dask.data.joined import JoinedMatrix
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import MATRIX
+from ecap_dask.data.missing.codes import MATRIX
+from ecap_dask.data.missing.recoded import with_missing_codes
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.delimited import DelimitedGrid
 from ecap_dask.data.readers.genotypes import bcf, bgen, pgen, vcf
 from ecap_dask.data.readers.grid import read_grid
-from ecap_dask.data.recoded import with_missing_codes
-from ecap_dask.data.spool import by_columns
-from ecap_dask.data.store import StoreMatrix
+from ecap_dask.data.reading.detect import Detected, Format
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.ids import Known
+from ecap_dask.data.reading.joined import JoinedMatrix
+from ecap_dask.data.reading.spool import by_columns
+from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.text.layout import find_layout
 
 _MAY_HOLD_CODES = (

@@ -10,9 +10,9 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
+from ecap_dask.api.estimator import Estimator, one_column
+from ecap_dask.api.functions import complete
 from ecap_dask.data.classes import label_of
-from ecap_dask.estimators.base import Estimator, one_column
-from ecap_dask.functions import complete
 from ecap_dask.results.prediction import NewSamples
 from ecap_dask.settings import Settings
 

@@ -1,4 +1,4 @@
-"""The scikit-learn regressor. Pickles of earlier releases look for it in this module."""
+"""The scikit-learn regressor."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ecap_dask.estimators.base import Estimator, one_column
-from ecap_dask.functions import complete
+from ecap_dask.api.estimator import Estimator, one_column
+from ecap_dask.api.functions import complete
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import SLAB_BYTES, Axis, Matrix
-from ecap_dask.data.missing_codes import (
+from ecap_dask.data.missing.codes import (
     CODES,
     MATRIX,
     Rule,
@@ -21,7 +20,8 @@ from ecap_dask.data.missing_codes import (
     named_notice,
     settle,
 )
-from ecap_dask.data.spool import SpooledMatrix
+from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.reading.spool import SpooledMatrix
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.arrays import ArrayMatrix
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
+from ecap_dask.data.reading.arrays import ArrayMatrix
 from ecap_dask.data.values import INT8, compact, widen
 from ecap_dask.errors import EcapError
 

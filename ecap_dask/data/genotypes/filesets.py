@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from ecap_dask.data.access.files import is_readable
-from ecap_dask.data.locations import absolute, beside, has_suffix
+from ecap_dask.data.access.locations import absolute, beside, has_suffix
 
 PLINK_SUFFIXES = (".bed", ".bim", ".fam")
 PGEN_SUFFIXES = (".pgen", ".pvar", ".pvar.zst", ".psam")

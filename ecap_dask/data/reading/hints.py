@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecap_dask.data.ids import NOTHING_KNOWN, Known
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.reading.ids import NOTHING_KNOWN, Known
 from ecap_dask.errors import EcapError
 
 Progress = Callable[[str, int, int], None]

@@ -1,4 +1,4 @@
-"""Reading the store: a Zarr group whose every file has a recorded checksum. See docs/formats.md.
+"""Reading the store, and checking each file against its checksum.
 
 Chunks are decoded here and not by Zarr, which reads a missing chunk as zeros and cannot tell
 that two chunks have changed places.
@@ -18,7 +18,7 @@ import pandas as pd
 
 from ecap_dask.data.access.faults import Absent, Unreachable
 from ecap_dask.data.access.files import Folder, is_readable
-from ecap_dask.data.locations import absolute, inside, is_served, shown
+from ecap_dask.data.access.locations import absolute, inside, is_served, shown
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.errors import EcapError
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from ecap_dask._version import __version__
 from ecap_dask.atomic import replacing_folder
-from ecap_dask.data.hints import Progress
-from ecap_dask.data.locations import absolute, output_path
+from ecap_dask.data.access.locations import absolute, output_path
 from ecap_dask.data.matrix import SLAB_BYTES, Axis, Fingerprint, Matrix, block_width
-from ecap_dask.data.spool import by_columns
-from ecap_dask.data.store import (
+from ecap_dask.data.reading.hints import Progress
+from ecap_dask.data.reading.spool import by_columns
+from ecap_dask.data.store.reader import (
     ATTRIBUTE,
     CHECKSUMS,
     FORMAT_VERSION,

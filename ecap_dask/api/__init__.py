@@ -1,0 +1,1 @@
+"""The Python fronts: the scikit-learn estimators and the plain functions."""

@@ -1,0 +1,1 @@
+"""Variants, their alleles and their files, whatever the format."""

@@ -1,0 +1,1 @@
+"""Finding and reading a matrix: from paths, URLs and Python objects to a ``Matrix``."""
