@@ -18,7 +18,7 @@ from ecap_dask.data.matrix import Axis
 from ecap_dask.data.names import text_array
 from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.covariates import as_frame
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.workspace import Workspace
@@ -108,7 +108,7 @@ def _from_file(
         options["covariates"] = covariates
     elif isinstance(covariates, pd.DataFrame | pd.Series):
         frame = as_frame(covariates)
-        options["covariate_file"] = Table.of_samples(Axis(text_array(frame.index), frame), "covariates")
+        options["covariate_file"] = SampleTable.of_samples(Axis(text_array(frame.index), frame), "covariates")
     elif covariates is not None:
         raise EcapError("With traits in a file, give the covariates as a data frame indexed by sample id.")
     x = [os.fspath(X)] if _is_path(X) else as_matrix(X)

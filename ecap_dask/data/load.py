@@ -21,7 +21,7 @@ from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.errors import EcapError, Failures
@@ -31,11 +31,11 @@ from ecap_dask.settings import Settings
 
 def load_datasets(
     x: Sequence[str] | Matrix,
-    y: str | Table | None,
+    y: str | SampleTable | None,
     responses: Sequence[str],
     covariates: Sequence[str] = (),
     *,
-    covariate_file: str | Table | None = None,
+    covariate_file: str | SampleTable | None = None,
     features_in: str | None = None,
     na_values: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -62,7 +62,7 @@ def load_datasets(
     described = tuple(filter(None, (weights, groups)))
     wanted, codes = (*responses, *covariates, *categorical, *described), NaValues.parse(na_values)
     tables = [
-        file if isinstance(file, Table) else read_table(file, names, prefix, codes)
+        file if isinstance(file, SampleTable) else read_table(file, names, prefix, codes)
         for file, names, prefix in (
             (covariate_file, (*covariates, *categorical), "COVAR"),
             (y, wanted, "PHENO"),
@@ -142,7 +142,7 @@ def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] 
             )
 
 
-def _all_columns(table: Table, found: Match, others: Sequence[str], notices: list[str]) -> list[str]:
+def _all_columns(table: SampleTable, found: Match, others: Sequence[str], notices: list[str]) -> list[str]:
     """The covariates of a file that is used whole: all but its ids, the ``others`` and an intercept."""
     unwanted = {*found.id_columns, *map(table.find, others)}
     columns = [j for j, name in enumerate(table.names) if name and j not in unwanted]
@@ -155,7 +155,7 @@ def _all_columns(table: Table, found: Match, others: Sequence[str], notices: lis
     return names
 
 
-def _shared_rows(matrix: Matrix, tables: list[tuple[Table, Match]]) -> np.ndarray:
+def _shared_rows(matrix: Matrix, tables: list[tuple[SampleTable, Match]]) -> np.ndarray:
     """The rows of the matrix that every table has."""
     present = np.ones(matrix.shape[0], dtype=bool)
     for _, matched in tables:
@@ -168,7 +168,10 @@ def _shared_rows(matrix: Matrix, tables: list[tuple[Table, Match]]) -> np.ndarra
 
 
 def _covariates(
-    variables: Variables, tables: list[tuple[Table, Match]], names: Sequence[str], categorical: Sequence[str]
+    variables: Variables,
+    tables: list[tuple[SampleTable, Match]],
+    names: Sequence[str],
+    categorical: Sequence[str],
 ) -> list[Variable]:
     """The covariates in the order named, then the categorical ones that were not among them."""
     factors = [variables.get(name, tables, "covariate", "labels") for name in categorical]

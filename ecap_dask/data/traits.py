@@ -25,7 +25,7 @@ from ecap_dask.data.reading.ids import Known
 from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.samples.matching import match
 from ecap_dask.data.samples.pieces import WideTable
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 from ecap_dask.settings import Settings
@@ -215,7 +215,7 @@ def _matrix(x: Sequence[str], table: WideTable, hints: Hints, store_at: Path, me
     return matrix
 
 
-def _samples_table(table: WideTable, reserved: list[str]) -> tuple[Table, list[str]]:
+def _samples_table(table: WideTable, reserved: list[str]) -> tuple[SampleTable, list[str]]:
     """The columns that describe the samples, then the counter; and the names of all columns."""
     samples, names, n_samples = table.id_columns(), [], 0
     places = [(samples.place, j) for j in range(len(samples.names))]

@@ -89,7 +89,7 @@ class NaValues:
 NO_NA_VALUES = NaValues()
 
 
-class Verdict(Enum):
+class CodeVerdict(Enum):
     NUMBER = auto()
     DOUBTFUL = auto()
     MISSING = auto()
@@ -104,12 +104,12 @@ class Spread:
     count: int
     fractional: bool
 
-    def verdict(self, code: float) -> Verdict:
+    def verdict(self, code: float) -> CodeVerdict:
         gap = max(self.low - code, code - self.high) if self.count else math.inf
         if gap <= 0:
-            return Verdict.NUMBER
+            return CodeVerdict.NUMBER
         if not self.high > self.low:  # one new sample, or an indicator
-            return Verdict.NUMBER if -1 <= code < 100 else Verdict.DOUBTFUL
+            return CodeVerdict.NUMBER if -1 <= code < 100 else CodeVerdict.DOUBTFUL
         distance = gap / (self.high - self.low) * min(self.count / _ENOUGH, 1)
         if code == -1:
             sure, doubtful = False, distance >= 1 and self.low > 0
@@ -120,7 +120,7 @@ class Spread:
             sure = distance >= (0.25 if self.fractional and self.count >= _ENOUGH else 1)
             sure = sure and (code < -9 or self.fractional or self.low >= 0)  # not a whole-number outlier
             doubtful = distance >= 2 / 3 or (self.low >= 0 and self.count >= _ENOUGH)
-        return Verdict.MISSING if sure else Verdict.DOUBTFUL if doubtful else Verdict.NUMBER
+        return CodeVerdict.MISSING if sure else CodeVerdict.DOUBTFUL if doubtful else CodeVerdict.NUMBER
 
     def __str__(self) -> str:
         if not self.count:
@@ -154,20 +154,20 @@ def without_codes(
     return values[rows], notices
 
 
-def settle(verdict: Verdict, code: float, name: str, place: str, reason: str, notices: list[str]) -> bool:
+def settle(verdict: CodeVerdict, code: float, name: str, place: str, reason: str, notices: list[str]) -> bool:
     """Whether the code is missing. That is said in ``notices``, and a doubtful code is refused."""
     shown = _shown(code)
-    if verdict is Verdict.DOUBTFUL:
+    if verdict is CodeVerdict.DOUBTFUL:
         raise EcapError(
             f"{place} holds {shown}, which may be a code for a missing value: {reason}. If it is, give "
             f"--na-values {name}:{shown}; if it is a number, give --na-values {name}:none. "
             "In Python the argument is na_values."
         )
-    if verdict is Verdict.MISSING:
+    if verdict is CodeVerdict.MISSING:
         notices.append(
             f"{place}: read {shown} {_GUESSED} {reason}. If it is a number, give --na-values {name}:none."
         )
-    return verdict is Verdict.MISSING
+    return verdict is CodeVerdict.MISSING
 
 
 def warn_of_guesses(notices: Iterable[str]) -> None:

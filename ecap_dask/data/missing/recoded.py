@@ -13,9 +13,9 @@ from ecap_dask.data.matrix import SLAB_BYTES, Axis, Matrix
 from ecap_dask.data.missing.codes import (
     CODES,
     MATRIX,
+    CodeVerdict,
     Rule,
     Spread,
-    Verdict,
     is_code,
     named_notice,
     settle,
@@ -145,7 +145,7 @@ class _Survey:
         low, high = np.concatenate(lows), np.concatenate(highs)
         return cls(surveyed, low, high, holds, threes / cells, fractional, centred)
 
-    def judge(self, n: int) -> tuple[dict[float, Verdict], str, list[int]]:
+    def judge(self, n: int) -> tuple[dict[float, CodeVerdict], str, list[int]]:
         """A verdict on each code, the reason, and the columns to which the verdicts do not apply."""
         other = (self.low < -1) | (self.high > 3)
         if 2 * other.sum() >= len(other) or np.nanmax(self.high[~other], initial=0) < 1:
@@ -159,7 +159,7 @@ class _Survey:
         # Genotypes, perhaps beside a few columns of traits. Sparse counts look much the same, but in them
         # each value is rarer than the one before, so a 3 or 9 comes with a tail of other numbers.
         verdicts = {
-            code: Verdict.MISSING
+            code: CodeVerdict.MISSING
             for code, holds in self.holds.items()
             if (holds & ~other).sum() > (other.sum() if code > 0 else 0)
         }
@@ -170,10 +170,10 @@ class _Survey:
 
         # Markers coded −1, 0, 1 have no 2, and those coded 1, 2, 3 have no 0.
         if together(low == -1, (high > 1) & (high <= 2)) and not self.centred:
-            verdicts[-1] = Verdict.DOUBTFUL
+            verdicts[-1] = CodeVerdict.DOUBTFUL
         rare = self.share_of_threes <= _MOST_MISSING or n < _FEW_SAMPLES
         if together(high == 3, (low >= 0) & (low < 1)) and rare and not (self.high == 4).any():
-            verdicts[3] = Verdict.DOUBTFUL
+            verdicts[3] = CodeVerdict.DOUBTFUL
         return verdicts, "the other values look like genotypes", self.columns[other].tolist()
 
 

@@ -14,7 +14,7 @@ from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing.codes import MATRIX
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.readers.delimited import DelimitedGrid
-from ecap_dask.data.readers.grid import Plan, read_grid
+from ecap_dask.data.readers.grid import ColumnRoles, read_grid
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.text.cells import split, trimmed
 from ecap_dask.data.text.layout import Layout
@@ -143,7 +143,7 @@ def read_gct(source: LineSource, hints: Hints) -> Matrix:
 
 def _read(layout: Layout, samples: Axis, n_text_columns: int, hints: Hints) -> Matrix:
     grid = DelimitedGrid(layout, hints.na_values.rule(MATRIX).words)
-    matrix = read_grid(grid, hints, Plan(True, 0, list(range(n_text_columns))))
+    matrix = read_grid(grid, hints, ColumnRoles(True, 0, list(range(n_text_columns))))
     matrix.samples = samples
     return matrix
 

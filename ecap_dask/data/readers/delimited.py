@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ecap_dask.data.limits import check_limits
-from ecap_dask.data.readers.grid import Grid, Plan
+from ecap_dask.data.readers.grid import ColumnRoles, Grid
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.spool import Spool
 from ecap_dask.data.text.cells import (
@@ -53,7 +53,7 @@ class DelimitedGrid(Grid):
     def place(self, row: int, column: int) -> str:
         return self.layout.place(next(islice(self.layout.lines(), row, None))[0], column)
 
-    def read(self, plan: Plan, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
+    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
         cut = _Cutter(self.layout, plan.text_columns)
         marked = (c for row in self.layout.peek for c in cut.values(row) if "." in c or "," in c)
         decimal = decimal_mark(marked, self.layout.delimiter, self.label)

@@ -32,7 +32,7 @@ _PLINK_RAW = ("FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 
 @dataclass
-class Plan:
+class ColumnRoles:
     rows_are_features: bool
     id_column: int | None
     text_columns: list[int]
@@ -65,7 +65,7 @@ class Grid(ABC):
         """These cells of every row."""
 
     @abstractmethod
-    def read(self, plan: Plan, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
+    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
         """The values, and the cells of the text columns."""
 
     @abstractmethod
@@ -76,7 +76,7 @@ class Grid(ABC):
         return self.header[column] if self.header else ""
 
 
-def read_grid(grid: Grid, hints: Hints, plan: Plan | None = None) -> Matrix:
+def read_grid(grid: Grid, hints: Hints, plan: ColumnRoles | None = None) -> Matrix:
     plan = plan or _bimbam_plan(grid, hints) or _plan(grid, hints)
     if len(plan.text_columns) == grid.width:
         example = f" (such as {grid.peek(grid.width - 1)[0]!r} at {grid.place(0, grid.width - 1)})"
@@ -99,7 +99,7 @@ def read_grid(grid: Grid, hints: Hints, plan: Plan | None = None) -> Matrix:
     return matrix.with_axes(*((across, down) if plan.rows_are_features else (down, across)))
 
 
-def _take_row_ids(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> list[str] | None:
+def _take_row_ids(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> list[str] | None:
     """The rows' ids, which leave ``text``. PLINK's columns stay there, read as those of a .fam are."""
     if plan.id_column is None:
         return None
@@ -119,7 +119,7 @@ def _take_row_ids(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> list[st
     return members
 
 
-def _annotations(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> pd.DataFrame | None:
+def _annotations(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> pd.DataFrame | None:
     kept = [j for j, cells in text.items() if grid.name(j) or any(cells)]
     names = [plan.names.get(j) or grid.name(j) or f"column {j + 1}" for j in kept]
     if {"COUNTED", "ALT"} <= set(names):  # PLINK's transposed text
@@ -129,7 +129,7 @@ def _annotations(grid: Grid, plan: Plan, text: dict[int, list[str]]) -> pd.DataF
     return pd.DataFrame(columns) if columns else None
 
 
-def _confirm_text(grid: Grid, plan: Plan, column: int, cells: list[str]) -> None:
+def _confirm_text(grid: Grid, plan: ColumnRoles, column: int, cells: list[str]) -> None:
     """Refuse a column that began like annotation but turned out to hold values."""
     numbers = [i for i, cell in enumerate(cells) if is_numeric(cell)]
     words = [i for i, cell in enumerate(cells) if is_text(cell)]
@@ -143,7 +143,7 @@ def _confirm_text(grid: Grid, plan: Plan, column: int, cells: list[str]) -> None
     )
 
 
-def _bimbam_plan(grid: Grid, hints: Hints) -> Plan | None:
+def _bimbam_plan(grid: Grid, hints: Hints) -> ColumnRoles | None:
     """GEMMA's mean genotypes have no header. A row is a variant: its id, two alleles, and the dosages."""
     if grid.header or grid.width < 4 or hints.features_in == "columns":
         return None
@@ -154,10 +154,10 @@ def _bimbam_plan(grid: Grid, hints: Hints) -> Plan | None:
     if _mostly_text(grid.peek(3)):
         return None
     notice = f"{grid.label}: read as BIMBAM mean genotypes, which count the first allele."
-    return Plan(True, 0, [0, 1, 2], notices=[notice], names={1: "counted_allele", 2: "other_allele"})
+    return ColumnRoles(True, 0, [0, 1, 2], notices=[notice], names={1: "counted_allele", 2: "other_allele"})
 
 
-def _plan(grid: Grid, hints: Hints) -> Plan:
+def _plan(grid: Grid, hints: Hints) -> ColumnRoles:
     text = [j for j in grid.not_plain_numbers() if _mostly_text(grid.peek(j))]
     first = next((j for j in range(grid.width) if grid.name(j) or any(grid.peek(j))), 0)
     named = [j for j in range(min(grid.width, _EDGE)) if ids.names_ids(grid.name(j))]
@@ -182,7 +182,7 @@ def _plan(grid: Grid, hints: Hints) -> Plan:
         cells = grid.peek(id_column)
         if all(map(is_numeric, cells)) and not hints.sample_ids.among(cells):
             notices.append(f"{grid.label}: took the numbers in {name!r} as ids, not as values.")
-    return Plan(rows_are_features, id_column, columns, [j for j in guessed if j in columns], notices)
+    return ColumnRoles(rows_are_features, id_column, columns, [j for j in guessed if j in columns], notices)
 
 
 def _id_column(grid: Grid, candidates: list[int], first: int, known: ids.Known) -> int | None:

@@ -16,7 +16,7 @@ from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.access.locations import shown
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import SLAB_BYTES
-from ecap_dask.data.readers.grid import Grid, Plan
+from ecap_dask.data.readers.grid import ColumnRoles, Grid
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.spool import Spool
 from ecap_dask.data.text.cells import as_cell, bad_number, to_number
@@ -94,7 +94,7 @@ class ParquetGrid(Grid):
         where = "index" if self._order[column] == _DESCRIBED else f"column {self._order[column] + 1}"
         return f"{self.label}, row {row + 1}, {where} ({name})"
 
-    def read(self, plan: Plan, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
+    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
         columns = np.delete(np.arange(self.width), plan.text_columns).tolist()
         check_shape((self.n_rows, len(columns))[:: -1 if plan.rows_are_features else 1], self.label)
         spool, cells = Spool(rows_are_features=True, folder=hints.folder), SLAB_BYTES // 32

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.names import loose, make_distinct, nearest, text_array
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.text.cells import SPACE, split, to_number, trimmed
 from ecap_dask.data.text.layout import Layout
 from ecap_dask.data.text.lines import Line, LineSource
@@ -66,7 +66,7 @@ def wanted_lines(layout: BedLayout, wanted: Sequence[str]) -> Iterator[Line]:
         raise EcapError(f"There is no trait {wanted[0]!r} in {layout.label}. {nearest(wanted[0], names)}")
 
 
-def traits(table: Table, layout: BedLayout, rows: list[list[str]]) -> Table:
+def traits(table: SampleTable, layout: BedLayout, rows: list[list[str]]) -> SampleTable:
     """``table``, which describes the file's lines, filled with these rows as its columns."""
     if not rows:
         raise EcapError(f"{table.label} has a header but no traits.")
@@ -85,7 +85,7 @@ def traits(table: Table, layout: BedLayout, rows: list[list[str]]) -> Table:
     )
 
 
-def _position(table: Table, row: int, column: int, cell: str) -> int:
+def _position(table: SampleTable, row: int, column: int, cell: str) -> int:
     number = to_number(cell)  # R writes 100000 as 1e+05
     if number is None or not (abs(number) < 2**53 and number.is_integer()):
         raise EcapError(f"{table.place(row, column)}: {quoted(cell)} is no position. Write a whole number.")

@@ -13,7 +13,7 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
 from ecap_dask.data.reading import ids
 from ecap_dask.data.samples.ids import nothing_shared, pairing_notices, rows_of
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.text.cells import is_numeric, is_text
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -50,7 +50,7 @@ class _Samples:
         return cls(matrix.sample_ids, matrix.label, pairs.tolist(), described)
 
 
-def id_candidates(table: Table, wanted: Sequence[str]) -> dict[int, Sequence[str]]:
+def id_candidates(table: SampleTable, wanted: Sequence[str]) -> dict[int, Sequence[str]]:
     """The columns that may hold sample ids."""
     if table.plink and table.names[0]:
         return {table.names.index("IID"): table.columns[table.names.index("IID")]}
@@ -66,7 +66,7 @@ def id_candidates(table: Table, wanted: Sequence[str]) -> dict[int, Sequence[str
     return found
 
 
-def possible_ids(table: Table, wanted: Sequence[str]) -> frozenset[str]:
+def possible_ids(table: SampleTable, wanted: Sequence[str]) -> frozenset[str]:
     """Whatever in the table may be a sample's id, to look for in the matrix file."""
     candidates = id_candidates(table, wanted)
     proper = [cells for j, cells in candidates.items() if not ids.numbers_rows(table.names[j], cells)]
@@ -74,7 +74,7 @@ def possible_ids(table: Table, wanted: Sequence[str]) -> frozenset[str]:
     return frozenset(pairs).union(*(proper or candidates.values())) - {""}
 
 
-def oriented(table: Table, matrix: Matrix, own: np.ndarray | None = None) -> Table:
+def oriented(table: SampleTable, matrix: Matrix, own: np.ndarray | None = None) -> SampleTable:
     """The reading of a table that fits the samples of the matrix, whose ids are ``own`` if it has none."""
     own = matrix.sample_ids if own is None else own
     if own is None and table.without_ids:
@@ -96,12 +96,14 @@ def _names_variables(cells: Sequence[str], column: int) -> bool:
     return all(cells) and not repeated(cells) and (column == 0 or all(map(is_text, cells)))
 
 
-def match_all(tables: Sequence[Table], matrix: Matrix, wanted: Sequence[str]) -> list[tuple[Table, Match]]:
+def match_all(
+    tables: Sequence[SampleTable], matrix: Matrix, wanted: Sequence[str]
+) -> list[tuple[SampleTable, Match]]:
     """Each table, the right way round, with its match.
 
     If the matrix has no ids, the last table gives the order of its samples, and the others go by its ids.
     """
-    matched: list[tuple[Table, Match]] = []
+    matched: list[tuple[SampleTable, Match]] = []
     leader = None
     for table in reversed(tables):
         table = oriented(table, matrix, leader.ids if leader else None)
@@ -113,7 +115,7 @@ def match_all(tables: Sequence[Table], matrix: Matrix, wanted: Sequence[str]) ->
     return matched
 
 
-def match(table: Table, matrix: Matrix, wanted: Sequence[str], leader: _Samples | None = None) -> Match:
+def match(table: SampleTable, matrix: Matrix, wanted: Sequence[str], leader: _Samples | None = None) -> Match:
     candidates = id_candidates(table, wanted)
     if not candidates and matrix.sample_ids is not None and len(table) and is_text(table.columns[0][0]):
         known = ids.Known(matrix.sample_ids)  # ids that repeat too often to look like ids are named as such
@@ -145,12 +147,12 @@ def match(table: Table, matrix: Matrix, wanted: Sequence[str], leader: _Samples 
     return Match(rows, sorted({column} | _plink_id_columns(table) | counters), notices)
 
 
-def _plink_id_columns(table: Table) -> set[int]:
+def _plink_id_columns(table: SampleTable) -> set[int]:
     return {j for j, name in enumerate(table.names) if table.plink and name in ("FID", "IID")}
 
 
 def _keys(
-    table: Table, samples: _Samples, candidates: dict[int, Sequence[str]]
+    table: SampleTable, samples: _Samples, candidates: dict[int, Sequence[str]]
 ) -> tuple[int, Sequence[str], Sequence[str], str]:
     """The table's id column, the keys of its rows, those of the matrix's samples, and the keys' name."""
     own, described = samples.ids.tolist(), samples.described
@@ -176,14 +178,14 @@ def _is_distinct_text(cells: Sequence[str]) -> bool:
     return any(map(is_text, cells[:: len(cells) // 5 + 1])) and 2 * sum(map(is_text, set(cells))) > len(cells)
 
 
-def _family_ids(table: Table) -> list[str] | None:
+def _family_ids(table: SampleTable) -> list[str] | None:
     if not (table.plink and "FID" in table.names):
         return None
     families, members = (table.columns[table.names.index(name)] for name in ("FID", "IID"))
     return [f"{family}_{member}" for family, member in zip(families, members, strict=True)]
 
 
-def _by_position(table: Table, matrix: Matrix, candidates: dict[int, Sequence[str]]) -> Match:
+def _by_position(table: SampleTable, matrix: Matrix, candidates: dict[int, Sequence[str]]) -> Match:
     """Match rows in order, with a notice. This is refused if the matrix has ids."""
     n = matrix.shape[0]
     if matrix.sample_ids is not None:

@@ -15,7 +15,7 @@ from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
 from ecap_dask.data.reading.detect import Detected, Format, detect
 from ecap_dask.data.samples import bed, tassel
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
 from ecap_dask.data.text.layout import Layout, find_layout
@@ -29,7 +29,7 @@ _NAME_COLUMNS = 4
 
 def read_table(
     location: str, wanted: Sequence[str], prefix: str = "PHENO", na_values: NaValues = NO_NA_VALUES
-) -> Table:
+) -> SampleTable:
     """A row for each sample. Columns without a header are called ``prefix`` 1, 2 and so on, as in PLINK 2."""
     found = detect(location)
     if found.format is not Format.TABLE:
@@ -51,7 +51,7 @@ def table_of_lines(
     wanted: Sequence[str] = (),
     prefix: str = "PHENO",
     na_values: NaValues = NO_NA_VALUES,
-) -> Table:
+) -> SampleTable:
     """The table of all of ``layout.lines()``, or of some."""
     numbers, rows = [], []
     for number, line in lines:
@@ -59,7 +59,7 @@ def table_of_lines(
         rows.append(layout.cells(number, line))
         check_limits(len(rows), 0, layout.label)
     names = list(layout.header or [""] * layout.width)
-    table = Table(layout.label, names, [], lambda i, j: layout.place(numbers[i], j), layout.delimiter)
+    table = SampleTable(layout.label, names, [], lambda i, j: layout.place(numbers[i], j), layout.delimiter)
     table.notices, table.na_values = [*layout.source.notices, *layout.notices], na_values
     if isinstance(layout, bed.BedLayout):
         return bed.traits(table, layout, rows)
@@ -77,7 +77,7 @@ def table_of_lines(
     return _turned_if_needed(table, wanted)
 
 
-def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> Table:
+def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> SampleTable:
     location = found.location
     match found.format:
         case Format.PARQUET:
@@ -100,7 +100,7 @@ def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> Table:
             samples = StoreMatrix(found.location).samples
         case _:
             raise EcapError(f"{location} holds no table of samples. Give a CSV with a column of sample ids.")
-    return Table.of_samples(samples, shown(location))
+    return SampleTable.of_samples(samples, shown(location))
 
 
 def _id_names(columns: list[Sequence[str]], delimiter: str) -> list[str]:
@@ -124,7 +124,7 @@ def _id_names(columns: list[Sequence[str]], delimiter: str) -> list[str]:
     return ["id"] if is_text(columns[0][0]) or nearly_distinct(columns[0]) else []
 
 
-def _named(table: Table, id_names: list[str], wanted: Sequence[str], prefix: str) -> Table:
+def _named(table: SampleTable, id_names: list[str], wanted: Sequence[str], prefix: str) -> SampleTable:
     """A table without a header, with names for its columns."""
     count = len(table.columns) - len(id_names)
     named = replace(table, names=id_names + [f"{prefix}{i + 1}" for i in range(count)])
@@ -138,28 +138,28 @@ def _named(table: Table, id_names: list[str], wanted: Sequence[str], prefix: str
     return named
 
 
-def _parquet_table(location: str) -> Table:
+def _parquet_table(location: str) -> SampleTable:
     from ecap_dask.data.readers.parquet import open_parquet
 
     with open_parquet(location) as grid:
         columns = range(grid.width)
         categorical = frozenset(filter(grid.is_categorical, columns))
         plink = grid.header[:2] == ["FID", "IID"]
-        return Table(
+        return SampleTable(
             grid.label, grid.header, [*map(grid.cells, columns)], grid.place, ",", plink, categorical
         )
 
 
-def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> Table:
+def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> SampleTable:
     values, location = plain.load_npy(location), shown(location)
     if values.ndim not in (1, 2) or not values.size or values.dtype.kind not in "biuf":
         raise EcapError(f"{location} must hold numbers, a row for each sample; it has shape {values.shape}.")
     columns = [[*map(as_cell, column)] for column in np.reshape(values, (len(values), -1)).T.tolist()]
-    table = Table(location, [], [*columns], lambda i, j: f"{location}, row {i + 1}, column {j + 1}")
+    table = SampleTable(location, [], [*columns], lambda i, j: f"{location}, row {i + 1}, column {j + 1}")
     return _named(table, [], wanted, prefix)
 
 
-def _turned_if_needed(table: Table, wanted: Sequence[str]) -> Table:
+def _turned_if_needed(table: SampleTable, wanted: Sequence[str]) -> SampleTable:
     """The table with samples in rows: transposed, if the wanted names are in a column and not the header."""
     if not wanted or table.find(wanted[0]) is not None:
         return table

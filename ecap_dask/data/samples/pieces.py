@@ -16,7 +16,7 @@ from ecap_dask.data.reading.detect import Format, detect
 from ecap_dask.data.samples.bed import BedLayout
 from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.text.layout import Layout
 
 PIECE_CELLS = 100_000
@@ -55,7 +55,7 @@ class WideTable(ExitStack):
             grid = self.enter_context(open_parquet(found.location))
             tops = [grid.peek(j)[:_LEAST_LINES] for j in range(grid.width)]
             plink = grid.header[:2] == ["FID", "IID"]
-            self._top = Table(
+            self._top = SampleTable(
                 grid.label, grid.header, [*tops], grid.place, ",", plink, na_values=self._na_values
             )
             self._read, self._height = grid.cells, grid.n_rows
@@ -83,13 +83,13 @@ class WideTable(ExitStack):
         else:
             self._top, self._read, self._turned = top, None, True
 
-    def id_columns(self) -> Table:
+    def id_columns(self) -> SampleTable:
         """The columns that may hold the ids of the samples."""
         columns = {*id_candidates(self._top, ())}
         columns |= {j for j, name in enumerate(self._top.names[:2]) if self._top.plink and name == "FID"}
         return self._piece(sorted(columns))
 
-    def pieces(self) -> Iterator[Table]:
+    def pieces(self) -> Iterator[SampleTable]:
         """Every column, ids included, in tables with samples in rows. Call ``orient`` first."""
         if self._layout is not None:
             for number, block in enumerate(self._blocks(self._layout)):
@@ -102,10 +102,10 @@ class WideTable(ExitStack):
             for start in range(0, width, step):
                 yield self._piece(range(start, min(start + step, width)))
 
-    def _piece(self, columns: Sequence[int]) -> Table:
+    def _piece(self, columns: Sequence[int]) -> SampleTable:
         return _some_columns(self._top, columns, [*map(self._read or self._top.columns.__getitem__, columns)])
 
-    def _blocks(self, layout: Layout) -> Iterator[Table]:
+    def _blocks(self, layout: Layout) -> Iterator[SampleTable]:
         lines = layout.lines()
         while block := list(islice(lines, max(PIECE_CELLS // layout.width, _LEAST_LINES))):
             yield table_of_lines(layout, block, na_values=self._na_values)
@@ -137,7 +137,7 @@ class WideTable(ExitStack):
         self._top = replace(self._top, place=lambda i, j: layout.place(numbers[i], j))
 
 
-def _some_columns(table: Table, columns: Sequence[int], cells: list[Sequence[str]]) -> Table:
+def _some_columns(table: SampleTable, columns: Sequence[int], cells: list[Sequence[str]]) -> SampleTable:
     return replace(
         table,
         names=[table.names[j] for j in columns],

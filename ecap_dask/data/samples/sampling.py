@@ -14,7 +14,7 @@ from ecap_dask.data.samples.kinship import among_samples, as_kinship
 from ecap_dask.data.samples.kinship_files import Kinship
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import Match
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
@@ -51,7 +51,7 @@ class Sampling:
     def of_files(
         cls,
         variables: Variables,
-        tables: Sequence[tuple[Table, Match]],
+        tables: Sequence[tuple[SampleTable, Match]],
         weights: str | None,
         groups: str | None,
         kinship: str | None,

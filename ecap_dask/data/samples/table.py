@@ -34,7 +34,7 @@ _TRUTH = {"true": "1", "false": "0"}
 
 
 @dataclass
-class Table:
+class SampleTable:
     label: str
     names: list[str]
     columns: list[Sequence[str]]
@@ -53,11 +53,11 @@ class Table:
     """The format's own, if it is not PLINK's."""
     positions: pd.DataFrame | None = None
     """``chromosome``, ``start`` and ``end`` by trait, as a phenotype BED gives them."""
-    without_ids: Table | None = None
+    without_ids: SampleTable | None = None
     """The other reading of a table without a header whose first columns may be ids or values."""
 
     @classmethod
-    def of_samples(cls, samples: Axis, label: str) -> Table:
+    def of_samples(cls, samples: Axis, label: str) -> SampleTable:
         """The sample ids and annotations of a matrix file."""
         frame = pd.DataFrame() if samples.table is None else samples.table
         ids = [] if samples.ids is None else [list(samples.ids)]
@@ -80,7 +80,7 @@ class Table:
         found = find_name(name, self.names, self.label)
         return self.aliases.get(name) if found is None else found
 
-    def transposed(self, name_column: int | None = 0) -> Table:
+    def transposed(self, name_column: int | None = 0) -> SampleTable:
         """For a table with samples in columns. Without a ``name_column``, variables are called ``row1``..."""
         kept = [j for j in range(len(self.columns)) if j != name_column]
         numbered = [f"row{i + 1}" for i in range(len(self))]

@@ -14,7 +14,7 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest
 from ecap_dask.data.samples.matching import Match
-from ecap_dask.data.samples.table import Table
+from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted
@@ -41,12 +41,14 @@ class Variables:
         """On the variables that came from the matrix file. A table keeps its own."""
 
     @cached_property
-    def _annotations(self) -> tuple[Table, Match]:
-        table = Table.of_samples(self._matrix.samples, self._matrix.label)
+    def _annotations(self) -> tuple[SampleTable, Match]:
+        table = SampleTable.of_samples(self._matrix.samples, self._matrix.label)
         table.na_values, table.notices = self._na_values, self.notices
         return table, Match(np.arange(self._matrix.shape[0]), [], [])
 
-    def get(self, name: str, tables: Sequence[tuple[Table, Match]], role: str, kind: str | None) -> Variable:
+    def get(
+        self, name: str, tables: Sequence[tuple[SampleTable, Match]], role: str, kind: str | None
+    ) -> Variable:
         """``kind`` is ``numbers``, ``labels``, ``classes``, or None for whichever the cells are."""
         matrix = self._matrix
         for table, matched in tables:
@@ -66,7 +68,7 @@ class Variables:
         offered = names if tables else [*names, *features[:100_000]]
         raise EcapError(f"There is no {role} {name!r} in {label}. {nearest(name, offered)}{cure}")
 
-    def _from_table(self, name: str, table: Table, matched: Match, kind: str | None) -> Variable | None:
+    def _from_table(self, name: str, table: SampleTable, matched: Match, kind: str | None) -> Variable | None:
         column = table.find(name)
         if column is None:
             return None

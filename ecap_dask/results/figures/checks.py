@@ -7,7 +7,7 @@ import numpy as np
 from ecap_dask.messages import shorten
 from ecap_dask.results.fields import CvData, Evidence, FitData
 from ecap_dask.results.figures import marks
-from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
+from ecap_dask.results.figures.marks import Blank, Chart, Mark, Note, PlotAxis, Points, Segments, padded
 from ecap_dask.results.text import number, probability
 
 MOST_SAMPLES = 1000
@@ -21,8 +21,8 @@ def lambda_curve(result: FitData) -> Chart | Blank:
     finite = np.isfinite(curve.log_marginal)
     grid, height = curve.grid[finite], curve.log_marginal[finite]
     # At least one log unit is shown, so that a flat curve looks flat.
-    x = Axis("λ", padded(grid, result.lam, margin=0.03))
-    y = Axis("Log marginal likelihood", padded(height, -1, 0, margin=0.14), grid=True)
+    x = PlotAxis("λ", padded(grid, result.lam, margin=0.03))
+    y = PlotAxis("Log marginal likelihood", padded(height, -1, 0, margin=0.14), grid=True)
     share = (result.lam - x.limits[0]) / (x.limits[1] - x.limits[0])
     align = "left" if share < 0.15 else "right" if share > 0.85 else "center"
     drawn: list[Mark] = [
@@ -53,7 +53,9 @@ def _posterior_of(name: str, evidence: Evidence | None) -> Chart | Blank:
         Points(grid, height, marks.BLUE, 4),
     ]
     keys = [marks.Key("Posterior", marks.BLUE), marks.Key("Prior", marks.GREY, "ring")]
-    return Chart(title, Axis(name, padded(grid)), Axis("Probability", padded(0, 1), grid=True), drawn, keys)
+    return Chart(
+        title, PlotAxis(name, padded(grid)), PlotAxis("Probability", padded(0, 1), grid=True), drawn, keys
+    )
 
 
 def chains(result: FitData) -> Chart:
@@ -61,8 +63,8 @@ def chains(result: FitData) -> Chart:
     rank = np.unique(np.linspace(0, len(best) - 1, MOST_CHAINS).round().astype(int))
     gap, found = best[rank] - best[0], rank < result.diagnostics.chains_finding_best
     few = [(i, str(i)) for i in range(1, len(best) + 1)] if len(best) < 12 else None
-    x = Axis("Chain, best first", padded(rank + 1, 0.5, len(best) + 0.5, margin=0.02), few)
-    y = Axis("Log posterior, from the best", padded(gap, -1), grid=True)
+    x = PlotAxis("Chain, best first", padded(rank + 1, 0.5, len(best) + 0.5, margin=0.02), few)
+    y = PlotAxis("Log posterior, from the best", padded(gap, -1), grid=True)
     drawn: list[Mark] = [
         Points(rank[~found] + 1, gap[~found], marks.VERMILION, hollow=True),
         Points(rank[found] + 1, gap[found], marks.BLUE),
@@ -85,15 +87,18 @@ def agreement(result: FitData) -> Chart | Blank:
         Segments(0, 0, 1, 1, marks.GREY, dashed=True),
         Points(first, second, marks.BLUE, 4, opacity=0.7, tips=tips),
     ]
-    x = Axis("Probability in one half of the chains", padded(0, 1), grid=True)
-    return Chart(title, x, Axis("In the other half", padded(0, 1), grid=True), drawn)
+    x = PlotAxis("Probability in one half of the chains", padded(0, 1), grid=True)
+    return Chart(title, x, PlotAxis("In the other half", padded(0, 1), grid=True), drawn)
 
 
 def residuals(result: FitData) -> Chart:
     samples = result.samples
     ending, scale = ("_transformed", ", transformed") if result.settings.transform else ("", "")
     fitted, residual = samples[f"fitted{ending}"].to_numpy(), samples[f"residual{ending}"].to_numpy()
-    x, y = Axis(f"Fitted value{scale}", padded(fitted)), Axis("Residual", padded(residual, 0), grid=True)
+    x, y = (
+        PlotAxis(f"Fitted value{scale}", padded(fitted)),
+        PlotAxis("Residual", padded(residual, 0), grid=True),
+    )
     zero = Segments(x.limits[0], 0, x.limits[1], 0, marks.GREY, dashed=True)
     return Chart(
         "Residuals", x, y, [zero, _samples(samples["sample"].to_numpy(), fitted, residual, residual)]
@@ -108,7 +113,7 @@ def cross_validation(cv: CvData) -> Chart:
         Segments(low, low, high, high, marks.GREY, dashed=True),
         _samples(held_out["sample"].to_numpy(), predicted, observed, observed - predicted),
     ]
-    x, y = Axis("Predicted", limits, grid=True), Axis("Observed", limits, grid=True)
+    x, y = PlotAxis("Predicted", limits, grid=True), PlotAxis("Observed", limits, grid=True)
     return Chart("Held-out predictions", x, y, drawn, height=280)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ecap_dask.results import class_scores
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import marks
-from ecap_dask.results.figures.marks import Axis, Blank, Chart, Mark, Note, Points, Segments, padded
+from ecap_dask.results.figures.marks import Blank, Chart, Mark, Note, PlotAxis, Points, Segments, padded
 
 _MOST_STEPS = 400
 _DIAGONAL = Segments(0, 0, 1, 1, marks.GREY, dashed=True)
@@ -26,8 +26,8 @@ def roc(outcome: FitData | CvData) -> Chart | Blank:
         Segments(x[:-1], y[:-1], x[1:], y[1:], marks.BLUE, 2),
         Note(0.95, 0.08, f"AUC {class_scores.auc(observed, predicted):.3f}", align="right"),
     ]
-    across = Axis("Share of controls called cases", padded(0, 1), grid=True)
-    return Chart(title, across, Axis("Share of cases found", padded(0, 1), grid=True), drawn)
+    across = PlotAxis("Share of controls called cases", padded(0, 1), grid=True)
+    return Chart(title, across, PlotAxis("Share of cases found", padded(0, 1), grid=True), drawn)
 
 
 def calibration(outcome: FitData | CvData) -> Chart | Blank:
@@ -49,8 +49,8 @@ def calibration(outcome: FitData | CvData) -> Chart | Blank:
         Segments(x, centre - half, x, centre + half, marks.SKY, 2),
         Points(x, y, marks.BLUE, 4, tips=tips),
     ]
-    across = Axis("Predicted probability of a case", padded(0, 1), grid=True)
-    return Chart(title, across, Axis("Share of cases", padded(0, 1), grid=True), drawn)
+    across = PlotAxis("Predicted probability of a case", padded(0, 1), grid=True)
+    return Chart(title, across, PlotAxis("Share of cases", padded(0, 1), grid=True), drawn)
 
 
 def _probabilities(title: str, outcome: FitData | CvData) -> tuple[str, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 from ecap_dask.messages import shorten
 from ecap_dask.results.fields import CredibleSet, FitData
 from ecap_dask.results.figures import marks
-from ecap_dask.results.figures.marks import Axis, Boxes, Chart, Key, Mark, Note, Points, Segments, padded
+from ecap_dask.results.figures.marks import Boxes, Chart, Key, Mark, Note, PlotAxis, Points, Segments, padded
 from ecap_dask.results.text import probability
 
 MOST_POINTS = 1500
@@ -65,11 +65,11 @@ def inclusion_chart(features: pd.DataFrame, credible_sets: list[CredibleSet]) ->
         (places[i], pips[i], shorten(names[i], 18)) for i in shown[:30] if sets[i] < 0 and pips[i] >= 0.2
     ]
     ticks = [(value, f"{value:g}") for value in (0, 0.25, 0.5, 0.75, 1)]
-    y = Axis("Inclusion probability", (-0.04, TOP), ticks, grid=True)
+    y = PlotAxis("Inclusion probability", (-0.04, TOP), ticks, grid=True)
     return Chart("Inclusion probabilities", axis, y, drawn + _names(labels, axis), keys, height=280)
 
 
-def _names(labels: list[tuple[float, float, str]], axis: Axis) -> list[Mark]:
+def _names(labels: list[tuple[float, float, str]], axis: PlotAxis) -> list[Mark]:
     """Each name above its point, or a row higher; left out where both are taken."""
     low, high = axis.limits
     taken: list[tuple[float, float, float]] = []
@@ -87,12 +87,12 @@ def _names(labels: list[tuple[float, float, str]], axis: Axis) -> list[Mark]:
     return notes
 
 
-def _layout(features: pd.DataFrame) -> tuple[np.ndarray, Axis, list[Mark]]:
+def _layout(features: pd.DataFrame) -> tuple[np.ndarray, PlotAxis, list[Mark]]:
     """Each feature's place on the axis; the axis; and a band behind every other chromosome."""
     order = np.arange(len(features), dtype=float)
     if "chromosome" not in features or features["chromosome"].isna().all():
         few = [(float(i), str(i)) for i in range(len(order))] if len(order) < 12 else None
-        return order, Axis("Feature, in the order of the matrix", padded(order, margin=0.015), few), []
+        return order, PlotAxis("Feature, in the order of the matrix", padded(order, margin=0.015), few), []
     codes, found = pd.factorize(features["chromosome"])
     labels = [*map(str, found), "?"]
     codes = np.where(codes < 0, len(found), codes)
@@ -108,7 +108,7 @@ def _layout(features: pd.DataFrame) -> tuple[np.ndarray, Axis, list[Mark]]:
         unit, scale = ("Mb", 1e6) if within.max() >= 1e6 else ("", 1.0)
         places = within.to_numpy() / scale
         label = f"Position on chromosome {shorten(labels[0], 20)}" + (f" ({unit})" if unit else "")
-        return places, Axis(label, padded(places, margin=0.015)), []
+        return places, PlotAxis(label, padded(places, margin=0.015)), []
 
     offsets = (within - starts).to_numpy()
     lengths = pd.Series(offsets).groupby(codes).max()
@@ -131,7 +131,7 @@ def _layout(features: pd.DataFrame) -> tuple[np.ndarray, Axis, list[Mark]]:
             free = middle + half
     shaded = wide[wide % 2 == 1]
     bands = Boxes(edges[shaded], -0.04, edges[shaded + 1], TOP, [marks.PALE] * len(shaded))
-    return left[codes] + offsets, Axis("Chromosome", (0.0, float(edges[-1])), ticks), [bands]
+    return left[codes] + offsets, PlotAxis("Chromosome", (0.0, float(edges[-1])), ticks), [bands]
 
 
 def _natural(label: str) -> list[str | int]:

@@ -17,7 +17,7 @@ INK, GREY, PALE, WHITE = "#1c2733", "#8794a1", "#f0f3f6", "#ffffff"
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotAxis:
     label: str
     limits: tuple[float, float]
     """From left to right, or from bottom to top."""
@@ -86,8 +86,8 @@ Mark = Points | Segments | Boxes | Note
 @dataclass(frozen=True)
 class Chart:
     title: str
-    x: Axis
-    y: Axis
+    x: PlotAxis
+    y: PlotAxis
     marks: list[Mark]
     keys: list[Key] = field(default_factory=list)
     height: int = 240

@@ -10,7 +10,7 @@ import numpy as np
 from ecap_dask.messages import shorten
 from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
-from ecap_dask.results.figures.marks import Axis, Blank, Boxes, Chart, Key, Mark, Note, Points, Segments
+from ecap_dask.results.figures.marks import Blank, Boxes, Chart, Key, Mark, Note, PlotAxis, Points, Segments
 from ecap_dask.results.tables import CONDITION, leading_features
 from ecap_dask.results.text import interval, number, probability
 
@@ -20,10 +20,10 @@ ROW_HEIGHT = 24
 NO_FEATURE = "No feature has an appreciable probability."
 
 
-def _rows(names: Iterable[str], top: float = -0.5) -> Axis:
+def _rows(names: Iterable[str], top: float = -0.5) -> PlotAxis:
     """An axis with a row for each name, from the top down."""
     ticks = [(float(row), shorten(name, 20)) for row, name in enumerate(names)]
-    return Axis("", (len(ticks) - 0.5, top), ticks)
+    return PlotAxis("", (len(ticks) - 0.5, top), ticks)
 
 
 def _cells(rows: np.ndarray, columns: np.ndarray, colours: list[str], tips: list[str]) -> Boxes:
@@ -50,7 +50,7 @@ def coefficients(result: FitData) -> Chart | Blank:
             drawn.append(Points(mean[rows], level, colour, hollow=hollow, tips=tips))
             keys.append(Key(CONDITION[kind].capitalize(), colour, "ring" if hollow else "dot"))
             ends += [mean, lower, upper]
-    x = Axis(
+    x = PlotAxis(
         f"{'Log odds ratio' if result.classes else 'Coefficient'}, with its 95% interval",
         marks.padded(*ends),
         grid=True,
@@ -88,8 +88,10 @@ def models(result: FitData) -> Chart | Blank:
         ),
     ]
     y = _rows(names, top=-3.6)
-    y = Axis("", y.limits, [(-1.5, "Probability"), *(y.ticks or [])])
-    x = Axis("Model, best first", (-0.5, max(len(rank), 4) - 0.5), [(i, str(i + 1)) for i in rank.tolist()])
+    y = PlotAxis("", y.limits, [(-1.5, "Probability"), *(y.ticks or [])])
+    x = PlotAxis(
+        "Model, best first", (-0.5, max(len(rank), 4) - 0.5), [(i, str(i + 1)) for i in rank.tolist()]
+    )
     keys = [Key("Positive effect", marks.BLUE, "square"), Key("Negative effect", marks.VERMILION, "square")]
     return Chart(title, x, y, drawn, keys, height=ROW_HEIGHT * (len(shown) + 3))
 
@@ -107,7 +109,9 @@ def correlation(result: FitData) -> Chart | Blank:
         for i, j, value in zip(rows, columns, values, strict=True)
     ]
     cells = _cells(rows, columns, [marks.diverging(value) for value in values], tips)
-    x = Axis("Feature, numbered as on the left", (-0.5, size - 0.5), [(i, str(i + 1)) for i in range(size)])
+    x = PlotAxis(
+        "Feature, numbered as on the left", (-0.5, size - 0.5), [(i, str(i + 1)) for i in range(size)]
+    )
     y = _rows(f"{shorten(name, 15)} · {i + 1}" for i, name in enumerate(names))
     keys = [Key(f"{value:g}", marks.diverging(value), "square") for value in (-1, -0.5, 0, 0.5, 1)]
     return Chart(title, x, y, [cells], keys, height=ROW_HEIGHT * max(size, 6))

@@ -14,7 +14,7 @@ from itertools import chain, repeat
 import numpy as np
 from markupsafe import Markup
 
-from ecap_dask.results.figures.marks import Axis, Boxes, Chart, Mark, Note, Points, Segments, coordinates
+from ecap_dask.results.figures.marks import Boxes, Chart, Mark, Note, PlotAxis, Points, Segments, coordinates
 
 NARROW_PIXELS = 322  # the width of a figure on a phone
 _ANCHORS = {"left": "start", "center": "middle", "right": "end"}
@@ -37,7 +37,7 @@ def draw(chart: Chart) -> Markup:
     return Markup("".join(parts))
 
 
-def ticks(axis: Axis) -> Sequence[tuple[float, str]]:
+def ticks(axis: PlotAxis) -> Sequence[tuple[float, str]]:
     """The axis's own ticks, or up to six at round numbers."""
     if axis.ticks is not None:
         return axis.ticks
@@ -59,12 +59,12 @@ def _pixels(text: str) -> float:
     return 7.7 * len(text) + 4.3 * wide - 3 * narrow + 1.3 * sum(map(str.isupper, text))
 
 
-def _across(axis: Axis, value: np.ndarray | float) -> np.ndarray:
+def _across(axis: PlotAxis, value: np.ndarray | float) -> np.ndarray:
     low, high = axis.limits
     return np.round(100 * (np.asarray(value) - low) / (high - low), 2)
 
 
-def _down(axis: Axis, value: np.ndarray | float) -> np.ndarray:
+def _down(axis: PlotAxis, value: np.ndarray | float) -> np.ndarray:
     return np.round(100 - _across(axis, value), 2)
 
 
