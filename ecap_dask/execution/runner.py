@@ -6,7 +6,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
 from ecap_dask.execution.local import run_on_threads
@@ -105,6 +105,13 @@ class Runner:
                     done += 1
                     self._report(stage, done, len(items))
                 yield early.pop(position)
+
+    def one(
+        self, stage: str, function: Callable[..., Arrays], *arguments: Any, cheap: bool = False
+    ) -> Arrays:
+        """A single task, so that what it needs stays on the workers. All but its last argument are shared."""
+        (arrays,) = self.map(stage, function, [arguments[-1]], shared=arguments[:-1], cheap=cheap)
+        return arrays
 
     def _run(self, stage: str, function: Callable[..., Arrays], shared: tuple, items: Sequence) -> Finished:
         if self._remote:

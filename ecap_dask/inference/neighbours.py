@@ -21,8 +21,7 @@ from ecap_dask.inference.memo import (
 )
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, dot, store
-from ecap_dask.model.gaussian.score import SCORE
-from ecap_dask.model.gaussian.spectrum import Batch, triangle
+from ecap_dask.model.batch import SCORE, Batch, clear, triangle
 from ecap_dask.model.gram import (
     GramCache,
     Residuals,
@@ -34,7 +33,7 @@ from ecap_dask.model.gram import (
 )
 from ecap_dask.model.likelihoods import adjust_products, batch_for
 from ecap_dask.model.prior import Prior
-from ecap_dask.model.score import clear, score_batch
+from ecap_dask.model.score import score_batch
 from ecap_dask.model.working_set import WorkingSet
 
 PAGE = 40  # additions screened at a time, after a first batch
@@ -77,7 +76,7 @@ def new_search(space: WorkingSet, prior: Prior, cache: GramCache, models: int, s
 @kernel
 def _correlation(search: Search, features: np.ndarray, place: int, other: int) -> float:
     """Of one of a state's features with any other, at full precision."""
-    if len(search.cache.rough):
+    if len(search.cache.columns32):
         return dot(search.columns, features[place], other)
     return search.cache.columns[search.slots[place], other]
 
@@ -91,7 +90,7 @@ def score_new(search: Search, state: int, first: int) -> None:
         return
     log_copies = 0.0
     for i in range(size):
-        if len(search.cache.rough) == 0:
+        if len(search.cache.columns32) == 0:
             search.slots[i] = gram_slot(search.cache, search.columns, features[i])
         log_copies += search.log_copies[features[i]]
         gram[i, i] = 1.0
@@ -170,7 +169,9 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
             score_new(search, state, first)
         elif size < len(search.prior.models.log_weights) - 1:
             move_residuals(residuals, search.cache, search.columns, search.xy, p, features)
-            adjust_products(search.prior.likelihood, search.batch, residuals, search.cache.rough, features)
+            adjust_products(
+                search.prior.likelihood, search.batch, residuals, search.cache.columns32, features
+            )
             gain, last, taken = np.inf, -1, 0
             while taken < limit:
                 wanted = min(WIDTH if taken == 0 and depth < np.inf else PAGE, limit - taken)

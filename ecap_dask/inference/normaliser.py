@@ -123,8 +123,8 @@ def _log_growth(neighbours: np.ndarray, p: int, eta: float, sizes: int) -> np.nd
     return np.cumsum(np.pad(np.log(np.einsum("fsb,sb->fs", left, tilts)), ((0, 0), (1, 0))), axis=1)
 
 
-def _mean_share(log_weights: np.ndarray) -> np.ndarray:
-    """From shape (..., particles, sizes): each particle's share of a size's weight, averaged over sizes."""
+def _mean_fraction(log_weights: np.ndarray) -> np.ndarray:
+    """From shape (..., particles, sizes): each particle's fraction of a size's weight, on average."""
     weights = np.exp(log_weights - log_weights.max(axis=-2, keepdims=True))
     return (weights / weights.sum(axis=-2, keepdims=True)).mean(axis=-1)
 
@@ -147,7 +147,7 @@ def _start_chances(copies: np.ndarray, neighbours: np.ndarray, eta: float, sizes
         weights = np.append(copies[tight[:_STARTS]], copies[tight[_STARTS:]].sum())
     else:
         weights = copies[tight]
-    per_copy = _mean_share(growth + np.log(weights[:, None])) / weights
+    per_copy = _mean_fraction(growth + np.log(weights[:, None])) / weights
     chances = np.full(len(copies), per_copy[-1])
     chances[tight[: len(per_copy)]] = per_copy
     return copies * (0.5 * chances + 0.5 / p)
@@ -185,7 +185,9 @@ def log_mean_tilts(
         totals, features, vectors = extend(particles, own_eta, rng)
         log_weights += np.log(totals / (p - size))
         log_means[size + 1] = log_sum_exp(log_weights.reshape(shape), 1)
-        chances = _mean_share(((log_weights - ahead[:, size])[:, None] + ahead[:, size:]).reshape(*shape, -1))
+        chances = _mean_fraction(
+            ((log_weights - ahead[:, size])[:, None] + ahead[:, size:]).reshape(*shape, -1)
+        )
         parents = _systematic(chances, count, rng)
         log_weights, ahead = log_weights[parents] - np.log(count * chances.ravel()[parents]), ahead[parents]
         particles = particles.grown(parents, features[parents], vectors[parents])

@@ -158,10 +158,10 @@ def _anneal(
                 if swapped < 0:
                     continue
                 weight = np.logaddexp(weight, across)
-                share = math.exp(across - weight)
+                chance = math.exp(across - weight)
                 # Rescaled, one uniform serves the whole sequence of choices.
                 target, left = (
-                    (swapped, left / share) if left < share else (target, (left - share) / (1 - share))
+                    (swapped, left / chance) if left < chance else (target, (left - chance) / (1 - chance))
                 )
         else:
             up = power * scores[larger] if larger >= 0 else -np.inf

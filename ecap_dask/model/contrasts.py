@@ -48,8 +48,8 @@ class Contrasts:
         back = self._project(vectors) if self.eigenvectors is None else vectors @ self.eigenvectors
         return back * self.root_weights
 
-    def variances(self, share: float) -> np.ndarray:
-        return share * self.eigenvalues + (1 - share)
+    def variances(self, h: float) -> np.ndarray:
+        return h * self.eigenvalues + (1 - h)
 
     def _project(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - (vectors @ self.weighted_basis.T) @ self.weighted_basis

@@ -22,7 +22,7 @@ _MAX_DRIFT = 1e5  # rounding error of the updates, in units of machine precision
 class GramCache(NamedTuple):
     """The columns X'x_j that were used most recently."""
 
-    rough: np.ndarray  # X in float32, to compute them from; or empty
+    columns32: np.ndarray  # X in float32, to compute them from; or empty
     columns: np.ndarray
     slot: np.ndarray  # of each feature, or −1
     owner: np.ndarray  # of each slot, or −1
@@ -30,7 +30,7 @@ class GramCache(NamedTuple):
     clock: np.ndarray  # uses so far
 
 
-def rough_copy(columns: np.ndarray) -> np.ndarray:
+def float32_copy(columns: np.ndarray) -> np.ndarray:
     """Ranking needs little precision, and half the bytes keep a wide matrix in the processor's cache.
 
     Scores then take their few products from the float64 columns, which is cheap only with few samples.
@@ -39,10 +39,10 @@ def rough_copy(columns: np.ndarray) -> np.ndarray:
     return (columns if pays else columns[:0]).astype(np.float32)
 
 
-def new_gram_cache(rough: np.ndarray, p: int, max_size: int, memory: int) -> GramCache:
+def new_gram_cache(columns32: np.ndarray, p: int, max_size: int, memory: int) -> GramCache:
     slots = max(min(memory // (8 * p), p, 4096), max_size + WIDTH)
     return GramCache(
-        rough,
+        columns32,
         aligned(slots, p),
         np.full(p, -1, np.int32),
         np.full(slots, -1, np.int32),
@@ -61,8 +61,8 @@ def gram_slot(cache: GramCache, columns: np.ndarray, feature: int) -> int:
                 slot = other
         if cache.owner[slot] >= 0:
             cache.slot[cache.owner[slot]] = -1
-        if len(cache.rough):
-            dot_rows(cache.rough, cache.rough[feature], cache.columns[slot])
+        if len(cache.columns32):
+            dot_rows(cache.columns32, cache.columns32[feature], cache.columns[slot])
         else:
             dot_rows(columns, columns[feature], cache.columns[slot])
         cache.owner[slot], cache.slot[feature] = feature, slot

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.model.logistic.laplace import Logistic
-from ecap_dask.model.prior import RIDGE, Prior, log_sum_exp, nested_log_determinants
+from ecap_dask.model.prior import ESTIMATE, RIDGE, Prior, log_sum_exp, nested_log_determinants
 from ecap_dask.model.score import marginals
 from ecap_dask.model.subsets import compact, model_sizes
 from ecap_dask.model.working_set import WorkingSet
@@ -19,7 +19,7 @@ from ecap_dask.model.working_set import WorkingSet
 class Stratum(NamedTuple):
     """One value of h."""
 
-    share: float
+    h: float
     prior: Prior  # on the scale of the whitened response
     log_weight: float  # the posterior of h, given the empty model
 
@@ -35,34 +35,32 @@ class Joint:
 
     space: WorkingSet
     prior: Prior
-    shares: np.ndarray
-    share_weights: np.ndarray  # their prior
+    h_grid: np.ndarray
+    h_prior: np.ndarray
 
     @cached_property
     def strata(self) -> list[Stratum]:
         if isinstance(self.prior.likelihood, Logistic):  # it has no background
             return [Stratum(0.0, self.prior, 0.0)]
-        if len(self.shares) == 1 and self.prior.likelihood.sigma2 < 0:  # nothing to weigh or to rescale
-            return [Stratum(float(self.shares[0]), self.prior, 0.0)]
-        likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.share_weights)
-        for k, share in enumerate(self.shares):
-            square, own = self.space.whiten_response(share)[1] ** 2, likelihood
-            if likelihood.sigma2 > 0:
-                own = likelihood._replace(sigma2=likelihood.sigma2 / (1 - share) / square)
-                misfit = 1 / own.sigma2 - likelihood.dof * math.log(1 - share)
+        if len(self.h_grid) == 1 and self.prior.likelihood.sigma2 == ESTIMATE:  # nothing to weigh or rescale
+            return [Stratum(float(self.h_grid[0]), self.prior, 0.0)]
+        likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.h_prior)
+        for k, h in enumerate(self.h_grid):
+            square, own = self.space.whiten_response(h)[1] ** 2, likelihood
+            if likelihood.sigma2 != ESTIMATE:
+                own = likelihood._replace(sigma2=likelihood.sigma2 / (1 - h) / square)
+                misfit = 1 / own.sigma2 - likelihood.dof * math.log(1 - h)
             else:
                 misfit = likelihood.dof * math.log(square)
-            evidence[k] -= (
-                likelihood.alpha / 2 * (misfit + np.log(self.space.contrasts.variances(share)).sum())
-            )
+            evidence[k] -= likelihood.alpha / 2 * (misfit + np.log(self.space.contrasts.variances(h)).sum())
             priors.append(self.prior._replace(likelihood=own))
-        return list(map(Stratum, self.shares.tolist(), priors, evidence - log_sum_exp(evidence)))
+        return list(map(Stratum, self.h_grid.tolist(), priors, evidence - log_sum_exp(evidence)))
 
     def terms(self, models: np.ndarray) -> Terms:
         groups, places = compact(models)
         log_joint, g = np.empty((2, len(models), len(self.strata), len(self.prior.lams)))
-        for k, (share, prior, log_weight) in enumerate(self.strata):
-            columns, _, xy = self.space.whiten(share, groups)
+        for k, (h, prior, log_weight) in enumerate(self.strata):
+            columns, _, xy = self.space.whiten(h, groups)
             found = marginals(columns, xy, places, prior)
             log_joint[:, k], g[:, k] = found.log_joint + log_weight, found.g
         return Terms(log_joint, g)
@@ -81,6 +79,6 @@ class Joint:
 
     def score(self, models: np.ndarray) -> np.ndarray:
         """The log posterior of each model, less the empty model's."""
-        log_joint = self.terms(models).log_joint.reshape(len(models), len(self.shares) * len(self.prior.lams))
+        log_joint = self.terms(models).log_joint.reshape(len(models), len(self.h_grid) * len(self.prior.lams))
         empty = log_sum_exp(self.prior.log_lam_weights)
         return log_sum_exp(log_joint, 1) + log_sum_exp(self.log_priors(models), 1) - empty

@@ -6,8 +6,8 @@ import numpy as np
 
 from ecap_dask.kernels.jit import by_first_argument, kernel
 from ecap_dask.kernels.lanes import WIDTH
+from ecap_dask.model.batch import Batch, new_batch
 from ecap_dask.model.gaussian.score import Gaussian, gaussian_gain, gaussian_log_marginals
-from ecap_dask.model.gaussian.spectrum import Batch, new_batch
 from ecap_dask.model.gram import Residuals
 from ecap_dask.model.logistic.laplace import Logistic, new_room
 from ecap_dask.model.logistic.score import logistic_gain, logistic_log_marginals, logistic_products
@@ -28,7 +28,7 @@ def options_per_step(prior: Prior) -> int:
 
 @kernel
 def _as_they_are(
-    likelihood: Gaussian, batch: Batch, residuals: Residuals, rough: np.ndarray, model: np.ndarray
+    likelihood: Gaussian, batch: Batch, residuals: Residuals, columns32: np.ndarray, model: np.ndarray
 ) -> None:
     pass
 

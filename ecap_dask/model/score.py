@@ -8,8 +8,7 @@ import numpy as np
 
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, exp, larger, load, log, splat, store, where
-from ecap_dask.model.gaussian.score import LOG_DETERMINANT, USABLE
-from ecap_dask.model.gaussian.spectrum import Batch, triangle
+from ecap_dask.model.batch import LOG_DETERMINANT, USABLE, Batch, clear, triangle
 from ecap_dask.model.likelihoods import batch_for, log_marginals
 from ecap_dask.model.prior import RIDGE, Prior, log_model_prior
 from ecap_dask.model.subsets import model_sizes
@@ -40,16 +39,6 @@ def score_batch(batch: Batch, size: int, prior: Prior) -> Lanes:
         for i in range(0, size * WIDTH, WIDTH):
             log_determinant += log((load(batch.eigenvalues, i) + RIDGE) * (1.0 / (1.0 + RIDGE)))
     return log_marginal + log_model_prior(prior.models, size, log_determinant)
-
-
-@kernel
-def clear(batch: Batch, size: int) -> None:
-    """Put an identity matrix in every lane, so that unused lanes cost no sweeps."""
-    for i in range(size):
-        store(batch.xy, i * WIDTH, 0.0)
-        store(batch.features, i * WIDTH, -1.0)
-        for j in range(i + 1):
-            store(batch.gram, triangle(i, j) * WIDTH, 1.0 if i == j else 0.0)
 
 
 class Marginals(NamedTuple):

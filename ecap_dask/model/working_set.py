@@ -14,7 +14,7 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, aligned, dot_rows, load, padded, splat, store, total
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
 from ecap_dask.model.contrasts import Contrasts
-from ecap_dask.model.gram import GramCache, new_gram_cache, rough_copy
+from ecap_dask.model.gram import GramCache, float32_copy, new_gram_cache
 from ecap_dask.model.subsets import in_order
 
 _IDENTICAL = 1e-12  # in 1 − |correlation|
@@ -56,36 +56,36 @@ class WorkingSet:
         return len(self.copies)
 
     @cached_property
-    def rough(self) -> np.ndarray:
-        return rough_copy(self.columns)
+    def columns32(self) -> np.ndarray:
+        return float32_copy(self.columns)
 
-    def whitened(self, share: float) -> WorkingSet:
-        """The set under a background with this share of the variance."""
-        columns, lengths, xy = self.whiten(share, np.arange(self.n_groups))
-        y, y_length = self.whiten_response(share)
+    def whitened(self, h: float) -> WorkingSet:
+        """The set under a background with the share h of the variance."""
+        columns, lengths, xy = self.whiten(h, np.arange(self.n_groups))
+        y, y_length = self.whiten_response(h)
         return replace(self, columns=columns, lengths=lengths, xy=xy, y=y, y_length=y_length, _idle_caches=[])
 
-    def whiten(self, share: float, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def whiten(self, h: float, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``columns``, ``lengths`` and ``xy`` of these groups alone, under such a background."""
         columns, lengths, xy = (
             aligned(padded(len(groups)), len(self.y)),
             self.lengths[groups],
             aligned(padded(len(groups))),
         )
-        y, _ = self.whiten_response(share)
-        _gather(self.columns, groups.astype(np.int64), self._scales(share), y, columns, lengths, xy)
+        y, _ = self.whiten_response(h)
+        _gather(self.columns, groups.astype(np.int64), self._scales(h), y, columns, lengths, xy)
         return columns, lengths, xy
 
-    def whiten_response(self, share: float) -> tuple[np.ndarray, float]:
-        y = self.y * self._scales(share)
+    def whiten_response(self, h: float) -> tuple[np.ndarray, float]:
+        y = self.y * self._scales(h)
         length = math.sqrt(y @ y)
         return y / length, length * self.y_length
 
-    def _scales(self, share: float) -> np.ndarray:
-        if share not in self._known_scales:
-            scales = self.contrasts.variances(share) ** -0.5
-            self._known_scales[share] = np.pad(scales, (0, len(self.y) - len(scales)))
-        return self._known_scales[share]
+    def _scales(self, h: float) -> np.ndarray:
+        if h not in self._known_scales:
+            scales = self.contrasts.variances(h) ** -0.5
+            self._known_scales[h] = np.pad(scales, (0, len(self.y) - len(scales)))
+        return self._known_scales[h]
 
     def to_groups(self, models: np.ndarray) -> np.ndarray:
         if self.members[-1] < 4 * models.size:  # a table is then quicker than a search
@@ -113,7 +113,7 @@ class WorkingSet:
         except IndexError:
             cache = None
         if cache is None or len(cache.owner) < max_size + WIDTH:
-            cache = new_gram_cache(self.rough, len(self.columns), max_size, memory)
+            cache = new_gram_cache(self.columns32, len(self.columns), max_size, memory)
         try:
             yield cache
         finally:

@@ -23,7 +23,8 @@ from ecap_dask.model.subsets import EMPTY_MODEL, model_sizes, stack_models
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, first_pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, confirm, run_rounds
 from ecap_dask.pipeline.presets import resolve, resolved
-from ecap_dask.pipeline.problem import CACHE_SHARE, WORKING_SET_SHARE, Problem, capacity
+from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, Problem, capacity
+from ecap_dask.pipeline.seeds import CHAINS
 from ecap_dask.pipeline.stages.background import Background, find_background, with_background
 from ecap_dask.pipeline.stages.cautions import cautions
 from ecap_dask.pipeline.stages.draws import sample_posterior
@@ -31,7 +32,6 @@ from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
 from ecap_dask.pipeline.stages.review import reviewed, transformed
 from ecap_dask.pipeline.stages.search import (
-    CHAINS,
     Found,
     Target,
     chains,
@@ -91,7 +91,7 @@ def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:
     n, p = len(dataset.rows), dataset.matrix.shape[1]
     least = min(max(LEAST_CAPACITY, 2 * (settings.max_size or 0)), settings.screen or p, p)
     if capacity(n, settings.memory_bytes) < least:
-        needed = 8 * (n + 8) * least / WORKING_SET_SHARE
+        needed = 8 * (n + 8) * least / WORKING_SET_FRACTION
         raise EcapError(
             f"A memory budget of {settings.memory_bytes:,} bytes cannot hold {least} columns of "
             f"{n:,} samples. Raise memory to at least {np.ceil(needed / 1e6):.0f}MB."
@@ -117,8 +117,8 @@ def prepare_from(
     elif settings.lam is None and preset.eta == "paper":
         target = normalise_over_lambda(target, runner)
     if averages_lambda:
-        record, pilots, leaning = run_pilots(target, record.models, runner)
-        target, scored = replace(target, leaning=leaning), scored + pilots
+        record, pilots, estimates = run_pilots(target, record.models, runner)
+        target, scored = replace(target, estimates=estimates), scored + pilots
     adaptation, target = adapt(
         plan_adaptation(target, statistics, settings), target, record, statistics, runner
     )
@@ -138,8 +138,9 @@ def _working_set(
         members=candidates,
         n_candidates=len(candidates),
         p=len(statistics.usable if resolve(settings).counts_screened else candidates),
-        representatives=None,
-        cache_bytes=int(settings.memory_bytes * CACHE_SHARE / (1 if runner.client else runner.threads)),
+        representatives=candidates,
+        out_of_core=False,
+        cache_bytes=int(settings.memory_bytes * CACHE_FRACTION / (1 if runner.client else runner.threads)),
     )
     room = capacity(len(dataset.rows), settings.memory_bytes)
     if len(candidates) > room:
@@ -149,7 +150,7 @@ def _working_set(
 
 
 def run_chains(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Iterator[Found]:
-    keys = [(prepared.target.leaning.lam, (CHAINS, number)) for number in numbers]
+    keys = [(prepared.target.estimates.lam, (CHAINS, number)) for number in numbers]
     return chains(prepared.target, "Chains", keys, runner)
 
 

@@ -12,9 +12,9 @@ from ecap_dask.errors import EcapError
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
-from ecap_dask.model.gaussian.score import ESTIMATE, Gaussian
+from ecap_dask.model.gaussian.score import Gaussian
 from ecap_dask.model.logistic.laplace import Logistic, logistic_likelihood
-from ecap_dask.model.prior import ModelPrior, Prior
+from ecap_dask.model.prior import ESTIMATE, ModelPrior, Prior
 from ecap_dask.posterior.records import Limits
 from ecap_dask.settings import Settings
 
@@ -117,7 +117,7 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
     return math.log(settings.c) + costs
 
 
-def share_grid(dof: int) -> tuple[np.ndarray, np.ndarray]:
+def h_grid_and_prior(dof: int) -> tuple[np.ndarray, np.ndarray]:
     """Values of h and their prior: most on 0, and the rest uniform, in cells that narrow as samples grow."""
     cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
     weights = np.append(1 - _ANY_BACKGROUND, np.full(cells, _ANY_BACKGROUND / cells))

@@ -18,13 +18,14 @@ from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.working_set import WorkingSet, build_working_set
 from ecap_dask.pipeline.passes import missing_code, read_columns
 
-# Shares of the memory budget. Building a working set takes up to 2.5 times its size.
-WORKING_SET_SHARE, CACHE_SHARE = 0.35, 0.25
+# Fractions of the memory budget. Building a working set, or whitening it, takes as much again. With at most
+# 256 samples, each of the two has a float32 copy too.
+WORKING_SET_FRACTION, CACHE_FRACTION = 0.35, 0.25
 
 
 def capacity(n_samples: int, memory: int) -> int:
     """How many columns a working set may hold."""
-    return int(memory * WORKING_SET_SHARE) // (8 * padded(n_samples))
+    return int(memory * WORKING_SET_FRACTION) // (8 * padded(n_samples))
 
 
 class _Slot:
@@ -58,8 +59,10 @@ class Problem:
     """Those that can enter a model."""
     p: int
     """Those that the prior counts."""
-    representatives: np.ndarray | None
-    """Members that stand for all candidates in draws from the prior; None if all are members."""
+    representatives: np.ndarray
+    """The members that stand for all candidates in draws from the prior."""
+    out_of_core: bool
+    """Whether ``matrix`` holds the members alone, in order, because the candidates exceed the memory."""
     cache_bytes: int = field(compare=False)
     _slot: _Slot = field(default_factory=_Slot, compare=False)
 
@@ -67,30 +70,28 @@ class Problem:
     def space(self) -> WorkingSet:
         with self._slot.lock:
             if self._slot.space is None:
-                columns = self.members if self.representatives is None else np.arange(len(self.members))
+                columns = np.arange(len(self.members)) if self.out_of_core else self.members
                 raw = read_columns(self.matrix, self.rows, columns)
                 self._slot.space = build_working_set(
                     raw, self.members, self.response, self.contrasts, missing_code(self.matrix)
                 )
             return self._slot.space
 
-    def whitened(self, share: float) -> WorkingSet:
+    def whitened(self, h: float) -> WorkingSet:
         """The working set under a background. The last one asked for is kept."""
         space = self.space
-        if share == 0:
+        if h == 0:
             return space
         with self._slot.lock:
-            if share not in self._slot.whitened:
+            if h not in self._slot.whitened:
                 self._slot.whitened.clear()
-                self._slot.whitened[share] = space.whitened(share)
-            return self._slot.whitened[share]
+                self._slot.whitened[h] = space.whitened(h)
+            return self._slot.whitened[h]
 
     @property
     def population(self) -> np.ndarray:
         """A group for each column that the prior draws from."""
-        return np.sort(
-            self.space.group if self.representatives is None else self.space.to_groups(self.representatives)
-        )
+        return np.sort(self.space.to_groups(self.representatives))
 
     @property
     def cache_bytes_per_task(self) -> int:

@@ -23,7 +23,7 @@ from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
 _STATISTICS_BYTES = 20  # for each response and column, while the first pass joins its parts
-_STATISTICS_SHARE = 0.25  # of the memory budget
+_STATISTICS_FRACTION = 0.25  # of the memory budget
 
 
 class Backgrounds:
@@ -68,7 +68,7 @@ def prepare_each(
     """As many responses share a first pass as the memory budget allows. ``seeds`` gives each its own."""
     settings, backgrounds = settings.seeded(), backgrounds or Backgrounds()
     bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
-    at_once = max(int(settings.memory_bytes * _STATISTICS_SHARE) // bytes_each, 2)
+    at_once = max(int(settings.memory_bytes * _STATISTICS_FRACTION) // bytes_each, 2)
     for start in range(0, len(datasets), at_once):
         for statistics in _first_pass(datasets[start : start + at_once], settings, runner, failures):
             response = statistics.dataset.response

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from ecap_dask.errors import EcapError
-from ecap_dask.pipeline.stages.search import SPLITS
+from ecap_dask.pipeline.seeds import SPLITS
 
 
 def draw_splits(

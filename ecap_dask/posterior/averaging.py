@@ -114,7 +114,7 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
     if isinstance(joint.prior.likelihood, Logistic):
         return _average_log_odds(joint, thinned, only)
     space, contrasts, response = joint.space, joint.space.contrasts, joint.space.response
-    groups, terms, weights, shares, posterior = _components(joint, thinned)
+    groups, terms, weights, h, posterior = _components(joint, thinned)
     coef, m = _by_term(posterior.means, terms, len(groups)), len(contrasts.eigenvalues)
     term_coef = weights @ coef
 
@@ -122,20 +122,20 @@ def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = Non
         space.y[:m] * space.y_length * response.norm,
         space.columns[groups, :m] * space.lengths[groups, None],
     )
-    by_share = (shares == joint.shares[:, None]) * weights
-    scaled = np.outer(by_share.sum(axis=1), y) - by_share @ coef @ columns
-    scaled /= np.outer(joint.shares, contrasts.eigenvalues - 1) + 1
-    background, noise = joint.shares @ scaled, (1 - joint.shares) @ scaled
+    by_h = (h == joint.h_grid[:, None]) * weights
+    scaled = np.outer(by_h.sum(axis=1), y) - by_h @ coef @ columns
+    scaled /= np.outer(joint.h_grid, contrasts.eigenvalues - 1) + 1
+    background, noise = joint.h_grid @ scaled, (1 - joint.h_grid) @ scaled
     few, few_weights = thin(weights, _FOR_INTERVALS)
     fitted = few_weights @ np.square(coef[few] @ columns).sum(axis=1) / response.dof
-    variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([shares, 1 - shares])])
+    variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([h, 1 - h])])
 
     copies = Copies.of(space, groups, only)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)
     if not contrasts.is_identity:
         weighted_basis = response.full_basis / contrasts.root_weights**2
         kriging = Kriging(
-            shares[few],
+            h[few],
             contrasts.eigenvalues,
             y,
             columns.astype(np.float32),
@@ -216,15 +216,15 @@ def _components(
         np.zeros(terms.shape), np.zeros((*terms.shape, terms.shape[1])), np.zeros(len(terms))
     )
     for k in np.unique(stratum):
-        (share, prior, _), rows = joint.strata[k], np.flatnonzero(stratum == k)
-        columns, lengths, xy = space.whiten(share, groups)
+        (h, prior, _), rows = joint.strata[k], np.flatnonzero(stratum == k)
+        columns, lengths, xy = space.whiten(h, groups)
         g = thinned.terms.g[model[rows], k, lam[rows]]
         own = coefficient_posterior(columns, xy, terms[rows], prior.likelihood, prior.lams[lam[rows]], g)
-        unit = space.whiten_response(share)[1] * space.response.norm
+        unit = space.whiten_response(h)[1] * space.response.norm
         scales = unit / np.append(lengths, 1.0)[terms[rows]]
         found.means[rows], found.factors[rows] = own.means * scales, own.factors * scales[:, :, None]
         found.sigma2[rows] = own.sigma2 * unit**2
-    return groups, terms, weights, joint.shares[stratum], found
+    return groups, terms, weights, joint.h_grid[stratum], found
 
 
 def _term_intervals(
@@ -232,14 +232,14 @@ def _term_intervals(
     probabilities: np.ndarray,
     means: np.ndarray,
     factors: np.ndarray,
-    share: np.ndarray,
+    fraction: np.ndarray,
     dof: float,
 ) -> np.ndarray:
-    """Each term's interval, when it holds ``share`` of the weight of its models and is otherwise zero."""
+    """Each term's interval, when it holds ``fraction`` of the weight of its models and is otherwise zero."""
     rows, places = np.nonzero(models >= 0)
     terms = models[rows, places]
-    weights = probabilities[rows] * share[terms]
-    presence = np.bincount(terms, weights, len(share))
+    weights = probabilities[rows] * fraction[terms]
+    presence = np.bincount(terms, weights, len(fraction))
     wide = np.flatnonzero(presence > (1 - LEVEL) / 2)
     zeros = np.zeros(len(wide))
     components = np.array(
@@ -253,6 +253,6 @@ def _term_intervals(
     order = np.flatnonzero(np.isin(terms, wide))
     order = order[np.argsort(terms[order], kind="stable")]
     weights, centres, scales = components[:, order]
-    owner, intervals = np.searchsorted(wide, terms[order]), np.zeros((len(share), 2))
+    owner, intervals = np.searchsorted(wide, terms[order]), np.zeros((len(fraction), 2))
     intervals[wide] = central_intervals(owner, weights, centres, scales, dof, LEVEL)
     return intervals

@@ -67,7 +67,7 @@ class Kriging(NamedTuple):
     noise_among_basis: np.ndarray  # (q, q): B'W⁻¹B
     typical_weight: np.ndarray
 
-    def by_share(
+    def by_h(
         self, related: Relatedness, basis: np.ndarray, precisions: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each h: its models, the weights c / d, shape (new, m), and the variance over σ², (new,)."""
@@ -75,10 +75,8 @@ class Kriging(NamedTuple):
         background[:, : related.contrasts.shape[1]] += related.contrasts
         own = 1.0 if precisions is None else self.typical_weight / precisions
         noise_variance = own + ((basis @ self.noise_among_basis) * basis).sum(axis=1)
-        for share in np.unique(self.shares):
-            covariances = share * background + (1 - share) * noise
-            weights = covariances / (share * self.eigenvalues + 1 - share)
-            variance = (
-                share * related.variance + (1 - share) * noise_variance - (weights * covariances).sum(axis=1)
-            )
-            yield np.flatnonzero(self.shares == share), weights, np.maximum(variance, (1 - share) * own)
+        for h in np.unique(self.shares):
+            covariances = h * background + (1 - h) * noise
+            weights = covariances / (h * self.eigenvalues + 1 - h)
+            variance = h * related.variance + (1 - h) * noise_variance - (weights * covariances).sum(axis=1)
+            yield np.flatnonzero(self.shares == h), weights, np.maximum(variance, (1 - h) * own)

@@ -104,7 +104,7 @@ class Predictor:
         centres = np.tile((basis[:, 1:] @ self.response_loadings)[:, None], len(self.models))
         inputs, variances = terms[self.models], np.outer(1 + (basis**2).sum(axis=1), self.sigma2)
         if self.kriging:
-            for models, weights, variance in self.kriging.by_share(
+            for models, weights, variance in self.kriging.by_h(
                 self._relate(centred, basis, kinship), basis, precisions
             ):
                 inputs[models] -= np.pad(self.kriging.terms @ weights.T, ((0, 1), (0, 0)))[

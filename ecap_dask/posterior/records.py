@@ -38,9 +38,6 @@ class Record(NamedTuple):
     def found_by(self, finder: int) -> Record:
         return self._replace(finders=np.full(len(self.scores), finder, np.uint8))
 
-    def found_by_any(self, finders: int) -> Record:
-        return self.only(np.flatnonzero(self.finders & finders))
-
     def within(self, members: np.ndarray) -> Record:
         """The models that use no other columns than these."""
         return self.only(np.flatnonzero((np.isin(self.models, members) | (self.models < 0)).all(axis=1)))

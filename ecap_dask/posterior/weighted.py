@@ -36,7 +36,7 @@ class Errors(NamedTuple):
 class Posterior(NamedTuple):
     record: Record
     draws: np.ndarray  # distinct models that the record lacks
-    shares: np.ndarray  # (Markov chains, draws): of each chain's steps
+    frequencies: np.ndarray  # (Markov chains, draws): of each chain's steps
     steps: int
 
     @classmethod
@@ -47,17 +47,17 @@ class Posterior(NamedTuple):
         first = first_occurrences(models)[0][listed:]
         outside = first >= listed
         rows, places = np.unique(first[outside], return_inverse=True)
-        shares, chain = (
+        frequencies, chain = (
             np.zeros((len(chains), len(rows))),
             np.repeat(np.arange(len(chains)), lengths)[outside],
         )
-        np.add.at(shares, (chain, places), 1 / np.array(lengths, float)[chain])
-        return cls(record, trim(models[rows]), shares, sum(lengths))
+        np.add.at(frequencies, (chain, places), 1 / np.array(lengths, float)[chain])
+        return cls(record, trim(models[rows]), frequencies, sum(lengths))
 
     @property
     def outside(self) -> float:
         """The probability of the models that the record lacks."""
-        return min(float(self.shares.sum()) / max(len(self.shares), 1), 1.0)
+        return min(float(self.frequencies.sum()) / max(len(self.frequencies), 1), 1.0)
 
     @property
     def log_total(self) -> float:
@@ -68,7 +68,7 @@ class Posterior(NamedTuple):
 
     def weighted(self) -> tuple[np.ndarray, np.ndarray]:
         """The models and their probabilities, the most probable first."""
-        drawn = self.shares.sum(axis=0) / max(len(self.shares), 1)
+        drawn = self.frequencies.sum(axis=0) / max(len(self.frequencies), 1)
         weights = np.append((1 - self.outside) * self.record.probabilities(), drawn)
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         return stack_models([self.record.models, self.draws])[order], weights[order]
@@ -84,7 +84,7 @@ class Posterior(NamedTuple):
 
         without = np.array([found_by(0xFF ^ (1 << team)) for team in range(TEAMS)])
         search = (1 - self.outside) * np.sqrt((TEAMS - 1) * without.var(axis=0))
-        if len(self.shares) == 0:
+        if len(self.frequencies) == 0:
             return Errors(features, np.zeros(len(features)), search, np.array([found_by(h) for h in _HALVES]))
         by_chain = self._by_chain(models, len(features))
         halves = np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
@@ -101,7 +101,7 @@ class Posterior(NamedTuple):
         return np.array(
             [
                 (1 - own.sum()) * exact + inclusion_probabilities(models[listed:], own, p)
-                for own in self.shares
+                for own in self.frequencies
             ]
         )
 

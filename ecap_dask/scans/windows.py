@@ -16,7 +16,7 @@ from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome
 from ecap_dask.settings import Settings
 
-_HELD_SHARE = 0.15  # of the memory budget
+_HELD_FRACTION = 0.15  # of the memory budget
 _DOSAGE_SLACK = 0.01  # imputed dosages are rounded, and may pass 0 or 2 a little
 
 
@@ -34,7 +34,7 @@ class Columns(Matrix):
 
     def held(self, settings: Settings) -> Matrix:
         """These columns in memory, if they fit."""
-        if self.nbytes > _HELD_SHARE * settings.memory_bytes:
+        if self.nbytes > _HELD_FRACTION * settings.memory_bytes:
             return self
         axes: dict[str, Any] = {"samples": self.samples, "features": self.features}
         values = self._matrix.take(self._columns)

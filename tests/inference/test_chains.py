@@ -50,7 +50,10 @@ def test_a_chain_scores_no_model_twice_and_ignores_its_cache(posterior, schedule
 def test_the_screen_ranks_by_the_exact_drop_in_rss_wherever_it_came_from(posterior):
     space, _ = posterior(*reference.correlated_data(2, p=45))
     Z, r = space.columns[:45, :40].T, space.response.unit
-    residuals, cache = new_residuals(len(space.xy), 8, 5), new_gram_cache(space.rough, len(space.xy), 8, 0)
+    residuals, cache = (
+        new_residuals(len(space.xy), 8, 5),
+        new_gram_cache(space.columns32, len(space.xy), 8, 0),
+    )
     for model in ([3], [3, 9, 20, 30], [3, 9, 30, 44], [3, 44, 9], [1, 2]):
         move_residuals(residuals, cache, space.columns, space.xy, 45, np.array(model, np.int32))
         drops = np.array([0 if j in model else rss(Z, r, model) - rss(Z, r, [*model, j]) for j in range(45)])

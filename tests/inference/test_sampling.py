@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from ecap_dask.inference.sampling import Leaders, legs, subset_chances
+from ecap_dask.inference.sampling import Leaders, segments, subset_chances
 from ecap_dask.model.subsets import in_order
 from tests import reference
 
 
 def frequencies(joint, models, subset, count=2000):
-    """Each model's share of ``count`` legs, from a chain that may jump among three models."""
+    """Each model's share of ``count`` segments, from a chain that may jump among three models."""
     space, few = joint.space, np.array([[-1, -1], [0, -1], [0, 1]], np.int32)
-    chain = legs(joint, Leaders(few, softmax(joint.score(few))), None, np.random.default_rng(0), subset)
+    chain = segments(joint, Leaders(few, softmax(joint.score(few))), None, np.random.default_rng(0), subset)
     drawn, counts = np.unique(
         in_order(np.concatenate(list(itertools.islice(chain, count)))), axis=0, return_counts=True
     )
@@ -52,7 +52,7 @@ def test_copies_count_and_singular_models_are_never_drawn(joint):
 def test_draws_follow_the_posterior_with_eta_lambda_and_a_background(joint, subset):
     X, y = reference.correlated_data(5, n=30, p=9, rho=0.8, coef=(0.5, 0.5, 0.5))
     density = joint(X, y, eta=5.0, lam=None, background=0.3, max_size=3)
-    density = replace(density, shares=np.array([0, 0.3, 0.8]), share_weights=np.full(3, 1 / 3))
+    density = replace(density, h_grid=np.array([0, 0.3, 0.8]), h_prior=np.full(3, 1 / 3))
     models = reference.all_models(9, 3)
     padded = np.array([model + [-1] * (3 - len(model)) for model in models])
     truth = softmax(density.score(density.space.to_groups(padded)))

@@ -22,7 +22,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
 DEFAULT_MEMORY = 10**9
-_HELD_SHARE = 4
+_HELD_FRACTION = 4
 """A file is held in memory if it takes at most one part in this many of the budget."""
 _FOLDERS = (Format.STORE, Format.ZARR_ARRAY, Format.VCF_ZARR, Format.ANNDATA_ZARR)
 
@@ -55,7 +55,7 @@ def load_matrix(
             hints, folder=next(folder for folder in Path(store_at).absolute().parents if folder.is_dir())
         )
     matrix = matrix or read_matrix(found, hints)
-    if matrix.nbytes <= memory // _HELD_SHARE and not (force_store and store_at):
+    if matrix.nbytes <= memory // _HELD_FRACTION and not (force_store and store_at):
         return ArrayMatrix.holding(matrix)
     if store_at is None:
         return by_columns(matrix, hints.folder)

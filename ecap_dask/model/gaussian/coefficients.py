@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.model.gaussian.score import RSS_FLOOR, Gaussian
-from ecap_dask.model.prior import CONDITION_LIMIT
+from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
 from ecap_dask.model.subsets import model_sizes
 
 
@@ -25,7 +25,7 @@ class Coefficients(NamedTuple):
 
 
 def degrees_of_freedom(likelihood: Gaussian) -> float:
-    return np.inf if likelihood.sigma2 > 0 else likelihood.alpha * likelihood.dof
+    return np.inf if likelihood.sigma2 != ESTIMATE else likelihood.alpha * likelihood.dof
 
 
 def coefficient_posterior(
@@ -57,7 +57,7 @@ def coefficient_posterior(
         factors[rows, :size, :size] = (
             vectors * np.sqrt(spanned * (1 - to_prior) / (likelihood.alpha * d))[:, None]
         )
-    sigma2 = np.full(count, likelihood.sigma2) if likelihood.sigma2 > 0 else q / likelihood.dof
+    sigma2 = np.full(count, likelihood.sigma2) if likelihood.sigma2 != ESTIMATE else q / likelihood.dof
     return Coefficients(means, factors * np.sqrt(sigma2)[:, None, None], sigma2)
 
 

@@ -30,15 +30,13 @@ from ecap_dask.kernels.lanes import (
     store,
     where,
 )
-from ecap_dask.model.gaussian.spectrum import Batch, diagonalise
-from ecap_dask.model.prior import CONDITION_LIMIT
+from ecap_dask.model.batch import LOG_DETERMINANT, RSS, SCORE, TRACE, USABLE, Batch, G
+from ecap_dask.model.gaussian.spectrum import diagonalise
+from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
 
 RSS_FLOOR = 1e-13  # rounding error in 1 − Σ z²; keeps an exact fit finite
 _MAX_SPREAD = 1e35  # of g w: eight such factors still multiply without overflow
 _REFINEMENTS = 5
-
-SCORE, G, _RSS, LOG_DETERMINANT, _TRACE, USABLE = range(6)  # rows of Batch.out
-ESTIMATE = -1.0  # as ``g``: maximise for each model. As ``sigma2``: integrate out.
 
 
 class Gaussian(NamedTuple):
@@ -70,9 +68,9 @@ def decompose(batch: Batch, size: int) -> None:
         store(batch.log_eigenvalues, i, logarithm)
         store(batch.xy, i, explained)
         rss, log_determinant, trace = rss - explained, log_determinant + logarithm, trace + inverse
-    store(batch.out, _RSS * WIDTH, larger(rss, RSS_FLOOR))
+    store(batch.out, RSS * WIDTH, larger(rss, RSS_FLOOR))
     store(batch.out, LOG_DETERMINANT * WIDTH, log_determinant)
-    store(batch.out, _TRACE * WIDTH, trace)
+    store(batch.out, TRACE * WIDTH, trace)
     store(batch.out, USABLE * WIDTH, where(usable, 1.0, 0.0))
 
 
@@ -88,8 +86,8 @@ def _log_marginal(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> La
         product *= spread
         if i & 7 == 7 or i == size - 1:
             occam, product = occam + log(product), splat(1.0)
-    q = load(batch.out, _RSS * WIDTH) + (1.0 - likelihood.phi) * (1.0 - likelihood.phi) * shrunk
-    misfit = (q - 1.0) / likelihood.sigma2 if likelihood.sigma2 > 0 else likelihood.dof * log(q)
+    q = load(batch.out, RSS * WIDTH) + (1.0 - likelihood.phi) * (1.0 - likelihood.phi) * shrunk
+    misfit = (q - 1.0) / likelihood.sigma2 if likelihood.sigma2 != ESTIMATE else likelihood.dof * log(q)
     return -0.5 * (occam + likelihood.alpha * misfit)
 
 
@@ -102,8 +100,8 @@ def _descent(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> Lanes:
         weight, part = load(batch.work, i) * inverse, load(batch.xy, i) * inverse
         cost, gain, shrunk = cost + weight, gain + weight * part, shrunk + part
     pull = (1.0 - likelihood.phi) * (1.0 - likelihood.phi)
-    q = load(batch.out, _RSS * WIDTH) + pull * shrunk
-    variance = splat(likelihood.sigma2) if likelihood.sigma2 > 0 else q * (1.0 / likelihood.dof)
+    q = load(batch.out, RSS * WIDTH) + pull * shrunk
+    variance = splat(likelihood.sigma2) if likelihood.sigma2 != ESTIMATE else q * (1.0 / likelihood.dof)
     return cost * variance / (likelihood.alpha * pull * gain) - 1.0
 
 
@@ -133,8 +131,10 @@ def _refine(
 @kernel
 def _maximise_over_g(batch: Batch, size: int, likelihood: Gaussian) -> None:
     """Try t = 0, and every local maximum that a doubling grid in 1 + t brackets."""
-    rss = load(batch.out, _RSS * WIDTH)
-    least_variance = splat(likelihood.sigma2) if likelihood.sigma2 > 0 else rss * (1.0 / likelihood.dof)
+    rss = load(batch.out, RSS * WIDTH)
+    least_variance = (
+        splat(likelihood.sigma2) if likelihood.sigma2 != ESTIMATE else rss * (1.0 / likelihood.dof)
+    )
     signal = likelihood.alpha * (1.0 - likelihood.phi) * (1.0 - likelihood.phi) / least_variance
     limit = splat(0.0)  # beyond it, every term of the derivative is negative
     for i in range(0, size * WIDTH, WIDTH):
@@ -175,7 +175,7 @@ def gaussian_log_marginals(likelihood: Gaussian, batch: Batch, size: int, lams: 
 @kernel
 def gaussian_gain(likelihood: Gaussian, gain: Lanes, rss: float, trust: float) -> Lanes:
     gain = trust * smaller(gain, rss)
-    if likelihood.sigma2 > 0:
+    if likelihood.sigma2 != ESTIMATE:
         return gain * (1.0 / likelihood.sigma2)
     return log(1.0 - gain * (1.0 / rss)) * -likelihood.dof
 
@@ -191,8 +191,8 @@ def _at_lambda(batch: Batch, size: int, likelihood: Gaussian, lam: float) -> Non
     inverse = 1.0 / largest
     for i in range(0, size * WIDTH, WIDTH):
         store(batch.work, i, load(batch.work, i) * inverse)
-    largest_w = likelihood.alpha * largest * load(batch.out, _TRACE * WIDTH) / powers
-    if likelihood.g < 0:
+    largest_w = likelihood.alpha * largest * load(batch.out, TRACE * WIDTH) / powers
+    if likelihood.g == ESTIMATE:
         _maximise_over_g(batch, size, likelihood)
         store(batch.out, G * WIDTH, load(batch.out, G * WIDTH) / largest_w)
     else:

@@ -5,46 +5,12 @@ The score needs Γ'X'y but never Γ, so every reflection and rotation is applied
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
-import numpy as np
-
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, aligned, copysign, fabs, load, some, splat, sqrt, store, where
+from ecap_dask.kernels.lanes import WIDTH, copysign, fabs, load, some, splat, sqrt, store, where
+from ecap_dask.model.batch import Batch, triangle
 
 _NEGLIGIBLE = 1e-15  # absolute, because the matrices have a unit diagonal
 _MAX_SWEEPS = 60
-
-
-class Batch(NamedTuple):
-    """Room for eight models of one size. The last axis of every array is the model."""
-
-    gram: np.ndarray  # the lower triangle of X_S'X_S, row after row
-    xy: np.ndarray  # X_S'y; then Γ'X_S'y; then z²
-    eigenvalues: np.ndarray
-    work: np.ndarray
-    more_work: np.ndarray
-    log_eigenvalues: np.ndarray
-    out: np.ndarray  # one row for each summary that the score leaves
-    log_marginals: np.ndarray  # a row for each λ
-    g: np.ndarray  # a row for each λ
-    features: np.ndarray  # in the order of the Gram matrix; −1 in a lane without a model
-    room: Any  # for a likelihood that needs the columns themselves
-
-
-def new_batch(max_size: int, n_lams: int, room: Any = None) -> Batch:
-    rows = max(max_size, WIDTH)
-    xy, eigenvalues, work, more_work, log_eigenvalues, out, features = aligned(7, rows, WIDTH)
-    gram, (log_marginals, g) = aligned(rows * (rows + 1) // 2, WIDTH), aligned(2, n_lams, WIDTH)
-    return Batch(
-        gram, xy, eigenvalues, work, more_work, log_eigenvalues, out, log_marginals, g, features, room
-    )
-
-
-@kernel
-def triangle(row: int, column: int) -> int:
-    """The row of ``Batch.gram`` that holds an entry on or below the diagonal."""
-    return (row * (row + 1) >> 1) + column
 
 
 @kernel

@@ -12,8 +12,9 @@ import numpy as np
 
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, Lanes, dot, larger, load, splat, sqrt, store, total
-from ecap_dask.model.gaussian.score import USABLE, decompose
-from ecap_dask.model.gaussian.spectrum import Batch, diagonalise, triangle
+from ecap_dask.model.batch import USABLE, Batch, triangle
+from ecap_dask.model.gaussian.score import decompose
+from ecap_dask.model.gaussian.spectrum import diagonalise
 from ecap_dask.model.gram import Residuals
 from ecap_dask.model.logistic.laplace import (
     RESIDUALS,
@@ -27,12 +28,13 @@ from ecap_dask.model.logistic.laplace import (
     restart,
     sweep,
 )
+from ecap_dask.model.prior import ESTIMATE
 
 
 @kernel
 def logistic_log_marginals(likelihood: Logistic, batch: Batch, size: int, lams: np.ndarray) -> None:
     """Fill ``batch.log_marginals`` and ``batch.g``. Empty and repeated lanes cost no fit."""
-    room, q = batch.room, len(likelihood.start)
+    room, q = batch.workspace, len(likelihood.start)
     _eigenvectors(batch, size)
     for lane in range(WIDTH):
         twin = _first_equal_lane(batch, size, lane)
@@ -56,7 +58,7 @@ def logistic_log_marginals(likelihood: Logistic, batch: Batch, size: int, lams: 
 def limits(likelihood: Logistic, g: float, to_t: float) -> tuple[float, float]:
     """Of t."""
     given = min(g * to_t, likelihood.most_t)
-    return (0.0, likelihood.most_t) if g < 0 else (given, given)
+    return (0.0, likelihood.most_t) if g == ESTIMATE else (given, given)
 
 
 @kernel
@@ -86,7 +88,7 @@ def _first_equal_lane(batch: Batch, size: int, lane: int) -> int:
 @kernel
 def _eigenvectors(batch: Batch, size: int) -> None:
     """``diagonalise`` turns one vector into the eigenbasis, so it runs once for each unit vector."""
-    room, entries = batch.room, triangle(size, 0) * WIDTH
+    room, entries = batch.workspace, triangle(size, 0) * WIDTH
     for at in range(0, entries, WIDTH):
         store(room.gram, at, load(batch.gram, at))
     for feature in range(size):
@@ -103,7 +105,7 @@ def _eigenvectors(batch: Batch, size: int) -> None:
 @kernel
 def _rotate(batch: Batch, size: int, q: int, lane: int) -> None:
     """Write a lane's orthonormal directions into the design."""
-    room, length = batch.room, batch.room.design.shape[1]
+    room, length = batch.workspace, batch.workspace.design.shape[1]
     for i in range(size):
         row, scale = (q + i) * length, 1.0 / math.sqrt(batch.eigenvalues[i, lane])
         for j in range(size):
@@ -141,17 +143,17 @@ def score_residuals(room: Room, likelihood: Logistic, model: np.ndarray) -> None
 
 @kernel
 def logistic_products(
-    likelihood: Logistic, batch: Batch, residuals: Residuals, rough: np.ndarray, model: np.ndarray
+    likelihood: Logistic, batch: Batch, residuals: Residuals, columns32: np.ndarray, model: np.ndarray
 ) -> None:
     """Put score statistics in the place of the least-squares gains of ``residuals``.
 
     The score is exact. Its variance takes the mean working weight for every sample, so that the cached Gram
     columns give it.
     """
-    room = batch.room
+    room = batch.workspace
     score_residuals(room, likelihood, model)
-    if len(rough):
-        _scores(room, rough)
+    if len(columns32):
+        _scores(room, columns32)
     else:
         _scores(room, room.columns)
     p, weight = len(room.columns), max(room.information[0, 0], 1e-12)

@@ -49,9 +49,7 @@ class Pool:
     def has_tested(self, model: np.ndarray) -> bool:
         return _spelt(model) in self.tested
 
-    def grown(
-        self, leaders: np.ndarray, keep: np.ndarray, share: float, likelihood: Any, runner: Runner
-    ) -> Pool:
+    def grown(self, leaders: np.ndarray, keep: np.ndarray, h: float, likelihood: Any, runner: Runner) -> Pool:
         """Test every column against ``leaders``, the best model first, and let the promising ones join.
 
         If room is short, the features in ``keep`` stay, in that order.
@@ -67,7 +65,7 @@ class Pool:
                 [vectors, *(_logistic_response(likelihood, vectors[0], vectors[own]) for own in places)]
             )
         elif not self.problem.contrasts.is_identity:
-            vectors[0] = self._working_response(vectors[0], vectors[places[0]], share)
+            vectors[0] = self._working_response(vectors[0], vectors[places[0]], h)
         fits = [least_squares(vectors, *each) for each in zip(places, responses, strict=True)]
         tests, tested = [Test(fit, False, _OTHER_ADDITIONS) for fit in fits], self.tested
         if not self.has_tested(leaders[0]):
@@ -85,14 +83,14 @@ class Pool:
         problem = _gather(self.statistics, self.problem, ranking, runner)
         return replace(self, problem=problem, ranking=ranking, tested=tested, passes=self.passes + 1)
 
-    def _working_response(self, y: np.ndarray, leader: np.ndarray, share: float) -> np.ndarray:
+    def _working_response(self, y: np.ndarray, leader: np.ndarray, h: float) -> np.ndarray:
         """A vector whose plain residual on the leader's columns points along V⁻¹ times the true one.
 
         Columns then rank nearly as whitened ones would (as in GRAMMAR: Aulchenko et al. 2007), and a pass
         need not whiten them, which would cost n² each.
         """
         contrasts = self.problem.contrasts
-        scales = contrasts.variances(share) ** -0.5
+        scales = contrasts.variances(h) ** -0.5
         white_y, white = contrasts.apply(y) * scales, contrasts.apply(leader) * scales
         coef = np.linalg.lstsq(white.T, white_y)[0]
         return _with_residual(y, coef @ leader, contrasts.transposed((white_y - coef @ white) * scales))
@@ -139,7 +137,11 @@ def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Ru
     wanted = min(max(512, 256_000 // len(dataset.rows)), capacity)
     ranking = _admit(statistics, np.concatenate([representatives, order[:wanted]]), capacity)
     nothing = replace(
-        whole, rows=np.arange(len(dataset.rows)), members=candidates[:0], representatives=representatives
+        whole,
+        rows=np.arange(len(dataset.rows)),
+        members=candidates[:0],
+        representatives=representatives,
+        out_of_core=True,
     )
     # Without whitening, the first pass was the empty model's test.
     tested: frozenset[Model] = frozenset([()] if whole.contrasts.is_identity else [])
@@ -181,7 +183,6 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
     for part, arrays in zip(parts, fetched, strict=True):
         values[:, part] = arrays["values"]
     held = ArrayMatrix(values, matrix.label, has_missing_code=matrix.has_missing_code)
-    assert old.representatives is not None
     representatives = old.representatives[np.isin(old.representatives, members)]
     return replace(old.with_members(members), matrix=held, representatives=representatives)
 

@@ -11,8 +11,9 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
 from ecap_dask.pipeline.out_of_core.pool import Pool, Whole
 from ecap_dask.pipeline.presets import resolve
+from ecap_dask.pipeline.seeds import ROUNDS
 from ecap_dask.pipeline.stages.background import Background
-from ecap_dask.pipeline.stages.search import ROUNDS, Target, chains, search_near, set_up
+from ecap_dask.pipeline.stages.search import Target, chains, search_near, set_up
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings
 
@@ -35,7 +36,7 @@ def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int
     known, scored, idle = EMPTY_MODEL, 0, 0
     for number in range(MAX_ROUNDS):
         target = set_up(pool.problem, background, settings, seed, runner)
-        keys = [(target.leaning.lam, (ROUNDS, number, chain)) for chain in range(_CHAINS)]
+        keys = [(target.estimates.lam, (ROUNDS, number, chain)) for chain in range(_CHAINS)]
         found = list(chains(target, "Pilot chains", keys, runner))
         models = distinct(stack_models([known, *(chain.record.head(8).models for chain in found)]))
         near = search_near(_while_searching(target, settings), models, runner)
@@ -50,7 +51,7 @@ def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int
         pool = pool.grown(
             leaders,
             record.features(),
-            target.shares[near.leaning.stratum(0)],
+            target.h_grid[near.estimates.stratum(0)],
             target.prior.likelihood,
             runner,
         )
@@ -61,7 +62,7 @@ def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int
 def _while_searching(target: Target, settings: Settings) -> Target:
     """A λ that is to be plugged in stays at 0 until the rounds are over."""
     plugged_in = resolve(settings).lambda_sampler == "prior"
-    return replace(target, prior=target.prior.at(target.leaning.lam)) if plugged_in else target
+    return replace(target, prior=target.prior.at(target.estimates.lam)) if plugged_in else target
 
 
 def _larger_models(record: Record) -> np.ndarray:
@@ -79,7 +80,7 @@ def confirm(search: Searched, runner: Runner) -> Searched:
         pool = pool.grown(
             record.models[:8],
             record.features(),
-            target.shares[target.leaning.stratum(0)],
+            target.h_grid[target.estimates.stratum(0)],
             target.prior.likelihood,
             runner,
         )

@@ -13,7 +13,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.contrasts import Contrasts, find_contrasts
 from ecap_dask.pipeline.passes import pieces, standardised
-from ecap_dask.pipeline.presets import resolve, share_grid
+from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.kriging import GivenKinship, MarkerKinship
@@ -29,7 +29,7 @@ _STORED = 2**21  # numbers that a predictor keeps of K's leading eigenvectors
 
 class Background(NamedTuple):
     contrasts: Contrasts
-    shares: np.ndarray  # the values of h
+    h_grid: np.ndarray
     weights: np.ndarray  # their prior
     columns: np.ndarray  # those that K was made from; none for the user's
     notices: list[str]
@@ -69,8 +69,8 @@ def find_background(statistics: Statistics, settings: Settings, runner: Runner) 
     contrasts = find_contrasts(response, dataset.weights, kinship)
     if contrasts.eigenvectors is None:
         return without("The covariates explain all of the kinship, so no background is fitted.")
-    shares, weights = share_grid(response.dof) if wanted == "auto" else (np.array([wanted]), np.ones(1))
-    return Background(contrasts, shares, weights, columns, [])
+    h_grid, weights = h_grid_and_prior(response.dof) if wanted == "auto" else (np.array([wanted]), np.ones(1))
+    return Background(contrasts, h_grid, weights, columns, [])
 
 
 @task("kinship")

@@ -9,9 +9,10 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable, rescore
-from ecap_dask.inference.sampling import LEG, Leaders, legs, subset_size
+from ecap_dask.inference.sampling import SEGMENT, Leaders, segments, subset_size
 from ecap_dask.model.subsets import EMPTY_MODEL, stack_models, trim
-from ecap_dask.pipeline.stages.search import DRAWS, Target, run_one
+from ecap_dask.pipeline.seeds import DRAWS
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Posterior
 
@@ -46,7 +47,7 @@ def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runn
         elif precise and posterior.outside < _MOSTLY_LISTED:
             return posterior
         else:  # what the burn-in found joins the record
-            found = run_one(runner, "Draws", _score, target, posterior.draws)
+            found = runner.one("Draws", _score, target, posterior.draws)
             record = merge([record, Record(*(found[name] for name in Record._fields))])
             leaders = record.head(_LEADERS)
 
@@ -61,7 +62,9 @@ def _chain(
     start = None if end is None else np.sort(space.to_groups(end[end >= 0]))
     rng, subset = target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
     with space.gram_cache(cap, target.problem.cache_bytes_per_task) as cache:
-        models = np.concatenate(list(islice(legs(joint, leaders, start, rng, subset, cache), steps // LEG)))
+        models = np.concatenate(
+            list(islice(segments(joint, leaders, start, rng, subset, cache), steps // SEGMENT))
+        )
     return {"models": space.to_columns(trim(models))}
 
 

@@ -14,7 +14,7 @@ from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, ETAS, resolve
 from ecap_dask.pipeline.problem import Problem, capacity
 from ecap_dask.pipeline.stages import normaliser
-from ecap_dask.pipeline.stages.search import Target, run_one
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.posterior.records import Record
 from ecap_dask.settings import Settings
@@ -43,11 +43,15 @@ class Adaptation:
 def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) -> Adaptation:
     eta, problem, usable = resolve(settings).eta, target.problem, statistics.usable
     dataset, everything = statistics.dataset, None
-    if problem.representatives is None and len(usable) == len(problem.members):
+    if not problem.out_of_core and len(usable) == len(problem.members):
         everything = problem
     elif len(usable) <= capacity(len(dataset.rows), settings.memory_bytes):
         everything = replace(
-            problem.with_members(usable), matrix=dataset.matrix, rows=dataset.rows, representatives=None
+            problem.with_members(usable),
+            matrix=dataset.matrix,
+            rows=dataset.rows,
+            representatives=usable,
+            out_of_core=False,
         )
     fixed = Adaptation(target.prior.models, np.zeros(1), np.ones(1), everything, gated=False)
     if eta == "paper":
@@ -76,18 +80,16 @@ def adapt(
             return state, target
         state = replace(state, gate_score=record.scores[0])
         if (
-            run_one(runner, "Normaliser", _gate, state.everything, record.head(_GATE_MODELS))[
-                "log_bayes_factor"
-            ]
+            runner.one("Normaliser", _gate, state.everything, record.head(_GATE_MODELS))["log_bayes_factor"]
             <= _GATE
         ):
             return state, target
     log_means = state.log_means
     if log_means is None or len(log_means) <= min(len(leader) + 2, cap):
         log_means = _estimate(state, min(len(leader) + len(leader) // 4 + 4, cap), statistics, runner)
-    floors = run_one(
-        runner, "Normaliser", _floors, target, state.etas, record.models[:_FLOOR_MODELS], cheap=True
-    )["log_means"]
+    floors = runner.one("Normaliser", _floors, target, state.etas, record.models[:_FLOOR_MODELS], cheap=True)[
+        "log_means"
+    ]
     if (
         log_means is state.log_means
         and (floors < _extended(log_means, state.etas, cap) + _FLOOR_TOLERANCE).all()

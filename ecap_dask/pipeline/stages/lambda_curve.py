@@ -10,7 +10,8 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference import importance
 from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.pipeline.stages.search import SAMPLES, Target, run_one
+from ecap_dask.pipeline.seeds import SAMPLES
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.results.fields import LambdaCurve
 
 _TASKS, _DRAWS = 10, 1000
@@ -34,7 +35,7 @@ def plug_in_lambda(target: Target, runner: Runner) -> tuple[Target, LambdaCurve,
     at, lam = values.argmax(), importance.peak(grid, values)
     curve = curve_of(grid, values, float(np.exp(2 * numerator[at] - squares[at])), 1.0)
     return (
-        replace(target, prior=target.prior.at(lam), leaning=target.leaning._replace(lam=lam)),
+        replace(target, prior=target.prior.at(lam), estimates=target.estimates._replace(lam=lam)),
         curve,
         _TASKS * _DRAWS,
     )
@@ -51,7 +52,7 @@ def _prior_batch(target: Target, batch: int) -> Arrays:
 
 def normalise_over_lambda(target: Target, runner: Runner) -> Target:
     """For an average over λ: each value must have the same prior mass, over all models together."""
-    weights = target.prior.log_lam_weights - run_one(runner, "Importance sampling", _mass, target)["mass"]
+    weights = target.prior.log_lam_weights - runner.one("Importance sampling", _mass, target)["mass"]
     return replace(target, prior=target.prior._replace(log_lam_weights=weights - log_sum_exp(weights)))
 
 

@@ -23,7 +23,7 @@ from ecap_dask.model.contrasts import Contrasts, find_contrasts
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.problem import Problem
-from ecap_dask.pipeline.stages.search import NORMALISER
+from ecap_dask.pipeline.seeds import NORMALISER
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _PAIR_OPERATIONS = 4e10  # beyond this, neighbours are sought only within runs of adjacent columns

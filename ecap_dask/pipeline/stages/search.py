@@ -5,9 +5,9 @@ Chains score models at one λ and one h, which is cheap. What they find is then 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,28 +28,28 @@ from ecap_dask.model.prior import Prior, log_sum_exp
 from ecap_dask.model.subsets import distinct, stack_models
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.seeds import PILOTS
 from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.posterior.records import Limits, Record, merge
 from ecap_dask.settings import Settings
 
-CHAINS, PILOTS, SAMPLES, ROUNDS, SPLITS, DRAWS, NORMALISER = range(7)  # the first part of a task's seed
 _PILOTS = 8
 # Log odds of a background above which half of the chains search under one, and above which all do.
 _LIKELY, _CERTAIN = 1.0, 15.0
 
 
-class Leaning(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What the best models so far say of λ and h, and so where chains search."""
 
     lam: float
-    log_shares: np.ndarray  # the posterior of each h
+    log_h_posterior: np.ndarray
 
     def stratum(self, chain: int) -> int:
-        if len(self.log_shares) == 1:
+        if len(self.log_h_posterior) == 1:
             return 0
-        log_odds = log_sum_exp(self.log_shares[1:]) - self.log_shares[0]
+        log_odds = log_sum_exp(self.log_h_posterior[1:]) - self.log_h_posterior[0]
         under_one = log_odds > (_CERTAIN if (chain + chain // 8) % 2 else _LIKELY)
-        return 1 + int(self.log_shares[1:].argmax()) if under_one else 0
+        return 1 + int(self.log_h_posterior[1:].argmax()) if under_one else 0
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,9 @@ class Target:
 
     problem: Problem
     prior: Prior
-    shares: np.ndarray
-    share_weights: np.ndarray
-    leaning: Leaning
+    h_grid: np.ndarray
+    h_prior: np.ndarray
+    estimates: Hyperparameters
     schedule: Schedule
     record_limits: Limits
     lasso_path: np.ndarray  # groups of the working set
@@ -68,7 +68,7 @@ class Target:
 
     @property
     def joint(self) -> Joint:
-        return Joint(self.problem.space, self.prior, self.shares, self.share_weights)
+        return Joint(self.problem.space, self.prior, self.h_grid, self.h_prior)
 
     def rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
@@ -77,23 +77,15 @@ class Target:
 class Found(NamedTuple):
     record: Record
     scored: int
-    leaning: Leaning
+    estimates: Hyperparameters
 
     def to_arrays(self) -> Arrays:
-        return {**self.record._asdict(), **self.leaning._asdict(), "scored": np.array(self.scored)}
+        return {**self.record._asdict(), **self.estimates._asdict(), "scored": np.array(self.scored)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Found:
-        leaning = Leaning(float(arrays["lam"]), arrays["log_shares"])
-        return cls(Record(*(arrays[name] for name in Record._fields)), int(arrays["scored"]), leaning)
-
-
-def run_one(
-    runner: Runner, stage: str, function: Callable[..., Arrays], *arguments: Any, cheap: bool = False
-) -> Arrays:
-    """A single task, so that the working set stays on the workers."""
-    (arrays,) = runner.map(stage, function, [arguments[-1]], shared=arguments[:-1], cheap=cheap)
-    return arrays
+        estimates = Hyperparameters(float(arrays["lam"]), arrays["log_h_posterior"])
+        return cls(Record(*(arrays[name] for name in Record._fields)), int(arrays["scored"]), estimates)
 
 
 def set_up(problem: Problem, background: Background, settings: Settings, seed: int, runner: Runner) -> Target:
@@ -104,23 +96,23 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
     )
     if preset.sigma2 != "lasso":  # φ̂ and the starts need only the path's beginning
         size = min(size, LONGEST_START)
-    arrays = run_one(runner, "Adaptive lasso", _plug_ins, problem, size)
+    arrays = runner.one("Adaptive lasso", _plug_ins, problem, size)
     plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
     target = Target(
         problem=problem,
         prior=make_prior(settings, problem.response, problem.p, plug_ins, problem.n_candidates),
-        shares=background.shares,
-        share_weights=background.weights,
-        leaning=Leaning(settings.lam or 0.0, np.zeros(1)),
+        h_grid=background.h_grid,
+        h_prior=background.weights,
+        estimates=Hyperparameters(settings.lam or 0.0, np.zeros(1)),
         schedule=preset.schedule,
         record_limits=preset.record_limits,
         lasso_path=plug_ins.lasso_path,
         seed=seed,
     )
-    if len(target.shares) == 1:
+    if len(target.h_grid) == 1:
         return target
-    log_shares = run_one(runner, "Adaptive lasso", _shares_along_path, target)["log_shares"]
-    return replace(target, leaning=target.leaning._replace(log_shares=log_shares))
+    log_h_posterior = runner.one("Adaptive lasso", _h_along_path, target)["log_h_posterior"]
+    return replace(target, estimates=target.estimates._replace(log_h_posterior=log_h_posterior))
 
 
 @task("plug-ins")
@@ -131,21 +123,21 @@ def _plug_ins(problem: Problem, size: int) -> Arrays:
 
 
 @task("shares-along-path")
-def _shares_along_path(target: Target) -> Arrays:
+def _h_along_path(target: Target) -> Arrays:
     """With the lasso's features in the model, so that one strong feature does not pass for background."""
     path = np.append(target.lasso_path, -1)
     models = np.where(np.tri(len(path), k=-1, dtype=bool), path, -1)
-    return {"log_shares": _leaning(target.joint, models).log_shares}
+    return {"log_h_posterior": _estimate_hyperparameters(target.joint, models).log_h_posterior}
 
 
-def _leaning(joint: Joint, models: np.ndarray) -> Leaning:
+def _estimate_hyperparameters(joint: Joint, models: np.ndarray) -> Hyperparameters:
     log_joint = log_sum_exp(
         joint.terms(models).log_joint + log_sum_exp(joint.log_priors(models), 1)[:, None, None]
     )
     log_joint -= log_sum_exp(log_joint.ravel())
     lam = float(np.exp(log_joint).sum(axis=0) @ joint.prior.lams)
     # Rounded, so that the chains do not depend on the last bits of the data.
-    return Leaning(
+    return Hyperparameters(
         round(lam, 1) + 0.0 if len(joint.prior.lams) > 1 else float(joint.prior.lams[0]),
         log_sum_exp(log_joint, 1),
     )
@@ -161,8 +153,8 @@ def chains(
 @task("search-chain")
 def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     lam, key = item
-    share, prior, log_weight = target.joint.strata[target.leaning.stratum(key[-1])]
-    space, rng = target.problem.whitened(share), target.rng(*key)
+    h, prior, log_weight = target.joint.strata[target.estimates.stratum(key[-1])]
+    space, rng = target.problem.whitened(h), target.rng(*key)
     start = choose_start(key[-1], rng, space.n_groups, prior.max_size, target.lasso_path)
     record, scored = run_chain(
         space,
@@ -173,7 +165,7 @@ def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
         target.problem.cache_bytes_per_task,
         target.record_limits,
     )
-    return Found(record._replace(scores=record.scores + log_weight), scored, target.leaning).to_arrays()
+    return Found(record._replace(scores=record.scores + log_weight), scored, target.estimates).to_arrays()
 
 
 def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> Found:
@@ -193,7 +185,7 @@ def search_near(
     target: Target, leaders: np.ndarray, runner: Runner, found: Record | None = None, count: int = LEADERS
 ) -> Found:
     """A record, with exact scores, of ``leaders``, the neighbours of the ``count`` best, and ``found``."""
-    return Found.from_arrays(run_one(runner, "Local search", _near, target, found, count, leaders))
+    return Found.from_arrays(runner.one("Local search", _near, target, found, count, leaders))
 
 
 @task("local-search")
@@ -205,10 +197,10 @@ def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray)
         scored = len(near)
     else:
         best = space.to_groups(known.models[:count])
-        share, prior, _ = joint.strata[target.leaning.stratum(0)]
+        h, prior, _ = joint.strata[target.estimates.stratum(0)]
         record, scored = search_neighbourhoods(
-            problem.whitened(share),
-            prior.at(target.leaning.lam),
+            problem.whitened(h),
+            prior.at(target.estimates.lam),
             best,
             count,
             problem.cache_bytes_per_task,
@@ -222,11 +214,13 @@ def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray)
         finders[: len(found.finders)] = found.finders
     union = merge([Record(models, np.zeros(len(models)), finders)], Limits(len(models)))
     record = rescore(joint, union.models, union.finders)
-    return Found(record, scored, _leaning(joint, space.to_groups(record.models[:LEADERS]))).to_arrays()
+    return Found(
+        record, scored, _estimate_hyperparameters(joint, space.to_groups(record.models[:LEADERS]))
+    ).to_arrays()
 
 
 def exact_scores(target: Target, models: np.ndarray, runner: Runner) -> np.ndarray:
-    return run_one(runner, "Local search", _scores, target, models, cheap=True)["scores"]
+    return runner.one("Local search", _scores, target, models, cheap=True)["scores"]
 
 
 def _scores(target: Target, models: np.ndarray) -> Arrays:

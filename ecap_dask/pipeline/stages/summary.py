@@ -11,7 +11,7 @@ from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import inclusion_probabilities
-from ecap_dask.pipeline.stages.search import Target, run_one
+from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.averaging import Average, Thinned, average_models
 from ecap_dask.posterior.credible_sets import find_signals
 from ecap_dask.posterior.predictor import Predictor
@@ -34,7 +34,7 @@ class Summary(NamedTuple):
     leading_correlation: np.ndarray
     set_of_member: np.ndarray
     sets: np.ndarray  # (sets, 2): probability and purity
-    log_shares: np.ndarray  # the posterior of each h
+    log_h_posterior: np.ndarray
     log_lams: np.ndarray  # of each λ
     log_etas: np.ndarray  # of each η
     lambda_sample_size: np.ndarray
@@ -44,7 +44,7 @@ def summarise(
     target: Target, settings: Settings, posterior: Posterior, runner: Runner
 ) -> tuple[Summary, dict[str, Average]]:
     """Also returns the coefficients, averaged and given the selected model."""
-    arrays = run_one(runner, "Summary", _summarise, target, settings, posterior, cheap=True)
+    arrays = runner.one("Summary", _summarise, target, settings, posterior, cheap=True)
 
     def average(kind: str) -> Average:
         own = {

@@ -88,8 +88,8 @@ def hyperparameter_fields(
         "lambda_curve": curve,
         "eta": np.nan if prior.models.paper else _mean(prior.models.etas, summary.log_etas),
         "eta_evidence": _evidence(prior.models.etas, ETA_WEIGHTS, summary.log_etas),
-        "background": _mean(target.shares, summary.log_shares),
-        "background_evidence": _evidence(target.shares, target.share_weights, summary.log_shares),
+        "background": _mean(target.h_grid, summary.log_h_posterior),
+        "background_evidence": _evidence(target.h_grid, target.h_prior, summary.log_h_posterior),
         "probability_of_any_effect": float(-np.expm1(log_empty)),
         "log_bayes_factor": float(np.log(-np.expm1(log_empty)) - log_empty - log_sum_exp(log_sizes[1:])),
     }

@@ -26,8 +26,8 @@ from ecap_dask.kernels.lanes import (
     total,
     where,
 )
-from ecap_dask.model.gaussian.score import RSS_FLOOR, SCORE
-from ecap_dask.model.gaussian.spectrum import Batch, triangle
+from ecap_dask.model.batch import SCORE, Batch, triangle
+from ecap_dask.model.gaussian.score import RSS_FLOOR
 from ecap_dask.model.gram import (
     GramCache,
     Residuals,
@@ -159,7 +159,7 @@ def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float, place:
     """Weigh every addition to the base, in this row of ``walk.proposals``."""
     residuals, proposal, p = walk.residuals, walk.proposals[place], len(walk.xy)
     rss, peaks = _residual_sum(walk, size), splat(-1e300)
-    adjust_products(prior.likelihood, walk.batch, residuals, walk.cache.rough, walk.model[:size])
+    adjust_products(prior.likelihood, walk.batch, residuals, walk.cache.columns32, walk.model[:size])
     # The prior's slope in D. An addition changes D by about log(0.17 + 0.83 × its square that is left).
     apart = log_model_prior(prior.models, size + 1, splat(log_determinant))
     slope = total(apart - log_model_prior(prior.models, size + 1, splat(log_determinant - 1.0))) / WIDTH
@@ -253,13 +253,13 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
             _score(walk, prior, size, log_determinant, True)
             # Each option counts with the chance that a step from it would have picked this base.
             weights, peak = batch.work[0], score - math.log(odds)
-            base, share = peak, math.log(mass / WIDTH)
+            base, log_mean_mass = peak, math.log(mass / WIDTH)
             for lane in range(WIDTH):
                 rate = walk.drop_rates[options[lane]]
                 own = walk.log_weights[options[lane]] + math.log(
                     rate / (odds + rate) / proposal[options[lane]]
                 )
-                weights[lane] = batch.out[SCORE, lane] + own + share
+                weights[lane] = batch.out[SCORE, lane] + own + log_mean_mass
                 peak = max(peak, weights[lane])
             left = math.exp(base - peak)
             for lane in range(WIDTH):
