@@ -6,15 +6,21 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 CONDA ?= micromamba
 PYTEST_ARGS ?= -n auto --maxprocesses 4
 
-.PHONY: demo test install develop lint package lowest gridengine test-s3
+.PHONY: demo test test-slow kernels install develop lint package lowest gridengine test-s3
 
 demo: install
 	$(BIN)/ecap demo
 
+test: kernels
+	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+
+# Larger studies, real queues, a browser and killed processes.
+test-slow: kernels
+	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+
 # A first fit compiles the kernels, so that the processes of the tests do not each compile them.
-test: develop
+kernels: develop
 	@$(BIN)/python -c 'import ecap_dask as e; e.ECAPRegressor(random_state=0).fit(*e.simulate(2, 0)[:2])'
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
 install: .venv/installed
 

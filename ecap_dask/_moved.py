@@ -11,11 +11,14 @@ from typing import Any
 
 _PREFIX = "ecap_dask."
 MOVED = {
+    "data.covariates": "data.samples.covariates",
+    "data.missing_codes": "data.missing.codes",
     "estimator": "api.regressor",
     "estimators": "api",
     "estimators.base": "api.estimator",
     "estimators.classifier": "api.classifier",
     "functions": "api.functions",
+    "model.predictor": "posterior.predictor",
     "scanning": "api.scanning",
 }
 

@@ -88,6 +88,10 @@ class Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "client": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickle of an earlier release lacks the parameters that were added since."""
+        super().__setstate__(vars(type(self)()) | state)
+
 
 def one_column(y: Any) -> Any:
     if y is None or isinstance(y := single_column(y), pd.Series):

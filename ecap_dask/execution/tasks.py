@@ -10,21 +10,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ecap_dask._version import MODEL_VERSION
+
 Arrays = dict[str, np.ndarray]
 Function = TypeVar("Function", bound=Callable[..., Arrays])
 Finished = Generator[tuple[int, Arrays], None, None]
 """Positions of items, with their results."""
 
+# These tasks only describe the data. Rename one when its old results would be wrong or misread.
+_FOR_ANY_MODEL = ("ecap_dask.pipeline.statistics._scan", "ecap_dask.pipeline.pool._fetch")
+
 
 def task(name: str) -> Callable[[Function], Function]:
     """Name a task. Its checkpoints are keyed by that name, so the function may move or be renamed.
 
-    Change the name only when old results would be wrong or misread. Names that look like module paths
-    are those under which release 0.2.0 stored its work.
+    They are also keyed by ``MODEL_VERSION``, so that the work of two models is never mixed.
     """
 
     def named(function: Function) -> Function:
-        function.task_name = name  # type: ignore[attr-defined]
+        key = name if name in _FOR_ANY_MODEL else f"{name}, model {MODEL_VERSION}"
+        function.task_name = key  # type: ignore[attr-defined]
         return function
 
     return named

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from dataclasses import MISSING, fields
 from typing import Any
 
 import pandas as pd
@@ -21,6 +22,11 @@ class _Shown:
     def save(self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that ``ecap fit`` or ``ecap cv`` writes, report included."""
         report.save(self, folder, overwrite=overwrite)
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        """The pickle of an earlier release lacks the fields that were added since."""
+        made = {f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING}
+        vars(self).update(made | state)
 
     def __repr__(self: Any) -> str:
         return f"<{type(self).__name__}: {answer.headline(self)}>"

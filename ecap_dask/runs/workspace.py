@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ecap_dask._version import MODEL_VERSION
 from ecap_dask.data.access.locations import output_path
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.checkpoints import Checkpoints
@@ -122,12 +123,12 @@ class Workspace:
                     "data": data or old["data"],
                     "settings": search_settings(seeded),
                     "options": earlier | options,
+                    "model": MODEL_VERSION,
                 }
-                if "eta" not in old["settings"]:
+                if old.get("model") != MODEL_VERSION:
                     logging.getLogger("ecap_dask").info(
-                        "%s was begun by ecap-dask 0.2.0 or earlier, whose model differs. Its column "
-                        "statistics are reused; its chains and splits are computed again, so that no two "
-                        "models are mixed.",
+                        "%s was begun by another release of ecap-dask, whose model differs. Its chains, "
+                        "splits and traits are computed again, so that no two models are mixed.",
                         self.out,
                     )
                 if new != old:
@@ -139,6 +140,7 @@ class Workspace:
         settings = settings.seeded()
         options = {self.kind: answer_options(settings) | (extra or {})}
         new = {"data": data, "settings": search_settings(settings), "options": options}
+        new["model"] = MODEL_VERSION
         write_document(self._manifest, new)
         self._fallback = {**new, "withdrawn": True}  # keeps the seed, so the checkpoints stay valid
         return settings

@@ -7,9 +7,13 @@ from pathlib import Path
 
 import click
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 import ecap_dask
 from ecap_dask.cli import main
+
+CLASSES = ("ECAPRegressor", "ECAPClassifier", "Result", "CrossValidation", "Scan")
+SCAN = "genotypes.vcf --y traits.bed --window 6kb --seed 3 --chains 2"
 
 
 def signature(function):
@@ -23,15 +27,27 @@ def signature(function):
 def signatures():
     found = {name: getattr(ecap_dask, name) for name in ecap_dask.__all__}
     found |= {f"plots.{name}": getattr(ecap_dask.plots, name) for name in ecap_dask.plots.__all__}
-    for name in ("ECAPRegressor", "Result", "CrossValidation"):
+    for name in CLASSES:
         for member, value in inspect.getmembers(found[name], inspect.isfunction):
             if not member.startswith("_") and value.__module__.startswith("ecap_dask"):
                 found[f"{name}.{member}"] = value
     return {
         name: signature(value)
         for name, value in found.items()
-        if inspect.isfunction(value) or name == "ECAPRegressor"
+        if inspect.isfunction(value) or name.startswith("ECAP")
     }
+
+
+def members():
+    """The properties and methods of the public classes."""
+    return [
+        f"{name}.{member}"
+        for name in CLASSES
+        for parent in getattr(ecap_dask, name).__mro__
+        if parent.__module__.startswith("ecap_dask")
+        for member in vars(parent)
+        if not member.startswith("_")
+    ]
 
 
 def flags(group=main, prefix="ecap"):
@@ -58,7 +74,7 @@ def attributes(value, name):
         return [f"{name}[{column}]" for column in value.columns]
     if isinstance(value, list) and value:
         return attributes(value[0], name)
-    if not (dataclasses.is_dataclass(value) or isinstance(value, ecap_dask.ECAPRegressor)):
+    if not (dataclasses.is_dataclass(value) or isinstance(value, BaseEstimator)):
         return []
     public = [member for member in vars(value) if not member.startswith("_")]
     return [
@@ -77,8 +93,9 @@ def keys(value, name=""):
 
 
 def outputs(run):
-    """Runs every command in the working directory, which holds X.csv and y.csv, and names what each wrote."""
+    """Runs every command in the working directory, which holds the study, and names what each wrote."""
     data = "X.csv --y y.csv --response t --covariates sex"
+    classes = "X.csv --y more.csv --response status --family binary --seed 0 --chains 2"
     for line in (
         f"fit {data} --seed 0 --out now",
         f"cv {data} --seed 0 --folds 2 --out now",
@@ -87,19 +104,38 @@ def outputs(run):
         "convert X.csv --out now.zarr",
         "simulate --case 5 --samples 5 --features 6 --out now/simulated",
         f"batch plan {data} --parts 2 --out planned",
+        f"fit {classes} --out now/classes",
+        f"cv {classes} --folds 2 --out now/classes",
+        "predict now/classes X.csv --out now/classes/predict.tsv",
+        f"scan {SCAN} --out now/scan",
+        f"batch plan {SCAN} --parts 2 --out planned/scan",
     ):
         run(line)
-    found = {"files": sorted(path.name for path in Path("now").glob("[!.]*"))}
-    for path in [*Path("now").glob("*.tsv"), *Path("now/simulated").glob("*.csv")]:
-        found[path.name] = path.read_text().splitlines()[0].replace(",", "\t").split("\t")
-    for path in Path("now").glob("*.json"):
-        found[path.name] = keys(json.loads(path.read_text()))
-    for line in ("info now --json", "info now.zarr --json", "batch status planned --json"):
+    found = {}
+    for prefix in ("", "classes/", "scan/"):
+        folder = Path("now", prefix)
+        found[f"{prefix}files"] = sorted(path.name for path in folder.glob("[!.]*"))
+        for path in [*folder.glob("*.tsv"), *folder.glob("simulated/*.csv")]:
+            found[prefix + path.name] = path.read_text().splitlines()[0].replace(",", "\t").split("\t")
+        for path in folder.glob("*.parquet"):
+            found[prefix + path.name] = list(pd.read_parquet(path).columns)
+        for path in folder.glob("*.json"):
+            found[prefix + path.name] = keys(json.loads(path.read_text()))
+    for line in (
+        "info now --json",
+        "info now.zarr --json",
+        "info now/scan --json",
+        "batch status planned --json",
+        "batch status planned/scan --json",
+    ):
         found[line] = keys(json.loads(run(line).stdout))
     X, y = pd.read_csv("X.csv", index_col=0), pd.read_csv("y.csv", index_col=0)["t"]
     fit = ecap_dask.ECAPRegressor(random_state=0).fit(X, y)
     tables = {name: getattr(fit.result_, name)() for name in ("feature_table", "credible_set_table")}
     objects = {"fit": fit, "cv": ecap_dask.load_cv("now"), "predict": fit.result_.predict(X), **tables}
+    status = pd.read_csv("more.csv", index_col=0)["status"]
+    objects["classifier"] = ecap_dask.ECAPClassifier(n_chains=2, random_state=0).fit(X, status)
+    objects |= {"classes cv": ecap_dask.load_cv("now/classes"), "scan": ecap_dask.load_scan("now/scan")}
     found["attributes"] = [each for name, value in objects.items() for each in attributes(value, name)]
     return found
 

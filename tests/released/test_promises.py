@@ -1,37 +1,66 @@
-"""What release 0.2.0 offered and wrote still works. The fixtures come from that release itself."""
+"""What each release offered and wrote still works. The fixtures come from the releases themselves."""
 
 import json
+import pickle
 import shutil
+from contextlib import chdir
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import ecap_dask
 from ecap_dask.runs.documents import read_document, write_document
 from tests.released import interface
-from tests.released.write_fixtures import FIT, run
+from tests.released.write_fixtures import CLASSES, FIT, RESULTS, SCAN, estimators_data, run
 
-RELEASE = Path(__file__).parent / "0.2.0"
-PINNED = json.loads((RELEASE / "interface.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = ("0.2.0", "0.3.0")
+PINNED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture
-def released(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "study"))
+def release():
+    return RELEASES[-1]
+
+
+@pytest.fixture
+def pinned(release):
+    return PINNED[release]
+
+
+@pytest.fixture
+def released(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / "study"))
+
+
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    with chdir(shutil.copytree(HERE / RELEASES[-1], tmp_path_factory.mktemp("outputs") / "study")):
+        return interface.outputs(run)
 
 
 def table(path):
     return pd.read_csv(path, sep="\t", float_precision="round_trip")
 
 
-def test_names_and_arguments_are_kept():
-    assert set(PINNED["names"]) <= set(ecap_dask.__all__)
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(table(first), table(second), rtol=1e-6, atol=1e-9)
+
+
+@each_release
+def test_names_and_arguments_are_kept(pinned):
+    for name, member in (dotted.split(".") for dotted in pinned.get("members", ())):
+        assert member in dir(getattr(ecap_dask, name)), name
+    assert set(pinned["names"]) <= set(ecap_dask.__all__)
     current = interface.signatures()
-    for name, arguments in PINNED["signatures"].items():
+    for name, arguments in pinned["signatures"].items():
         assert {key: current[name].get(key) for key in arguments} == arguments, name
         positional = [key for key, (kind, _) in arguments.items() if kind == "POSITIONAL_OR_KEYWORD"]
         assert list(current[name])[: len(positional)] == positional, name
@@ -39,38 +68,42 @@ def test_names_and_arguments_are_kept():
         assert not any("_empty" in default for default in added), name
 
 
-def test_flags_and_their_choices_are_kept():
+@each_release
+def test_flags_and_their_choices_are_kept(pinned):
     current = interface.flags()
-    for command, flags in PINNED["flags"].items():
+    for command, flags in pinned["flags"].items():
         assert set(flags) - set(current[command]) == set(), command
 
 
-def test_files_columns_keys_and_attributes_are_kept(released):
-    current = interface.outputs(run)
-    for output, names in PINNED["outputs"].items():
-        assert set(names) - set(current[output]) == set(), output
-        if output.endswith(".tsv"):  # scripts cut columns by number
-            assert current[output][: len(names)] == names
+@each_release
+def test_files_columns_keys_and_attributes_are_kept(pinned, outputs):
+    for output, names in pinned["outputs"].items():
+        assert set(names) - set(outputs[output]) == set(), output
+        if output.endswith((".tsv", ".parquet")):  # scripts cut columns by number
+            assert outputs[output][: len(names)] == names
 
 
-def test_log_posterior_keeps_its_values():
-    np.testing.assert_allclose(interface.scores(), PINNED["scores"], rtol=1e-9)
+@each_release
+def test_log_posterior_keeps_its_values(pinned):
+    np.testing.assert_allclose(interface.scores(), pinned["scores"], rtol=1e-9)
 
 
 def test_the_paper_preset_keeps_its_selection():
-    for (selected, estimates), (then, estimated_then) in zip(
-        interface.paper_fits(), PINNED["paper"], strict=True
-    ):
-        assert selected == then
-        np.testing.assert_allclose(estimates, estimated_then, rtol=1e-6)
+    fits = interface.paper_fits()
+    for pinned in PINNED.values():
+        for (selected, estimates), (then, estimated_then) in zip(fits, pinned["paper"], strict=True):
+            assert selected == then
+            np.testing.assert_allclose(estimates, estimated_then, rtol=1e-6)
 
 
+@each_release
 @pytest.mark.parametrize("matrix", ["X.csv", "store.zarr"])
 def test_a_result_predicts_the_same_numbers(released, matrix):
     run(f"predict result {matrix} --y y.csv --out now.tsv")
     pd.testing.assert_frame_equal(table("now.tsv"), table("predicted.tsv"), rtol=1e-6)
 
 
+@each_release
 def test_a_store_a_result_and_a_cross_validation_open_whole(released):
     run("info store.zarr --verify")
     result, cv = ecap_dask.load_result("result"), ecap_dask.load_cv("result")
@@ -83,27 +116,112 @@ def test_a_store_a_result_and_a_cross_validation_open_whole(released):
     assert ecap_dask.load_result("again").features.equals(result.features)
 
 
+@pytest.mark.parametrize("folder", RESULTS)
+def test_each_kind_of_result_opens_reports_and_predicts(released, folder):
+    written = table(f"{folder}/features.tsv")
+    result = ecap_dask.load_result(folder)
+    pd.testing.assert_frame_equal(result.features[written.columns], written, check_dtype=False)
+    run(f"info {folder} --verify")
+    assert "g3" in run(f"report {folder}").stdout
+    result.save("again")
+    for place in (folder, "again"):
+        run(f"predict {place} X.csv --y more.csv {RESULTS[folder][1]} --out now.tsv")
+        assert_same("now.tsv", f"predicted-{folder}.tsv")
+
+
+def test_a_cross_validation_of_two_classes_opens_whole(released):
+    cv, written = ecap_dask.load_cv("classes"), json.loads(Path("classes/cv.json").read_text())
+    assert cv.scores == written["scores"]
+    assert cv.classes.case == "case"
+
+
+def test_a_scan_opens_whole(released):
+    scan = ecap_dask.load_scan("scan")
+    tables = {
+        "traits": scan.traits,
+        "credible_sets": scan.credible_sets,
+        "probabilities": scan.probabilities(),
+    }
+    for name, loaded in tables.items():
+        written = pd.read_parquet(f"scan/{name}.parquet")
+        pd.testing.assert_frame_equal(loaded[written.columns], written, check_dtype=False)
+    assert scan.probabilities("gene0").set_index("feature")["pip"].idxmax() == "v2"
+    run("info scan --verify")
+    assert "5 of 9 traits" in run("report scan").stdout
+    assert "gene0" in Path("scan/report.html").read_text()
+
+
 @pytest.mark.parametrize(
-    ("command", "folder", "output"),
-    [("fit", "stopped-fit", "features.tsv"), ("cv --folds 3", "stopped-cv", "cv_predictions.tsv")],
+    ("release", "name"), [("0.2.0", "regressor"), ("0.3.0", "regressor"), ("0.3.0", "classifier")]
+)
+def test_a_pickled_estimator_predicts_saves_and_fits_again(pinned, release, name, tmp_path):
+    then = pinned["pickles"]
+    if pd.__version__.split(".")[0] < then["pandas"].split(".")[0]:
+        pytest.skip(f"the pickle holds tables of pandas {then['pandas']}")
+    estimator = pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
+    with chdir(HERE / RELEASES[-1]):
+        X, more, sex = estimators_data()
+    for method in ("predict", "predict_interval") if name == "regressor" else ("predict_proba",):
+        np.testing.assert_allclose(getattr(estimator, method)(X, covariates=sex), then[method], rtol=1e-6)
+    assert "g3" in estimator.result_._repr_html_()
+    estimator.result_.save(tmp_path)
+    pd.testing.assert_frame_equal(
+        ecap_dask.load_result(tmp_path).predict(X, sex), estimator.result_.predict(X, sex)
+    )
+    assert 3 in clone(estimator).fit(X, more["spread" if name == "regressor" else "status"]).selected_
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("estimator", "ECAPRegressor"),
+        ("estimators.classifier", "ECAPClassifier"),
+        ("functions", "cross_validate"),
+        ("scanning", "scan"),
+        ("data.convert", "convert"),
+        ("results.result", "load_result"),
+        ("scans.result", "Scan"),
+    ],
+)
+def test_a_name_is_still_found_where_a_release_defined_it(module, name):
+    assert getattr(import_module(f"ecap_dask.{module}"), name) is getattr(ecap_dask, name)
+
+
+@pytest.mark.parametrize(
+    ("release", "command", "folder", "output"),
+    [
+        *((release, f"fit {FIT}", "stopped-fit", "features.tsv") for release in RELEASES),
+        *((release, f"cv {FIT} --folds 3", "stopped-cv", "cv_predictions.tsv") for release in RELEASES),
+        ("0.3.0", f"fit {CLASSES}", "stopped-classes", "features.tsv"),
+        ("0.3.0", f"scan {SCAN}", "stopped-scan", "traits.tsv"),
+    ],
 )
 def test_a_stopped_run_ends_as_a_fresh_one_does(released, command, folder, output):
-    log = run(f"{command} {FIT} --out {folder}").stderr
-    run(f"{command} {FIT} --out fresh")
+    log = run(f"{command} --out {folder}").stderr
+    run(f"{command} --out fresh")
     assert "computed again, so that no two models are mixed" in log
-    assert "Column statistics: 1 of 1 taken from checkpoints" in log
-    pd.testing.assert_frame_equal(table(f"{folder}/{output}"), table(f"fresh/{output}"), rtol=1e-6, atol=1e-9)
+    reused = [line.split(" ", 1)[1] for line in log.splitlines() if "taken from checkpoints" in line]
+    if folder != "stopped-scan":
+        assert reused.pop() == "Column statistics: 1 of 1 taken from checkpoints."
+    assert not reused
+    assert_same(f"{folder}/{output}", f"fresh/{output}")
 
 
-def test_a_half_run_batch_ends_as_a_fresh_fit_does(released):
-    path = Path("batch/.work/plan.json")
-    plan = read_document(path, "")
-    plan["data"] |= {"x": [str(Path("X.csv").absolute())], "y": str(Path("y.csv").absolute())}
-    write_document(path, plan)  # the data have moved since it was planned
-    assert json.loads(run("batch status batch --json").stdout)["missing"] == [1]
-    run("batch run batch --part 1")
-    run("batch merge batch")
-    run(f"fit {FIT} --out fresh")
-    pd.testing.assert_frame_equal(
-        table("batch/features.tsv"), table("fresh/features.tsv"), rtol=1e-6, atol=1e-9
-    )
+@pytest.mark.parametrize(
+    ("release", "command", "folder", "output"),
+    [
+        *((release, f"fit {FIT}", "batch", "features.tsv") for release in RELEASES),
+        ("0.3.0", f"scan {SCAN}", "batch-scan", "traits.tsv"),
+    ],
+)
+def test_a_half_run_batch_ends_as_a_fresh_run_does(released, release, command, folder, output):
+    if release == "0.2.0":  # the data have moved since it was planned
+        path = Path("batch/.work/plan.json")
+        plan = read_document(path, "")
+        plan["data"] |= {"x": [str(Path("X.csv").absolute())], "y": str(Path("y.csv").absolute())}
+        write_document(path, plan)
+    assert json.loads(run(f"batch status {folder} --json").stdout)["missing"] == [1]
+    run(f"batch run {folder} --part 1")
+    run(f"batch merge {folder}")
+    run(f"{command} --out fresh")
+    assert_same(f"{folder}/{output}", f"fresh/{output}")

@@ -1,15 +1,17 @@
 """Pin a release. With that release installed, and this folder's parent on the path:
 
-python -m tests.released.write_fixtures FOLDER      (a new folder with a neutral name: plans hold its path)
+python -m tests.released.write_fixtures FOLDER
 """
 
 import json
 import logging
 import os
+import pickle
 import shlex
 import sys
 from pathlib import Path
 from shutil import rmtree
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,15 @@ from tests.released import interface
 
 DATA = "X.csv --y y.csv --response t --covariates sex"
 FIT = f"{DATA} --seed 3 --chains 4"
+CLASSES = "X.csv --y more.csv --response status --family binary --covariates sex --seed 3 --chains 4"
+SCAN = interface.SCAN
+# By folder: the options of its fit, and those that its predictions need.
+RESULTS = {
+    "background": ("--response spread --background 0.4", ""),
+    "kinship": ("--response spread --kinship kinship.csv --background 0.4", "--kinship kinship.csv"),
+    "transform": ("--response size --transform log --weights records", ""),
+    "classes": ("--response status --family binary", ""),
+}
 
 
 def run(line, status=0):
@@ -43,7 +54,7 @@ def stop_at(message, line):
     logging.getLogger("ecap_dask").removeFilter(interrupt)
 
 
-def write():
+def write_study():
     rng, ids = np.random.default_rng(0), pd.Index([f"m{i}" for i in range(40)], name="id")
     X = pd.DataFrame(rng.normal(size=(40, 20)).round(2), ids, [f"g{j}" for j in range(20)])
     sex = np.resize(["F", "M"], 40)
@@ -51,27 +62,86 @@ def write():
     X.to_csv("X.csv")
     pd.DataFrame({"t": t.round(3), "sex": sex}).to_csv("y.csv")
 
+    more = {
+        "spread": t + X @ rng.normal(0, 0.2, 20),
+        "size": np.exp(t / 2),
+        "status": np.where(3 * X["g3"] + rng.logistic(size=40) > 0, "case", "control"),
+        "records": rng.integers(1, 4, 40),
+        "sex": sex,
+    }
+    pd.DataFrame(more).round(3).to_csv("more.csv")
+    pd.DataFrame((np.kron(np.eye(10), np.ones((4, 4))) + np.eye(40)) / 2, ids, ids).to_csv("kinship.csv")
+
+    counts = rng.binomial(2, 0.4, (30, 40))
+    lines = ["##fileformat=VCFv4.2", '##FORMAT=<ID=GT,Number=1,Type=String,Description="Call">']
+    lines += ["##contig=<ID=1>", "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *ids])]
+    for j, calls in enumerate(np.array(["0/0", "0/1", "1/1"])[counts]):
+        lines.append("\t".join([f"1\t{1000 * (j + 1)}\tv{j}\tA\tC\t.\t.\t.\tGT", *calls]))
+    Path("genotypes.vcf").write_text("\n".join(lines) + "\n")
+    near = np.arange(9) * 3 + 2
+    traits = rng.normal(size=(9, 40)) + 3 * counts[near] * (near % 2 == 0)[:, None]
+    bed = {"#chr": 1, "start": 1000 * near, "end": 1000 * near + 1, "id": [f"gene{j}" for j in range(9)]}
+    bed = pd.DataFrame(bed).join(pd.DataFrame(traits.round(3), columns=ids))
+    bed.to_csv("traits.bed", sep="\t", index=False)
+
+
+def estimators_data():
+    X, more = pd.read_csv("X.csv", index_col=0), pd.read_csv("more.csv", index_col=0)
+    return X, more, more[["sex"]]
+
+
+def write_pickles():
+    X, more, sex = estimators_data()
+    regressor = ecap_dask.ECAPRegressor(background=0.4, n_chains=2, random_state=3)
+    classifier = ecap_dask.ECAPClassifier(n_chains=2, random_state=3)
+    for name, estimator, y in (("regressor", regressor, "spread"), ("classifier", classifier, "status")):
+        Path(f"{name}.pickle").write_bytes(pickle.dumps(estimator.fit(X, more[y], sex)))
+    return {
+        "pandas": pd.__version__,
+        "predict": regressor.predict(X, sex).tolist(),
+        "predict_interval": regressor.predict_interval(X, covariates=sex).tolist(),
+        "predict_proba": classifier.predict_proba(X, sex).tolist(),
+    }
+
+
+def write():
+    write_study()
     run("convert X.csv --features-in columns --out store.zarr")
     run(f"fit {FIT} --out result")
     run(f"cv {FIT} --folds 3 --out result")
     run("predict result X.csv --y y.csv --out predicted.tsv")
+    for folder, (options, predicting) in RESULTS.items():
+        run(f"fit X.csv --y more.csv --covariates sex {options} --seed 3 --chains 4 --out {folder}")
+        run(f"predict {folder} X.csv --y more.csv {predicting} --out predicted-{folder}.tsv")
+    run(f"cv {CLASSES} --folds 2 --out classes")
+    run(f"scan {SCAN} --out scan")
     stop_at("Chains: 2 of 4", f"fit {FIT} --out stopped-fit")
+    stop_at("Chains: 2 of 4", f"fit {CLASSES} --out stopped-classes")
     stop_at("Splits: 2 of 3", f"cv {FIT} --folds 3 --out stopped-cv")
-    run(f"batch plan {FIT} --parts 2 --out batch")
+    stop_at("Batches of traits: 2 of 3", f"scan {SCAN} --workers 1 --out stopped-scan")
+    with patch("ecap_dask.batch.plan.absolute", str):  # so that the plans hold no path of this machine
+        run(f"batch plan {FIT} --parts 2 --out batch")
+        run(f"batch plan {SCAN} --parts 2 --out batch-scan")
     run("batch run batch --part 0")
+    run("batch run batch-scan --part 0")
     pinned = {
         "names": ecap_dask.__all__,
         "signatures": interface.signatures(),
+        "members": interface.members(),
         "flags": interface.flags(),
         "outputs": interface.outputs(run),
         "scores": interface.scores(),
         "paper": interface.paper_fits(),
+        "pickles": write_pickles(),
     }
     Path("interface.json").write_text(json.dumps(pinned, indent=1) + "\n")
-    for folder in ("now", "now.zarr", "planned", "result/.work"):
+    for folder in ("now", "now.zarr", "planned", *(f"{name}/.work" for name in ("result", "scan", *RESULTS))):
         rmtree(folder)
-    for path in [*Path().rglob("*.sh"), Path("result/report.html")]:  # scripts name this machine's Python
+    for path in [*Path().rglob("*.sh"), *Path().rglob("*.html")]:  # scripts name this machine's Python
         path.unlink()
+    for path in Path().rglob("*lock"):  # and locks its host
+        path.write_bytes(b"")
+    Path(".gitattributes").write_text("* -text\n")
 
 
 if __name__ == "__main__":
