@@ -30,7 +30,8 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.model.prior import Prior, draw_subsets
 from ecap_dask.model.score import marginals
 from ecap_dask.model.subsets import distinct, in_order
-from ecap_dask.pipeline.fit import prepare, run_chains
+from ecap_dask.pipeline.infer import run_chains
+from ecap_dask.pipeline.prepare import prepare
 from ecap_dask.settings import Settings
 from ecap_dask.simulation import Simulation, demo_data
 

@@ -8,9 +8,33 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 from ecap_dask.errors import EcapError
 
+
+class FamilyEntry(NamedTuple):
+    """What must be known of a family before any data are read. The rest is in ``families/<name>``."""
+
+    reads: str  # the response as "numbers", or as two "classes"
+    called: str  # in messages
+    allowed: dict[str, tuple[Any, ...]]  # for the settings that it limits, the values that have a meaning
+
+
+FAMILIES = {
+    "gaussian": FamilyEntry("numbers", "a numeric response", {}),
+    "binary": FamilyEntry(
+        "classes",
+        "two classes",
+        {
+            "sigma2": (None,),
+            "phi": (None, 0),
+            "background": ("auto", "none", 0),
+            "transform": (None,),
+            "preset": ("default",),
+        },
+    ),
+}
 CHOICES = {
     "search": ("s5", "sss"),
     "rule": ("median", "map", "fdr"),
@@ -18,19 +42,12 @@ CHOICES = {
     "preset": ("default", "paper"),
     "missing": ("mean", "error"),
     "transform": ("log", "rank"),
-    "family": ("gaussian", "binary"),
+    "family": tuple(FAMILIES),
 }
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
 MAX_MODEL_SIZE = 200
-_FOR_TWO_CLASSES = {  # the values that have a meaning
-    "sigma2": (None,),
-    "phi": (None, 0),
-    "background": ("auto", "none", 0),
-    "transform": (None,),
-    "preset": ("default",),
-}
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 
 
@@ -97,13 +114,15 @@ class Settings:
             object.__setattr__(self, "case", str(self.case))
             if not self.is_binary:
                 raise EcapError("case names one of two classes, so it needs --family binary.")
-        for name, allowed in _FOR_TWO_CLASSES.items() if self.is_binary else ():
+        family = FAMILIES[self.family]
+        for name, allowed in family.allowed.items():
             if (value := getattr(self, name)) not in allowed:
-                raise EcapError(f"{name} {value} has no meaning for two classes. Leave it out.")
+                raise EcapError(f"{name} {value} has no meaning for {family.called}. Leave it out.")
 
     @property
     def is_binary(self) -> bool:
-        return self.family == "binary"
+        """Whether the response is read as two classes."""
+        return FAMILIES[self.family].reads == "classes"
 
     def _number(
         self, name: str, kind: type, allowed: Callable[[float], bool], wanted: str, optional: bool = True

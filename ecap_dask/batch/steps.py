@@ -12,7 +12,7 @@ from ecap_dask.batch.plan import Plan, load, spans
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Progress, Runner
-from ecap_dask.pipeline.fit import run_chains
+from ecap_dask.pipeline.infer import run_chains
 from ecap_dask.pipeline.responses import fit_each, prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.runs.locks import lock

@@ -44,6 +44,12 @@ def _gains(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return products**2 / np.where(squares * CONDITION_LIMIT > 1, squares, np.inf)
 
 
+def with_residual(y: np.ndarray, fitted: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """A unit vector like y, whose residual on a model's columns points along ``score``."""
+    working = fitted + score * (np.linalg.norm(y - fitted) / max(float(np.linalg.norm(score)), 1e-300))
+    return working / np.linalg.norm(working)
+
+
 def largest(values: np.ndarray, count: int) -> np.ndarray:
     """The places of the ``count`` largest values, the largest first, and the earlier of equals."""
     cutoff = np.partition(values, -count)[-count] if len(values) > count else -np.inf

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.prior import ESTIMATE, RIDGE, Prior, log_sum_exp, nested_log_determinants
 from ecap_dask.model.score import marginals
 from ecap_dask.model.subsets import compact, model_sizes
@@ -40,9 +39,8 @@ class Joint:
 
     @cached_property
     def strata(self) -> list[Stratum]:
-        if isinstance(self.prior.likelihood, Logistic):  # it has no background
-            return [Stratum(0.0, self.prior, 0.0)]
-        if len(self.h_grid) == 1 and self.prior.likelihood.sigma2 == ESTIMATE:  # nothing to weigh or rescale
+        # With one h there is nothing to weigh, and only a given noise variance needs rescaling.
+        if len(self.h_grid) == 1 and getattr(self.prior.likelihood, "sigma2", ESTIMATE) == ESTIMATE:
             return [Stratum(float(self.h_grid[0]), self.prior, 0.0)]
         likelihood, priors, evidence = self.prior.likelihood, [], np.log(self.h_prior)
         for k, h in enumerate(self.h_grid):

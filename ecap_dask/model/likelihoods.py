@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ecap_dask.kernels.jit import by_first_argument, kernel
@@ -9,21 +12,24 @@ from ecap_dask.kernels.lanes import WIDTH
 from ecap_dask.model.batch import Batch, new_batch
 from ecap_dask.model.gaussian.score import Gaussian, gaussian_gain, gaussian_log_marginals
 from ecap_dask.model.gram import Residuals
-from ecap_dask.model.logistic.laplace import Logistic, new_room
+from ecap_dask.model.logistic.laplace import Logistic, new_workspace
 from ecap_dask.model.logistic.score import logistic_gain, logistic_log_marginals, logistic_products
 from ecap_dask.model.prior import Prior
 
-_LOGISTIC_OPTIONS = 2
 
+class Operations(NamedTuple):
+    """The first three are kernels, which take the likelihood as their first argument."""
 
-def batch_for(prior: Prior, columns: np.ndarray, max_size: int) -> Batch:
-    room = new_room(prior.likelihood, columns, max_size) if isinstance(prior.likelihood, Logistic) else None
-    return new_batch(max_size, len(prior.lams), room)
-
-
-def options_per_step(prior: Prior) -> int:
-    """For a Markov chain. Eight Gaussian models cost as much as one, but each logistic one is a fit."""
-    return _LOGISTIC_OPTIONS if isinstance(prior.likelihood, Logistic) else WIDTH
+    log_marginals: Any
+    """Score a batch at each λ."""
+    adjust_products: Any
+    """Make the least-squares residuals of a model rank its additions under this likelihood."""
+    deviance_drop: Any
+    """Twice the gain in log likelihood that such a ranking promises, of which a share is trusted."""
+    new_workspace: Callable[[Any, np.ndarray, int], Any]
+    """The arrays that the kernels need, for these columns and this size cap."""
+    options_per_step: int
+    """The additions that a Markov chain scores in one step: a divisor of eight."""
 
 
 @kernel
@@ -33,9 +39,27 @@ def _as_they_are(
     pass
 
 
-log_marginals = by_first_argument({Gaussian: gaussian_log_marginals, Logistic: logistic_log_marginals})
-"""Score a batch at each λ."""
-adjust_products = by_first_argument({Gaussian: _as_they_are, Logistic: logistic_products})
-"""Make the least-squares residuals of a model rank its additions under this likelihood."""
-deviance_drop = by_first_argument({Gaussian: gaussian_gain, Logistic: logistic_gain})
-"""Twice the gain in log likelihood that such a ranking promises, of which a share is trusted."""
+_OPERATIONS: dict[type, Operations] = {}
+_KERNELS: tuple[dict[type, Any], ...] = {}, {}, {}
+
+
+def register(likelihood: type, operations: Operations) -> None:
+    """Call this in the module that defines the likelihood, so that a worker does on unpickling one."""
+    _OPERATIONS[likelihood] = operations
+    for kernels, own in zip(_KERNELS, operations, strict=False):
+        kernels[likelihood] = own
+
+
+def batch_for(prior: Prior, columns: np.ndarray, max_size: int) -> Batch:
+    workspace = _OPERATIONS[type(prior.likelihood)].new_workspace(prior.likelihood, columns, max_size)
+    return new_batch(max_size, len(prior.lams), workspace)
+
+
+def options_per_step(prior: Prior) -> int:
+    return _OPERATIONS[type(prior.likelihood)].options_per_step
+
+
+# Eight Gaussian models cost as much as one, but each logistic one is a fit.
+register(Gaussian, Operations(gaussian_log_marginals, _as_they_are, gaussian_gain, lambda *_: None, WIDTH))
+register(Logistic, Operations(logistic_log_marginals, logistic_products, logistic_gain, new_workspace, 2))
+log_marginals, adjust_products, deviance_drop = map(by_first_argument, _KERNELS)

@@ -11,16 +11,15 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.families import Family, family_of
 from ecap_dask.messages import counted, in_words
-from ecap_dask.pipeline.fit import fit
+from ecap_dask.pipeline.fit import MODEL_VERSION, fit
 from ecap_dask.pipeline.near_copies import near_copy_warnings
 from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.splits import draw_splits, split_seed
-from ecap_dask.pipeline.stages.classes import class_notices, family_warnings
 from ecap_dask.pipeline.stages.review import skew_notices, transformed
 from ecap_dask.pipeline.stages.statistics import column_statistics
-from ecap_dask.pipeline.stages.tables import versions
-from ecap_dask.results.class_scores import auc, log_loss
+from ecap_dask.pipeline.tables import versions
 from ecap_dask.results.prediction import Forecast
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
@@ -41,9 +40,9 @@ def cross_validate(
     """
     settings = settings.seeded()
     assert settings.seed is not None
-    is_case = dataset.y == 1 if settings.is_binary else None
+    family = family_of(settings)
     splits, scheme = draw_splits(
-        len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups, is_case
+        len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups, family.strata(dataset.y)
     )
     # Only for its checks and notices: the splits see nothing of it.
     modelled = transformed(dataset, settings.transform)
@@ -53,7 +52,10 @@ def cross_validate(
     if len(failed) == len(splits):
         raise EcapError(f"No split can be fitted. In the training samples of split 0: {failed[0]}")
 
-    rows = [_split_row(dataset, number, splits[number], outcome) for number, outcome in enumerate(outcomes)]
+    rows = [
+        _split_row(dataset, family, number, splits[number], outcome)
+        for number, outcome in enumerate(outcomes)
+    ]
     table = pd.DataFrame(rows)
     spread, shares = table.sem().fillna(0.0), [_weights(dataset)[test].sum() for test in splits]
     predictions = _predictions(dataset, splits, outcomes)
@@ -69,7 +71,7 @@ def cross_validate(
         splits=table,
         predictions=predictions,
         classes=dataset.classes,
-        scores=_class_scores(table, predictions) if settings.is_binary else {},
+        scores=family.pooled_scores(table, predictions),
         frequencies=_frequencies(dataset, outcomes),
         failed_splits=list(failed),
         settings=settings,
@@ -77,18 +79,18 @@ def cross_validate(
             *dataset.notices,
             *whole.notices,
             *skew_notices(modelled, settings.transform),
-            *class_notices(dataset, settings),
+            *family.notices(dataset, settings),
         ],
         warnings=[
             *near_copy_warnings(dataset, whole.candidates, splits),
             *_failure_warnings(failed),
-            *family_warnings(dataset, settings),
+            *family.warnings(dataset),
         ],
         versions=dict(versions()),
     )
 
 
-@task("split")
+@task(f"split/{MODEL_VERSION}")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
     training = np.delete(np.arange(len(dataset.y)), test)
@@ -143,7 +145,9 @@ def _training_mean(dataset: Dataset, test: np.ndarray) -> float:
     return float(np.average(np.delete(dataset.y, test), weights=np.delete(_weights(dataset), test)))
 
 
-def _split_row(dataset: Dataset, number: int, test: np.ndarray, outcome: Arrays) -> dict[str, float]:
+def _split_row(
+    dataset: Dataset, family: Family, number: int, test: np.ndarray, outcome: Arrays
+) -> dict[str, float]:
     observed, weights = dataset.y[test], _weights(dataset)[test]
     row = {
         "split": number,
@@ -154,23 +158,7 @@ def _split_row(dataset: Dataset, number: int, test: np.ndarray, outcome: Arrays)
         "size": len(outcome["selected"]),
         "lambda": float(outcome["lambda"]),
     }
-    if dataset.classes:
-        row["log_loss"] = log_loss(observed, outcome["predicted"])
-        row["base_log_loss"] = log_loss(observed, _training_mean(dataset, test))
-        row["auc"] = auc(observed, outcome["predicted"])
-    return row
-
-
-def _class_scores(table: pd.DataFrame, predictions: pd.DataFrame) -> dict[str, float]:
-    """Over all held-out predictions together."""
-    names = {
-        "brier": "error",
-        "base_brier": "mean_error",
-        "log_loss": "log_loss",
-        "base_log_loss": "base_log_loss",
-    }
-    means = {name: float(np.average(table[own], weights=table["n_test"])) for name, own in names.items()}
-    return means | {"auc": auc(*predictions[["observed", "predicted"]].to_numpy().T), "base_auc": 0.5}
+    return row | family.split_scores(observed, outcome["predicted"], _training_mean(dataset, test))
 
 
 def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arrays]) -> pd.DataFrame:

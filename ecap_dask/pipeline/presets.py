@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.errors import EcapError
+from ecap_dask.families import family_of
+from ecap_dask.families.family import Noise
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
-from ecap_dask.model.gaussian.score import Gaussian
-from ecap_dask.model.logistic.laplace import Logistic, logistic_likelihood
-from ecap_dask.model.prior import ESTIMATE, ModelPrior, Prior
+from ecap_dask.model.prior import ModelPrior, Prior
 from ecap_dask.posterior.records import Limits
 from ecap_dask.settings import Settings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Preset:
     sigma2: str
     phi_cap: float
@@ -36,30 +35,30 @@ class Preset:
 
 PRESETS = {
     "default": Preset(
-        "integrate",
-        0.0,
-        None,
-        "auto",
-        "auto",
-        "posterior",
-        (-2, 2, 5),
-        Schedule(50, 16, 0.3),
-        Limits(2048, 12.0),
-        True,
-        True,
+        sigma2="integrate",
+        phi_cap=0.0,
+        a=None,
+        eta="auto",
+        background="auto",
+        lambda_sampler="posterior",
+        lambda_grid=(-2, 2, 5),
+        schedule=Schedule(steps=50, screened=16, hottest=0.3),
+        record_limits=Limits(size=2048, depth=12.0),
+        markov_chains=True,
+        counts_screened=True,
     ),
     "paper": Preset(
-        "lasso",
-        0.7,
-        0.05,
-        "paper",
-        "none",
-        "prior",
-        (-3, 3, 25),
-        Schedule(400, 20, 0.16),
-        Limits(),
-        False,
-        False,
+        sigma2="lasso",
+        phi_cap=0.7,
+        a=0.05,
+        eta="paper",
+        background="none",
+        lambda_sampler="prior",
+        lambda_grid=(-3, 3, 25),
+        schedule=Schedule(steps=400, screened=20, hottest=0.16),
+        record_limits=Limits(),
+        markov_chains=False,
+        counts_screened=False,
     ),
 }
 ETAS = np.array([-24, -14, -8, -5, -2.5, 0, 1, 2, 3, 4, 5, 6, 8, 10, 14.0])
@@ -73,7 +72,7 @@ _ANY_BACKGROUND = 0.1
 def resolve(settings: Settings) -> Preset:
     """The preset, overruled by whatever was set."""
     preset = PRESETS[settings.preset]
-    if settings.is_binary:
+    if not family_of(settings).has_background:
         preset = replace(preset, background="none")
     sigma2 = preset.sigma2 if settings.sigma2 is None else settings.sigma2
     return replace(
@@ -90,7 +89,7 @@ def resolved(settings: Settings, p: int) -> dict[str, Any]:
     """What a result records of those choices."""
     preset = resolve(settings)
     chosen = {name: getattr(preset, name) for name in ("a", "sigma2", "phi_cap", "lambda_sampler", "eta")}
-    if settings.is_binary:
+    if not family_of(settings).has_noise:
         chosen["sigma2"] = None
     a = 1 / math.log(max(p, 2)) if preset.a is None else preset.a  # that of the first feature
     return chosen | {"a": a, "size_prior": "default" if preset.a is None else "geometric"}
@@ -129,34 +128,17 @@ def make_prior(
 ) -> Prior:
     """With η = 0, among ``p`` columns of which ``searched`` can enter a model."""
     preset, size = resolve(settings), size_cap(settings, response.dof, searched or p)
-    likelihood = (
-        _logistic(settings, response) if settings.is_binary else _gaussian(settings, response, plug_ins)
-    )
+    family = family_of(settings)
+    noise = _noise(settings, response, plug_ins) if family.has_noise else None
+    likelihood = family.likelihood(settings, response, noise)
     lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
     models = ModelPrior.uniform(p, size_costs(settings, p, size), paper=preset.eta == "paper")
     return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)
 
 
-def _gaussian(settings: Settings, response: Response, plug_ins: PlugIns) -> Gaussian:
+def _noise(settings: Settings, response: Response, plug_ins: PlugIns) -> Noise:
     preset = resolve(settings)
+    phi = min(plug_ins.phi, preset.phi_cap) if settings.phi is None else settings.phi
     if isinstance(settings.sigma2, float):
-        sigma2 = settings.sigma2 / response.norm**2
-    else:
-        sigma2 = plug_ins.sigma2 if preset.sigma2 == "lasso" else ESTIMATE
-    return Gaussian(
-        phi=min(plug_ins.phi, preset.phi_cap) if settings.phi is None else settings.phi,
-        alpha=settings.alpha,
-        g=ESTIMATE if settings.g is None else settings.g,
-        sigma2=sigma2,
-        dof=float(response.dof),
-    )
-
-
-def _logistic(settings: Settings, response: Response) -> Logistic:
-    likelihood = logistic_likelihood(response, settings.alpha, ESTIMATE if settings.g is None else settings.g)
-    if likelihood.g > likelihood.most_t:
-        raise EcapError(
-            f"g must be at most {likelihood.most_t:g} for two classes in {len(response.unit):,} samples; "
-            f"got {settings.g:g}. A wider prior would reward features that separate them by chance."
-        )
-    return likelihood
+        return Noise(phi, settings.sigma2 / response.norm**2)
+    return Noise(phi, plug_ins.sigma2 if preset.sigma2 == "lasso" else None)

@@ -15,7 +15,8 @@ from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.pipeline.cv import cross_validate
-from ecap_dask.pipeline.fit import Prepared, finish, first_pass, prepare_from
+from ecap_dask.pipeline.fit import finish
+from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
 from ecap_dask.pipeline.stages.background import Background, find_background
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import CrossValidation, Result

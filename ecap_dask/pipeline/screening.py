@@ -11,7 +11,7 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.pipeline.stages.statistics import column_statistics
-from ecap_dask.pipeline.stages.tables import with_annotations
+from ecap_dask.pipeline.tables import with_annotations
 from ecap_dask.settings import Settings
 
 

@@ -1,25 +1,20 @@
-"""From weighted models to coefficients and a predictor, in the user's units."""
+"""What the families share in averaging coefficients over weighted models."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from ecap_dask.model.gaussian.coefficients import Coefficients, coefficient_posterior, degrees_of_freedom
 from ecap_dask.model.joint import Joint, Terms
-from ecap_dask.model.logistic.coefficients import log_odds_posterior
-from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.model.subsets import compact, trim
+from ecap_dask.model.subsets import trim
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.posterior.kriging import Kriging
-from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds, thin
-from ecap_dask.posterior.predictor import ClassPredictor, Predictor
+from ecap_dask.posterior.mixtures import central_intervals, thin
+from ecap_dask.posterior.predictor import Predictor
 
 LEVEL = 0.95
-_MODELS, _FOR_MEANS, _FOR_INTERVALS = 512, 768, 256  # that stand for the whole posterior
+_MODELS, _FOR_MEANS, FOR_INTERVALS = 512, 768, 256  # that stand for the whole posterior
 
 
 class Thinned(NamedTuple):
@@ -106,125 +101,18 @@ class Copies(NamedTuple):
         return np.sort(intervals * (self.term_weight * self.rivals[self.term])[:, None], axis=1) + 0.0
 
 
-def average_models(joint: Joint, thinned: Thinned, only: np.ndarray | None = None) -> Average:
-    """A group's columns share its coefficient equally.
-
-    ``only`` marks the members that take part, for a selection that holds one of several copies.
-    """
-    if isinstance(joint.prior.likelihood, Logistic):
-        return _average_log_odds(joint, thinned, only)
-    space, contrasts, response = joint.space, joint.space.contrasts, joint.space.response
-    groups, terms, weights, h, posterior = _components(joint, thinned)
-    coef, m = _by_term(posterior.means, terms, len(groups)), len(contrasts.eigenvalues)
-    term_coef = weights @ coef
-
-    y, columns = (
-        space.y[:m] * space.y_length * response.norm,
-        space.columns[groups, :m] * space.lengths[groups, None],
-    )
-    by_h = (h == joint.h_grid[:, None]) * weights
-    scaled = np.outer(by_h.sum(axis=1), y) - by_h @ coef @ columns
-    scaled /= np.outer(joint.h_grid, contrasts.eigenvalues - 1) + 1
-    background, noise = joint.h_grid @ scaled, (1 - joint.h_grid) @ scaled
-    few, few_weights = thin(weights, _FOR_INTERVALS)
-    fitted = few_weights @ np.square(coef[few] @ columns).sum(axis=1) / response.dof
-    variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([h, 1 - h])])
-
-    copies = Copies.of(space, groups, only)
-    kriging, on_basis = None, np.zeros(len(response.basis) + 1)
-    if not contrasts.is_identity:
-        weighted_basis = response.full_basis / contrasts.root_weights**2
-        kriging = Kriging(
-            h[few],
-            contrasts.eigenvalues,
-            y,
-            columns.astype(np.float32),
-            contrasts.apply(contrasts.kinship_times_basis),
-            contrasts.apply(weighted_basis),
-            weighted_basis @ response.full_basis.T,
-            np.array(contrasts.typical_weight),
-        )
-        # Generalised least squares moves the covariates' coefficients from the ordinary ones.
-        on_basis = -kriging.background_basis @ background - kriging.noise_basis @ noise
-    shift = on_basis[0] / np.sqrt(len(response.unit))
-    predictor = Predictor(
-        **copies.linear_part(space, term_coef, response.mean + shift, response.loadings + on_basis[1:]),
-        models=terms[few],
-        weights=few_weights,
-        means=posterior.means[few],
-        factors=posterior.factors[few],
-        sigma2=posterior.sigma2[few],
-        dof=np.array(degrees_of_freedom(joint.prior.likelihood)),
-        kriging=kriging,
-    )
-    intervals = copies.intervals(terms, weights, posterior.means, posterior.factors, float(predictor.dof))
-    residuals = contrasts.transposed(noise) / contrasts.root_weights**2
-    return Average(predictor, intervals, residuals, contrasts.transposed(background), variances)
-
-
-def _average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
-    """Variances are those of the latent variable whose sign gives the class."""
-    space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
-    weights, model, _, lam = _triples(thinned)
-    groups, terms = compact(thinned.models[model])
-    columns, q = space.columns[groups], len(likelihood.basis)
-    means, factors = log_odds_posterior(
-        columns, terms, likelihood, joint.prior.lams[lam], thinned.terms.g[model, 0, lam]
-    )
-    coef, on_basis = _by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
-    fits = coef @ columns[:, :n]
-    fitted = expit(pool_log_odds((fits + means[:, :q] @ likelihood.basis[:, :n]).T, weights))
-    copies, (few, few_weights) = Copies.of(space, groups, only), thin(weights, _FOR_INTERVALS)
-    predictor = ClassPredictor(
-        **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),
-        models=terms[few],
-        weights=few_weights,
-        means=means[few],
-        factors=factors[few],
-        sigma2=np.zeros(0),
-        dof=np.array(np.inf),
-    )
-    intervals = copies.intervals(terms, weights, means[:, q:], factors[:, q:], np.inf)
-    variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, np.pi**2 / 3])
-    return Average(predictor, intervals, (likelihood.signs[:n] > 0) - fitted, np.zeros(n), variances)
-
-
-def _by_term(means: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
+def by_term(means: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
     coef = np.zeros((len(terms), count + 1))
     np.put_along_axis(coef, terms, means, axis=1)
     return coef[:, :-1]
 
 
-def _triples(thinned: Thinned) -> tuple[np.ndarray, ...]:
+def triples(thinned: Thinned) -> tuple[np.ndarray, ...]:
     """The weights of those that stand for the posterior, and the places of their model, h and λ."""
     weights = np.exp(thinned.log_weights()).ravel()
     order = np.argsort(-weights.round(14), kind="stable")[: np.count_nonzero(weights > 1e-14)]
     kept, weights = thin(weights[order], _FOR_MEANS)
     return weights, *np.unravel_index(order[kept], thinned.terms.g.shape)
-
-
-def _components(
-    joint: Joint, thinned: Thinned
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Coefficients]:
-    """Triples of a model, h and λ: the groups in use, and each triple's terms, weight, h and coefficients.
-
-    Coefficients are in the units of y, for standardised columns.
-    """
-    space, (weights, model, stratum, lam) = joint.space, _triples(thinned)
-    groups, terms = compact(thinned.models[model])
-    found = Coefficients(
-        np.zeros(terms.shape), np.zeros((*terms.shape, terms.shape[1])), np.zeros(len(terms))
-    )
-    for k in np.unique(stratum):
-        (h, prior, _), rows = joint.strata[k], np.flatnonzero(stratum == k)
-        columns, lengths, xy = space.whiten(h, groups)
-        g = thinned.terms.g[model[rows], k, lam[rows]]
-        own = coefficient_posterior(columns, xy, terms[rows], prior.likelihood, prior.lams[lam[rows]], g)
-        unit = space.whiten_response(h)[1] * space.response.norm
-        scales = unit / np.append(lengths, 1.0)[terms[rows]]
-        found.means[rows], found.factors[rows] = own.means * scales, own.factors * scales[:, :, None]
-        found.sigma2[rows] = own.sigma2 * unit**2
-    return groups, terms, weights, joint.h_grid[stratum], found
 
 
 def _term_intervals(

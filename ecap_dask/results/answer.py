@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, shorten
 from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData
 from ecap_dask.results.text import number, probability
@@ -116,7 +117,7 @@ def variance_in_words(result: FitData) -> str:
     shares, evidence = result.variance_shares, result.background_evidence
     if not shares:
         return ""
-    scale = " on the latent logistic scale" if result.classes else ""
+    scale = family_of(result.settings).words.variance_scale
     text = f"Shares of variance{scale}, after covariates: "
     text += f"selected and probable features {shares['features']:.0%}, "
     if result.background or evidence:
@@ -188,7 +189,7 @@ def _nothing_selected(result: FitData) -> list[str]:
 
 
 def _cv_headline(cv: CvData, response: str) -> str:
-    guess = "the base rate" if cv.classes else "guessing its mean"
+    guess = family_of(cv.settings).words.baseline
     if not cv.error < 0.995 * cv.mean_error:
         return f"Held-out predictions of {response} are no better than {guess}."
     gain = min(1 - cv.error / cv.mean_error, 0.99)

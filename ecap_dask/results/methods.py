@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from ecap_dask.messages import counted, in_words, printable, quoted
+from ecap_dask.families import family_of
+from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results.fields import CvData, FitData
 
 REFERENCES = {
@@ -30,16 +31,13 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     run = result or cv
     assert run is not None
     software = f"ecap-dask {run.versions.get('ecap-dask', '')}".strip()
-    link = "logistic" if run.classes else "linear"
+    family = family_of(run.settings)
+    link = family.words.regression
     sentences = [
         f"We modelled {printable(run.response)} by Bayesian sparse {link} regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
-    if run.classes:
-        sentences.append(
-            f"The cases were the samples labelled {quoted(run.classes.case)}. Marginal likelihoods came from "
-            "Laplace's approximation, under a normal prior on the coefficients with a bounded scale."
-        )
+    sentences += family.methods(run.classes)
     if kind := run.settings.transform:
         scale = "its natural logarithm" if kind == "log" else "the normal scores of its ranks"
         sentences.append(f"The response was replaced by {scale}.")
@@ -93,7 +91,7 @@ def _prior(result: FitData) -> list[str]:
         else f"fixed at {settings.g:g}"
     )
     rest = f"the shrinkage φ was {result.phi:.2f}, g was {g}, and the noise variance was {noise}"
-    if result.classes:
+    if not family_of(settings).has_noise:
         rest = f"and g was {g}"
     return [
         f"The correlation parameter λ was {lam} {result.lam:.2f}, {rest}.",

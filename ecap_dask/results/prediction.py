@@ -20,7 +20,8 @@ from ecap_dask.data.samples.covariates import as_frame, covariate_frame
 from ecap_dask.data.samples.kinship import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import in_words, listing, quoted
+from ecap_dask.families import family_of
+from ecap_dask.messages import in_words, listing
 from ecap_dask.posterior.predictor import ClassPredictor
 from ecap_dask.results.fields import FitData
 
@@ -57,11 +58,7 @@ def predict(
         {"prediction": forecast.centre(), "lower": lower, "upper": upper},
         index=X.index if own_index else new.matrix.ids_of(np.arange(len(lower))),
     ).rename_axis("sample")
-    if classes := result.classes:
-        table["class"] = np.where(table["prediction"] > 0.5, classes.case, classes.control)
-        new.notices.append(
-            f"Predictions are the probability that {result.response} is {quoted(classes.case)}."
-        )
+    new.notices += family_of(result.settings).label_predictions(table, result.response, result.classes)
     table.attrs.update(notices=new.notices, warnings=new.warnings)
     return table
 

@@ -14,6 +14,7 @@ import jinja2
 
 from ecap_dask.atomic import replacing_file
 from ecap_dask.data.access.locations import output_path
+from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
@@ -31,9 +32,13 @@ from ecap_dask.results.folder import (
     write_result,
 )
 from ecap_dask.results.methods import methods
-from ecap_dask.settings import Settings
+from ecap_dask.settings import FAMILIES, Settings
 
 MOST_ROWS = 300
+_CHECKS: dict[str, Any] = {  # that a family's wording can name
+    figure.__name__: figure
+    for figure in (checks.residuals, checks.cross_validation, classes.roc, classes.calibration)
+}
 
 
 def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> None:
@@ -73,6 +78,7 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
     paragraph, references = methods(result, cv)
     context: dict[str, Any] = {
         "run": run,
+        "family": family_of(run.settings),
         "result": result,
         "cv": cv,
         "notices": list(dict.fromkeys(notice for part in (result, cv) if part for notice in part.notices)),
@@ -86,9 +92,7 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
         held_out = cv.predictions.dropna(subset="lower")  # a failed split has no intervals
         inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
-            "cv_chart": checks.cross_validation(cv),
-            "cv_roc": classes.roc(cv),
-            "cv_calibration": classes.calibration(cv),
+            "cv_checks": _checks(cv, family_of(cv.settings).words.cv_checks),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
             "cv_differences": dict(
@@ -112,15 +116,13 @@ def _fit_context(result: FitData) -> dict[str, Any]:
             checks.background_evidence,
             checks.chains,
             checks.agreement,
-            checks.residuals,
-            classes.roc,
-            classes.calibration,
         ),
     )
     kinds = list(tables.CONDITION) if result.selected else ["average"]
     statuses = result.features["status"].value_counts()
     return {
         "charts": {figure.__name__: figure(result) for figure in figures},
+        "fit_checks": _checks(result, family_of(result.settings).words.fit_checks),
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01, coefficients=kinds),
         "sets": tables.set_table(result, names=30),
         "statuses": [(status.capitalize(), f"{n:,}") for status, n in statuses.items() if n],
@@ -128,10 +130,17 @@ def _fit_context(result: FitData) -> dict[str, Any]:
     }
 
 
+def _checks(outcome: FitData | CvData, captions: dict[str, str]) -> list[tuple[Any, str]]:
+    return [(_CHECKS[name](outcome), caption) for name, caption in captions.items()]
+
+
 def shown_settings(settings: Settings) -> dict[str, str]:
     shown = {name: "automatic" if value is None else str(value) for name, value in asdict(settings).items()}
     shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
-    for name in ("sigma2", "phi", "background", "transform") if settings.is_binary else ("case",):
+    for name in (
+        *FAMILIES[settings.family].allowed.keys() - {"preset"},
+        *["case"] * (not settings.is_binary),
+    ):
         del shown[name]
     return shown | {name: "off" for name in ("screen", "transform") if shown.get(name) == "automatic"}
 

@@ -8,16 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ecap_dask.messages import counted, in_words, printable, quoted
+from ecap_dask.families import family_of
+from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results.fields import CvData, FitData, FragileClaim
 from ecap_dask.results.text import interval, number, probability
 
 CONDITION = {"average": "averaged over all models", "selected": "given the selected model"}
-_UNITS = {
-    None: "in the units of the data",
-    "log": "changes in the natural logarithm of the response",
-    "rank": "changes in the normal score of the response's rank",
-}
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ def leading_features(result: FitData, limit: int, min_pip: float) -> pd.DataFram
 
 
 def feature_table(result: FitData, limit: int, min_pip: float, coefficients: list[str]) -> Table:
-    rows = leading_features(result, limit, min_pip)
+    rows, family = leading_features(result, limit, min_pip), family_of(result.settings)
     sets = rows["credible_set"].where(rows["credible_set"] >= 0)
     columns = [
         *_identity(rows),
@@ -76,9 +72,7 @@ def feature_table(result: FitData, limit: int, min_pip: float, coefficients: lis
         group = CONDITION[kind].capitalize() if len(coefficients) > 1 else ""
         lower, upper = rows[f"lower_{kind}"], rows[f"upper_{kind}"]
         columns += [
-            number_column(
-                "Log odds ratio" if result.classes else "Coefficient", rows[f"coef_{kind}"], number, group
-            ),
+            number_column(family.words.coefficient, rows[f"coef_{kind}"], number, group),
             Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
         ]
     marks = {index: _mark(claim) for claim in result.fragile for index in claim.indices}
@@ -86,9 +80,7 @@ def feature_table(result: FitData, limit: int, min_pip: float, coefficients: lis
         columns.insert(
             len(columns) - 2 * len(coefficients), Column("Caution", [marks.get(i, "") for i in rows.index])
         )
-    note = f"Coefficients are {_UNITS[result.settings.transform]}"
-    if result.classes:
-        note = f"Log odds ratios are those of {quoted(result.classes.case)}, per unit of the feature"
+    note = family.coefficients_are(result.settings, result.classes)
     note += f"; they and their intervals are {CONDITION[coefficients[0]]}." if len(coefficients) == 1 else "."
     if (left_out := len(result.feature_table(min_pip)) - len(rows)) > 0:
         note += f" Not shown: {counted(left_out, 'more feature')} with a probability of {min_pip} or more."

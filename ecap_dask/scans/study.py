@@ -13,8 +13,8 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.traits import Traits, load_traits
 from ecap_dask.errors import EcapError
+from ecap_dask.families import family_of
 from ecap_dask.messages import counted
-from ecap_dask.pipeline.stages.classes import check_family
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.options import Region, ScanOptions
@@ -65,7 +65,7 @@ class Study:
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         """Record the scan, or check that it is the recorded one. Returns the settings that traits get."""
-        check_family(self.template, settings)
+        family_of(settings).check_samples(self.template)
         settings = workspace.claim([self.described], settings, self.options.recorded)
         return settings if self.options.window is None else window_settings(settings, self.template)
 
@@ -119,7 +119,7 @@ class Study:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TraitBatch:
     """Columns are those of X. Without windows, ``windows`` and ``variants`` are None."""
 
     traits: list[str]
@@ -131,13 +131,13 @@ class Batch:
     variants: np.ndarray | None
     """The names of all the windows' columns, so that a worker need not load every name of the store."""
 
-    def load(self) -> Batch:
+    def load(self) -> TraitBatch:
         return self
 
 
 @dataclass(frozen=True)
 class PlannedBatch:
-    """Stands for a ``Batch`` until a thread needs it or it is sent to a worker, so few are in memory."""
+    """Stands for a ``TraitBatch`` until a thread needs it or it is sent to a worker, so few are in memory."""
 
     study: Study
     traits: list[int]
@@ -147,12 +147,12 @@ class PlannedBatch:
         batch = self.load()
         return digest(batch.traits, batch.values, batch.itself, batch.windows)
 
-    def load(self) -> Batch:
+    def load(self) -> TraitBatch:
         study, windows, variants = self.study, None, None
         if study.genome and study.spans:
             windows = [study.genome.columns(study.spans[trait]) for trait in self.traits]
             variants = study.template.matrix.names_of(np.unique(np.concatenate(windows)))
-        return Batch(
+        return TraitBatch(
             traits=[study.traits.names[trait] for trait in self.traits],
             values=np.array([study.traits.values(trait) for trait in self.traits]),
             itself=[study.copies.get(trait, -1) for trait in self.traits],
@@ -161,4 +161,4 @@ class PlannedBatch:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Batch, tuple(vars(self.load()).values())
+        return TraitBatch, tuple(vars(self.load()).values())

@@ -18,11 +18,11 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.pipeline.fit import finish
+from ecap_dask.pipeline.fit import MODEL_VERSION, finish
 from ecap_dask.pipeline.responses import Backgrounds, prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.scans.fdr import single_effect_log_factor, single_logistic_log_factor
-from ecap_dask.scans.study import Batch, PlannedBatch
+from ecap_dask.scans.study import PlannedBatch, TraitBatch
 from ecap_dask.scans.windows import Columns, excluding, is_rare, on_columns
 from ecap_dask.settings import Settings
 
@@ -45,8 +45,10 @@ def trait_seed(seed: int | None, trait: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}:{trait}".encode(errors="replace")).digest()[:4], "big")
 
 
-@task("scan.batch")
-def fit_batch(template: Dataset, settings: Settings, min_maf: float, planned: Batch | PlannedBatch) -> Arrays:
+@task(f"scan.batch/{MODEL_VERSION}")
+def fit_batch(
+    template: Dataset, settings: Settings, min_maf: float, planned: TraitBatch | PlannedBatch
+) -> Arrays:
     """``template`` has the matrix, the samples and the covariates. A trait's failure is a result too."""
     batch = planned.load()
     fits = {name: TraitFit({"trait": name, "seed": trait_seed(settings.seed, name)}) for name in batch.traits}
@@ -84,7 +86,7 @@ def unpack(arrays: Arrays) -> Iterator[TraitFit]:
 
 
 def _windows(
-    template: Dataset, settings: Settings, min_maf: float, batch: Batch
+    template: Dataset, settings: Settings, min_maf: float, batch: TraitBatch
 ) -> Iterator[tuple[list[Dataset], np.ndarray]]:
     """The datasets of the traits that have one window, with its columns. The store is read once for all."""
     everything = (

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from ecap_dask.atomic import replacing_files
 from ecap_dask.errors import EcapError
-from ecap_dask.pipeline.stages.tables import versions
+from ecap_dask.pipeline.tables import versions
 from ecap_dask.results.archive import json_bytes
 from ecap_dask.results.folder import REPORT
 from ecap_dask.results.tsv import write_table

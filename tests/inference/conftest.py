@@ -2,7 +2,7 @@ import pytest
 
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
-from ecap_dask.pipeline.fit import prepare
+from ecap_dask.pipeline.prepare import prepare
 from ecap_dask.settings import Settings
 
 

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
-from ecap_dask.pipeline.fit import prepare
+from ecap_dask.pipeline.prepare import prepare
 from ecap_dask.pipeline.stages import normaliser
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.settings import Settings

@@ -10,7 +10,7 @@ from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.local_search import rescore
 from ecap_dask.model.subsets import inclusion_probabilities
-from ecap_dask.pipeline.fit import prepare
+from ecap_dask.pipeline.prepare import prepare
 from ecap_dask.pipeline.stages.draws import sample_posterior
 from ecap_dask.posterior.records import Record
 from ecap_dask.posterior.weighted import Posterior

@@ -6,7 +6,7 @@ import pytest
 
 from ecap_dask import ECAPRegressor, load_result
 from ecap_dask.cli.display import show_outcome
-from ecap_dask.pipeline import fit as pipeline
+from ecap_dask.pipeline import infer as pipeline
 from ecap_dask.pipeline.fragile import fragile_among
 
 N, P = 100, 20_000
@@ -78,6 +78,6 @@ def test_the_mark_reaches_every_output_and_changes_no_probability(tmp_path, monk
     rows = {line.split()[0]: line for line in capsys.readouterr().out.splitlines() if "yes" in line}
     assert "fragile: s12" in rows["g7"] and "fragile" not in rows["g3"]
 
-    monkeypatch.setattr(pipeline, "reviewed", lambda result, dataset: result)
+    monkeypatch.setattr(pipeline, "fragile_claims", lambda *_: [])
     unmarked = model.fit(X, y).result_
-    pd.testing.assert_frame_equal(unmarked.features, result.features.drop(columns="fragile"))
+    pd.testing.assert_frame_equal(unmarked.features, result.features.assign(fragile=False))

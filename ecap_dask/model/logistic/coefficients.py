@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecap_dask.model.logistic.laplace import EXACTLY, RESIDUALS, Logistic, fit_afresh, new_room
+from ecap_dask.model.logistic.laplace import EXACTLY, RESIDUALS, Logistic, fit_afresh, new_workspace
 from ecap_dask.model.logistic.score import score_residuals, set_shape
 from ecap_dask.model.prior import CONDITION_LIMIT
 
@@ -17,7 +17,7 @@ def log_odds_posterior(
     Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g.
     """
     likelihood = likelihood._replace(settled=EXACTLY)
-    q, room = len(likelihood.start), new_room(likelihood, columns, models.shape[1])
+    q, work = len(likelihood.start), new_workspace(likelihood, columns, models.shape[1])
     means = np.zeros((len(models), q + models.shape[1]))
     factors = np.zeros((*means.shape, means.shape[1]))
     bases: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
@@ -26,11 +26,11 @@ def log_odds_posterior(
             bases[key] = _directions(columns[model[model >= 0]], q)
         values, d, to_features = bases[key]
         size, m = to_features.shape
-        room.design[q:m] = to_features[q:, q:].T @ values
-        t = min(g[row] * set_shape(room, q, d, float(lams[row])), likelihood.most_t) if m > q else 1.0
-        fit_afresh(room, likelihood, m, t, t)
-        means[row, :size] = to_features @ room.mode[:m]
-        factors[row, :size, :m] = to_features @ np.linalg.cholesky(room.covariance[:m, :m])
+        work.design[q:m] = to_features[q:, q:].T @ values
+        t = min(g[row] * set_shape(work, q, d, float(lams[row])), likelihood.most_t) if m > q else 1.0
+        fit_afresh(work, likelihood, m, t, t)
+        means[row, :size] = to_features @ work.mode[:m]
+        factors[row, :size, :m] = to_features @ np.linalg.cholesky(work.covariance[:m, :m])
     return means, factors
 
 
@@ -45,6 +45,6 @@ def _directions(values: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.
 
 def efficient_residuals(likelihood: Logistic, features: np.ndarray) -> np.ndarray:
     """Of the model of these padded rows. A column's product with them is its score for entering."""
-    room = new_room(likelihood, features, len(features))
-    score_residuals(room, likelihood, np.arange(len(features), dtype=np.int32))
-    return room.samples[RESIDUALS]
+    work = new_workspace(likelihood, features, len(features))
+    score_residuals(work, likelihood, np.arange(len(features), dtype=np.int32))
+    return work.samples[RESIDUALS]

@@ -41,7 +41,7 @@ COVARIATE_SPREAD = 10.0  # the same for the intercept and covariates, which can 
 _LEAST_T = 1e-3  # leaves no trace in the score
 EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scores
 _FREE_STEPS, _MOST_STEPS = 20, 80  # after the first, t stays, so that every step climbs one concave function
-RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Room.samples
+RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Workspace.samples
 
 
 class Logistic(NamedTuple):
@@ -61,7 +61,7 @@ class Logistic(NamedTuple):
     log_empty: float  # its log m
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """All that fitting a model reads and writes. It has m = q + s terms, padded to whole lanes."""
 
     columns: np.ndarray  # a standardised feature in each row
@@ -83,14 +83,14 @@ class Room(NamedTuple):
     scores: np.ndarray  # (2, columns): their scores beside a model, and the third cumulants of those
 
 
-def new_room(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Room:
+def new_workspace(likelihood: Logistic, columns: np.ndarray, max_size: int) -> Workspace:
     (q, length), m = likelihood.basis.shape, len(likelihood.basis) + max_size
     design = aligned(m, length)
     design[:q] = likelihood.basis
     precisions, point, step, gradient, linear, mode = aligned(6, padded(m))
     information, covariance, partial = aligned(3, padded(m), padded(m))
     precisions[:] = 1.0
-    return Room(
+    return Workspace(
         columns,
         design,
         aligned(4, length),
@@ -118,43 +118,45 @@ def logistic_likelihood(response: Response, alpha: float, g: float) -> Logistic:
     signs = pad_rows(np.where(is_case, 1.0, -1.0)[None])[0]
     bounds, start = (n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2), np.zeros(len(basis))
     likelihood = Logistic(0.0, alpha, g, *bounds, EXACTLY, signs, basis, start, signs, 1.0, 0.0)
-    room = new_room(likelihood, basis, 0)
-    log_empty, _ = fit_afresh(room, likelihood, len(basis), 1.0, 1.0)
+    work = new_workspace(likelihood, basis, 0)
+    log_empty, _ = fit_afresh(work, likelihood, len(basis), 1.0, 1.0)
     return likelihood._replace(
         settled=_NEARLY,
-        start=room.mode[: len(basis)].copy(),
-        residuals=room.samples[RESIDUALS].copy(),
-        weight=float(room.information[0, 0]),
+        start=work.mode[: len(basis)].copy(),
+        residuals=work.samples[RESIDUALS].copy(),
+        weight=float(work.information[0, 0]),
         log_empty=log_empty,
     )
 
 
 @kernel
-def fit_afresh(room: Room, likelihood: Logistic, m: int, least: float, most: float) -> tuple[float, float]:
+def fit_afresh(
+    work: Workspace, likelihood: Logistic, m: int, least: float, most: float
+) -> tuple[float, float]:
     """``fit`` for a new design."""
-    restart(room, likelihood, m)
-    return fit(room, likelihood, m, most, least, most, True)
+    restart(work, likelihood, m)
+    return fit(work, likelihood, m, most, least, most, True)
 
 
 @kernel
-def restart(room: Room, likelihood: Logistic, m: int) -> None:
+def restart(work: Workspace, likelihood: Logistic, m: int) -> None:
     """Expand at the estimate of linear discriminant analysis, which saves about half of the steps."""
     q, length, explained = len(likelihood.start), len(likelihood.signs), 1e-300
     for i in range(q, m):
         along = splat(0.0)
         for at in range(0, length, WIDTH):
-            along += load(room.design, i * length + at) * load(likelihood.residuals, at)
-        room.point[i] = total(along)
-        explained += room.point[i] * room.point[i]
+            along += load(work.design, i * length + at) * load(likelihood.residuals, at)
+        work.point[i] = total(along)
+        explained += work.point[i] * work.point[i]
     left = max(likelihood.weight - explained / length, math.sqrt(explained / likelihood.most_t))
     for i in range(m):
-        room.point[i] = likelihood.start[i] if i < q else room.point[i] / left
-    _expand(room, likelihood, m)
+        work.point[i] = likelihood.start[i] if i < q else work.point[i] / left
+    _expand(work, likelihood, m)
 
 
 @kernel
 def fit(
-    room: Room, likelihood: Logistic, m: int, t: float, least: float, most: float, fresh: bool
+    work: Workspace, likelihood: Logistic, m: int, t: float, least: float, most: float, fresh: bool
 ) -> tuple[float, float]:
     """log m less the empty model's, and the best t from ``least`` to ``most``. Leaves mode and covariance.
 
@@ -166,45 +168,45 @@ def fit(
     for number in range(_MOST_STEPS):
         if number == _FREE_STEPS:
             least = most = t
-        value, t = _maximise_expansion(room, likelihood, m, t, least, most)
+        value, t = _maximise_expansion(work, likelihood, m, t, least, most)
         for i in range(m):
-            room.step[i] = room.mode[i] - room.point[i]
-        multiply(room.information, room.step, m, room.linear)
+            work.step[i] = work.mode[i] - work.point[i]
+        multiply(work.information, work.step, m, work.linear)
         # Past separation the likelihood is flat, and only the prior shows that a step is long.
-        length = 2.0 * _penalty(room, likelihood, room.step, q, m, t) if fresh else 0.0
+        length = 2.0 * _penalty(work, likelihood, work.step, q, m, t) if fresh else 0.0
         for i in range(m):
-            length += room.step[i] * room.linear[i]
+            length += work.step[i] * work.linear[i]
         if length < likelihood.settled:
             break
-        before, share = room.log_likelihood[0] - _penalty(room, likelihood, room.point, q, m, t), 1.0
+        before, share = work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t), 1.0
         for _ in range(40):
             for i in range(m):
-                room.point[i] = room.mode[i] - (1.0 - share) * room.step[i]
-            _expand(room, likelihood, m)
-            if room.log_likelihood[0] - _penalty(room, likelihood, room.point, q, m, t) >= before:
+                work.point[i] = work.mode[i] - (1.0 - share) * work.step[i]
+            _expand(work, likelihood, m)
+            if work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t) >= before:
                 break
             share *= 0.5
     return value - likelihood.log_empty, t
 
 
 @kernel
-def _penalty(room: Room, likelihood: Logistic, theta: np.ndarray, q: int, m: int, t: float) -> float:
+def _penalty(work: Workspace, likelihood: Logistic, theta: np.ndarray, q: int, m: int, t: float) -> float:
     """½ θ'V⁻¹θ."""
     squares, for_covariates, for_features = 0.0, 0.5 / likelihood.covariate_variance, 0.5 / t
     for i in range(m):
-        squares += theta[i] * theta[i] * room.precisions[i] * (for_covariates if i < q else for_features)
+        squares += theta[i] * theta[i] * work.precisions[i] * (for_covariates if i < q else for_features)
     return squares
 
 
 @kernel
-def _expand(room: Room, likelihood: Logistic, m: int) -> None:
-    """α times the log likelihood at ``room.point``, with its gradient and information."""
-    design, samples, length = room.design, room.samples, len(likelihood.signs)
+def _expand(work: Workspace, likelihood: Logistic, m: int) -> None:
+    """α times the log likelihood at ``work.point``, with its gradient and information."""
+    design, samples, length = work.design, work.samples, len(likelihood.signs)
     misfit, product = splat(0.0), splat(1.0)
     for at in range(0, length, WIDTH):
         odds, sign = splat(0.0), load(likelihood.signs, at)
         for i in range(m):
-            odds += load(design, i * length + at) * room.point[i]
+            odds += load(design, i * length + at) * work.point[i]
         margin = odds * sign
         tail = exp(0.0 - smaller(fabs(odds), 200.0))
         likelier = 1.0 / (1.0 + tail)
@@ -216,7 +218,7 @@ def _expand(room: Room, likelihood: Logistic, m: int) -> None:
         misfit, product = misfit + larger(0.0 - margin, 0.0), product * (1.0 + tail * sign * sign)
         if at & 4095 == 4096 - WIDTH:  # 512 factors of up to 2 cannot overflow
             misfit, product = misfit + log(product), splat(1.0)
-    room.log_likelihood[0] = -likelihood.alpha * total(misfit + log(product))
+    work.log_likelihood[0] = -likelihood.alpha * total(misfit + log(product))
     for i in range(m):
         along, square = splat(0.0), splat(0.0)
         for at in range(0, length, WIDTH):
@@ -224,41 +226,41 @@ def _expand(room: Room, likelihood: Logistic, m: int) -> None:
             weighted = value * load(samples, WEIGHTS * length + at)
             store(samples, _PRODUCTS * length + at, weighted)
             along, square = along + value * load(samples, RESIDUALS * length + at), square + value * weighted
-        room.gradient[i], room.information[i, i] = total(along), total(square)
+        work.gradient[i], work.information[i, i] = total(along), total(square)
         for j in range(0, i, 2):  # two at a time, to overlap their chains of additions
             k, first, second = min(j + 1, i - 1), splat(0.0), splat(0.0)
             for at in range(0, length, WIDTH):
                 weighted = load(samples, _PRODUCTS * length + at)
                 first += weighted * load(design, j * length + at)
                 second += weighted * load(design, k * length + at)
-            room.information[i, j] = room.information[j, i] = total(first)
-            room.information[i, k] = room.information[k, i] = total(second)
+            work.information[i, j] = work.information[j, i] = total(first)
+            work.information[i, k] = work.information[k, i] = total(second)
 
 
 @kernel
 def _maximise_expansion(
-    room: Room, likelihood: Logistic, m: int, t: float, least: float, most: float
+    work: Workspace, likelihood: Logistic, m: int, t: float, least: float, most: float
 ) -> tuple[float, float]:
     """log m and the best t, were the log likelihood its expansion. Fisher scoring, kept in a bracket."""
-    q, covariance, constant = len(likelihood.start), room.covariance, room.log_likelihood[0]
-    multiply(room.information, room.point, m, room.linear)
+    q, covariance, constant = len(likelihood.start), work.covariance, work.log_likelihood[0]
+    multiply(work.information, work.point, m, work.linear)
     for i in range(m):
-        constant -= (room.gradient[i] + 0.5 * room.linear[i]) * room.point[i]
-        room.linear[i] += room.gradient[i]
-    constant -= 0.5 * sweep(room, room.information, room.partial, m, 0, q, likelihood.covariate_variance)
+        constant -= (work.gradient[i] + 0.5 * work.linear[i]) * work.point[i]
+        work.linear[i] += work.gradient[i]
+    constant -= 0.5 * sweep(work, work.information, work.partial, m, 0, q, likelihood.covariate_variance)
     low, high, value = 0.0, np.inf, 0.0
     for attempt in range(12):
-        value = constant - 0.5 * sweep(room, room.partial, covariance, m, q, m, t)
-        multiply(covariance, room.linear, m, room.mode)
+        value = constant - 0.5 * sweep(work, work.partial, covariance, m, q, m, t)
+        multiply(covariance, work.linear, m, work.mode)
         for i in range(m):
-            value += 0.5 * room.mode[i] * room.linear[i]
+            value += 0.5 * work.mode[i] * work.linear[i]
         slope, curvature = 0.0, 1e-300  # twice those of log m, in units of t
         for i in range(q, m):
-            precision = room.precisions[i] / t
+            precision = work.precisions[i] / t
             learnt, crossed = 1.0 - covariance[i, i] * precision, 0.0
             for j in range(q, i):
-                crossed += covariance[i, j] * covariance[i, j] * room.precisions[j]
-            slope += room.mode[i] * room.mode[i] * precision - learnt
+                crossed += covariance[i, j] * covariance[i, j] * work.precisions[j]
+            slope += work.mode[i] * work.mode[i] * precision - learnt
             curvature += learnt * learnt + 2.0 * crossed * precision / t
         better = min(max(t * (1.0 + slope / curvature), least), most)
         if slope * (better - t) < likelihood.settled * t or attempt == 11:
@@ -278,14 +280,16 @@ def multiply(symmetric: np.ndarray, vector: np.ndarray, m: int, out: np.ndarray)
 
 
 @kernel
-def sweep(room: Room, source: np.ndarray, out: np.ndarray, m: int, first: int, stop: int, t: float) -> float:
+def sweep(
+    work: Workspace, source: np.ndarray, out: np.ndarray, m: int, first: int, stop: int, t: float
+) -> float:
     """Add the priors of these terms to the information, and eliminate them (Gauss–Jordan).
 
     Returns their part of log det(I + V H). Once all terms are done, ``out`` is the covariance.
     """
     width, logarithm, product = len(out), 0.0, 1.0
     for k in range(first, stop):
-        matrix, precision = source if k == first else out, item(room.precisions, k) / t
+        matrix, precision = source if k == first else out, item(work.precisions, k) / t
         pivot = max(item(matrix, k * width + k), 0.0) + precision
         product *= pivot / precision
         if product > 1e100:
@@ -293,7 +297,7 @@ def sweep(room: Room, source: np.ndarray, out: np.ndarray, m: int, first: int, s
         at = k & -WIDTH
         for _ in range(0, m, WIDTH):
             at = at + WIDTH if at + WIDTH < m else 0  # column k is overwritten last
-            others = differs(load(room.places, at), k)
+            others = differs(load(work.places, at), k)
             row = where(others, load(matrix, k * width + at), 1.0) * (1.0 / pivot)
             for i in range(m):
                 kept = where(others, load(matrix, i * width + at), 0.0)

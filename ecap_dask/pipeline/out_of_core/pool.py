@@ -12,9 +12,6 @@ from ecap_dask.data.reading.arrays import ArrayMatrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import least_squares
-from ecap_dask.model.columns import pad_rows
-from ecap_dask.model.logistic.coefficients import efficient_residuals
-from ecap_dask.model.logistic.laplace import Logistic
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
 from ecap_dask.pipeline.passes import spans, standardised
@@ -58,14 +55,15 @@ class Pool:
         if not models:
             return self
         vectors = np.vstack([self.statistics.response.unit, self._standardised(features)])
-        places, responses = [1 + np.searchsorted(features, model) for model in models], [0] * len(models)
-        if isinstance(likelihood, Logistic):
+        places = [1 + np.searchsorted(features, model) for model in models]
+        working = self.statistics.family.working_responses(
+            likelihood, self.problem.contrasts, h, vectors[0], [vectors[own] for own in places]
+        )
+        if len(working) == 1:
+            vectors[0], responses = working[0], [0] * len(models)
+        else:
             responses = list(range(len(vectors), len(vectors) + len(models)))
-            vectors = np.vstack(
-                [vectors, *(_logistic_response(likelihood, vectors[0], vectors[own]) for own in places)]
-            )
-        elif not self.problem.contrasts.is_identity:
-            vectors[0] = self._working_response(vectors[0], vectors[places[0]], h)
+            vectors = np.vstack([vectors, *working])
         fits = [least_squares(vectors, *each) for each in zip(places, responses, strict=True)]
         tests, tested = [Test(fit, False, _OTHER_ADDITIONS) for fit in fits], self.tested
         if not self.has_tested(leaders[0]):
@@ -83,18 +81,6 @@ class Pool:
         problem = _gather(self.statistics, self.problem, ranking, runner)
         return replace(self, problem=problem, ranking=ranking, tested=tested, passes=self.passes + 1)
 
-    def _working_response(self, y: np.ndarray, leader: np.ndarray, h: float) -> np.ndarray:
-        """A vector whose plain residual on the leader's columns points along V⁻¹ times the true one.
-
-        Columns then rank nearly as whitened ones would (as in GRAMMAR: Aulchenko et al. 2007), and a pass
-        need not whiten them, which would cost n² each.
-        """
-        contrasts = self.problem.contrasts
-        scales = contrasts.variances(h) ** -0.5
-        white_y, white = contrasts.apply(y) * scales, contrasts.apply(leader) * scales
-        coef = np.linalg.lstsq(white.T, white_y)[0]
-        return _with_residual(y, coef @ leader, contrasts.transposed((white_y - coef @ white) * scales))
-
     def _affordable(self, leaders: np.ndarray) -> tuple[list[Model], np.ndarray]:
         """Each feature costs the pass a product. Few samples make those cheap, and the search hard."""
         room = min(max(16_000 // len(self.problem.rows), 12), 256, self.capacity // 4)
@@ -111,17 +97,6 @@ class Pool:
     def _standardised(self, features: np.ndarray) -> np.ndarray:
         places = np.searchsorted(self.problem.members, features)
         return standardised(self.problem.matrix, self.problem.rows, self.statistics.response.basis, places)[0]
-
-
-def _logistic_response(likelihood: Logistic, y: np.ndarray, leader: np.ndarray) -> np.ndarray:
-    """A vector whose plain residual on the leader's columns ranks others by their logistic score."""
-    score = efficient_residuals(likelihood, pad_rows(leader))[: len(y)]
-    return _with_residual(y, np.linalg.lstsq(leader.T, y)[0] @ leader, score)
-
-
-def _with_residual(y: np.ndarray, fitted: np.ndarray, score: np.ndarray) -> np.ndarray:
-    working = fitted + score * (np.linalg.norm(y - fitted) / max(float(np.linalg.norm(score)), 1e-300))
-    return working / np.linalg.norm(working)
 
 
 def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Runner) -> Pool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from ecap_dask.families import family_of
 from ecap_dask.pipeline.presets import resolve
-from ecap_dask.pipeline.stages.classes import family_warnings
 from ecap_dask.pipeline.stages.statistics import Statistics
-from ecap_dask.results.result import Diagnostics
+from ecap_dask.results.fields import Diagnostics
 from ecap_dask.settings import Settings
 
 _MC_ERROR = 0.025  # three runs then differ by 0.1 often enough to matter
@@ -55,4 +55,4 @@ def cautions(
         warnings.append(
             "Columns were still joining the working set when its rounds ran out. Raise the memory budget."
         )
-    return warnings + family_warnings(dataset, settings)
+    return warnings + family_of(settings).warnings(dataset)

@@ -10,9 +10,9 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.messages import in_words, listing, quoted
 from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.pipeline.fragile import fragile_among
-from ecap_dask.pipeline.stages.classes import class_notices
+from ecap_dask.pipeline.stages.statistics import Statistics
+from ecap_dask.pipeline.stages.summary import Summary
 from ecap_dask.results.fields import FragileClaim
-from ecap_dask.results.result import Result
 
 _SKEWED = 1.0
 _MOST_MEMBERS = 20  # of a credible set, that are tried
@@ -24,42 +24,6 @@ def transformed(dataset: Dataset, kind: str | None) -> Dataset:
         return dataset
     scale = ResponseScale.learn(kind, dataset.y, dataset.response, dataset.sample_ids)
     return replace(dataset, y=scale.forward(dataset.y), untransformed=dataset.y)
-
-
-def reviewed(result: Result, dataset: Dataset) -> Result:
-    """The same posterior, with its fragile claims marked and its samples in the user's units."""
-    settings, kind = result.settings, result.settings.transform
-    fragile = [] if settings.is_binary else _fragile_claims(result, dataset)  # a class is never an outlier
-    marks = np.zeros(len(result.features), dtype=bool)
-    marks[[index for claim in fragile for index in claim.indices]] = True
-    features = result.features.copy(deep=False)
-    features.columns = [f"annotation_{name}" if name == "fragile" else name for name in features]
-    features.insert(list(features).index("status") + 1, "fragile", marks)
-    result = replace(
-        result,
-        features=features,
-        fragile=fragile,
-        classes=dataset.classes,
-        notices=[
-            *result.notices,
-            *skew_notices(dataset, kind),
-            *class_notices(dataset, settings, result.samples["fitted"].to_numpy()),
-        ],
-        warnings=[*result.warnings, *([_fragile_warning(fragile, dataset, kind)] if fragile else [])],
-    )
-    if dataset.untransformed is None:
-        return result
-    observed, samples = dataset.untransformed, result.samples
-    scale = ResponseScale.learn(kind, observed, dataset.response, dataset.sample_ids)
-    fitted = scale.back(samples["fitted"].to_numpy())
-    samples = samples.assign(
-        observed=observed,
-        fitted=fitted,
-        residual=observed - fitted,
-        fitted_transformed=samples["fitted"],
-        residual_transformed=samples["residual"],
-    )
-    return replace(result, samples=samples)
 
 
 def skew_notices(dataset: Dataset, kind: str | None) -> list[str]:
@@ -89,20 +53,19 @@ def _transforms(dataset: Dataset, kind: str | None) -> str:
     return "--transform log or rank" if has_long_positive_tail else "--transform rank"
 
 
-def _fragile_claims(result: Result, dataset: Dataset) -> list[FragileClaim]:
+def fragile_claims(statistics: Statistics, members: np.ndarray, summary: Summary) -> list[FragileClaim]:
     """A claim is a credible set, or a selected feature outside all of them."""
-    features, sets = result.features, result.credible_sets
-    lone = np.flatnonzero(features["selected"].to_numpy() & (features["credible_set"].to_numpy() < 0))
-    claims = [found.features for found in sets] + list(lone[:, None])
+    dataset, sets = statistics.dataset, [members[own] for own in summary.set_members()]
+    claims = sets + list(members[summary.selected & (summary.set_of_member < 0), None])
     if not claims:
         return []
     tried = [claim[:_MOST_MEMBERS] for claim in claims]
     values = dataset.matrix.take_floats(np.concatenate(tried))[dataset.rows]
     columns = np.split(values, np.cumsum([len(claim) for claim in tried])[:-1], axis=1)
-    searched = int(features["status"].isin(("candidate", "screened out")).sum())
+    searched = len(statistics.usable)
     return [
         FragileClaim(
-            features=features["feature"].iloc[claims[verdict.claim]].tolist(),
+            features=dataset.matrix.names_of(claims[verdict.claim]).tolist(),
             indices=claims[verdict.claim].tolist(),
             credible_set=verdict.claim if verdict.claim < len(sets) else None,
             samples=dataset.sample_ids[verdict.samples].tolist(),
@@ -113,11 +76,13 @@ def _fragile_claims(result: Result, dataset: Dataset) -> list[FragileClaim]:
     ]
 
 
-def _fragile_warning(fragile: list[FragileClaim], dataset: Dataset, kind: str | None) -> str:
+def fragile_warnings(fragile: list[FragileClaim], dataset: Dataset, kind: str | None) -> list[str]:
+    if not fragile:
+        return []
     claims = in_words([claim.features[0] for claim in fragile])
     samples = list(dict.fromkeys(sample for claim in fragile for sample in claim.samples))
     rerun = "without them" if kind == "rank" else f"without them or with {_transforms(dataset, kind)}"
-    return (
+    return [
         f"Fragile: the evidence for {claims} rests on a few outlying samples ({listing(samples, 8)}). "
         f"Check their values, and fit again {rerun}."
-    )
+    ]

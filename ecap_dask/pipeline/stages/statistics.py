@@ -14,13 +14,13 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.families import Family, family_of
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
 from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
-from ecap_dask.pipeline.stages.classes import check_family
 from ecap_dask.settings import Settings
 
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")
@@ -37,6 +37,7 @@ _SET_ASIDE = {
 @dataclass(frozen=True)
 class Statistics:
     dataset: Dataset
+    family: Family
     response: Response
     correlations: np.ndarray
     keys: np.ndarray  # equal for identical columns; empty unless asked for
@@ -87,7 +88,9 @@ def column_statistics(
             own = status.copy()
             notices = _mark_candidates(datasets[number], settings, values[place], own, missing)
             key = np.abs(values[-1]) if keys else np.zeros(0)
-            found[number] = Statistics(datasets[number], responses[number], values[place], key, own, notices)
+            found[number] = Statistics(
+                datasets[number], family_of(settings), responses[number], values[place], key, own, notices
+            )
     return [found[number] for number in range(len(datasets))]
 
 
@@ -112,7 +115,8 @@ def _scan(matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _response(dataset: Dataset, settings: Settings) -> Response:
-    check_family(dataset, settings)
+    family = family_of(settings)
+    family.check_samples(dataset)
     n, forced = len(dataset.y), dataset.covariates.shape[1]
     if n < 1 + forced + _LEAST_DOF:
         beside = f" beside {counted(forced, 'covariate column')}" if forced else ""
@@ -121,11 +125,7 @@ def _response(dataset: Dataset, settings: Settings) -> Response:
             f"{1 + forced + _LEAST_DOF} are needed{beside}. "
             f"Add samples{', or drop covariates' * (forced > 0)}."
         )
-    if settings.is_binary and np.ptp(dataset.y) == 0:
-        raise NothingToFit(
-            f"The response {dataset.response!r} has only one class among its {counted(n, 'sample')}. "
-            "Give one with cases and controls."
-        )
+    family.check_response(dataset)
     return project_response(dataset.y, dataset.covariates, dataset.response)
 
 

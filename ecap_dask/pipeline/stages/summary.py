@@ -1,4 +1,4 @@
-"""The last task: from the posterior to everything that needs the working set's columns."""
+"""From the weighted models to probabilities, selections and credible sets."""
 
 from __future__ import annotations
 
@@ -8,16 +8,15 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.model.joint import Joint
+from ecap_dask.model.joint import Joint, Terms
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import inclusion_probabilities
 from ecap_dask.pipeline.stages.search import Target
-from ecap_dask.posterior.averaging import Average, Thinned, average_models
+from ecap_dask.posterior.averaging import Thinned
 from ecap_dask.posterior.credible_sets import find_signals
-from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.selection import at_false_discovery_rate, median_model
 from ecap_dask.posterior.weighted import Posterior
-from ecap_dask.settings import CHOICES, Settings
+from ecap_dask.settings import Settings
 
 _LEADING = 40
 
@@ -38,23 +37,22 @@ class Summary(NamedTuple):
     log_lams: np.ndarray  # of each λ
     log_etas: np.ndarray  # of each η
     lambda_sample_size: np.ndarray
+    thinned_models: np.ndarray  # of groups
+    thinned_weights: np.ndarray
+    thinned_terms: np.ndarray
+
+    @property
+    def thinned(self) -> Thinned:
+        return Thinned(self.thinned_models, self.thinned_weights, Terms(*self.thinned_terms))
+
+    def set_members(self) -> list[np.ndarray]:
+        """Of each credible set, the most probable first."""
+        sets = (np.flatnonzero(self.set_of_member == number) for number in range(len(self.sets)))
+        return [own[np.argsort(-self.pips[own], kind="stable")] for own in sets]
 
 
-def summarise(
-    target: Target, settings: Settings, posterior: Posterior, runner: Runner
-) -> tuple[Summary, dict[str, Average]]:
-    """Also returns the coefficients, averaged and given the selected model."""
-    arrays = runner.one("Summary", _summarise, target, settings, posterior, cheap=True)
-
-    def average(kind: str) -> Average:
-        own = {
-            key.removeprefix(f"{kind}/"): value for key, value in arrays.items() if key.startswith(f"{kind}/")
-        }
-        return Average(Predictor.from_arrays(own), *(own[name] for name in Average._fields[1:]))
-
-    return Summary(*(arrays[name] for name in Summary._fields)), {
-        kind: average(kind) for kind in CHOICES["prediction"]
-    }
+def summarise(target: Target, settings: Settings, posterior: Posterior, runner: Runner) -> Summary:
+    return Summary(**runner.one("Summary", _summarise, target, settings, posterior, cheap=True))
 
 
 def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arrays:
@@ -84,7 +82,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         set_of_group[signal.features] = number
 
     thinned = Thinned.of(joint, models, weights)
-    arrays = Summary(
+    return Summary(
         pips,
         by_member(space.to_groups(errors.features), errors.total),
         by_member(space.to_groups(errors.features), errors.halves),
@@ -95,15 +93,10 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         set_of_group[space.group],
         np.array([(signal.probability, signal.purity) for signal in signals]).reshape(-1, 2),
         *_hyperparameters(joint, thinned),
+        thinned.models,
+        thinned.weights,
+        np.array(thinned.terms),
     )._asdict()
-    chosen = Thinned.of(joint, np.append(np.unique(space.group[selected]), -1)[None], np.ones(1))
-    for kind, average in {
-        "average": average_models(joint, thinned),
-        "selected": average_models(joint, chosen, selected),
-    }.items():
-        own = average._asdict()
-        arrays |= {f"{kind}/{key}": array for key, array in (own.pop("predictor").to_arrays() | own).items()}
-    return arrays
 
 
 def _hyperparameters(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ecap_dask.families import family_of
 from ecap_dask.messages import shorten
 from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
@@ -51,7 +52,7 @@ def coefficients(result: FitData) -> Chart | Blank:
             keys.append(Key(CONDITION[kind].capitalize(), colour, "ring" if hollow else "dot"))
             ends += [mean, lower, upper]
     x = PlotAxis(
-        f"{'Log odds ratio' if result.classes else 'Coefficient'}, with its 95% interval",
+        f"{family_of(result.settings).words.coefficient}, with its 95% interval",
         marks.padded(*ends),
         grid=True,
     )

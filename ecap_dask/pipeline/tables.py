@@ -12,18 +12,20 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask._version import __version__
+from ecap_dask.data.dataset import Dataset
 from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
-from ecap_dask.model.prior import ModelPrior, log_binomials, log_sum_exp
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.model.subsets import model_sizes
+from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.presets import ETA_WEIGHTS
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
-from ecap_dask.pipeline.stages.search import Target
-from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
+from ecap_dask.pipeline.stages.statistics import STATUS
 from ecap_dask.pipeline.stages.summary import Summary
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.weighted import Posterior
-from ecap_dask.results.fields import Evidence, LambdaCurve
+from ecap_dask.results.fields import Evidence
 from ecap_dask.results.result import CredibleSet
 
 _LISTED_MODELS = 1000
@@ -39,27 +41,17 @@ def versions() -> dict[str, str]:
 
 
 def posterior_fields(
-    statistics: Statistics,
-    members: np.ndarray,
-    posterior: Posterior,
-    summary: Summary,
-    averages: dict[str, Average],
-    predictors: dict[str, Predictor],
-    prediction: str,
+    inference: Inference, averages: dict[str, Average], predictors: dict[str, Predictor]
 ) -> dict[str, Any]:
     """The arguments of ``Result`` that describe the models and their coefficients."""
-    dataset, predictor, residuals = statistics.dataset, predictors[prediction], averages[prediction].residuals
-    samples = {
-        "sample": dataset.sample_ids,
-        "observed": dataset.y,
-        "fitted": dataset.y - residuals,
-        "residual": residuals,
-    }
+    settings, dataset = inference.prepared.settings, inference.prepared.statistics.dataset
+    summary, members = inference.summary, inference.target.problem.members
+    predictor = predictors[settings.prediction]
     variances = averages["average"].variances
     return {
-        "features": _features(statistics, members, summary, averages, predictor, prediction),
-        "models": _models(posterior),
-        "samples": pd.DataFrame(samples),
+        "features": _features(inference, averages, predictor),
+        "models": _models(inference.posterior),
+        "samples": _samples(dataset, averages[settings.prediction].residuals, settings.transform),
         "credible_sets": _credible_sets(members, summary),
         "map_model": summary.map_model.astype(np.int64),
         "intercept": predictor.intercept,
@@ -74,15 +66,12 @@ def posterior_fields(
     }
 
 
-def hyperparameter_fields(
-    target: Target, uniform: ModelPrior, posterior: Posterior, summary: Summary, curve: LambdaCurve | None
-) -> dict[str, Any]:
-    """Those that describe λ, η, h and the evidence for any effect. ``curve`` is that of a plugged-in λ."""
-    prior = target.prior
+def hyperparameter_fields(inference: Inference) -> dict[str, Any]:
+    """Those that describe λ, η, h and the evidence for any effect."""
+    target, posterior, summary = inference.target, inference.posterior, inference.summary
+    prior, curve = target.prior, inference.prepared.curve
     if len(prior.lams) > 1:
         curve = curve_of(prior.lams, summary.log_lams, float(summary.lambda_sample_size), posterior.outside)
-    log_empty = min(-posterior.log_total, -1e-300)
-    log_sizes = uniform.log_weights[:, 0] + log_binomials(target.problem.p, prior.max_size)
     return {
         "lam": _mean(prior.lams, summary.log_lams),
         "lambda_curve": curve,
@@ -90,8 +79,7 @@ def hyperparameter_fields(
         "eta_evidence": _evidence(prior.models.etas, ETA_WEIGHTS, summary.log_etas),
         "background": _mean(target.h_grid, summary.log_h_posterior),
         "background_evidence": _evidence(target.h_grid, target.h_prior, summary.log_h_posterior),
-        "probability_of_any_effect": float(-np.expm1(log_empty)),
-        "log_bayes_factor": float(np.log(-np.expm1(log_empty)) - log_empty - log_sum_exp(log_sizes[1:])),
+        **inference.any_effect,
     }
 
 
@@ -107,15 +95,20 @@ def _evidence(grid: np.ndarray, prior: np.ndarray, log_posterior: np.ndarray) ->
     return Evidence(grid.tolist(), prior.tolist(), np.exp(log_posterior).tolist(), float(log_factor))
 
 
-def _features(
-    statistics: Statistics,
-    members: np.ndarray,
-    summary: Summary,
-    averages: dict[str, Average],
-    predictor: Predictor,
-    prediction: str,
-) -> pd.DataFrame:
-    matrix = statistics.dataset.matrix
+def _samples(dataset: Dataset, residuals: np.ndarray, transform: str | None) -> pd.DataFrame:
+    """In the user's units, and after a transform on the model's scale too."""
+    fitted, observed = dataset.y - residuals, dataset.untransformed
+    table = {"sample": dataset.sample_ids, "observed": dataset.y, "fitted": fitted, "residual": residuals}
+    if observed is not None:
+        back = ResponseScale.learn(transform, observed, dataset.response, dataset.sample_ids).back(fitted)
+        table |= {"observed": observed, "fitted": back, "residual": observed - back}
+        table |= {"fitted_transformed": fitted, "residual_transformed": residuals}
+    return pd.DataFrame(table)
+
+
+def _features(inference: Inference, averages: dict[str, Average], predictor: Predictor) -> pd.DataFrame:
+    statistics, summary = inference.prepared.statistics, inference.summary
+    matrix, members = statistics.dataset.matrix, inference.target.problem.members
 
     def spread(values: np.ndarray, columns: np.ndarray = members, elsewhere: float = 0) -> np.ndarray:
         out = np.full(matrix.shape[1], elsewhere, values.dtype)
@@ -139,8 +132,12 @@ def _features(
         np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT)), np.nan, statistics.correlations
     )
     table["status"] = np.array(STATUS, dtype=object)[statistics.status]
+    table["fragile"] = np.zeros(matrix.shape[1], bool)
+    table["fragile"][[index for claim in inference.fragile for index in claim.indices]] = True
     table["pip_mc_error"] = spread(summary.errors)
-    table["coef_background"] = table["coef"] - np.nan_to_num(table[f"coef_{prediction}"])
+    table["coef_background"] = table["coef"] - np.nan_to_num(
+        table[f"coef_{inference.prepared.settings.prediction}"]
+    )
     return with_annotations(table, matrix.annotations)
 
 
@@ -170,10 +167,5 @@ def _models(posterior: Posterior) -> pd.DataFrame:
 
 
 def _credible_sets(members: np.ndarray, summary: Summary) -> list[CredibleSet]:
-    sets = []
-    for number, (probability, purity) in enumerate(summary.sets.tolist()):
-        own = np.flatnonzero(summary.set_of_member == number)
-        sets.append(
-            CredibleSet(members[own[np.argsort(-summary.pips[own], kind="stable")]], probability, purity)
-        )
-    return sets
+    sets = zip(summary.set_members(), summary.sets.tolist(), strict=True)
+    return [CredibleSet(members[own], probability, purity) for own, (probability, purity) in sets]

@@ -1,0 +1,92 @@
+"""A numeric response with normal errors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecap_dask.families.family import Family, Noise, Wording
+
+if TYPE_CHECKING:
+    from ecap_dask.data.classes import Classes
+    from ecap_dask.data.dataset import Dataset
+    from ecap_dask.model.columns import Response
+    from ecap_dask.model.contrasts import Contrasts
+    from ecap_dask.model.joint import Joint
+    from ecap_dask.posterior.averaging import Average, Thinned
+    from ecap_dask.settings import Settings
+
+_UNITS = {
+    None: "in the units of the data",
+    "log": "changes in the natural logarithm of the response",
+    "rank": "changes in the normal score of the response's rank",
+}
+
+
+class GaussianFamily(Family):
+    words = Wording(
+        regression="linear",
+        coefficient="Coefficient",
+        variance_scale="",
+        baseline="guessing its mean",
+        fit_checks={
+            "residuals": "A curve, a funnel or a far outlier casts doubt on a linear model with "
+            "Gaussian noise."
+        },
+        cv_checks={
+            "cross_validation": "Each sample is predicted by a model that never saw it, in screening or in "
+            "tuning."
+        },
+    )
+    has_noise = True
+    has_background = True
+
+    def warnings(self, dataset: Dataset) -> list[str]:
+        if len(np.unique(dataset.y)) != 2:
+            return []
+        return [
+            f"The response {dataset.response!r} has only two values, but the model is linear and Gaussian. "
+            "For a logistic one, give --family binary (ECAPClassifier in Python)."
+        ]
+
+    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        from ecap_dask.model.gaussian.score import Gaussian
+        from ecap_dask.model.prior import ESTIMATE
+
+        assert noise is not None
+        return Gaussian(
+            phi=noise.phi,
+            alpha=settings.alpha,
+            g=ESTIMATE if settings.g is None else settings.g,
+            sigma2=ESTIMATE if noise.sigma2 is None else noise.sigma2,
+            dof=float(response.dof),
+        )
+
+    def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
+        from ecap_dask.families.gaussian.averaging import average_coefficients
+
+        return average_coefficients(joint, thinned, only)
+
+    def working_responses(
+        self, likelihood: Any, contrasts: Contrasts, h: float, y: np.ndarray, leaders: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """The residual on the best model points along V⁻¹ times the true one.
+
+        Columns then rank nearly as whitened ones would (as in GRAMMAR: Aulchenko et al. 2007), and a pass
+        need not whiten them, which would cost n² each.
+        """
+        from ecap_dask.inference.rss_gains import with_residual
+
+        if contrasts.is_identity:
+            return [y]
+        scales = contrasts.variances(h) ** -0.5
+        white_y, white = contrasts.apply(y) * scales, contrasts.apply(leaders[0]) * scales
+        coef = np.linalg.lstsq(white.T, white_y)[0]
+        return [with_residual(y, coef @ leaders[0], contrasts.transposed((white_y - coef @ white) * scales))]
+
+    def coefficients_are(self, settings: Settings, classes: Classes | None) -> str:
+        return f"Coefficients are {_UNITS[settings.transform]}"
+
+
+FAMILY = GaussianFamily()

@@ -1,0 +1,41 @@
+"""Coefficients with their intervals, averaged over the models and given the selected one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays
+from ecap_dask.families import family_of
+from ecap_dask.pipeline.stages.search import Target
+from ecap_dask.pipeline.stages.summary import Summary
+from ecap_dask.posterior.averaging import Average, Thinned
+from ecap_dask.posterior.predictor import Predictor
+from ecap_dask.settings import CHOICES, Settings
+
+
+def average_over_models(
+    target: Target, settings: Settings, summary: Summary, runner: Runner
+) -> dict[str, Average]:
+    """Under ``average`` and ``selected``."""
+    arrays = runner.one("Summary", _averages, target, settings, summary, cheap=True)
+
+    def average(kind: str) -> Average:
+        own = {
+            key.removeprefix(f"{kind}/"): value for key, value in arrays.items() if key.startswith(f"{kind}/")
+        }
+        return Average(Predictor.from_arrays(own), *(own[name] for name in Average._fields[1:]))
+
+    return {kind: average(kind) for kind in CHOICES["prediction"]}
+
+
+def _averages(target: Target, settings: Settings, summary: Summary) -> Arrays:
+    joint, family, arrays = target.joint, family_of(settings), {}
+    model = np.append(np.unique(joint.space.group[summary.selected]), -1)
+    for kind, average in {
+        "average": family.average(joint, summary.thinned, None),
+        "selected": family.average(joint, Thinned.of(joint, model[None], np.ones(1)), summary.selected),
+    }.items():
+        own = average._asdict()
+        arrays |= {f"{kind}/{key}": array for key, array in (own.pop("predictor").to_arrays() | own).items()}
+    return arrays
