@@ -1,4 +1,4 @@
-"""What depends on the kind of response. Each family is a folder here and an entry in ``settings.FAMILIES``."""
+"""What depends on the kind of response. A family is a folder here and an entry in ``settings.FAMILIES``."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
 from ecap_dask.messages import counted, in_words
-from ecap_dask.pipeline.fit import MODEL_VERSION, fit
+from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.near_copies import near_copy_warnings
 from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.splits import draw_splits, split_seed
@@ -90,7 +90,7 @@ def cross_validate(
     )
 
 
-@task(f"split/{MODEL_VERSION}")
+@task("split")
 def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarray]) -> Arrays:
     number, test = split
     training = np.delete(np.arange(len(dataset.y)), test)

@@ -20,9 +20,6 @@ from ecap_dask.pipeline.present import present
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
-MODEL_VERSION = 3
-"""Part of the name of each task that runs whole fits. Raise it when a release's fits would differ."""
-
 
 def fit(dataset: Dataset, settings: Settings, runner: Runner) -> Result:
     """The posterior for one response. responses.py runs the same steps for several."""

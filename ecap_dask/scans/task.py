@@ -18,7 +18,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
-from ecap_dask.pipeline.fit import MODEL_VERSION, finish
+from ecap_dask.pipeline.fit import finish
 from ecap_dask.pipeline.responses import Backgrounds, prepare_each
 from ecap_dask.results.result import Result
 from ecap_dask.scans.fdr import single_effect_log_factor, single_logistic_log_factor
@@ -45,7 +45,7 @@ def trait_seed(seed: int | None, trait: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}:{trait}".encode(errors="replace")).digest()[:4], "big")
 
 
-@task(f"scan.batch/{MODEL_VERSION}")
+@task("scan.batch")
 def fit_batch(
     template: Dataset, settings: Settings, min_maf: float, planned: TraitBatch | PlannedBatch
 ) -> Arrays:

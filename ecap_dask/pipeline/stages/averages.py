@@ -30,7 +30,8 @@ def average_over_models(
 
 
 def _averages(target: Target, settings: Settings, summary: Summary) -> Arrays:
-    joint, family, arrays = target.joint, family_of(settings), {}
+    joint, family = target.joint, family_of(settings)
+    arrays: Arrays = {}
     model = np.append(np.unique(joint.space.group[summary.selected]), -1)
     for kind, average in {
         "average": family.average(joint, summary.thinned, None),
