@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from ecap_dask.protected import refuse_if_input
+
 STAGING = ".writing"
 
 
@@ -21,6 +23,7 @@ def replacing_file(path: Path) -> Iterator[IO[bytes]]:
         with _naming(path), path.open("wb") as file:
             yield file
         return
+    refuse_if_input(path)
     target = path.resolve()
     aside = target.with_name(f"{STAGING}-{uuid.uuid4().hex[:8]}-{target.name}")
     try:
@@ -51,6 +54,8 @@ def replacing_files(folder: Path, marker: str, outdated: Sequence[str] = ()) -> 
             files = sorted(aside.iterdir(), key=lambda file: file.name == marker)
             for file in files:
                 _sync(file)
+            for name in (*outdated, *(file.name for file in files)):
+                refuse_if_input(folder / name)
             for name in (*outdated, marker):
                 (folder / name).unlink(missing_ok=True)
             for file in files:
@@ -62,6 +67,7 @@ def replacing_files(folder: Path, marker: str, outdated: Sequence[str] = ()) -> 
 @contextmanager
 def replacing_folder(path: Path, still_wanted: Callable[[], bool]) -> Iterator[Path]:
     """A folder that takes the place of ``path`` once it is whole, if it is ``still_wanted`` by then."""
+    refuse_if_input(path)
     prefix = f".{path.name}.{socket.gethostname()}."
     aside = path.with_name(f"{prefix}{os.getpid()}.{uuid.uuid4().hex[:8]}.partial")
     replaced = aside.with_suffix(".replaced")
@@ -78,6 +84,14 @@ def replacing_folder(path: Path, still_wanted: Callable[[], bool]) -> Iterator[P
         if replaced.exists() and not path.exists():
             replaced.rename(path)
         shutil.rmtree(replaced, ignore_errors=True)
+
+
+def remove(paths: Sequence[Path]) -> None:
+    """Delete these files where they exist, or none of them if one is an input."""
+    for path in paths:
+        refuse_if_input(path)
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:

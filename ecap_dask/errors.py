@@ -20,6 +20,14 @@ class NothingToFit(EcapError):
     """These samples cannot be fitted, though others of the same data may: a response is constant, say."""
 
 
+class NotConverged(EcapError):
+    """An iteration ran out of steps. Its last value is never used, since it can be far from the truth."""
+
+    def __init__(self, what: str) -> None:
+        cure = ". Look for extreme values in the data; if there are none, please report it."
+        super().__init__(what if what.endswith(cure) else f"{what} did not converge{cure}")
+
+
 class Failures:
     """The responses of a run that could not be analysed, so that the others can go on."""
 

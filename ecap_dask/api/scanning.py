@@ -23,7 +23,7 @@ from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.options import ScanOptions
-from ecap_dask.scans.result import Scan, discard_all
+from ecap_dask.scans.result import Scan, workspace_for
 from ecap_dask.scans.run import run_scan
 from ecap_dask.scans.study import Study
 from ecap_dask.settings import Settings
@@ -72,7 +72,7 @@ def scan(
             if out is None
             else output_path(out)
         )
-        with Workspace(folder, "scan", overwrite, discard=discard_all) as workspace:
+        with workspace_for("scan", folder, overwrite) as workspace:
             sampling = {"weights": weights, "kinship": kinship}
             if _is_path(traits):
                 read = _from_file(X, traits, covariates, na_values, sampling, workspace, chosen)

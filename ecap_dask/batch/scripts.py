@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from ecap_dask.atomic import replacing_file
 from ecap_dask.batch.submission import DIALECTS, UNPREPARED, submit_script
 from ecap_dask.clusters.job_logs import log_lines
 from ecap_dask.clusters.resources import Resources
@@ -64,7 +65,8 @@ def write_scripts(out: Path, texts: dict[str, str]) -> Path:
     (folder / "logs").mkdir(parents=True, exist_ok=True)
     for name, text in texts.items():
         path = folder / name
-        path.write_text(text, encoding="utf-8")
+        with replacing_file(path) as file:
+            file.write(text.encode())
         path.chmod(path.stat().st_mode | 0o100)
     return folder / "submit.sh"
 

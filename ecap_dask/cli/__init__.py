@@ -19,6 +19,7 @@ from ecap_dask._version import __version__
 from ecap_dask.cli.terminal import logging_to_stderr
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import printable
+from ecap_dask.protected import protecting_inputs
 
 # In the order of --help. Each names a module of this package that holds a `command`.
 COMMANDS = (
@@ -34,6 +35,11 @@ COMMANDS = (
     "simulate",
     "batch",
 )
+_CURES: dict[int | None, str] = {
+    errno.ENOSPC: " Free some space and run the command again.",
+    errno.EDQUOT: " Free some space and run the command again.",
+    errno.EFBIG: " Raise the limit on the size of files (ulimit -f), or write to another file system.",
+}
 
 
 class Commands(click.Group):
@@ -52,7 +58,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with logging_to_stderr(), _signals_as_interrupts():
+            with logging_to_stderr(), _signals_as_interrupts(), protecting_inputs():
                 return super().invoke(ctx)
         except EcapError as error:
             _fail(str(error))
@@ -88,9 +94,7 @@ def _signals_as_interrupts() -> Iterator[None]:
 
 def _explain(error: OSError) -> str:
     place = f"{error.filename}: " if error.filename else ""
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    cure = " Free some space and run the command again." if full else ""
-    return f"{place}{error.strerror or error}.{cure}"
+    return f"{place}{error.strerror or error}.{_CURES.get(error.errno, '')}"
 
 
 def _fail(message: str) -> NoReturn:

@@ -24,10 +24,9 @@ if TYPE_CHECKING:
 
 
 def open_workspace(kind: str, out: Path, overwrite: bool) -> Workspace:
-    from ecap_dask.runs.workspace import Workspace
-    from ecap_dask.scans.result import discard_all
+    from ecap_dask.scans.result import workspace_for
 
-    return Workspace(out, kind, overwrite, discard=discard_all)
+    return workspace_for(kind, out, overwrite)
 
 
 def run_responses(

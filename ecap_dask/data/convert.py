@@ -14,6 +14,7 @@ from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.store.writer import check_destination, write_store
 from ecap_dask.errors import EcapError
+from ecap_dask.protected import protecting_inputs
 
 
 def convert(
@@ -37,6 +38,7 @@ def convert(
     return Path(store.location)
 
 
+@protecting_inputs()
 def make_store(
     inputs: Any,
     out: str | os.PathLike[str],

@@ -22,6 +22,7 @@ EXPLAINED = 1e-11  # share of a sum of squares below which what the covariates l
 class Response:
     """y with the intercept and covariates projected out."""
 
+    values: np.ndarray  # (n,), as given
     unit: np.ndarray  # (n,), of unit length
     norm: float
     mean: float
@@ -73,7 +74,7 @@ def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> 
             "Remove the covariate that repeats it."
         )
     to_basis = right[kept].T / singular[kept] / lengths[:, None]
-    return Response(residual / norm, norm, float(y[0] + shifted.mean()), basis, loadings, means, to_basis)
+    return Response(y, residual / norm, norm, float(y[0] + shifted.mean()), basis, loadings, means, to_basis)
 
 
 class Scaling(NamedTuple):

@@ -19,10 +19,11 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from ecap_dask.atomic import replacing_file, replacing_files
+from ecap_dask.atomic import remove, replacing_file, replacing_files
 from ecap_dask.data.classes import Classes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
+from ecap_dask.protected import protect
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
 from ecap_dask.results.fields import (
     CredibleSet,
@@ -53,6 +54,10 @@ class Kind:
     summary: str
     archive: str
     tables: tuple[str, ...]
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.summary, self.archive, *self.tables
 
     def is_in(self, folder: Path) -> bool:
         return (folder / self.summary).is_file()
@@ -242,7 +247,7 @@ def write_failures(out: Path, reasons: dict[str, str]) -> None:
         with replacing_file(out / FAILURES) as file:
             file.write(json_bytes(reasons))
     else:
-        (out / FAILURES).unlink(missing_ok=True)
+        remove([out / FAILURES])
 
 
 def read_failures(out: Path) -> dict[str, str]:
@@ -258,17 +263,13 @@ def refuse_to_replace(kind: Kind, folder: Path) -> None:
         raise EcapError(f"{folder} is not empty. Choose another folder, or pass overwrite=True.")
 
 
-def discard_results(out: Path) -> None:
-    """Remove the results of the run in ``out``, for one response or several, and no other file."""
+def discard_results(out: Path, others: Sequence[str] = ()) -> None:
+    """Remove the results of the run in ``out``, for one response or several, and these ``others``."""
     inner = [place for place in _inside(out) if _is_response_folder(place)]
+    files = [out / name for name in (*others, *((REPORT, FAILURES) if inner else ()))]
     for folder in (out, *inner):
-        kinds = [kind for kind in (FIT, CV) if kind.is_in(folder)]
-        for name in [name for kind in kinds for name in (kind.summary, kind.archive, *kind.tables)]:
-            (folder / name).unlink(missing_ok=True)
-        if kinds or inner:
-            (folder / REPORT).unlink(missing_ok=True)
-    if inner:
-        (out / FAILURES).unlink(missing_ok=True)
+        files += [folder / name for kind in (FIT, CV) if kind.is_in(folder) for name in (*kind.files, REPORT)]
+    remove(files)
     for folder in inner:
         with suppress(OSError):  # a folder that holds the user's own files stays
             folder.rmdir()
@@ -322,6 +323,8 @@ def _write(
 @contextmanager
 def _reading(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
     load_summary(folder, kind)
+    protect(folder / kind.summary)
+    protect(folder / kind.archive)
     with naming_damage(folder / kind.archive):
         yield read_archive(folder / kind.archive)
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ecap_dask._version import MODEL_VERSION
 from ecap_dask.data.access.locations import output_path
 from ecap_dask.errors import EcapError
+from ecap_dask.protected import protecting_inputs, refuse_if_input
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.locks import lock
@@ -38,7 +39,8 @@ class Workspace:
 
     ``kind`` is fit, cv or scan; they may share a folder if data and settings agree. With ``overwrite``,
     another run's state is deleted, and ``discard(out)`` is called to remove its results. The parts of a
-    batch open it ``shared``: they can hold it together, and still keep other runs out.
+    batch open it ``shared``: they can hold it together, and still keep other runs out. ``writes`` names the
+    files that the run will write, so that it stops at once if one of them is an input.
     """
 
     def __init__(
@@ -49,12 +51,14 @@ class Workspace:
         *,
         shared: bool = False,
         discard: Callable[[Path], None] | None = None,
+        writes: Sequence[str] = (),
     ) -> None:
         self.out = output_path(out)
         self.kind = kind
         self.overwrite = overwrite
         self.shared = shared
         self.discard = discard
+        self.writes = writes
         self.work = self.out.absolute() / WORK
         self.store_path = self.work / "matrix.zarr"
         self.checkpoints = Checkpoints(self.work / "checkpoints")
@@ -73,6 +77,7 @@ class Workspace:
                 "Choose another --out, or add --overwrite to write there all the same."
             )
         self.work.mkdir(parents=True, exist_ok=True)
+        self._stack.enter_context(protecting_inputs())
         self._stack.enter_context(lock(self.work / "lock", f"The folder {self.out}", shared=self.shared))
         return self
 
@@ -102,6 +107,9 @@ class Workspace:
         ``extra`` holds the options that only this kind of run has. Without ``datasets``, the data are
         left for a later claim to check.
         """
+        for path in (path for name in self.writes for path in (self.out / name, *self.out.glob(f"*/{name}"))):
+            if path.parent == self.out or len(datasets or ()) > 1:  # several responses get a folder each
+                refuse_if_input(path)
         data = None if datasets is None else describe_data(datasets)
         if self.kind == "cv" and datasets:
             extra = (extra or {}) | group_options(datasets)
@@ -167,4 +175,5 @@ class Workspace:
             self.discard(self.out)
         (self.work / "plan.json").unlink(missing_ok=True)
         if self.checkpoints.folder.exists():
+            refuse_if_input(self.checkpoints.folder)
             shutil.rmtree(self.checkpoints.folder)

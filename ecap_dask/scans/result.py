@@ -17,7 +17,8 @@ import pyarrow.parquet as pq
 
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
-from ecap_dask.results.folder import REPORT, discard_results, naming_damage
+from ecap_dask.results.folder import CV, FAILURES, FIT, REPORT, discard_results, naming_damage
+from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
 
 FORMAT_VERSION = 1
@@ -97,9 +98,13 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
 
 def discard_all(folder: Path) -> None:
     """Remove the results of a scan, a fit or a cross-validation, and no other file."""
-    discard_results(folder)
-    for name in (SUMMARY, REPORT, *FILES) if holds_scan(folder) else ():
-        (folder / name).unlink(missing_ok=True)
+    discard_results(folder, (SUMMARY, REPORT, *FILES) if holds_scan(folder) else ())
+
+
+def workspace_for(kind: str, out: Path, overwrite: bool) -> Workspace:
+    """The folder of a fit, a cross-validation or a scan."""
+    names = {"fit": FIT.files, "cv": CV.files}.get(kind, (SUMMARY, *FILES))
+    return Workspace(out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES))
 
 
 def verify_scan(folder: Path) -> None:

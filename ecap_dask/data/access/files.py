@@ -15,12 +15,14 @@ from typing import IO, Any
 from ecap_dask.data.access.faults import Absent, Refused, Unreachable, once_open
 from ecap_dask.data.access.locations import absolute, inside, is_served, is_url, is_web, split_query
 from ecap_dask.errors import EcapError
+from ecap_dask.protected import protect
 
 
 def open_binary(location: str) -> IO[bytes]:
     """A file that can seek. A remote one may raise ``Unreachable``, now or when it is read."""
     location = absolute(location)
     if not is_url(location):
+        protect(location)
         return open(location, "rb")
     if is_web(location):
         from ecap_dask.data.access.web import open_web
@@ -48,6 +50,7 @@ def is_readable(location: str) -> bool:
 def local_copy(location: str, folder: Path | None) -> Iterator[str]:
     """A path to the file, for libraries that take nothing else."""
     if not is_url(path := absolute(location)):
+        protect(path)
         yield path
         return
     with tempfile.TemporaryDirectory(dir=folder) as temporary:

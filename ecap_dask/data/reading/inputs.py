@@ -20,6 +20,7 @@ from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.store.writer import made_from, write_store
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
+from ecap_dask.protected import protect
 
 DEFAULT_MEMORY = 10**9
 _HELD_FRACTION = 4
@@ -69,7 +70,10 @@ def _detect_all(locations: Sequence[str]) -> list[Detected]:
         raise EcapError("No matrix was given. Name a file or a store.")
     if twice := repeated([absolute(location) for location in locations]):
         raise EcapError(f"{listing(twice)} is given twice. Give each input once.")
-    return [detect(location) for location in locations]
+    found = [detect(location) for location in locations]
+    for file in (file for one in found for file in one.files()):
+        protect(absolute(file).rpartition("::")[2])  # a member of an archive stands for the archive
+    return found
 
 
 def _signature(found: list[Detected], hints: Hints) -> str | None:

@@ -21,6 +21,7 @@ from ecap_dask.kernels.lanes import (
     WIDTH,
     Lanes,
     exp,
+    fabs,
     larger,
     load,
     log,
@@ -36,7 +37,8 @@ from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
 
 RSS_FLOOR = 1e-13  # rounding error in 1 − Σ z²; keeps an exact fit finite
 _MAX_SPREAD = 1e35  # of g w: eight such factors still multiply without overflow
-_REFINEMENTS = 5
+_SECANT_STEPS, _MOST_STEPS = 12, 60  # after the first, only bisection: the cell is then under rounding
+_SETTLED = 1e-4  # a step in 1 + t, relative
 
 
 class Gaussian(NamedTuple):
@@ -113,19 +115,24 @@ def _refine(
     pending = high > 0.0
     low = larger(0.5 * (high - 1.0), 0.0)
     t, at_t, previous, at_previous = high, at_high, low, at_low
-    for step in range(_REFINEMENTS):
+    moving = pending
+    for step in range(_MOST_STEPS):
         secant = t - at_t * (t - previous) / (at_t - at_previous)
         previous, at_previous = t, at_t
         # A secant step that leaves the cell bisects instead. At the root it is 0/0, and t stays.
-        fallback = where(at_t * at_t > 1e-16, 0.5 * (low + high), t)
-        t = where((secant >= low) & (high >= secant), secant, fallback)
-        if step < _REFINEMENTS - 1:
-            at_t = _descent(batch, size, likelihood, t)
-            low, high = where(at_t < 0.0, t, low), where(at_t < 0.0, high, t)
+        better = where(at_t * at_t > 1e-16, 0.5 * (low + high), t)
+        if step < _SECANT_STEPS:
+            better = where((secant >= low) & (high >= secant), secant, better)
+        t = where(moving, better, t)  # a lane that has settled stays, whatever its companions need
+        moving = moving & (fabs(t - previous) > _SETTLED * (1.0 + t))
+        if not some(moving):
+            break
+        at_t = _descent(batch, size, likelihood, t)
+        low, high = where(at_t < 0.0, t, low), where(at_t < 0.0, high, t)
     value = _log_marginal(batch, size, likelihood, t)
-    better = pending & (value > load(batch.out, SCORE * WIDTH))
-    store(batch.out, SCORE * WIDTH, where(better, value, load(batch.out, SCORE * WIDTH)))
-    store(batch.out, G * WIDTH, where(better, t, load(batch.out, G * WIDTH)))
+    wins = pending & (value > load(batch.out, SCORE * WIDTH))
+    store(batch.out, SCORE * WIDTH, where(wins, value, load(batch.out, SCORE * WIDTH)))
+    store(batch.out, G * WIDTH, where(wins, t, load(batch.out, G * WIDTH)))
 
 
 @kernel

@@ -5,12 +5,13 @@ The score needs Γ'X'y but never Γ, so every reflection and rotation is applied
 
 from __future__ import annotations
 
+from ecap_dask.errors import NotConverged
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, copysign, fabs, load, some, splat, sqrt, store, where
 from ecap_dask.model.batch import Batch, triangle
 
 _NEGLIGIBLE = 1e-15  # absolute, because the matrices have a unit diagonal
-_MAX_SWEEPS = 60
+_MAX_SWEEPS = 200
 
 
 @kernel
@@ -67,11 +68,13 @@ def diagonalise(batch: Batch, size: int) -> None:
     diagonal, off, xy = batch.eigenvalues, batch.work, batch.xy
     last = (size - 1) * WIDTH
     for top in range(0, last, WIDTH):
-        for _ in range(_MAX_SWEEPS):
+        for sweep in range(_MAX_SWEEPS + 1):
             coupling = load(off, top)
             active = fabs(coupling) > _NEGLIGIBLE
             if not some(active):
                 break
+            if sweep == _MAX_SWEEPS:
+                raise NotConverged("An eigendecomposition")
             gap = 0.5 * (load(diagonal, top + WIDTH) - load(diagonal, top))
             square = coupling * coupling
             shift = load(diagonal, top) - square / (gap + copysign(sqrt(gap * gap + square), gap))

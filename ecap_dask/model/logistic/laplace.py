@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecap_dask.errors import NotConverged
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
@@ -40,7 +41,9 @@ MOST_SPREAD = 4.0  # the prior's largest standard deviation of the log odds alon
 COVARIATE_SPREAD = 10.0  # the same for the intercept and covariates, which can separate the classes too
 _LEAST_T = 1e-3  # leaves no trace in the score
 EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scores
-_FREE_STEPS, _MOST_STEPS = 20, 80  # after the first, t stays, so that every step climbs one concave function
+_FREE_STEPS, _MOST_STEPS = 30, 400  # after the first, t stays, so that every step climbs one concave function
+_SCORING_STEPS, _MOST_T_STEPS = 12, 100  # after the first, t is found by bisection
+_BEND = 0.2  # the relative change of the curvature along a step, up to which the expansion is trusted
 RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Workspace.samples
 
 
@@ -113,9 +116,8 @@ def new_workspace(likelihood: Logistic, columns: np.ndarray, max_size: int) -> W
 
 def logistic_likelihood(response: Response, alpha: float, g: float) -> Logistic:
     """``response`` was made from a y of 0 and 1."""
-    is_case = response.mean + response.loadings @ response.basis + response.norm * response.unit > 0.5
-    n, basis = len(is_case), pad_rows(response.full_basis)
-    signs = pad_rows(np.where(is_case, 1.0, -1.0)[None])[0]
+    n, basis = len(response.values), pad_rows(response.full_basis)
+    signs = pad_rows(2.0 * response.values[None] - 1.0)[0]
     bounds, start = (n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2), np.zeros(len(basis))
     likelihood = Logistic(0.0, alpha, g, *bounds, EXACTLY, signs, basis, start, signs, 1.0, 0.0)
     work = new_workspace(likelihood, basis, 0)
@@ -164,7 +166,7 @@ def fit(
     another prior, and often serves as it is.
     """
     least, most, q = max(least, _LEAST_T), max(most, _LEAST_T), len(likelihood.start)
-    t, value = min(max(t, least), most), 0.0
+    t = min(max(t, least), most)
     for number in range(_MOST_STEPS):
         if number == _FREE_STEPS:
             least = most = t
@@ -172,21 +174,43 @@ def fit(
         for i in range(m):
             work.step[i] = work.mode[i] - work.point[i]
         multiply(work.information, work.step, m, work.linear)
-        # Past separation the likelihood is flat, and only the prior shows that a step is long.
-        length = 2.0 * _penalty(work, likelihood, work.step, q, m, t) if fresh else 0.0
+        length, in_prior = 0.0, 2.0 * _penalty(work, likelihood, work.step, q, m, t)
         for i in range(m):
             length += work.step[i] * work.linear[i]
-        if length < likelihood.settled:
-            break
-        before, share = work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t), 1.0
-        for _ in range(40):
+        if length + in_prior * fresh < likelihood.settled and _holds_along_step(work, m, length + in_prior):
+            return min(value, 0.0) - likelihood.log_empty, t  # no model beats the saturated one
+        before, fraction = work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t), 1.0
+        before -= 1e-13 * abs(before)  # rounding
+        for _ in range(60):
             for i in range(m):
-                work.point[i] = work.mode[i] - (1.0 - share) * work.step[i]
+                work.point[i] = work.mode[i] - (1.0 - fraction) * work.step[i]
             _expand(work, likelihood, m)
             if work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t) >= before:
                 break
-            share *= 0.5
-    return value - likelihood.log_empty, t
+            fraction *= 0.5
+    raise NotConverged("A logistic fit")
+
+
+@kernel
+def _holds_along_step(work: Workspace, m: int, curvature: float) -> bool:
+    """Whether the expansion is still true at the end of ``work.step``.
+
+    Samples that are fitted with certainty have no weight, so a step can be short in standard errors and yet
+    carry them far. A sample's weight grows by at most the exponential of the change in its log odds.
+    """
+    squares, length = 0.0, work.design.shape[1]
+    for i in range(m):
+        squares += work.step[i] * work.step[i]
+    if squares < 0.8 * _BEND * _BEND:  # the design is orthonormal, so no log odds change by more
+        return True
+    bend = splat(0.0)
+    for at in range(0, length, WIDTH):
+        change = splat(0.0)
+        for i in range(m):
+            change += load(work.design, i * length + at) * work.step[i]
+        growth = exp(smaller(fabs(change), 400.0)) - 1.0
+        bend += load(work.samples, WEIGHTS * length + at) * change * change * growth
+    return total(bend) < _BEND * curvature
 
 
 @kernel
@@ -248,8 +272,8 @@ def _maximise_expansion(
         constant -= (work.gradient[i] + 0.5 * work.linear[i]) * work.point[i]
         work.linear[i] += work.gradient[i]
     constant -= 0.5 * sweep(work, work.information, work.partial, m, 0, q, likelihood.covariate_variance)
-    low, high, value = 0.0, np.inf, 0.0
-    for attempt in range(12):
+    low, high = 0.5 * least, 2.0 * most
+    for attempt in range(_MOST_T_STEPS):
         value = constant - 0.5 * sweep(work, work.partial, covariance, m, q, m, t)
         multiply(covariance, work.linear, m, work.mode)
         for i in range(m):
@@ -263,11 +287,12 @@ def _maximise_expansion(
             slope += work.mode[i] * work.mode[i] * precision - learnt
             curvature += learnt * learnt + 2.0 * crossed * precision / t
         better = min(max(t * (1.0 + slope / curvature), least), most)
-        if slope * (better - t) < likelihood.settled * t or attempt == 11:
-            break
+        if slope * (better - t) < likelihood.settled * t or high < low * (1.0 + 1e-9):
+            return value, t
         low, high = (t, high) if slope > 0 else (low, t)
-        t = better if low < better < high else math.sqrt(low * high)
-    return value, t
+        t = better if low < better < high and attempt < _SCORING_STEPS else math.sqrt(low * high)
+        t = min(max(t, least), most)
+    raise NotConverged("The scale of a logistic model's prior")
 
 
 @kernel
