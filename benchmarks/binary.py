@@ -1,6 +1,6 @@
 """Two classes: prediction and shuffled labels on tumour sets, planted effects on genotypes, and time.
 
-python -m benchmarks.binary [--studies brier shuffled planted time] [--repeats 60] [--shuffles 15]
+python -m benchmarks.binary [--studies brier shuffled planted rare time] [--repeats 60] [--shuffles 15]
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 
 TUMOURS = ("alon", "golub", "singh", "west")
-STUDIES = ("brier", "shuffled", "planted", "time")
+STUDIES = ("brier", "shuffled", "planted", "rare", "time")
 FOLDS, ROUNDS = 5, 5  # with under 100 samples, a ratio depends much on the draw of the folds
 EFFECTS = np.array([0.6, -0.6, 0.6])  # log odds ratios per standard deviation
 
@@ -85,6 +85,19 @@ def planted(share: float, seed: int, folder: Path, number: int) -> Arrays:
         arrays[f"{family} covers"] = np.array([np.isin(causal, members).any() for members in sets], bool)
         arrays[f"{family} found"] = np.array(sum(np.isin(causal, members).sum() for members in sets))
     return arrays
+
+
+def rare_null(seed: int, number: int) -> Arrays:
+    """5 to 25 cases in 1,000, and 500 variants of which most have a few carriers."""
+    rng = np.random.default_rng([seed, 1000, number])
+    X = rng.binomial(2, np.exp(rng.uniform(np.log(0.0005), np.log(0.05), 500)), (1000, 500))
+    found = ecap(X, rng.permutation(1000) < rng.integers(5, 26), number)
+    return {"sets": np.array(len(found.credible_sets_)), "factor": np.array(found.result_.log_bayes_factor)}
+
+
+def rare_rows(runner: Runner, seed: int) -> Iterator[list[str]]:
+    found = study.repeat(runner, rare_null, 100, seed)
+    yield ["100", study.mean(found["sets"]), f"{found['factor'].max():.1f}"]
 
 
 def brier_rows(runner: Runner, seed: int, folder: Path) -> Iterator[list[str]]:
@@ -155,6 +168,10 @@ def main() -> None:
             "planted": (
                 ["Share of cases", "Family", "Sets", "With a causal variant", "Causal variants in a set"],
                 planted_rows(runner, options.repeats, *where),
+            ),
+            "rare": (
+                ["Fits with a rare class", "Credible sets", "Largest log Bayes factor"],
+                rare_rows(runner, options.seed),
             ),
             "time": (["CPU seconds on singh, ECAP", "L1 logistic", "Ratio"], time_rows(options.data)),
         }

@@ -50,6 +50,7 @@ def replacing_files(folder: Path, marker: str, outdated: Sequence[str] = ()) -> 
     try:
         with _naming(folder):
             aside.mkdir(parents=True)
+        with _naming(folder, aside):
             yield aside
             files = sorted(aside.iterdir(), key=lambda file: file.name == marker)
             for file in files:
@@ -119,11 +120,15 @@ def _sync(path: Path) -> None:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """A failed write names no file, or a temporary one. Name the user's."""
+def _naming(path: Path, aside: Path | None = None) -> Iterator[None]:
+    """A failed write names no file, or a temporary one. Name the user's.
+
+    Of several files that are written ``aside``, it is taken to be the one that was last written to.
+    """
     try:
         yield
     except OSError as error:
         if error.strerror:
-            error.filename = str(path)
+            files = sorted(aside.glob("*"), key=lambda file: file.stat().st_mtime_ns) if aside else []
+            error.filename = str(path / files[-1].name if files else path)
         raise

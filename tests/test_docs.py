@@ -1,8 +1,10 @@
 """The manual is true: its snippets and the examples run, its links lead somewhere, its reference is whole.
 
-A page's ``python`` and ``sh`` blocks run in order, in an empty folder. ``py`` and ``bash`` blocks do not.
+A page's ``python`` and ``sh`` blocks run in order, in an empty folder. The ``ecap`` commands of a ``bash`` block
+run on made-up files, and those that need a server are only parsed. ``py`` blocks do not run.
 """
 
+import fnmatch
 import inspect
 import os
 import re
@@ -13,12 +15,14 @@ import sys
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot
 
 import ecap_dask
 from ecap_dask.cli import main
+from tests.support.made_up import WRITERS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,11 +64,38 @@ def test_snippets_run(page, empty_folder):
             exec(compile(code, page.name, "exec"), names)
 
 
+def command_blocks():
+    for page in PAGES:
+        for number, block in enumerate(re.findall(r"^```bash\n(.*?)^```$", page.read_text(), re.M | re.S)):
+            lines = [shlex.split(line, comments=True) for line in block.replace("\\\n", "").splitlines()]
+            if commands := [words[words.index("ecap") + 1 :] for words in lines if "ecap" in words]:
+                yield pytest.param(commands, id=f"{page.name}-{number}")
+
+
+@pytest.mark.parametrize("commands", command_blocks())
+def test_commands_run_on_made_up_files(commands, empty_folder):
+    for words in commands:
+        words = [name for word in words for name in fnmatch.filter(WRITERS, word) or [word]]
+        if "--scheduler" in words or any("://" in word for word in words):
+            command = main.get_command(click.Context(main), words[0])
+            assert not command.make_parser(click.Context(command)).parse_args(words[1:])[1]
+            continue
+        for before, word in zip(["", *words], words, strict=False):
+            if (name := word.partition("#")[0]) in WRITERS and before != "--out" and not Path(name).exists():
+                WRITERS[name](name)
+        outcome = CliRunner().invoke(main, words, catch_exceptions=False)
+        assert outcome.exit_code == 0, f"{words}\n{outcome.output}"
+        assert "--out" not in words or Path(words[words.index("--out") + 1]).exists()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
-def test_examples_run(example, empty_folder, monkeypatch, capsys):
+def test_examples_draw_their_figures(example, empty_folder, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
-    assert capsys.readouterr().out or any(empty_folder.iterdir())
+    curves = [line.get_ydata() for axis in pyplot.gcf().axes for line in axis.lines]
+    assert len(curves) >= 6 and all(np.isfinite(curve).all() for curve in curves)
+    assert pyplot.imread(f"{example.stem}.png").std() > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

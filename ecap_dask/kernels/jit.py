@@ -1,95 +1,22 @@
-"""How kernels are compiled.
-
-Numba would optimise each kernel, with all that it calls, and generate its machine code and a Python wrapper,
-once for every level of calls above it. Here that is done only for the kernels that Python calls.
-"""
+"""How kernels are compiled: by ``linking.py`` under a numba that it was tested with, and else plainly."""
 
 from __future__ import annotations
 
-import gc
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from numba import types
-from numba.core import compiler, registry, typing
-from numba.core.codegen import JITCodeLibrary
+import numba
+from numba.extending import overload
 
-from ecap_dask.kernels.cache import CACHE_FOLDER, KernelCache
+from ecap_dask.kernels.cache import CACHE_FOLDER
 
-_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-_Dispatcher: Any = registry.CPUDispatcher  # whose declared type hides these attributes
-
-
-class _LinkedOnly(JITCodeLibrary):
-    """LLVM code that is only ever linked into its callers, and optimised there."""
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _Kernel(_Dispatcher):
-    """Numba asks ``get_call_template`` and ``get_overload`` about a call from another kernel."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function, locals={}, targetoptions=_OPTIONS)
-        self._subroutines: dict[tuple[Any, ...], Any] = {}  # signatures, by their arguments' types
-        if CACHE_FOLDER is not None:
-            self._cache = KernelCache(function)
-
-    def compile(self, sig: Any) -> Any:
-        """Without the garbage collector, which would walk numba's many objects again and again."""
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile(sig)
-        finally:
-            if was_enabled:
-                gc.enable()
-
-    def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
-        python_signature, args = self._compiler.fold_argument_types(args, kws)
-        args = tuple(map(types.unliteral, args))  # else each constant argument gets code of its own
-        if args not in self._subroutines:
-            self._subroutines[args] = self._compile_subroutine(args)
-        template = typing.make_concrete_template(self.__name__, self.__name__, [self._subroutines[args]])
-        return template, python_signature, args, {}
-
-    def get_overload(self, args: Any) -> Any:
-        return self, tuple(args)
-
-    def _source(self, args: tuple[Any, ...]) -> Any:
-        return self.py_func
-
-    def _compile_subroutine(self, args: tuple[Any, ...]) -> Any:
-        flags: Any = compiler.Flags()
-        context = self.targetctx
-        self.targetdescr.options.parse_as_flags(flags, {**_OPTIONS, "no_cpython_wrapper": True})
-        flags.no_compile = True
-        library = _LinkedOnly(context.codegen(), self.__name__)
-        compiled = compiler.compile_extra(
-            self.typingctx, context, self._source(args), args, None, flags, {}, library=library
-        )
-        context.insert_user_function(self.get_overload(args), compiled.fndesc, [library])
-        return compiled.signature
-
-
-class _Choice(_Kernel):
-    def __init__(self, kernels: Mapping[type, Any]) -> None:
-        super().__init__(next(iter(kernels.values())).py_func)
-        self._kernels = kernels
-
-    def _source(self, args: tuple[Any, ...]) -> Any:
-        return self._kernels[args[0].instance_class].py_func
-
-
-def by_first_argument(kernels: Mapping[type, Any]) -> Any:
-    """For other kernels to call: the kernel for the class of a named tuple. Only that one is compiled."""
-    return _Choice(kernels)
+NEWEST_TESTED = (0, 68)
+# Another numba may have changed its private classes. Its public ones only compile more slowly.
+IS_PLAIN = (
+    tuple(map(int, numba.__version__.split(".")[:2])) > NEWEST_TESTED or "ECAP_PLAIN_NUMBA" in os.environ
+)
+_PLAIN: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -98,4 +25,29 @@ def kernel(function: Callable[..., Any]) -> Any:
     Kernels cannot allocate: reference counting is off, because its atomic updates on shared arrays
     would make threads wait for each other.
     """
-    return _Kernel(function)
+    if not IS_PLAIN:
+        from ecap_dask.kernels.linking import LinkedKernel
+
+        return LinkedKernel(function)
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, CACHE_FOLDER or ""
+    try:
+        return numba.njit(function, cache=CACHE_FOLDER is not None, **_PLAIN)
+    finally:
+        config.CACHE_DIR = previous
+
+
+def by_first_argument(kernels: Mapping[type, Any]) -> Any:
+    """For other kernels to call: the kernel for the class of a named tuple. Only that one is compiled."""
+    if not IS_PLAIN:
+        from ecap_dask.kernels.linking import LinkedChoice
+
+        return LinkedChoice(kernels)
+
+    def choice(*arguments: Any) -> Any:
+        raise TypeError("only kernels can call this")
+
+    overload(choice, jit_options=_PLAIN, strict=False)(
+        lambda *types: kernels[types[0].instance_class].py_func
+    )
+    return choice

@@ -36,6 +36,7 @@ def reused(said, stage):
     return sum(map(int, re.findall(rf"{stage}: (\d+) of \d+ taken from checkpoints", said)))
 
 
+@pytest.mark.slow
 def test_killing_the_whole_run_at_each_stage(study, tmp_path):
     stages = study.stages(*OUT_OF_CORE)
     assert {"Column statistics", "Working set", "Chains", "Draws"} <= set(stages)
@@ -48,6 +49,7 @@ def test_killing_the_whole_run_at_each_stage(study, tmp_path):
     assert answer(tmp_path) == study.answer(*OUT_OF_CORE)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_at_each_stage_with_no_listener_beyond_loopback(study, tmp_path):
     out, killed, log = tmp_path / "out", tmp_path / "killed", tmp_path / "log"
     options = [*OUT_OF_CORE, "--scheduler", "processes", "--workers", 2]
@@ -77,6 +79,7 @@ def test_ctrl_c_stops_the_workers_quietly(study, tmp_path):
     assert "Traceback" not in log.read_text()
 
 
+@pytest.mark.slow
 def test_killing_a_cross_validation(study, tmp_path):
     cv = ["cv", *study.arguments(tmp_path, "--folds", 3), "--workers", 1]
     kill_at("Splits", *cv)

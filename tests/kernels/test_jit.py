@@ -37,6 +37,15 @@ def test_kernels_are_cached_where_they_can_be_and_work_where_not(tmp_path, writa
     assert output.strip() == expected
 
 
+@pytest.mark.slow
+def test_the_plain_compiler_for_a_newer_numba_gives_the_same_scores(tmp_path):
+    program = "import ecap_dask as e; print(round(e.log_posterior(*e.simulate(2, 0)[:2], [10, 11, 12]), 8))"
+    plain = {**os.environ, "ECAP_PLAIN_NUMBA": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    found = subprocess.check_output([sys.executable, "-c", program], env=plain, text=True)
+    X, y, _ = ecap_dask.simulate(2, 0)
+    assert float(found) == pytest.approx(ecap_dask.log_posterior(X, y, [10, 11, 12]), abs=1e-7)
+
+
 def run_with_cache(folder, **options):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder)}
     root = Path(ecap_dask.__file__).parents[1]

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy.special import expit
 
 from ecap_dask.model.columns import pad_rows, project_response, standardise
@@ -104,3 +106,30 @@ def test_additions_are_ranked_by_the_score_test():
     residuals = y - expit(wide @ logistic.mode(wide, y)[0])  # at the maximum of the likelihood
     found = columns @ efficient_residuals(prior.likelihood, columns[:2])
     np.testing.assert_allclose(found, columns[:, :600] @ residuals, atol=0.02)
+
+
+@settings(max_examples=120)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.sampled_from([40, 300, 1000]),
+    cases=st.sampled_from([2, 5, 10, 20]),
+    kinds=st.lists(st.sampled_from(["singleton", "rare", "common", "separating"]), min_size=1, max_size=5),
+    n_covariates=st.sampled_from([0, 0, 2, 12]),
+    g=st.sampled_from([None, None, 30.0]),
+)
+def test_awkward_data_get_the_value_of_a_plain_safeguarded_optimiser(seed, n, cases, kinds, n_covariates, g):
+    rng, y = np.random.default_rng(seed), (np.arange(n) < cases).astype(float)
+    columns = {
+        "singleton": lambda: np.arange(n) == rng.integers(2 * cases),
+        "rare": lambda: np.isin(np.arange(n), [rng.integers(cases), *rng.integers(n, size=rng.integers(5))]),
+        "common": lambda: rng.binomial(2, 0.3, n),
+        "separating": lambda: y + rng.uniform(0, 0.9, n),
+    }
+    X = np.column_stack([columns[kind]() for kind in kinds]).astype(float)
+    covariates = rng.normal(size=(n, n_covariates)) + y[:, None] * rng.choice([0, 1, 3])
+    model = list(range(len(kinds)))
+    assume(np.linalg.cond(logistic.standardised(X, covariates)[1]) < 1e3)
+    (found,), (used,) = scores(X, y, [model], covariates, g=g)
+    plain = [log_factor(laplace, X, y, model, *pair, covariates) for pair in zip(LAMBDAS, used, strict=True)]
+    np.testing.assert_allclose(found, plain, atol=0.25)
+    assert found.max() <= -prepared(X, y, covariates)[1].likelihood.log_empty

@@ -48,7 +48,7 @@ def test_the_search_and_the_markov_chains_equal_enumeration(monkeypatch):
     monkeypatch.setattr(draws, "merge", lambda records: records[0])
     sample = draws.sample_posterior
     monkeypatch.setattr(
-        "ecap_dask.pipeline.fit.sample_posterior",
+        "ecap_dask.pipeline.infer.sample_posterior",
         lambda target, record, *rest: sample(target, record.head(3), *rest),
     )
     sampled = fit(X, y, age, n_chains=32, **settings)

@@ -77,8 +77,9 @@ def test_errors_match_the_spread_over_seeds_warn_and_fall_with_more_chains():
         pips, errors = (np.array([r.features[name] for r in results]) for name in ("pip", "pip_mc_error"))
         spreads.append(np.sqrt(pips.var(axis=0, ddof=1).sum()))
         assert 0.5 < np.sqrt((errors**2).mean(axis=0).sum()) / spreads[-1] < 2
-        if np.ptp(pips, axis=0).max() > 0.1:
-            assert all("More chains are needed" in r.warnings[0] for r in results)
+        warned = ["More chains are needed" in " ".join(r.warnings) for r in results]
+        assert all(warned) or np.ptp(pips, axis=0).max() <= 0.1
+        assert all(warned) or results is many
     assert spreads[1] < 0.6 * spreads[0]
 
 

@@ -94,8 +94,9 @@ def test_a_given_eta_is_used_out_of_core_and_auto_says_that_it_steps_aside():
 
 @pytest.mark.parametrize(("p", "screen"), [(10, None), (20, None), (2000, 20)])
 def test_noise_stays_empty_among_few_or_screened_features(p, screen):
-    data = (np.random.default_rng(seed).normal(size=(60, p + 1)) for seed in range(12))
-    assert sum(len(fit(each[:, 1:], each[:, 0], screen=screen, n_chains=8).selected_) for each in data) <= 3
+    data = (np.random.default_rng(seed).normal(size=(60, p + 1)) for seed in range(60))
+    # At the documented rates of up to 0.02 a fit, more than four in 60 fits has a chance under 1%.
+    assert sum(len(fit(each[:, 1:], each[:, 0], screen=screen, n_chains=8).selected_) for each in data) <= 4
 
 
 def test_a_search_too_large_to_enumerate_inside_comes_close_to_enumeration():

@@ -201,9 +201,8 @@ def test_a_stopped_run_ends_as_a_fresh_one_does(released, command, folder, outpu
     run(f"{command} --out fresh")
     assert "computed again, so that no two models are mixed" in log
     reused = [line.split(" ", 1)[1] for line in log.splitlines() if "taken from checkpoints" in line]
-    if folder != "stopped-scan":
-        assert reused.pop() == "Column statistics: 1 of 1 taken from checkpoints."
-    assert not reused
+    # Their key holds the response's last bits, so another processor computes even these again.
+    assert set(reused) <= {"Column statistics: 1 of 1 taken from checkpoints."}
     assert_same(f"{folder}/{output}", f"fresh/{output}")
 
 

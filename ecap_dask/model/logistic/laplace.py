@@ -43,7 +43,7 @@ _LEAST_T = 1e-3  # leaves no trace in the score
 EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scores
 _FREE_STEPS, _MOST_STEPS = 30, 400  # after the first, t stays, so that every step climbs one concave function
 _SCORING_STEPS, _MOST_T_STEPS = 12, 100  # after the first, t is found by bisection
-_BEND = 0.2  # the relative change of the curvature along a step, up to which the expansion is trusted
+_BEND = 0.3  # the change of log det H along a step, up to which the expansion is trusted
 RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Workspace.samples
 
 
@@ -201,7 +201,7 @@ def _holds_along_step(work: Workspace, m: int, curvature: float) -> bool:
     squares, length = 0.0, work.design.shape[1]
     for i in range(m):
         squares += work.step[i] * work.step[i]
-    if squares < 0.8 * _BEND * _BEND:  # the design is orthonormal, so no log odds change by more
+    if squares < 0.03:  # the design is orthonormal, so this is the sum of the squared changes
         return True
     bend = splat(0.0)
     for at in range(0, length, WIDTH):
@@ -210,7 +210,7 @@ def _holds_along_step(work: Workspace, m: int, curvature: float) -> bool:
             change += load(work.design, i * length + at) * work.step[i]
         growth = exp(smaller(fabs(change), 400.0)) - 1.0
         bend += load(work.samples, WEIGHTS * length + at) * change * change * growth
-    return total(bend) < _BEND * curvature
+    return m * total(bend) <= _BEND * curvature
 
 
 @kernel
