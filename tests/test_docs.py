@@ -1,6 +1,6 @@
 """The manual is true: its snippets and the examples run, its links lead somewhere, its reference is whole.
 
-A page's ``python`` and ``sh`` blocks run in order, in an empty folder. The ``ecap`` commands of a ``bash`` block
+A page's ``python`` and ``sh`` blocks run in order, in an empty folder. The ``ecap`` lines of a ``bash`` block
 run on made-up files, and those that need a server are only parsed. ``py`` blocks do not run.
 """
 

@@ -16,7 +16,7 @@ NEWEST_TESTED = (0, 68)
 IS_PLAIN = (
     tuple(map(int, numba.__version__.split(".")[:2])) > NEWEST_TESTED or "ECAP_PLAIN_NUMBA" in os.environ
 )
-_PLAIN: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_PLAIN: Any = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:

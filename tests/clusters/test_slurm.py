@@ -22,6 +22,8 @@ from tests.support.private_queue import PrivateQueue
 from tests.support.stall import stalling_worker
 from tests.support.study import OUT_OF_CORE
 
+pytestmark = pytest.mark.slow
+
 ELASTIC = ["--scheduler", "slurm", "--interface", "lo", "--job-memory", "2GB"]
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from tests.results.cases import AWKWARD, HTML, fitted, on_a_genome, validated
 
+pytestmark = pytest.mark.slow
+
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
