@@ -72,7 +72,7 @@ def command_blocks():
                 yield pytest.param(commands, id=f"{page.name}-{number}")
 
 
-@pytest.mark.parametrize("commands", command_blocks())
+@pytest.mark.parametrize("commands", list(command_blocks()))
 def test_commands_run_on_made_up_files(commands, empty_folder):
     for words in commands:
         words = [name for word in words for name in fnmatch.filter(WRITERS, word) or [word]]

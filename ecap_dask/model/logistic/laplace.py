@@ -185,7 +185,9 @@ def fit(
             for i in range(m):
                 work.point[i] = work.mode[i] - (1.0 - fraction) * work.step[i]
             _expand(work, likelihood, m)
-            if work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t) >= before:
+            # Armijo's rule. Were any gain enough, steps could leap to and fro across a narrow ridge.
+            gain = work.log_likelihood[0] - _penalty(work, likelihood, work.point, q, m, t) - before
+            if gain >= 0.25 * fraction * (length + in_prior):
                 break
             fraction *= 0.5
     raise NotConverged("A logistic fit")
