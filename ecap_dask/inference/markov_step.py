@@ -4,6 +4,9 @@ A step picks a *base*: the current model, or that model less a random feature. I
 from the base and up to eight additions to it. The additions are proposed by how far they improve the fit, and
 resampled by their exact score over that proposal (Andrieu, Doucet and Holenstein 2010). So one step can
 add, delete or swap.
+
+λ is part of the chain's state, and is drawn again every few steps. Averaging over it would cost each score
+several times as much.
 """
 
 from __future__ import annotations
@@ -16,8 +19,8 @@ import numpy as np
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
-    aligned,
-    exp,
+    Arena,
+    coarse_exp,
     larger,
     load,
     log,
@@ -31,9 +34,9 @@ from ecap_dask.model.gaussian.score import RSS_FLOOR
 from ecap_dask.model.gram import (
     GramCache,
     Residuals,
+    cache_in,
     gram_slot,
     move_residuals,
-    new_gram_cache,
     new_residuals,
 )
 from ecap_dask.model.likelihoods import adjust_products, batch_for, deviance_drop, options_per_step
@@ -41,7 +44,8 @@ from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, l
 from ecap_dask.model.score import mean_log_marginal
 from ecap_dask.model.subsets import feature_key
 
-UNIFORMS = WIDTH + 2  # that a step uses
+UNIFORMS = WIDTH + 3  # that a step uses
+_STEPS_AT_A_LAMBDA = 8
 _TRUST = 0.9  # in a drop of the RSS. The score shrinks it too, and a proposal had better be too flat.
 _SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in RSS is mostly rounding
 _KEPT = 16  # bases whose proposals are kept, because a chain keeps returning to a few
@@ -62,11 +66,12 @@ class Walk(NamedTuple):
     model: np.ndarray
     slots: np.ndarray  # of the base's features, in the cache
     keys: np.ndarray  # a hash of each base that is kept
-    scores: np.ndarray  # of those bases
+    scores: np.ndarray  # (kept, λ); NaN until known
     proposals: np.ndarray  # (kept, features)
     running: np.ndarray  # each proposal's sum, up to the end of each eight features
     options: np.ndarray
     n_options: int  # a divisor of eight; the other lanes repeat them
+    at_lambda: Prior  # with the current λ alone
 
 
 def new_walk(
@@ -76,28 +81,37 @@ def new_walk(
     log_weights: np.ndarray,
     drop_rates: np.ndarray,
     prior: Prior,
-    cache: GramCache | None = None,
+    cache: GramCache | None,
+    arena: Arena,
+    last: Walk | None = None,
 ) -> Walk:
-    """The first three are padded to whole lanes. A ``cache`` must be of these columns, at full precision."""
+    """The first three are padded to whole lanes. A ``cache`` must be of these columns, at full precision.
+
+    The walk takes over the buffers of ``arena``, and of a ``last`` one that is no longer needed.
+    """
     (p, length), size = columns.shape, prior.max_size
+    weights = np.full(p, -np.inf)
+    weights[: len(log_weights)] = log_weights
+    slots = max(min(2 * size, p), size + WIDTH)
     return Walk(
         columns,
         xy,
         plain,
-        np.zeros((size + 1, size + 1)),
-        np.append(log_weights, np.full(p - len(log_weights), -np.inf)),
+        last.factor if last else np.zeros((size + 1, size + 1)),
+        weights,
         drop_rates,
-        cache or new_gram_cache(np.zeros((0, length), np.float32), p, size, 16 * p * size),
+        cache or cache_in(arena.take("gram", slots, p), np.zeros((0, length), np.float32)),
         new_residuals(p, size, 0),
-        batch_for(prior, columns, size),
+        last.batch if last and last.batch.workspace is None else batch_for(prior, columns, size),
         np.zeros(size + 1, np.int32),
         np.zeros(size + 1, np.int64),
         np.zeros(_KEPT, np.int64),
-        np.zeros(_KEPT),
-        aligned(_KEPT, p),
-        np.zeros((_KEPT, p // WIDTH)),
+        np.zeros((_KEPT, len(prior.lams))),
+        arena.take("proposals", _KEPT, p),
+        arena.take("running", _KEPT, p // WIDTH),
         np.zeros(WIDTH, np.int64),
         options_per_step(prior),
+        last.at_lambda._replace(likelihood=prior.likelihood) if last else prior.at(0.0),
     )
 
 
@@ -180,14 +194,43 @@ def _propose(walk: Walk, prior: Prior, size: int, log_determinant: float, place:
         peak = max(peak, walk.batch.work[0, lane])
     for j in range(0, p, WIDTH):
         weight = load(proposal, j)
-        weight = where(weight > -np.inf, exp(larger(weight - peak, -600.0)), 0.0)
+        weight = where(weight > -np.inf, coarse_exp(larger(weight - peak, -600.0)), 0.0)
         store(proposal, j, weight)
         mass += total(weight)
         walk.running[place, j // WIDTH] = mass
 
 
 @kernel
-def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, score: float) -> int:
+def _look_up(walk: Walk, size: int) -> None:
+    for i in range(size):
+        walk.slots[i] = gram_slot(walk.cache, walk.columns, walk.model[i])
+
+
+@kernel
+def _draw_lambda(walk: Walk, prior: Prior, size: int, uniform: float) -> int:
+    """Given the model. Returns its place in ``prior.lams``."""
+    weights, count = walk.batch.log_marginals, len(prior.lams)
+    if size > 1 and count > 1:
+        _look_up(walk, size)
+        _score(walk, prior, size, 0.0, False)
+    else:  # λ does nothing to a single feature
+        for k in range(count):
+            weights[k, 0] = prior.log_lam_weights[k]
+    peak, left = -1e300, 0.0
+    for k in range(count):
+        peak = max(peak, weights[k, 0])
+    for k in range(count):
+        left += math.exp(weights[k, 0] - peak)
+    left, chosen = left * uniform, 0
+    for k in range(count):
+        if left >= 0:
+            left, chosen = left - math.exp(weights[k, 0] - peak), k
+    walk.at_lambda.lams[0] = prior.lams[chosen]
+    return chosen
+
+
+@kernel
+def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, lam: int, score: float) -> int:
     """The place of the base's score and proposal. ``score`` is the base's, or NaN if not known."""
     key, base = feature_key(-2), walk.model[:size]
     for feature in base:
@@ -196,15 +239,17 @@ def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, score: f
     is_new, can_grow = walk.keys[place] != key, size < len(prior.models.log_weights) - 1
     if is_new:
         move_residuals(walk.residuals, walk.cache, walk.columns, walk.xy, len(walk.xy), base)
-    for i in range(size):
-        walk.slots[i] = gram_slot(walk.cache, walk.columns, base[i])
-    if is_new:
-        if size > 0 and math.isnan(score):
+        walk.keys[place], walk.running[place, -1] = key, 0.0
+        for k in range(walk.scores.shape[1]):
+            walk.scores[place, k] = np.nan if size else 0.0
+    _look_up(walk, size)
+    if math.isnan(walk.scores[place, lam]):
+        if math.isnan(score):
             _score(walk, prior, size, log_determinant, False)
             score = walk.batch.out[SCORE, 0]
-        walk.keys[place], walk.scores[place], walk.running[place, -1] = key, score if size else 0.0, 0.0
-        if can_grow:
-            _propose(walk, prior, size, log_determinant, place)
+        walk.scores[place, lam] = score
+    if is_new and can_grow:
+        _propose(walk, prior, size, log_determinant, place)
     return place
 
 
@@ -223,12 +268,14 @@ def _pick(proposal: np.ndarray, running: np.ndarray, mark: float) -> int:
 
 
 @kernel
-def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np.ndarray) -> int:
+def advance(walk: Walk, whole: Prior, size: int, uniforms: np.ndarray, draws: np.ndarray) -> int:
     """Step on from ``walk.model[:size]``, write each model to a row of ``draws``, and return the size."""
-    model, options, batch = walk.model, walk.options, walk.batch
-    score = np.nan  # of the current model, without its features' weights
+    model, options, batch, prior = walk.model, walk.options, walk.batch, walk.at_lambda
+    lam, score = 0, np.nan  # of the current model, without its features' weights
     for step in range(len(uniforms)):
         uniform, held = uniforms[step], -1
+        if step % _STEPS_AT_A_LAMBDA == 0:
+            lam, score = _draw_lambda(walk, whole, size, uniform[-1]), np.nan
         odds = 1.0
         for i in range(size):
             odds += walk.drop_rates[model[i]]
@@ -240,9 +287,9 @@ def advance(walk: Walk, prior: Prior, size: int, uniforms: np.ndarray, draws: np
                 model[i], odds = model[size], odds - walk.drop_rates[held]
                 break
         log_determinant = _log_determinant(walk, prior, size)
-        place = _visit(walk, prior, size, log_determinant, score)
+        place = _visit(walk, prior, size, log_determinant, lam, score)
         proposal, running = walk.proposals[place], walk.running[place]
-        score, mass = walk.scores[place], running[-1]
+        score, mass = walk.scores[place, lam], running[-1]
         if mass > 0:
             for lane in range(walk.n_options):
                 options[lane] = _pick(proposal, running, (1.0 - uniform[2 + lane]) * mass)

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecap_dask.inference.markov_step import UNIFORMS, Walk, advance, new_walk
+from ecap_dask.inference.markov_step import UNIFORMS, advance, new_walk
+from ecap_dask.kernels.lanes import Arena
 from ecap_dask.model.gram import GramCache
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.model.subsets import in_order, inclusion_probabilities
+from ecap_dask.model.subsets import first_occurrences, in_order, inclusion_probabilities, trim
 
 SEGMENT = 50  # steps among one subset of the features, at one value of h
 _LEAST_DROP_RATE = 0.05
@@ -23,21 +24,19 @@ class Leaders:
     def __init__(self, models: np.ndarray, probabilities: np.ndarray) -> None:
         self.models, self.probabilities = in_order(models), probabilities
         self._running = np.cumsum(probabilities)
-        self._sums = self.models.clip(0).sum(axis=1)
+        self._keys = set(first_occurrences(self.models)[1].tolist())
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         row = self.models[_pick(self._running, rng)]
         return row[row >= 0]
 
     def holds(self, model: np.ndarray) -> bool:
-        """``model`` is ascending, without padding."""
-        alike, features = self.models[self._sums == model.sum()].tolist(), model.tolist()
-        return any(features == [feature for feature in row if feature >= 0] for row in alike)
+        return int(first_occurrences(model[None])[1][0]) in self._keys
 
 
 def subset_size(n_samples: int) -> int:
     """Each segment copies its subset, so with many samples it is smaller."""
-    return min(max(2**19 // n_samples, 256), 1024)
+    return min(max(2**17 // n_samples, 256), 1024)
 
 
 def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
@@ -45,8 +44,9 @@ def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
     if len(probabilities) <= wanted:
         return np.ones(len(probabilities))
     weights = 1 / np.sqrt(np.arange(1, len(probabilities) + 1))
-    favoured = np.minimum(_FAVOUR * probabilities, 1.0)
-    favoured *= min(wanted / 2 / max(favoured.sum(), 1.0), 1.0)
+    favour = float(_FAVOUR)
+    while (favoured := np.minimum(favour * probabilities, 1.0)).sum() > 0.6 * wanted:
+        favour *= 0.7
     return np.minimum(favoured + weights * ((wanted - favoured.sum()) / weights.sum()), 1.0)
 
 
@@ -58,25 +58,27 @@ def segments(
     subset: int,
     cache: GramCache | None = None,
 ) -> Iterator[np.ndarray]:
-    """A chain without end, as arrays of models of groups, shape (SEGMENT, size cap). Each makes three moves.
+    """A chain without end, as arrays of models of groups, SEGMENT in each. Each makes three moves.
 
     1. From one of the leaders it jumps to any of them, by their probabilities. That carries it between modes.
     2. It draws h given the model.
     3. It steps among the model's features and a random subset of the rest, since a step costs in proportion
        to the features. Dividing a model's probability by its features' chances undoes that choice exactly.
 
-    ``start`` is ascending, without padding. ``cache`` is the working set's, which serves the segments that
-    need neither whitening nor a subset.
+    ``start`` is ascending, without padding. With the working set's full ``cache``, the segments
+    without a background need no subset.
     """
     space = joint.space
     probabilities = inclusion_probabilities(leaders.models, leaders.probabilities, space.n_groups)
     chances = subset_chances(probabilities, subset)
     # A step that drops a sure feature only puts it back.
     drop_rates = np.clip(10 * (1 - probabilities), _LEAST_DROP_RATE, 1.0).round(3)
-    log_weights = space.log_copies - np.log(chances)
-    walks: dict[int, Walk] = {}
+    log_weights, whole, last = space.log_copies - np.log(chances), None, None
+    if cache:
+        columns, prior = space.columns, joint.strata[0].prior
+        whole = new_walk(columns, space.xy, columns, space.log_copies, drop_rates, prior, cache, Arena())
     h_odds: dict[bytes, np.ndarray] = {}
-    model, groups, stratum = start, np.arange(space.n_groups), 0
+    model, stratum, arena, plain_arena = start, 0, Arena(), Arena()
     while True:
         if model is None or leaders.holds(model):
             model = leaders.draw(rng)
@@ -85,22 +87,21 @@ def segments(
                 h_odds[key] = np.cumsum(_h_odds(joint, model))
             stratum = _pick(h_odds[key], rng)
         h, prior, _ = joint.strata[stratum]
-        if space.n_groups > subset:
-            drawn = rng.random(space.n_groups) < chances
+        if whole and h == 0:
+            walk, groups = whole, None
+        else:
+            drawn = rng.random(space.n_groups, np.float32) < chances
             drawn[model] = True
-            groups, walks = np.flatnonzero(drawn), {}
-        if stratum not in walks and h == 0 and space.n_groups <= subset and len(space.columns32) == 0:
-            walks[stratum] = new_walk(
-                space.columns, space.xy, space.columns, log_weights, drop_rates, prior, cache
-            )
-        elif stratum not in walks:
-            columns, _, xy = space.whiten(h, groups)
-            plain = space.whiten(0.0, groups)[0] if h and prior.models.is_tilted else columns
-            walks[stratum] = new_walk(columns, xy, plain, log_weights[groups], drop_rates[groups], prior)
-        walks[stratum].model[: len(model)] = groups.searchsorted(model)
+            groups = np.flatnonzero(drawn)
+            columns, _, xy = space.whiten(h, groups, arena)
+            plain = space.whiten(0.0, groups, plain_arena)[0] if h and prior.models.is_tilted else columns
+            weights = log_weights[groups], drop_rates[groups]
+            walk = last = new_walk(columns, xy, plain, *weights, prior, None, arena, last)
+        walk.model[: len(model)] = model if groups is None else groups.searchsorted(model)
         draws = np.empty((SEGMENT, prior.max_size), np.int32)
-        size = advance(walks[stratum], prior, len(model), rng.random((SEGMENT, UNIFORMS)), draws)
-        if space.n_groups > subset:
+        size = advance(walk, prior, len(model), rng.random((SEGMENT, UNIFORMS)), draws)
+        draws = trim(draws)
+        if groups is not None:
             draws = np.append(groups, -1).astype(np.int32).take(draws)
         model = np.sort(draws[-1, :size])
         yield draws

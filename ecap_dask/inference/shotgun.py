@@ -30,6 +30,7 @@ class Schedule:
     screened: int
     hottest: float
     swaps: bool = False  # SSS: all additions and all swaps, with no screen
+    wandering: int = 14  # swaps at the start's size
 
     @cached_property
     def inverse_temperatures(self) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 LONGEST_START = 20
-_SWAPS = 14
 
 
 class Start(NamedTuple):
@@ -17,7 +16,12 @@ class Start(NamedTuple):
 
 
 def choose_start(
-    chain: int, rng: np.random.Generator, n_groups: int, max_size: int, lasso_path: np.ndarray
+    chain: int,
+    rng: np.random.Generator,
+    n_groups: int,
+    max_size: int,
+    lasso_path: np.ndarray,
+    swaps: int = 14,
 ) -> Start:
     """One chain in eight starts from nothing, and one from a lasso fit.
 
@@ -32,4 +36,4 @@ def choose_start(
         return Start(features.astype(np.int32), 0, np.zeros(0))
     first = int((min(n_groups, 1000) + 1) ** rng.random()) - 1
     size = min(int(rng.integers(6, 13) if kind == 5 else rng.integers(3, 6)), max_size - 1)
-    return Start(np.array([first], np.int32), size, rng.random(size + 2 * _SWAPS))
+    return Start(np.array([first], np.int32), size, rng.random(size + 2 * swaps))

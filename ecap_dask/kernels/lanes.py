@@ -212,6 +212,14 @@ def exp(x: Lanes) -> Lanes:
 
 
 @kernel
+def coarse_exp(x: Lanes) -> Lanes:
+    """Within 7% of ``exp``: a straight line between powers of two. That does for a proposal."""
+    scaled = x * (1.0 / _LOG2)
+    power = floor(scaled)
+    return (1.0 + scaled - power) * _from_biased_exponent(power + 1023.0)
+
+
+@kernel
 def dot(rows: np.ndarray, first: int, second: int) -> float:
     """The inner product of two rows whose length is a multiple of ``WIDTH``."""
     length = rows.shape[1]
@@ -235,3 +243,16 @@ def dot_rows(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
             c += load(rows, j2 * length + i) * part
             d += load(rows, j3 * length + i) * part
         out[j], out[j1], out[j2], out[j3] = total(a), total(b), total(c), total(d)
+
+
+class Arena:
+    """Buffers that are lent again and again, uncleared. Fresh memory would cost a page fault for each 4 kB."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, np.ndarray] = {}
+
+    def take(self, name: str, *shape: int) -> np.ndarray:
+        size = math.prod(shape)
+        if len(self._buffers.get(name, ())) <= size:
+            self._buffers[name] = aligned(size + size // 8 + 1)
+        return self._buffers[name][:size].reshape(shape)

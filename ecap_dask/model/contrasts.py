@@ -51,6 +51,9 @@ class Contrasts:
     def variances(self, h: float) -> np.ndarray:
         return h * self.eigenvalues + (1 - h)
 
+    def log_determinant(self, h: float) -> float:
+        return float(np.log(self.variances(h)).sum())
+
     def _project(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - (vectors @ self.weighted_basis.T) @ self.weighted_basis
 

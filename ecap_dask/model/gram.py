@@ -40,15 +40,22 @@ def float32_copy(columns: np.ndarray) -> np.ndarray:
 
 
 def new_gram_cache(columns32: np.ndarray, p: int, max_size: int, memory: int) -> GramCache:
-    slots = max(min(memory // (8 * p), p, 4096), max_size + WIDTH)
-    return GramCache(
-        columns32,
-        aligned(slots, p),
-        np.full(p, -1, np.int32),
-        np.full(slots, -1, np.int32),
-        np.zeros(slots, np.int64),
-        np.zeros(1, np.int64),
-    )
+    return cache_in(aligned(max(min(memory // (8 * p), p, 4096), max_size + WIDTH), p), columns32)
+
+
+def cache_in(room: np.ndarray, columns32: np.ndarray) -> GramCache:
+    """An empty cache. ``room`` has shape (slots, p)."""
+    slots, p = room.shape
+    slot, owner = np.full(p, -1, np.int32), np.full(slots, -1, np.int32)
+    return GramCache(columns32, room, slot, owner, np.zeros(slots, np.int64), np.zeros(1, np.int64))
+
+
+def every_gram_column(columns: np.ndarray) -> GramCache:
+    """Every column, from one matrix product. Nothing is ever evicted, so chains can share it."""
+    cache = cache_in(aligned(len(columns), len(columns)), columns[:0].astype(np.float32))
+    np.matmul(columns, columns.T, out=cache.columns)
+    cache.slot[:] = cache.owner[:] = np.arange(len(columns))
+    return cache
 
 
 @kernel

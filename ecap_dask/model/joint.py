@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecap_dask.kernels.lanes import Arena
 from ecap_dask.model.prior import ESTIMATE, RIDGE, Prior, log_sum_exp, nested_log_determinants
-from ecap_dask.model.score import marginals
+from ecap_dask.model.score import Scorer, marginals
 from ecap_dask.model.subsets import compact, model_sizes
 from ecap_dask.model.working_set import WorkingSet
 
@@ -50,16 +51,21 @@ class Joint:
                 misfit = 1 / own.sigma2 - likelihood.dof * math.log(1 - h)
             else:
                 misfit = likelihood.dof * math.log(square)
-            evidence[k] -= likelihood.alpha / 2 * (misfit + np.log(self.space.contrasts.variances(h)).sum())
+            evidence[k] -= likelihood.alpha / 2 * (misfit + self.space.contrasts.log_determinant(h))
             priors.append(self.prior._replace(likelihood=own))
         return list(map(Stratum, self.h_grid.tolist(), priors, evidence - log_sum_exp(evidence)))
 
     def terms(self, models: np.ndarray) -> Terms:
-        groups, places = compact(models)
+        space, arena, scorer = self.space, Arena(), None
         log_joint, g = np.empty((2, len(models), len(self.strata), len(self.prior.lams)))
+        groups, places = compact(models)
         for k, (h, prior, log_weight) in enumerate(self.strata):
-            columns, _, xy = self.space.whiten(h, groups)
-            found = marginals(columns, xy, places, prior)
+            if h == 0:
+                found = marginals(space.columns, space.xy, models, prior)
+            else:
+                columns, _, xy = space.whiten(h, groups, arena)
+                scorer = scorer or Scorer(columns, places, prior)
+                found = scorer(xy, prior)
             log_joint[:, k], g[:, k] = found.log_joint + log_weight, found.g
         return Terms(log_joint, g)
 

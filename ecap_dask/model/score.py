@@ -47,14 +47,25 @@ class Marginals(NamedTuple):
     log_determinant: np.ndarray  # (models,), of the correlation matrix
 
 
+class Scorer:
+    """Scores these models, on ``columns`` as they are at each call."""
+
+    def __init__(self, columns: np.ndarray, models: np.ndarray, prior: Prior) -> None:
+        self._columns, self._models = columns, np.ascontiguousarray(models, np.int32)
+        self._sizes = model_sizes(models)
+        self._order = np.argsort(self._sizes, kind="stable")[np.count_nonzero(self._sizes == 0) :]
+        self._batch = batch_for(prior, columns, models.shape[1])
+
+    def __call__(self, xy: np.ndarray, prior: Prior) -> Marginals:
+        shape = len(self._models), len(prior.lams)
+        found = Marginals(np.zeros(shape) + prior.log_lam_weights, np.zeros(shape), np.zeros(shape[0]))
+        _in_order(self._columns, xy, self._models, self._sizes, self._order, prior, self._batch, found)
+        return found
+
+
 def marginals(columns: np.ndarray, xy: np.ndarray, models: np.ndarray, prior: Prior) -> Marginals:
     """``columns`` has one standardised feature in each padded row, and ``models`` holds indices into it."""
-    sizes, shape = model_sizes(models), (len(models), len(prior.lams))
-    found = Marginals(np.zeros(shape) + prior.log_lam_weights, np.zeros(shape), np.zeros(len(models)))
-    order = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) :]
-    batch = batch_for(prior, columns, models.shape[1])
-    _in_order(columns, xy, np.ascontiguousarray(models, np.int32), sizes, order, prior, batch, found)
-    return found
+    return Scorer(columns, models, prior)(xy, prior)
 
 
 @kernel
@@ -79,7 +90,12 @@ def _in_order(
             for i in range(size):
                 batch.xy[i, lane], batch.features[i, lane] = xy[models[model, i]], models[model, i]
                 for j in range(i):
-                    batch.gram[triangle(i, j), lane] = dot(columns, models[model, i], models[model, j])
+                    # Neighbours in the order mostly share all features but one.
+                    known = lane > 0 and batch.features[i, lane - 1] == models[model, i]
+                    if known and batch.features[j, lane - 1] == models[model, j]:
+                        batch.gram[triangle(i, j), lane] = batch.gram[triangle(i, j), lane - 1]
+                    else:
+                        batch.gram[triangle(i, j), lane] = dot(columns, models[model, i], models[model, j])
         mean_log_marginal(batch, size, prior)
         for lane in range(count):
             model, usable = order[first + lane], batch.out[USABLE, lane] > 0

@@ -7,18 +7,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, aligned, dot_rows, load, padded, splat, store, total
+from ecap_dask.kernels.lanes import WIDTH, Arena, aligned, dot, dot_rows, load, padded, splat, store, total
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
 from ecap_dask.model.contrasts import Contrasts
-from ecap_dask.model.gram import GramCache, float32_copy, new_gram_cache
+from ecap_dask.model.gram import GramCache, every_gram_column, float32_copy, new_gram_cache
 from ecap_dask.model.subsets import in_order
 
 _IDENTICAL = 1e-12  # in 1 − |correlation|
 _CELLS = 2**20  # transformed at a time
+_FEW_GROUPS = 768  # up to which the whole Gram matrix is cheaper than the columns that chains ask for
 SAME_KEY = 1e-10  # in the correlation with ``Response.probe``
 
 
@@ -49,7 +51,7 @@ class WorkingSet:
     sign: np.ndarray  # of each member against its group's column
     scaling: Scaling  # of each member
     _idle_caches: list[GramCache] = field(default_factory=list)
-    _known_scales: dict[float, np.ndarray] = field(default_factory=dict)
+    _known_whitenings: dict[float, tuple[np.ndarray, np.ndarray, float]] = field(default_factory=dict)
 
     @property
     def n_groups(self) -> int:
@@ -59,33 +61,40 @@ class WorkingSet:
     def columns32(self) -> np.ndarray:
         return float32_copy(self.columns)
 
+    @cached_property
+    def full_cache(self) -> GramCache | None:
+        return every_gram_column(self.columns) if len(self.columns) <= _FEW_GROUPS else None
+
     def whitened(self, h: float) -> WorkingSet:
         """The set under a background with the share h of the variance."""
         columns, lengths, xy = self.whiten(h, np.arange(self.n_groups))
         y, y_length = self.whiten_response(h)
-        return replace(self, columns=columns, lengths=lengths, xy=xy, y=y, y_length=y_length, _idle_caches=[])
+        fresh: dict[str, Any] = {"_idle_caches": [], "_known_whitenings": {}}
+        return replace(self, columns=columns, lengths=lengths, xy=xy, y=y, y_length=y_length, **fresh)
 
-    def whiten(self, h: float, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def whiten(
+        self, h: float, groups: np.ndarray, arena: Arena | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``columns``, ``lengths`` and ``xy`` of these groups alone, under such a background."""
-        columns, lengths, xy = (
-            aligned(padded(len(groups)), len(self.y)),
-            self.lengths[groups],
-            aligned(padded(len(groups))),
-        )
-        y, _ = self.whiten_response(h)
-        _gather(self.columns, groups.astype(np.int64), self._scales(h), y, columns, lengths, xy)
+        shape, (scales, y, _) = (padded(len(groups)), len(self.y)), self._whitening(h)
+        columns = arena.take("whitened", *shape) if arena else aligned(*shape)
+        columns[len(groups) :] = 0.0
+        lengths, xy = self.lengths[groups], np.zeros(shape[0])
+        _gather(self.columns, groups.astype(np.int64), scales, y, columns, lengths, xy)
         return columns, lengths, xy
 
     def whiten_response(self, h: float) -> tuple[np.ndarray, float]:
-        y = self.y * self._scales(h)
-        length = math.sqrt(y @ y)
-        return y / length, length * self.y_length
+        return self._whitening(h)[1:]
 
-    def _scales(self, h: float) -> np.ndarray:
-        if h not in self._known_scales:
-            scales = self.contrasts.variances(h) ** -0.5
-            self._known_scales[h] = np.pad(scales, (0, len(self.y) - len(scales)))
-        return self._known_scales[h]
+    def _whitening(self, h: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """The scale of each contrast, and the response with its length."""
+        if h not in self._known_whitenings:
+            scales = np.zeros(len(self.y))
+            scales[: len(self.contrasts.eigenvalues)] = self.contrasts.variances(h) ** -0.5
+            y = self.y * scales
+            length = math.sqrt(y @ y)
+            self._known_whitenings[h] = scales, y / length, length * self.y_length
+        return self._known_whitenings[h]
 
     def to_groups(self, models: np.ndarray) -> np.ndarray:
         if self.members[-1] < 4 * models.size:  # a table is then quicker than a search
@@ -101,6 +110,8 @@ class WorkingSet:
         return np.where(models >= 0, self.log_copies[models], 0.0).sum(axis=1)
 
     def correlations(self, group: int) -> np.ndarray:
+        if self.full_cache:
+            return self.full_cache.columns[group]
         out = np.empty(len(self.columns))
         dot_rows(self.columns, self.columns[group], out)
         return out
@@ -108,6 +119,9 @@ class WorkingSet:
     @contextmanager
     def gram_cache(self, max_size: int, memory: int) -> Iterator[GramCache]:
         """Lend a cache to one chain at a time. What earlier chains left in it only saves time."""
+        if self.full_cache:
+            yield self.full_cache
+            return
         try:
             cache = self._idle_caches.pop()
         except IndexError:
@@ -202,11 +216,21 @@ def _first_identical(columns: np.ndarray, key: np.ndarray) -> np.ndarray:
     order = np.argsort(key)
     first = np.arange(len(key))
     edges = np.diff(np.concatenate([[0], np.diff(key[order]) < SAME_KEY, [0]]))
-    for start, stop in zip(np.flatnonzero(edges == 1), np.flatnonzero(edges == -1), strict=True):
-        run = np.sort(order[start : stop + 1])
-        while len(run) > 1:
-            same = np.abs(columns[run] @ columns[run[0]]) > 1 - _IDENTICAL
-            same[0] = True
-            first[run[same]] = run[0]
-            run = run[~same]
+    starts, stops = np.flatnonzero(edges == 1), np.flatnonzero(edges == -1) + 1
+    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+        order[start:stop].sort()
+    _match_in_runs(columns, order, starts, stops, first)
     return first
+
+
+@kernel
+def _match_in_runs(
+    columns: np.ndarray, order: np.ndarray, starts: np.ndarray, stops: np.ndarray, first: np.ndarray
+) -> None:
+    for run in range(len(starts)):
+        for later in range(starts[run] + 1, stops[run]):
+            for earlier in range(starts[run], later):
+                one, other = order[earlier], order[later]
+                if first[one] == one and abs(dot(columns, one, other)) > 1 - _IDENTICAL:
+                    first[other] = one
+                    break

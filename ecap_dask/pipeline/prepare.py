@@ -91,8 +91,8 @@ def prepare_from(
     elif settings.lam is None and preset.eta == "paper":
         target = normalise_over_lambda(target, runner)
     if averages_lambda:
-        record, pilots, estimates = run_pilots(target, record.models, runner)
-        target, scored = replace(target, estimates=estimates), scored + pilots
+        target, record, pilots = run_pilots(target, record.models, runner)
+        scored += pilots
     adaptation, target = adapt(
         plan_adaptation(target, statistics, settings), target, record, statistics, runner
     )

@@ -15,6 +15,8 @@ from ecap_dask.execution.tasks import worker_threads
 from ecap_dask.kernels.lanes import padded
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet, build_working_set
 from ecap_dask.pipeline.passes import missing_code, read_columns
 
@@ -36,6 +38,7 @@ class _Slot:
         self.lock = threading.Lock()
         self.space: WorkingSet | None = None
         self.whitened: dict[float, WorkingSet] = {}
+        self.joint: Joint | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received_slot, (self.token,)
@@ -77,6 +80,13 @@ class Problem:
                 )
             return self._slot.space
 
+    def joint(self, prior: Prior, h_grid: np.ndarray, h_prior: np.ndarray) -> Joint:
+        """The last one asked for is kept, with its weights of h."""
+        last = self._slot.joint
+        if not (last and last.prior is prior and last.h_grid is h_grid and last.h_prior is h_prior):
+            last = self._slot.joint = Joint(self.space, prior, h_grid, h_prior)
+        return last
+
     def whitened(self, h: float) -> WorkingSet:
         """The working set under a background. The last one asked for is kept."""
         space = self.space
@@ -102,4 +112,4 @@ class Problem:
         return replace(self, members=members, _slot=_Slot())
 
     def release(self) -> None:
-        self._slot.space, self._slot.whitened = None, {}
+        self._slot.space, self._slot.whitened, self._slot.joint = None, {}, None

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-_BISECTIONS = 30
+_BISECTIONS = 12  # and then a straight line
 _TABLE = 4096
 
 
@@ -73,8 +73,13 @@ def central_intervals(
     low, high = np.minimum.reduceat(own, starts, axis=1), np.maximum.reduceat(own, starts, axis=1)
     inverse_scales = 1 / np.maximum(scales, 1e-12 * (high - low).max(axis=0)[owner] + 1e-100)
     cdf = _tabulated_cdf(dof)
+    at_low, at_high = np.zeros_like(low), np.ones_like(low)
     for _ in range(_BISECTIONS):
         middle = 0.5 * (low + high)
         mass = np.add.reduceat(weights * cdf((middle[:, owner] - centres) * inverse_scales), starts, axis=1)
-        low, high = np.where(mass < tails, middle, low), np.where(mass < tails, high, middle)
-    return np.where((low <= 0) & (high >= 0), 0.0, 0.5 * (low + high)).T  # a spike at zero gives exactly zero
+        below = mass < tails
+        low, at_low = np.where(below, middle, low), np.where(below, mass, at_low)
+        high, at_high = np.where(below, high, middle), np.where(below, at_high, mass)
+    quantiles = low + (high - low) * (tails - at_low) / (at_high - at_low)
+    on_spike = (low <= 0) & (high >= 0) & np.logical_or.reduceat(scales == 0, starts)
+    return np.where(on_spike, 0.0, quantiles).T

@@ -42,6 +42,10 @@ class Record(NamedTuple):
         """The models that use no other columns than these."""
         return self.only(np.flatnonzero((np.isin(self.models, members) | (self.models < 0)).all(axis=1)))
 
+    def holds(self, model: np.ndarray) -> bool:
+        rows = stack_models([model[None], self.models])
+        return bool((rows[1:] == rows[0]).all(axis=1).any())
+
     def features(self) -> np.ndarray:
         """Every feature, in the order of the best model that holds it."""
         entries = self.models[self.models >= 0]

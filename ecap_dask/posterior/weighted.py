@@ -90,9 +90,10 @@ class Posterior(NamedTuple):
         halves = np.array([by_chain[half::2].mean(axis=0) for half in range(2)])
         return Errors(features, _standard_errors(by_chain), search, halves)
 
-    def largest_sampling_error(self) -> float:
+    def sampling_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The features, and that part of their errors."""
         features, models = compact(stack_models([self.record.models, self.draws]))
-        return float(_standard_errors(self._by_chain(models, len(features))).max(initial=0))
+        return features, _standard_errors(self._by_chain(models, len(features)))
 
     def _by_chain(self, models: np.ndarray, p: int) -> np.ndarray:
         """Inclusion probabilities, shape (Markov chains, p). ``models`` are the record's, then the draws."""

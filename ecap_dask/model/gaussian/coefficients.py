@@ -13,7 +13,7 @@ import numpy as np
 
 from ecap_dask.model.gaussian.score import RSS_FLOOR, Gaussian
 from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
-from ecap_dask.model.subsets import model_sizes
+from ecap_dask.model.subsets import first_occurrences, model_sizes
 
 
 class Coefficients(NamedTuple):
@@ -42,8 +42,10 @@ def coefficient_posterior(
     means, factors, q = np.zeros((count, width)), np.zeros((count, width, width)), np.ones(count)
     for size in np.unique(sizes[sizes > 0]):
         rows = np.flatnonzero(sizes == size)
-        features, lam = models[rows, :size], lams[rows, None]
-        d, vectors = np.linalg.eigh(_grams(columns, features))
+        features, lam = np.ascontiguousarray(models[rows, :size], np.int32), lams[rows, None]
+        first = first_occurrences(features)[0]  # a model comes once for each λ
+        distinct, places = np.unique(first, return_inverse=True)
+        d, vectors = (part[places] for part in np.linalg.eigh(_grams(columns, features[distinct])))
         spanned = d * CONDITION_LIMIT > d[:, -1:]
         d = np.where(spanned, d, 1.0)
         theta = spanned * np.einsum("mij,mi->mj", vectors, xy[features]) / d

@@ -184,7 +184,7 @@ def gaussian_gain(likelihood: Gaussian, gain: Lanes, rss: float, trust: float) -
     gain = trust * smaller(gain, rss)
     if likelihood.sigma2 != ESTIMATE:
         return gain * (1.0 / likelihood.sigma2)
-    return log(1.0 - gain * (1.0 / rss)) * -likelihood.dof
+    return likelihood.dof * gain / (rss - 0.55 * gain)  # near −log(1 − gain / RSS), and cheaper
 
 
 @kernel

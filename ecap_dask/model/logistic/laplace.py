@@ -44,7 +44,7 @@ EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scor
 _FREE_STEPS, _MOST_STEPS = 30, 400  # after the first, t stays, so that every step climbs one concave function
 _SCORING_STEPS, _MOST_T_STEPS = 12, 100  # after the first, t is found by bisection
 _BEND = 0.3  # the change of log det H along a step, up to which the expansion is trusted
-RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Workspace.samples
+RESIDUALS, WEIGHTS, SKEWS, _PRODUCTS = range(4)  # rows of Workspace.samples; the last is the first of two
 
 
 class Logistic(NamedTuple):
@@ -96,7 +96,7 @@ def new_workspace(likelihood: Logistic, columns: np.ndarray, max_size: int) -> W
     return Workspace(
         columns,
         design,
-        aligned(4, length),
+        aligned(5, length),
         np.arange(float(padded(m))),
         precisions,
         point,
@@ -245,22 +245,42 @@ def _expand(work: Workspace, likelihood: Logistic, m: int) -> None:
         if at & 4095 == 4096 - WIDTH:  # 512 factors of up to 2 cannot overflow
             misfit, product = misfit + log(product), splat(1.0)
     work.log_likelihood[0] = -likelihood.alpha * total(misfit + log(product))
-    for i in range(m):
-        along, square = splat(0.0), splat(0.0)
+    for i in range(0, m, 2):
+        _two_rows(work, i, min(i + 1, m - 1))
+
+
+@kernel
+def _two_rows(work: Workspace, i: int, k: int) -> None:
+    """Of the gradient and the information. Eight sums side by side keep the processor's adders busy."""
+    design, samples, length = work.design, work.samples, work.design.shape[1]
+    upper, lower, zero = _PRODUCTS * length, (_PRODUCTS + 1) * length, splat(0.0)
+    a0, b0 = zero, zero
+    for at in range(0, length, WIDTH):
+        x, z = load(design, i * length + at), load(design, k * length + at)
+        weight, residual = load(samples, WEIGHTS * length + at), load(samples, RESIDUALS * length + at)
+        store(samples, upper + at, x * weight)
+        store(samples, lower + at, z * weight)
+        a0, b0 = a0 + x * residual, b0 + z * residual
+    work.gradient[i], work.gradient[k] = total(a0), total(b0)
+    for j0 in range(0, k + 1, 4):
+        j1, j2, j3 = min(j0 + 1, k), min(j0 + 2, k), min(j0 + 3, k)
+        a0, a1, a2, a3, b0, b1, b2, b3 = zero, zero, zero, zero, zero, zero, zero, zero
         for at in range(0, length, WIDTH):
-            value = load(design, i * length + at)
-            weighted = value * load(samples, WEIGHTS * length + at)
-            store(samples, _PRODUCTS * length + at, weighted)
-            along, square = along + value * load(samples, RESIDUALS * length + at), square + value * weighted
-        work.gradient[i], work.information[i, i] = total(along), total(square)
-        for j in range(0, i, 2):  # two at a time, to overlap their chains of additions
-            k, first, second = min(j + 1, i - 1), splat(0.0), splat(0.0)
-            for at in range(0, length, WIDTH):
-                weighted = load(samples, _PRODUCTS * length + at)
-                first += weighted * load(design, j * length + at)
-                second += weighted * load(design, k * length + at)
-            work.information[i, j] = work.information[j, i] = total(first)
-            work.information[i, k] = work.information[k, i] = total(second)
+            x, z = load(samples, upper + at), load(samples, lower + at)
+            c0, c1 = load(design, j0 * length + at), load(design, j1 * length + at)
+            c2, c3 = load(design, j2 * length + at), load(design, j3 * length + at)
+            a0, a1, a2, a3 = a0 + x * c0, a1 + x * c1, a2 + x * c2, a3 + x * c3
+            b0, b1, b2, b3 = b0 + z * c0, b1 + z * c1, b2 + z * c2, b3 + z * c3
+        _set_pair(work.information, i, k, j0, total(a0), total(b0))
+        _set_pair(work.information, i, k, j1, total(a1), total(b1))
+        _set_pair(work.information, i, k, j2, total(a2), total(b2))
+        _set_pair(work.information, i, k, j3, total(a3), total(b3))
+
+
+@kernel
+def _set_pair(symmetric: np.ndarray, i: int, k: int, j: int, of_i: float, of_k: float) -> None:
+    symmetric[i, j] = symmetric[j, i] = of_i
+    symmetric[k, j] = symmetric[j, k] = of_k
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -10,46 +10,58 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable, rescore
 from ecap_dask.inference.sampling import SEGMENT, Leaders, segments, subset_size
-from ecap_dask.model.subsets import EMPTY_MODEL, stack_models, trim
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
 from ecap_dask.pipeline.seeds import DRAWS
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Posterior
 
 _CHAINS = 8
-_FIRST_WAVE = 100  # steps of each chain. Each later wave doubles their length.
-STEPS_PER_SEARCH_CHAIN = 800  # the budget, over all Markov chains
+_FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
+STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
 _LEADERS = 512
-_MOSTLY_LISTED = 0.6  # outside the record; below it chains keep returning there, and need no burn-in
+_NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
 def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runner) -> Posterior:
     """``n_chains`` of the search set the budget, so that raising it helps here too."""
-    if is_enumerable(len(target.problem.members), target.prior.max_size):
+    if runner.one("Draws", _is_enumerated, target, cheap=True)["answer"]:
         return Posterior.of(record)
-    waves: list[list[np.ndarray]] = []
-    leaders, steps = record.head(_LEADERS), 0
-    while True:
-        ends = [chain[-1] for chain in waves[-1]] if waves else [None] * _CHAINS
-        shared = target, leaders, len(waves), max(steps, _FIRST_WAVE)
-        waves.append(
-            [chain["models"] for chain in runner.map("Draws", _chain, list(enumerate(ends)), shared=shared)]
-        )
-        steps += len(waves[-1][0])
-        # The first wave is burn-in, and later all but the last seven eighths of the steps.
-        kept = waves[max(len(waves) - 3, 1) :] or waves
+    budget, steps, spent = n_chains * STEPS_PER_SEARCH_CHAIN // _CHAINS, _FIRST_WAVE, 0
+    kept: list[list[np.ndarray]] = []
+    ends: list[np.ndarray | None] = [None] * _CHAINS
+    for wave in count():
+        shared = target, record.head(_LEADERS), wave, steps
+        found = list(runner.map("Draws", _chain, list(enumerate(ends)), shared=shared))
+        ends, spent = [chain["models"][-1] for chain in found], spent + steps
+        kept.append([chain["models"][0 if wave else _BURN_IN :] for chain in found])
         posterior = Posterior.of(record, [stack_models(parts) for parts in zip(*kept, strict=True)])
-        precise = posterior.largest_sampling_error() < _WANTED_ERROR
-        if len(waves) > 1:
-            if precise or 2 * steps * _CHAINS > n_chains * STEPS_PER_SEARCH_CHAIN:
-                return posterior
-        elif precise and posterior.outside < _MOSTLY_LISTED:
+        if wave == 0:
+            scored = runner.one("Draws", _score, target, posterior.draws)
+            news = Record(*(scored[name] for name in Record._fields))
+            if _is_news(news, record) or posterior.outside > 0.9:
+                record, kept = merge([record, news]), []
+                continue
+        error = _largest_error(posterior, found[0]["shared"])
+        if error < _WANTED_ERROR or spent + SEGMENT > budget:
             return posterior
-        else:  # what the burn-in found joins the record
-            found = runner.one("Draws", _score, target, posterior.draws)
-            record = merge([record, Record(*(found[name] for name in Record._fields))])
-            leaders = record.head(_LEADERS)
+        # Enough to reach the wanted error, and never so few that luck could do it.
+        more = posterior.steps / _CHAINS * np.clip((error / _WANTED_ERROR) ** 2 - 1, 0.5, 2.0)
+        steps = min(int(more) + SEGMENT - 1, budget - spent) // SEGMENT * SEGMENT
+    raise AssertionError
+
+
+def _is_news(drawn: Record, record: Record) -> bool:
+    scores = drawn.scores[drawn.models[:, 0] >= 0]
+    return bool(log_sum_exp(scores) > log_sum_exp(record.scores) + np.log(_NEWS))
+
+
+def _largest_error(posterior: Posterior, shared: np.ndarray) -> float:
+    """Identical columns share their group's error, but a credible set bears it whole: it counts by half."""
+    features, errors = posterior.sampling_errors()
+    return float((errors / np.where(np.isin(features, shared), 2, 1)).max(initial=0))
 
 
 @task("markov-chain")
@@ -57,17 +69,19 @@ def _chain(
     target: Target, leading: Record, wave: int, steps: int, item: tuple[int, np.ndarray | None]
 ) -> Arrays:
     (number, end), joint = item, target.joint
-    space, cap = joint.space, joint.prior.max_size
+    space = joint.space
     leaders = Leaders(space.to_groups(leading.models), leading.probabilities())
     start = None if end is None else np.sort(space.to_groups(end[end >= 0]))
     rng, subset = target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
-    with space.gram_cache(cap, target.problem.cache_bytes_per_task) as cache:
-        models = np.concatenate(
-            list(islice(segments(joint, leaders, start, rng, subset, cache), steps // SEGMENT))
-        )
-    return {"models": space.to_columns(trim(models))}
+    chain = segments(joint, leaders, start, rng, subset, space.full_cache)
+    models = stack_models(islice(chain, steps // SEGMENT))
+    return {"models": space.to_columns(models), "shared": space.first_column[space.copies > 1]}
 
 
 @task("score-draws")
 def _score(target: Target, models: np.ndarray) -> Arrays:
     return rescore(target.joint, stack_models([EMPTY_MODEL, models]))._asdict()
+
+
+def _is_enumerated(target: Target) -> Arrays:
+    return {"answer": np.array(is_enumerable(target.problem.space.n_groups, target.prior.max_size))}

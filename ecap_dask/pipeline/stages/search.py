@@ -34,6 +34,8 @@ from ecap_dask.posterior.records import Limits, Record, merge
 from ecap_dask.settings import Settings
 
 _PILOTS = 8
+# From so many degrees of freedom, or so high a score, modes that eight pilots all miss are rare.
+_MANY_SAMPLES, _DECISIVE = 200, 20.0
 # Log odds of a background above which half of the chains search under one, and above which all do.
 _LIKELY, _CERTAIN = 1.0, 15.0
 
@@ -68,7 +70,7 @@ class Target:
 
     @property
     def joint(self) -> Joint:
-        return Joint(self.problem.space, self.prior, self.h_grid, self.h_prior)
+        return self.problem.joint(self.prior, self.h_grid, self.h_prior)
 
     def rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
@@ -155,7 +157,9 @@ def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     lam, key = item
     h, prior, log_weight = target.joint.strata[target.estimates.stratum(key[-1])]
     space, rng = target.problem.whitened(h), target.rng(*key)
-    start = choose_start(key[-1], rng, space.n_groups, prior.max_size, target.lasso_path)
+    start = choose_start(
+        key[-1], rng, space.n_groups, prior.max_size, target.lasso_path, target.schedule.wandering
+    )
     record, scored = run_chain(
         space,
         prior.at(lam),
@@ -168,17 +172,24 @@ def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     return Found(record._replace(scores=record.scores + log_weight), scored, target.estimates).to_arrays()
 
 
-def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> Found:
-    """A first, short search. Each λ favours other models, so the chains spread over its range."""
+def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> tuple[Target, Record, int]:
+    """A first, short search, which settles where the chains search and for how long.
+
+    Each λ favours other models, so the pilots spread over its range.
+    """
     lams = np.quantile(target.prior.lams, (np.arange(_PILOTS) * 3 + 4) % _PILOTS / (_PILOTS - 1))
     pilots = list(
         chains(target, "Pilot chains", [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())], runner)
     )
     leaders = stack_models([known, *(pilot.record.models[:8] for pilot in pilots)])
-    near = search_near(
+    record, scored, estimates = search_near(
         replace(target, record_limits=target.record_limits._replace(size=LEADERS)), leaders, runner, count=4
     )
-    return near._replace(scored=near.scored + sum(pilot.scored for pilot in pilots))
+    agree = all(pilot.record.holds(record.models[0]) for pilot in pilots)
+    is_plain = target.problem.response.dof >= _MANY_SAMPLES or record.scores[0] >= _DECISIVE
+    if agree and is_plain and not target.schedule.swaps:
+        target = replace(target, schedule=replace(target.schedule, steps=10, wandering=2))
+    return replace(target, estimates=estimates), record, scored + sum(pilot.scored for pilot in pilots)
 
 
 def search_near(
