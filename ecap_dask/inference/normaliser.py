@@ -55,13 +55,14 @@ class Candidates:
     def __init__(self, columns: np.ndarray, copies: np.ndarray) -> None:
         self.columns = columns
         self.copies = np.append(copies, np.zeros(-len(copies) % _BLOCK)).astype(np.float32)
+        self._has_copies = bool((copies != 1).any())
         self._size, self._left = 0, np.ones((0, 0), np.float32)
 
     def log_variances(self, particles: Particles) -> np.ndarray:
         """Shape (particles, p padded). Particles one feature larger than the last call's cost one product."""
         count, size = particles.members.shape
         if size == self._size + 1 and self._size:
-            self._left, first = self._left[particles.parents], size - 1
+            self._left, first = self._left.take(particles.parents, axis=0), size - 1
         else:
             self._left, first = np.ones((count, len(self.copies)), np.float32), 0
         for step in range(first, size):
@@ -75,7 +76,9 @@ class Candidates:
         """Times each feature's copies, and zero for members. A member of −1 is not among these columns."""
         tilts = log_variances * (-etas[:, None] / 2).astype(np.float32)
         np.exp(tilts, out=tilts)
-        tilts *= self.copies
+        if self._has_copies:
+            tilts *= self.copies
+        tilts[:, len(self.columns) :] = 0.0
         rows, places = np.nonzero(members >= 0)
         tilts[rows, members[rows, places]] = 0.0
         return tilts
@@ -172,10 +175,11 @@ def log_mean_tilts(
     places = _systematic(start, count, rng)
     firsts = places % len(copies)
     log_weights = np.log(copies[firsts] / p / start.ravel()[places] / count)
+    distinct = (np.unique(own, return_inverse=True) for own in firsts.reshape(shape))
     ahead = np.vstack(
         [
-            _log_growth(neighbours[own], p, max(eta, 0), sizes)
-            for eta, own in zip(etas, firsts.reshape(shape), strict=True)
+            _log_growth(neighbours[own], p, max(eta, 0), sizes)[places]
+            for eta, (own, places) in zip(etas, distinct, strict=True)
         ]
     )
     vectors = take(firsts)

@@ -246,7 +246,7 @@ def dot_rows(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
 
 
 class Arena:
-    """Buffers that are lent again and again, uncleared. Fresh memory would cost a page fault for each 4 kB."""
+    """Buffers that are lent again and again, uncleared. Fresh memory costs a page fault for each 4 kB."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, np.ndarray] = {}

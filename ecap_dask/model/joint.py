@@ -58,9 +58,9 @@ class Joint:
     def terms(self, models: np.ndarray) -> Terms:
         space, arena, scorer = self.space, Arena(), None
         log_joint, g = np.empty((2, len(models), len(self.strata), len(self.prior.lams)))
-        groups, places = compact(models)
+        groups, places = compact(models) if self.h_grid.any() else (models, models)
         for k, (h, prior, log_weight) in enumerate(self.strata):
-            if h == 0:
+            if not self.h_grid.any():
                 found = marginals(space.columns, space.xy, models, prior)
             else:
                 columns, _, xy = space.whiten(h, groups, arena)

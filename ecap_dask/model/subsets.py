@@ -12,15 +12,18 @@ EMPTY_MODEL = np.full((1, 1), -1, np.int32)
 
 
 def model_sizes(models: np.ndarray) -> np.ndarray:
-    return np.count_nonzero(models >= 0, axis=1)
+    return (models >= 0).sum(axis=1)
 
 
 def trim(models: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(models[:, : max(model_sizes(models).max(initial=0), 1)])
+    return np.ascontiguousarray(models[:, : max(np.count_nonzero(models.max(axis=0, initial=-1) >= 0), 1)])
 
 
 def compact(models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The features in use, ascending, and the models as places among them."""
+    if 16 * models.size < models.max(initial=0):  # a search is then quicker than a table
+        features = np.unique(models[models >= 0]).astype(np.int64)
+        return features, np.where(models >= 0, features.searchsorted(models), -1).astype(np.int32)
     features = np.flatnonzero(np.bincount(models[models >= 0]))
     places = np.full(features.max(initial=0) + 2, -1, np.int32)
     places[features] = np.arange(len(features))

@@ -82,14 +82,15 @@ def _basis(columns: np.ndarray) -> np.ndarray:
 
 def _taming(y: np.ndarray, others: np.ndarray) -> np.ndarray:
     """What to multiply each sample by, shape (n,). The fit is repeated, since outliers pull it their way."""
-    scales = np.ones(len(y))
+    scales, places, marks = np.ones(len(y)), np.arange(len(y)), np.array([0.5, 0.85, 1]) * (len(y) - 1)
     for _ in range(4):
         basis = _basis(others * scales[:, None])
         fitted = basis @ (basis.T @ (y * scales)) / scales
         leverage = np.minimum(np.einsum("ij,ij->i", basis, basis), 0.99)
         distance = np.abs(y - fitted) / np.sqrt(1 - leverage)
         # Where many values are tied the median distance is near 0, and the others are no outliers for that.
-        far = max(_FAR * 1.4826 * np.median(distance), np.quantile(distance, 0.85), 1e-3 * distance.max())
+        middle, high, highest = np.interp(marks, places, np.sort(distance))
+        far = max(_FAR * 1.4826 * middle, high, 1e-3 * highest)
         scales = far / np.maximum(distance, far) if far > 0 else scales
         if scales.min() == 1:
             break

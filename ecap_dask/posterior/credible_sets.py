@@ -42,10 +42,11 @@ def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndar
     ranks = rank[models]
     entries = _Entries(np.nonzero(ranks >= 0)[0], ranks[ranks >= 0])
     values, pips = columns[features], pips[features]
-    close = np.abs(values[:_ANCHORS] @ values.T) >= PURITY
+    coarse = values.astype(np.float32)  # with a margin for its rounding: ``_grow`` is exact
+    close = np.abs(coarse[:_ANCHORS] @ coarse.T) >= PURITY - 1e-4
     free, tried = np.ones(len(features), bool), np.zeros(len(features), bool)
     signals = []
-    for anchor in range(len(close)):
+    for anchor in np.flatnonzero(close @ pips >= COVERAGE).tolist():
         allowed = free & close[anchor]
         if tried[anchor] or pips[allowed].sum() < COVERAGE:
             continue
@@ -74,13 +75,14 @@ def _grow(
     values: np.ndarray,
 ) -> list[int]:
     """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
-    uncovered, members = probabilities.copy(), [anchor]
+    uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
+    own = values[near]
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
         if left <= 1 - COVERAGE:
             return members
-        allowed[allowed] = np.abs(values[allowed] @ values[members[-1]]) >= PURITY
+        allowed[near] &= np.abs(own @ values[members[-1]]) >= PURITY
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
         if left - gains.sum() > 1 - COVERAGE:
             return members
