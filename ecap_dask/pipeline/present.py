@@ -10,6 +10,7 @@ from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.presets import resolved
 from ecap_dask.pipeline.stages.averages import average_over_models
 from ecap_dask.pipeline.stages.background import with_background
+from ecap_dask.pipeline.stages.ranges import training_ranges
 from ecap_dask.pipeline.tables import hyperparameter_fields, posterior_fields, versions
 from ecap_dask.results.result import Result
 
@@ -41,4 +42,5 @@ def present(inference: Inference, runner: Runner) -> Result:
         notices=[*inference.notices, *family.fitted_notices(dataset, fitted)],
         warnings=inference.warnings,
         versions=dict(versions()),
+        ranges=training_ranges(dataset, np.union1d(*(each.predictor.columns for each in averages.values()))),
     )

@@ -147,6 +147,8 @@ class FitData:
     fragile: list[FragileClaim] = field(default_factory=list)
     classes: Classes | None = None
     """The labels ``case`` and ``control``, for which ``samples`` has 1 and 0. None for a numeric response."""
+    ranges: dict[str, np.ndarray] = field(default_factory=dict)
+    """Of the training data, against which new samples are checked. Empty in results before format 3."""
 
     @property
     def scale(self) -> ResponseScale:
@@ -203,3 +205,5 @@ class CvData:
     classes: Classes | None = None
     scores: dict[str, float] = field(default_factory=dict)
     """For two classes: ``brier``, ``log_loss`` and ``auc``, and each with ``base_`` for the base rate."""
+    covariates_error: float = math.nan
+    """The error of the covariates alone; NaN without any."""

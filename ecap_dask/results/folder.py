@@ -38,7 +38,7 @@ from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 REPORT = "report.html"
 FAILURES = "failures.json"
 """Beside the folders of several responses: the reason for each that has none."""
@@ -81,7 +81,7 @@ _CV_FIELDS = (
     *("response", "scheme", "error", "standard_error", "mean_error", "mean_error_standard_error"),
     *("size", "size_standard_error", "notices", "versions"),
 )
-_ADDED_CV_FIELDS = ("warnings", "failed_splits", "scores")
+_ADDED_CV_FIELDS = ("warnings", "failed_splits", "scores", "covariates_error")
 
 
 def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
@@ -90,6 +90,7 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
     members = {name: getattr(result, name) for name in ("features", "models", "samples", *_FIT_ARRAYS)}
     for kind, predictor in result.predictors.items():
         members |= {f"predictors/{kind}/{name}": array for name, array in predictor.to_arrays().items()}
+    members |= {f"ranges/{name}": array for name, array in result.ranges.items()}
     if curve := result.lambda_curve:
         members["lambda_curve"] = np.array([curve.grid, curve.log_marginal])
     model_names = [",".join(names[list(model)]) for model in result.models["features"]]
@@ -171,6 +172,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             **evidence,
             fragile=[FragileClaim(**claim) for claim in summary.get("fragile", [])],
             classes=_classes(summary),
+            ranges=_under(members, "ranges/"),
             diagnostics=Diagnostics(
                 **summary["diagnostics"] | _pick_present(summary["diagnostics"], ["monte_carlo_error"])
             ),
@@ -296,6 +298,10 @@ def _settings(summary: Mapping[str, Any]) -> Settings:
 
 def _classes(summary: Mapping[str, Any]) -> Classes | None:
     return Classes(**summary["classes"]) if summary.get("classes") else None
+
+
+def _under(members: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): value for name, value in members.items() if name.startswith(prefix)}
 
 
 def _pick(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
