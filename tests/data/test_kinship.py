@@ -1,10 +1,12 @@
 import gzip
 import shutil
 import subprocess
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from ecap_dask import EcapError
 from ecap_dask.data.reading.sources import as_matrix
@@ -23,7 +25,8 @@ def samples(ids=IDS):
 
 
 def matched(given, ids=IDS):
-    return among_samples(as_kinship(given), samples(ids), np.arange(len(ids)))
+    values, notices = among_samples(as_kinship(given), samples(ids), np.arange(len(ids)))
+    return (values.toarray() if sparse.issparse(values) else values), notices
 
 
 def frame(ids=IDS):
@@ -141,6 +144,9 @@ def spoilt(value, both=True):
 def test_a_matrix_that_is_no_covariance_of_these_samples_is_refused(given, message):
     with pytest.raises(EcapError, match=message):
         matched(given)
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        with pytest.raises(EcapError, match=message):
+            matched(sparse.coo_matrix(given))
 
 
 def test_a_bad_cell_is_named(tmp_path):
@@ -185,3 +191,86 @@ def test_row_numbers_of_a_fit_without_ids_are_not_taken_for_ids():
     (cross, _), notices = with_training(as_kinship(given), as_matrix(np.eye(2, 3)), ["0", "1", "2", "3"])
     np.testing.assert_array_equal(cross, given)
     assert "by position" in notices[-1]
+
+
+MIXED = [IDS[i] for i in ORDER]
+KING = np.where(np.eye(N), 0.5, K / 4 - 0.2)  # its least eigenvalue is about −0.5, along the intercept
+
+
+def listed(k, header="", diagonal=True, family=()):
+    cells = zip(*np.tril_indices(N, 0 if diagonal else -1), strict=True)
+    return header + lines((*family, MIXED[i], *family, MIXED[j], k[i, j]) for i, j in cells)
+
+
+def market(k):
+    return f"%%MatrixMarket matrix coordinate real symmetric\n{N} {N} 21\n" + pairs(k, 1, []).decode()
+
+
+@pytest.mark.parametrize(
+    ("name", "id_file", "truth", "write"),
+    [
+        ("k.txt", "", K, listed),
+        ("k.csv", "", K, lambda k: listed(k, "a\tb\tr\n").replace("\t", ",")),
+        ("k.kin0", "", KING, lambda k: listed(k, "#FID1\tIID1\tFID2\tIID2\tKINSHIP\n", False, ["f"])),
+        ("k.txt", "k.id", K, lambda k: pairs(k, 1, []).decode()),
+        ("k.txt", "k.txt.id", K, lines),
+        ("k.mtx", "k.mtx.sampleIDs.txt", K, market),
+        ("k.mibs", "k.mibs.id", K, lines),
+        ("k.king", "k.king.id", KING, lambda k: lines(k[i, :i] for i in range(1, N))),
+    ],
+)
+def test_pairs_and_files_of_ids(tmp_path, name, id_file, truth, write):
+    (tmp_path / name).write_text(write(truth[np.ix_(ORDER, ORDER)]))
+    (tmp_path / (id_file or "unused")).write_text("\n".join(MIXED))
+    np.testing.assert_allclose(matched(tmp_path / name)[0], truth, atol=1e-12)
+
+
+def test_a_list_of_relatives_leaves_the_others_unrelated(tmp_path):
+    (path := tmp_path / "k.kin0").write_text("ID1 ID2 Kinship\nm-4 m-1 0.25\n")
+    truth = np.eye(N) / 2
+    truth[1, 4] = truth[4, 1] = 0.25
+    found, notices = matched(path)
+    np.testing.assert_array_equal(found, truth)
+    assert "no pair for 4 samples" in notices[0]
+    (cross, own), _ = with_training(as_kinship(path), samples(IDS[4:]), IDS[:4])
+    np.testing.assert_array_equal(np.c_[cross.toarray(), own], np.c_[truth[4:, :4], [0.5, 0.5]])
+    with pytest.raises(EcapError, match="lacks 2 of the 2"):
+        matched(path, ["a", "b"])
+    path.write_text("m-4 m-1 0.25\nm-4 m-2 0.25\n")
+    with pytest.raises(EcapError, match="with themselves"):
+        matched(path)
+
+
+def checked_within(values, most_bytes):
+    matrix = as_matrix(np.zeros((values.shape[0], 1)))
+    tracemalloc.start()
+    try:
+        found = among_samples(as_kinship(values), matrix, np.arange(values.shape[0]))
+        assert tracemalloc.get_traced_memory()[1] < most_bytes
+    finally:
+        tracemalloc.stop()
+    return found
+
+
+def test_a_sparse_kinship_stays_sparse_and_is_checked():
+    def cohort(sibs, chained):  # the chain's least eigenvalue is 1 − 2 chained
+        chain = sparse.diags_array([chained, 1, chained], offsets=[-1, 0, 1], shape=(10_000,) * 2)
+        return sparse.block_diag([sparse.kron(sparse.eye_array(20_000), [[1, sibs], [sibs, 1]]), chain])
+
+    found, notices = checked_within(cohort(0.5, 0.5), 40e6)
+    assert isinstance(found, sparse.csr_array) and not notices and (found != cohort(0.5, 0.5)).nnz == 0
+    found, _ = checked_within(cohort(1.02, 0.55), 40e6)
+    np.testing.assert_allclose([found[0, 0], found[0, 1], found[-1, -1]], [1.01, 1.01, 1.1], atol=5e-3)
+    for bad in (cohort(1.5, 0.5), cohort(0.5, 0.8)):
+        with pytest.raises(EcapError, match="not positive semi-definite"):
+            checked_within(bad, 40e6)
+
+
+def test_a_large_dense_kinship_is_copied_once_and_never_factored(monkeypatch):
+    monkeypatch.setattr("ecap_dask.data.samples.kinship_checks._LARGEST_FACTORED", 1000)
+    roots = np.random.default_rng(1).normal(size=(1800, 5))
+    values = roots @ roots.T
+    np.testing.assert_allclose(checked_within(values, 1.6 * values.nbytes)[0], values)
+    values[0, 1] = values[1, 0] = 50
+    with pytest.raises(EcapError, match="not positive semi-definite"):
+        checked_within(values, 1.6 * values.nbytes)

@@ -94,7 +94,9 @@ _REFUSED_TEXT = {
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup", f"{CHECKSUMS}/zarr.json")
 
 
-def detect(location: str) -> Detected:
+def detect(location: str, *, kinship: bool = False) -> Detected:
+    if kinship and has_suffix(location, (".mtx", ".mtx.gz")):
+        return Detected(Format.TABLE, location)
     file, part = split_part(location)
     field = part if part in ("GT", "DS") and not has_suffix(file, (".xlsx", ".xlsm")) else ""
     try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,15 @@ import pandas as pd
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
 from ecap_dask.data.samples.ids import near_miss, rows_of
-from ecap_dask.data.samples.kinship_files import Ids, Kinship, from_array, read_kinship
+from ecap_dask.data.samples.kinship_checks import as_covariance, check_finite
+from ecap_dask.data.samples.kinship_files import read_kinship
+from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, Values, from_array
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted, listing, quoted
-
-# All three are shares of the mean of the diagonal.
-_ROUNDING = 1e-4
-_ASYMMETRY = 1e-3
-_LOWEST_EIGENVALUE = -0.25  # PLINK's own matrices reach −0.16 with 5% of the calls missing
-_NEGATIVE_SHARE = 0.05  # of the trace
+from ecap_dask.messages import counted, listing
 
 
 def as_kinship(given: Any) -> Kinship:
-    """From a path, a DataFrame whose index and columns are ids, or any array."""
+    """From a path, a DataFrame whose index and columns are ids, or any array. A sparse one stays so."""
     if isinstance(given, Kinship):
         return given
     if isinstance(given, str | os.PathLike):
@@ -33,8 +30,9 @@ def as_kinship(given: Any) -> Kinship:
     try:
         if isinstance(given, pd.DataFrame):
             sides = [_frame_ids(side) for side in given.axes]
-            given = given.to_numpy(np.float64, na_value=np.nan)
-        values = given.toarray() if hasattr(given, "toarray") else np.asarray(given)
+            sparse = {isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in given.dtypes} == {True}
+            given = given.sparse.to_coo() if sparse else given.to_numpy(np.float64, na_value=np.nan)
+        values = given if hasattr(given, "tocsr") else np.asarray(given)
     except (TypeError, ValueError) as error:
         raise EcapError(f"kinship must hold numbers only, with any ids as its index: {error}") from error
     return from_array(values, "kinship", *sides)
@@ -46,7 +44,7 @@ def _frame_ids(side: pd.Index) -> Ids | None:
 
 def among_samples(
     kinship: Kinship, matrix: Matrix, rows: np.ndarray, labels: np.ndarray | None = None
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[Values, list[str]]:
     """The kinship of these ``rows`` of X, shape (len(rows), len(rows)), fit for a covariance; and notices.
 
     ``labels`` are ids for all rows of a matrix that has none.
@@ -59,6 +57,10 @@ def among_samples(
             "matrix is square. Give a row and a column for each sample."
         )
     names = (matrix.ids_of(rows) if ids is None else ids[rows]).tolist()
+    if ids is not None:
+        kinship = _with_unlisted(kinship, names, _pairs(matrix, rows))
+    elif not kinship.ordered:
+        raise EcapError(f"{label} lists pairs by id, but {matrix.label} has no sample ids. Give it some.")
     sides = _sides(kinship)
     if sides and ids is not None:
         down, across = (_find_all(side, names, label, _pairs(matrix, rows)) for side in sides)
@@ -74,22 +76,22 @@ def among_samples(
             f"{matrix.label}. Without ids on both sides, it needs a row and a column for every sample of X, "
             "in X's order."
         )
-    values = kinship.take(down[:, None], across)
-    _check_finite(values, names, names, label)
-    values = _semidefinite(_symmetric(values, names, label), label, notices)
+    values = as_covariance(kinship.block(down, across), names, label, notices)
     return values, [*kinship.notices, *notices]
 
 
 def with_training(
     kinship: Kinship, matrix: Matrix, training: Sequence[str]
-) -> tuple[tuple[np.ndarray, np.ndarray], list[str]]:
+) -> tuple[tuple[Values, np.ndarray], list[str]]:
     """The new samples' kinship with the training ones and with themselves; and notices.
 
     The shapes are (n, len(training)) and (n,). The second is NaN where the matrix does not hold it.
     """
     label, n, training = kinship.label, matrix.shape[0], list(training)
-    everyone, notices = np.arange(n), list(kinship.notices)
+    everyone = np.arange(n)
     names, pairs = matrix.ids_of(everyone).tolist(), _pairs(matrix, everyone)
+    kinship = _with_unlisted(_with_unlisted(kinship, training), names, pairs, any_listed=False)
+    notices = list(kinship.notices)
     down, across = _sides(kinship) or (kinship.rows, kinship.columns)
     has_ids = matrix.sample_ids is not None
     if not (down or across) and has_ids and kinship.shape == (n, n) and set(training) <= set(names):
@@ -97,7 +99,7 @@ def with_training(
         down = across = Ids(names)
         notices.append(_by_position(label, matrix))
     elif down and across and not _has_all(across, training, label) and _has_all(down, training, label):
-        kinship, down, across = Kinship(label, kinship.values.T), across, down
+        kinship, down, across = from_array(kinship.values.T, label), across, down
     # A fit without ids numbered its samples, and those numbers name nothing in the matrix.
     numbered = all(map(str.isdigit, training)) and not (
         has_ids and across and (_find(across, training, label) >= 0).any()
@@ -116,12 +118,36 @@ def with_training(
     columns = _find_all(by_id[1], training, label) if by_id[1] else np.arange(len(training))
     if not all(by_id) and (has_ids or down or across):
         notices.append(f"Where ids are lacking, {label} was matched by position. Check its order.")
-    cross, own = kinship.take(rows[:, None], columns), np.full(n, np.nan)
-    _check_finite(cross, names, training, label)
+    cross, own = kinship.block(rows, columns), np.full(n, np.nan)
+    check_finite(cross, names, training, label)
     if by_id[0] and by_id[1]:
         themselves = _find(by_id[1], names, label, pairs)
-        own[themselves >= 0] = kinship.take(rows[themselves >= 0], themselves[themselves >= 0])
+        if (held := themselves >= 0).any():
+            own[held] = kinship.take(rows[held], themselves[held])
     return (cross, own), notices
+
+
+def _with_unlisted(
+    kinship: Kinship, names: list[str], pairs: list[str] | None = None, any_listed: bool = True
+) -> Kinship:
+    """A list of related pairs leaves out whoever has no relative. One that has nobody has other ids."""
+    if kinship.unlisted is None or not (ids := kinship.rows):
+        return kinship
+    found = _find(ids, names, kinship.label, pairs)
+    lacking = list(dict.fromkeys(name for name, place in zip(names, found, strict=True) if place < 0))
+    if not lacking or (any_listed and (found < 0).all()):
+        return kinship
+    from scipy import sparse
+
+    values = sparse.block_diag([kinship.values, kinship.unlisted * sparse.eye_array(len(lacking))], "csr")
+    family = {name: pair.removesuffix(f"_{name}") for name, pair in zip(names, pairs or names, strict=True)}
+    wider = Ids([*ids.names, *lacking], ids.families and [*ids.families, *map(family.__getitem__, lacking)])
+    notice = (
+        f"{kinship.label} has no pair for {counted(len(lacking), 'sample')}, taken to be related to no "
+        f"other: {listing(lacking)}.{near_miss(lacking, ids.names)}"
+    )
+    notices = [*kinship.notices, notice]
+    return replace(kinship, values=sparse.csr_array(values), rows=wider, columns=wider, notices=notices)
 
 
 def _sides(kinship: Kinship) -> tuple[Ids, Ids] | None:
@@ -174,52 +200,3 @@ def _by_position(unnamed: str, matrix: Matrix) -> str:
         f"{unnamed} has no sample ids, so the kinship matrix was taken to be in the order of the "
         f"{counted(matrix.shape[0], 'sample')} of {matrix.label}. Check that it is."
     )
-
-
-def _check_finite(values: np.ndarray, down: list[str], across: list[str], label: str) -> None:
-    if not np.isfinite(values).all():
-        i, j = np.argwhere(~np.isfinite(values))[0]
-        raise EcapError(
-            f"{label} has no finite value for samples {quoted(down[i])} and {quoted(across[j])}. "
-            "Give the whole matrix, with 0 for samples that are not related."
-        )
-
-
-def _symmetric(values: np.ndarray, names: list[str], label: str) -> np.ndarray:
-    gaps = np.abs(values - values.T)
-    if gaps.max() > _ASYMMETRY * np.abs(values.diagonal()).mean():
-        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
-        raise EcapError(
-            f"{label} is not symmetric: for samples {quoted(names[i])} and {quoted(names[j])} it has both "
-            f"{values[i, j]:g} and {values[j, i]:g}. Fill in both halves, with rows and columns in one order."
-        )
-    return (values + values.T) / 2
-
-
-def _semidefinite(values: np.ndarray, label: str, notices: list[str]) -> np.ndarray:
-    """Missing calls leave a real matrix with slightly negative eigenvalues, which are set to zero."""
-    scale = values.diagonal().mean()
-    cure = (
-        "Give relatedness, such as `plink2 --make-rel` computes, and not distances or a thresholded matrix."
-    )
-    if scale <= 0:
-        raise EcapError(f"{label} is not positive semi-definite: its diagonal is not positive. {cure}")
-    if np.ptp(values) <= _ROUNDING * scale and len(values) > 1:
-        raise EcapError(f"{label} has the same value for every pair of samples. {cure}")
-    try:
-        np.linalg.cholesky(values + _ROUNDING * scale * np.eye(len(values)))  # far quicker than eigenvalues
-    except np.linalg.LinAlgError:
-        eigenvalues, vectors = np.linalg.eigh(values)
-    else:
-        return values
-    negative = eigenvalues < 0
-    found = f"its least eigenvalue is {eigenvalues[0]:.3g}, where their mean is {scale:.3g}"
-    share = -eigenvalues[negative].sum() / eigenvalues.sum()
-    if eigenvalues[0] < _LOWEST_EIGENVALUE * scale or share > _NEGATIVE_SHARE:
-        raise EcapError(f"{label} is not positive semi-definite: {found}. {cure}")
-    notices.append(
-        f"{label} is not quite positive semi-definite, as missing calls or rounding can make it: {found}. "
-        f"{counted(negative.sum(), 'negative eigenvalue')} became 0."
-    )
-    values = values - (vectors[:, negative] * eigenvalues[negative]) @ vectors[:, negative].T
-    return (values + values.T) / 2

@@ -1,4 +1,4 @@
-"""Reading kinship matrices: tables with or without ids, and the files of PLINK and GCTA."""
+"""Reading kinship matrices: tables with or without ids, and the files of PLINK, GCTA, KING and SAIGE."""
 
 from __future__ import annotations
 
@@ -6,16 +6,18 @@ import io
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
 from ecap_dask.data.access.files import is_readable, open_binary
-from ecap_dask.data.access.locations import absolute, is_url, shown
+from ecap_dask.data.access.locations import absolute, is_url, shown, split_query
 from ecap_dask.data.readers.plain import load_npy
 from ecap_dask.data.reading.detect import Format, detect
 from ecap_dask.data.reading.ids import names_ids
+from ecap_dask.data.samples import kinship_pairs
+from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, from_array, other_size
 from ecap_dask.data.text.cells import decimal_mark, is_numeric, is_text, parse_quickly, to_number
 from ecap_dask.data.text.layout import Layout, find_layout
 from ecap_dask.data.text.lines import Line, TextFile
@@ -23,48 +25,23 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
 
 # In the order in which they are looked for when only the files' common prefix is given.
-_ENDINGS = (".grm.bin", ".grm.gz", ".grm", ".grm.sp", ".rel", ".rel.bin", ".rel.gz", ".rel.zst")
-_WITH_ID_FILE = re.compile(r"(.*\.(grm|rel))(\.bin|\.gz|\.zst|\.sp)?")
-
-
-@dataclass(frozen=True)
-class Ids:
-    """The samples along one side of a matrix."""
-
-    names: list[str]
-    families: list[str] | None = None
-
-
-@dataclass(frozen=True)
-class Kinship:
-    """A matrix as it was given, before it is matched with any samples. It need not be square."""
-
-    label: str
-    values: np.ndarray
-    """Shape (rows, columns); or one-dimensional, for a lower triangle packed row by row."""
-    rows: Ids | None = None
-    columns: Ids | None = None
-    notices: list[str] = field(default_factory=list)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.values.shape if self.values.ndim == 2 else (math.isqrt(2 * len(self.values)),) * 2
-
-    def take(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """These cells in float64; the indices broadcast. A binary file is read only where it is needed."""
-        if self.values.ndim == 2:
-            return np.asarray(self.values[rows, columns], np.float64)
-        low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-        return np.asarray(self.values[high * (high + 1) // 2 + low], np.float64)
+_ENDINGS = (
+    *(".grm.bin", ".grm.gz", ".grm", ".grm.zst", ".grm.sp"),
+    *(f".{kind}{form}" for kind in ("rel", "king", "mibs") for form in ("", ".bin", ".gz", ".zst")),
+)
+_WITH_ID_FILE = re.compile(r"(.*\.(grm|rel|king|mibs))(\.bin|\.gz|\.zst|\.sp|\.sp\.gz)?")
+_OMITTED_DIAGONAL = {"king": 0.5, "mibs": 1.0}
+_ID_ENDINGS = (".id", ".ids", ".sampleIDs.txt", ".id.txt", ".ids.txt")
 
 
 def kinship_file(location: str) -> str:
     """The file of values. PLINK's and GCTA's may also be named by their prefix, or by their file of ids."""
-    stem = re.sub(r"(\.grm|\.rel)(\.id|\.N\.bin)$", r"\1", location)
+    stem = re.sub(r"(\.grm|\.rel|\.king|\.mibs)(\.id|\.N\.bin)$", r"\1", location)
     if stem == location and is_readable(location):
         return location
     if found := _WITH_ID_FILE.fullmatch(stem):
-        candidates = [stem[:-4] + end for end in _ENDINGS if end.startswith(f".{found[2]}") and not found[3]]
+        prefix = stem.rpartition(".")[0]
+        candidates = [prefix + end for end in _ENDINGS if end.startswith(f".{found[2]}") and not found[3]]
     else:
         candidates = [stem + end for end in _ENDINGS]
     return next(filter(is_readable, candidates), location)
@@ -79,37 +56,54 @@ def _read(location: str) -> Kinship:
     try:
         location = kinship_file(location)
         named = _WITH_ID_FILE.fullmatch(location)
-        if (
-            named
-            and is_readable(location)
-            and (is_readable(f"{named[1]}.id") or named[3] in (".bin", ".zst", ".sp"))
-        ):
-            return _with_id_file(location, f"{named[1]}.id", named[2], named[3])
+        if named and is_readable(location) and (is_readable(f"{named[1]}.id") or _needs_ids(named[3])):
+            return _with_id_file(location, f"{named[1]}.id", named[2], named[3] or "")
+        id_file = _id_file(location)
     except OSError as error:
         raise EcapError(f"Cannot read {location}: {error.strerror or error}.") from error
-    found = detect(location)
+    listed = _read_ids(id_file, location) if id_file else None
+    kinship = _by_content(location, listed)
+    if not (id_file and listed) or kinship.rows or kinship.columns:
+        return kinship
+    notices = [*kinship.notices, f"Took the samples of {shown(location)} from {shown(id_file)}."]
+    return _named(replace(kinship, notices=notices), listed, id_file)
+
+
+def _needs_ids(ending: str | None) -> bool:
+    return ending in (".bin", ".zst", ".sp", ".sp.gz")
+
+
+def _id_file(location: str) -> str | None:
+    """The file beside it that names its samples: ``k.txt.gz`` may have ``k.txt.id`` or ``k.id``."""
+    path, query = split_query(location)
+    plain = re.sub(r"\.(gz|bz2|xz|zst)$", "", path)
+    stems = dict.fromkeys((path, plain, re.sub(r"\.\w+$", "", plain)))
+    return next(filter(is_readable, (stem + end + query for stem in stems for end in _ID_ENDINGS)), None)
+
+
+def _by_content(location: str, listed: Ids | None) -> Kinship:
+    found = detect(location, kinship=True)
     if found.format is Format.NPY:
         return from_array(load_npy(location), location)
     if found.format is not Format.TABLE:
         raise EcapError(
-            f"{location} is no kinship matrix that ecap reads. Give a square table, a .npy file, "
-            "PLINK's .rel or GCTA's .grm.bin."
+            f"{location} is no kinship matrix that ecap reads. Give a square table, a list of pairs, "
+            "a .npy file, PLINK's .rel or GCTA's .grm.bin."
         )
-    top = [len(line.split()) for _, line in islice(found.lines(), 3)]
-    if top == [1, 2, 3]:
-        return Kinship(location, _plink_text(iter(found.lines()), location))
-    return _table(find_layout(found.lines()))
-
-
-def from_array(
-    values: np.ndarray, label: str, rows: Ids | None = None, columns: Ids | None = None
-) -> Kinship:
-    if values.ndim != 2 or values.dtype.kind not in "biuf":
-        raise EcapError(
-            f"{label} must be a matrix of numbers, samples by samples; it has shape {values.shape} "
-            f"and type {values.dtype}."
-        )
-    return Kinship(label, values, rows, columns)
+    source = found.lines()
+    top = [line for _, line in islice(source, 3)]
+    if top and top[0].lower().startswith("%%matrixmarket"):
+        return kinship_pairs.read_matrix_market(source, location)
+    if [len(line.split()) for line in top] == [1, 2, 3]:
+        if location.endswith(tuple(_OMITTED_DIAGONAL)):  # only the ids tell whether it has a diagonal
+            _read_ids(f"{location}.id", location)
+        return Kinship(location, _plink_text(iter(source), location))
+    if kinship_pairs.lists_pairs(source):
+        # KING puts the pairs within families in .kin, and the others in .kin0.
+        twin = {".kin": f"{location}0", "kin0": location[:-1]}.get(location[-4:])
+        others = [TextFile(twin)] if twin and is_readable(twin) else []
+        return kinship_pairs.read_pairs([source, *others], listed)
+    return _table(find_layout(source))
 
 
 def _table(layout: Layout) -> Kinship:
@@ -163,23 +157,27 @@ def _numbers(cells: Sequence[str], decimal: str, place: str, skipped: int = 0) -
     return values.astype(np.float64)
 
 
-def _with_id_file(location: str, id_file: str, kind: str, ending: str | None) -> Kinship:
+def _with_id_file(location: str, id_file: str, kind: str, ending: str) -> Kinship:
     ids = _read_ids(id_file, location)
-    n = len(ids.names)
+    n, source = len(ids.names), TextFile(location)
     if ending == ".bin":
-        values = _binary(location, id_file, n)
+        values = _binary(location, id_file, n, kind in _OMITTED_DIAGONAL)
     elif kind == "grm":
-        values = _pairs(location, id_file, n, sparse=ending == ".sp")
+        values = kinship_pairs.read_gcta_pairs(source, ids, id_file, sparse=ending.startswith(".sp"))
     else:
-        values = _plink_text(
-            _zstd_lines(location) if ending == ".zst" else iter(TextFile(location)), location
-        )
-    if values.ndim == 2 and not any(values[i, i + 1 :].any() for i in range(len(values))):  # PLINK's square0
+        values = _plink_text(iter(source), location)
+    if kind in _OMITTED_DIAGONAL and values.shape == (n * (n - 1) // 2,):
+        values = np.insert(values, np.cumsum(np.arange(n)), _OMITTED_DIAGONAL[kind])
+    square = isinstance(values, np.ndarray) and values.shape == (n, n)
+    if square and not any(values[i, i + 1 :].any() for i in range(n)):  # PLINK's square0
         values = np.concatenate([row[: i + 1] for i, row in enumerate(values)])
-    kinship = Kinship(location, values, ids, ids)
-    if kinship.shape != (n, n):
-        raise _other_size(location, "is {:,} by {:,}".format(*kinship.shape), id_file, n)
-    return kinship
+    return _named(Kinship(location, values), ids, id_file)
+
+
+def _named(kinship: Kinship, ids: Ids, id_file: str) -> Kinship:
+    if kinship.shape != (len(ids.names),) * 2:
+        raise other_size(kinship.label, "is {:,} by {:,}".format(*kinship.shape), id_file, len(ids.names))
+    return replace(kinship, rows=ids, columns=ids)
 
 
 def _read_ids(id_file: str, location: str) -> Ids:
@@ -201,41 +199,19 @@ def _read_ids(id_file: str, location: str) -> Ids:
     return Ids(columns[1], columns[0]) if in_families and width > 1 else Ids(columns[0])
 
 
-def _binary(location: str, id_file: str, n: int) -> np.ndarray:
+def _binary(location: str, id_file: str, n: int, no_diagonal: bool) -> np.ndarray:
     """The file says nothing of its shape or precision, but each of the four forms has its own size."""
     path = absolute(location)
     with open_binary(path) as file:
         size = file.seek(0, io.SEEK_END)
         for dtype in map(np.dtype, ("<f4", "<f8")):
-            for shape in ((n * (n + 1) // 2,), (n, n)):
+            for shape in ((n * (n - 1 if no_diagonal else n + 1) // 2,), (n, n)):
                 if size == dtype.itemsize * math.prod(shape):
                     if not is_url(path):
                         return np.memmap(path, dtype, "r", shape=shape)
                     file.seek(0)
                     return np.frombuffer(file.read(), dtype).reshape(shape)
-    raise _other_size(location, f"has {size:,} bytes", id_file, n)
-
-
-def _pairs(location: str, id_file: str, n: int, sparse: bool) -> np.ndarray:
-    """GCTA's text: two indices first and the value last. The sparse form counts from 0, and omits zeros."""
-    values = np.full(n * (n + 1) // 2, 0.0 if sparse else np.nan)
-    first, count = int(not sparse), 0
-    for number, line in TextFile(location):
-        cells, count = line.split(), count + 1
-        try:
-            low, high = sorted((int(cells[0]) - first, int(cells[1]) - first))
-            value = float(cells[2 if sparse else 3])
-        except (ValueError, IndexError):
-            raise EcapError(
-                f"{location}, line {number} is not two indices and {'a' if sparse else 'a count and a'} "
-                "value, as GCTA writes them. Copy the file again."
-            ) from None
-        if low < 0 or high >= n:
-            raise _other_size(location, f"has the index {high + first:,} on line {number}", id_file, n)
-        values[high * (high + 1) // 2 + low] = value
-    if not sparse and count != len(values):
-        raise _other_size(location, f"has {counted(count, 'pair')}", id_file, n)
-    return values
+    raise other_size(location, f"has {size:,} bytes", id_file, n)
 
 
 def _plink_text(lines: Iterator[Line], label: str) -> np.ndarray:
@@ -252,17 +228,3 @@ def _plink_text(lines: Iterator[Line], label: str) -> np.ndarray:
     if not rows:
         raise EcapError(f"{label} is empty. Copy it again.")
     return np.concatenate(rows) if len(rows[0]) == 1 else np.array(rows)
-
-
-def _zstd_lines(location: str) -> Iterator[Line]:
-    import pyarrow as pa
-
-    with open_binary(location) as file, pa.CompressedInputStream(file, "zstd") as stream:
-        yield from enumerate(io.TextIOWrapper(stream, "ascii", "replace"), 1)
-
-
-def _other_size(location: str, found: str, id_file: str, n: int) -> EcapError:
-    return EcapError(
-        f"{location} {found}, which is the wrong size for the {counted(n, 'sample')} of {id_file}. "
-        "One of them is cut short, or they come from different runs: make both again."
-    )

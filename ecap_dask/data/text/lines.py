@@ -31,10 +31,18 @@ try:  # several times quicker, and installed with the extra for genotypes
 except ImportError:
     _gunzip = gzip.open
 
+
+def _unzstd(stream: Any) -> io.BufferedReader:
+    import pyarrow as pa
+
+    return io.BufferedReader(pa.CompressedInputStream(stream, "zstd"))
+
+
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": _gunzip,
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _unzstd,
 }
 _BGZIP = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL)
 _BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -173,6 +181,8 @@ def require_whole_bgzip(stream: Any, label: str) -> None:
 
 
 def _start(stream: Any) -> bytes:
+    if not stream.seekable():
+        return stream.peek(512)[:512]
     start = stream.read(512)
     stream.seek(0)
     return start
