@@ -1,0 +1,175 @@
+"""Which column of a table of statistics plays which role: by the program that wrote it, or by its name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ecap_dask.data.names import find_name, nearest
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
+
+# Names are in the form that ``plain`` gives, the preferred first. Allele1, Allele2, REF and ALT are not here
+# as the effect allele, since programs disagree on them; nor is MAF, which may be either allele's frequency.
+_USUAL = {
+    "variant": "rsid rsids snp snpid markername markerid marker variant variantid id rs rsnumber snpname "
+    "varid name feature",
+    "chromosome": "chromosome chr chrom chrname chrid contig seqnames",
+    "position": "position pos bp basepairlocation basepairposition bppos chrpos chrposition ps posb37 posb38",
+    "effect_allele": "effectallele ea testedallele codedallele countedallele alleleeffect effallele a1",
+    "other_allele": "otherallele noneffectallele nea oa noncodedallele nontestedallele omitted a2 a0 allele0",
+    "z": "z zscore zstat zstatistic zvalue tstat tstatistic tvalue",
+    "beta": "beta effect b effectsize estimate logor logodds logoddsratio lnor slope marginalcoef es",
+    "odds_ratio": "oddsratio or hazardratio hr",
+    "se": "se standarderror stderr sebeta betase logorse selogor stderrlogor stderror slopese marginalse",
+    "ci_lower": "cilower l95 or95l lower95",
+    "ci_upper": "ciupper u95 or95u upper95",
+    "p": "p pvalue pval pvalnominal pwald pboltlmm pboltlmminf plrt pscore",
+    "log10_p": "neglog10pvalue neglog10p log10p mlogp mlog10p minuslog10p lp",
+    "sign": "sign direction",
+    "n": "n obsct nmiss samplesize ntotal totaln totalsamplesize nsamples neff neffective",
+    "n_cases": "ncase ncases nca ncas numcases",
+    "n_controls": "nctrl ncontrol ncontrols nco ncon numcontrols",
+    "frequency": "effectallelefrequency effectallelefreq eaf a1freq freqa1 af1 freq1 frequency freq frq",
+    "trait": "moleculartraitid phenotypeid",
+}
+ROLES = tuple(_USUAL)
+_HELPERS = {"ref": "ref", "alt": "alt"}
+"""Roles that only layouts give are these, and ``test`` and ``allele_number``."""
+_RIVALS = (("beta", "odds_ratio"), ("p", "log10_p"))
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    marks: str
+    """The columns by which it is known."""
+    names: dict[str, str] = field(default_factory=dict)
+    """Where it departs from the usual names. An empty one means that it has no such column."""
+    alleles_in_ids: bool = False
+    """Whether an id such as ``chr1_100_A_G`` ends in the other allele and then the effect allele."""
+
+
+_FOR_ALT = {"effect_allele": "alt", "other_allele": "ref"}
+_ONE_AND_ZERO = {"effect_allele": "allele1", "other_allele": "allele0"}
+_LAYOUTS = (
+    Layout(
+        "the GWAS Catalog's harmonised columns",
+        "hmeffectallele hmotherallele",
+        # Unharmonised columns may be of the other allele, and of another build.
+        {"variant": "hmrsid hmvariantid", "chromosome": "hmchrom", "position": "hmpos", "z": "", "sign": ""}
+        | {"effect_allele": "hmeffectallele", "other_allele": "hmotherallele", "beta": "hmbeta"}
+        | {"odds_ratio": "hmoddsratio", "ci_lower": "hmcilower", "ci_upper": "hmciupper"}
+        | {"frequency": "hmeffectallelefrequency"},
+    ),
+    Layout("GWAS-SSF", "basepairlocation effectallele"),
+    Layout(
+        "GWAS-VCF", "chrom pos ref alt format es", _FOR_ALT | {"z": "ez", "n": "ss ns", "frequency": "af"}
+    ),
+    Layout("PLINK 2", "id a1 test", {"test": "test"}),
+    Layout("PLINK 1", "snp a1 test nmiss", {"test": "test", "z": "stat"}),
+    Layout(
+        "regenie", "genpos allele0 allele1 log10p", _ONE_AND_ZERO | {"position": "genpos", "test": "test"}
+    ),
+    Layout("BOLT-LMM", "allele1 allele0 genpos bp", _ONE_AND_ZERO),
+    Layout("GEMMA", "rs ps allele1 allele0", _ONE_AND_ZERO | {"n": "nobs", "frequency": "af"}),
+    Layout(
+        "SAIGE",
+        "allele1 allele2 afallele2",
+        {"effect_allele": "allele2", "other_allele": "allele1", "frequency": "afallele2", "z": ""},
+    ),
+    Layout(
+        "METAL",
+        "markername allele1 allele2 direction",
+        {"effect_allele": "allele1", "other_allele": "allele2", "sign": ""}
+        | {"n": "n totalsamplesize weight", "log10_p": "logp"},
+    ),
+    Layout("FinnGen", "ref alt sebeta mlogp", _FOR_ALT | {"frequency": "afalt maf"}),
+    Layout("FinnGen", "ref alt sebeta rsids", _FOR_ALT | {"frequency": "afalt maf"}),
+    Layout(
+        "FinnGen's fine-mapping",
+        "v allele1 allele2 csspecificprob",
+        {"effect_allele": "allele2", "other_allele": "allele1", "trait": "trait"},
+    ),
+    Layout("the eQTL Catalogue", "moleculartraitid ref alt", _FOR_ALT | {"allele_number": "an"}),
+    Layout("the eQTL Catalogue", "moleculartraitid variant", {"variant": "variant"}, alleles_in_ids=True),
+    Layout("tensorQTL", "variantid slope", {"trait": "phenotypeid geneid", "frequency": "af"}, True),
+    Layout("", "allele1 allele0", _ONE_AND_ZERO),
+    Layout("", ""),
+)
+_KNOWN = {
+    name
+    for names in (*_USUAL.values(), "ref alt", *(layout.marks for layout in _LAYOUTS))
+    for name in names.split()
+}
+
+
+def plain(title: object) -> str:
+    name = str(title).lower()
+    # PLINK's NMISS counts the samples that are not missing, and GEMMA's n_miss those that are.
+    return name if name == "n_miss" else re.sub(r"[\W_]", "", name)
+
+
+def looks_like_header(cells: Sequence[str], columns: Mapping[str, str]) -> bool:
+    return len(set(map(plain, cells)) & (_KNOWN | set(map(plain, columns.values()))) - {""}) >= 2
+
+
+def check_roles(columns: Mapping[str, str]) -> None:
+    for role in columns:
+        if role not in ROLES:
+            raise EcapError(f"A column cannot have the role {role!r}. The roles are {', '.join(ROLES)}.")
+
+
+def assign_roles(
+    titles: Sequence[str], columns: Mapping[str, str], label: str
+) -> tuple[Layout, dict[str, int]]:
+    """The layout, and each role's column. ``columns`` overrule it; an empty name there drops the role."""
+    names = [*map(plain, titles)]
+    layout = next(layout for layout in _LAYOUTS if set(layout.marks.split()) <= set(names))
+    named = {role: _named(name, titles, label) for role, name in columns.items() if name}
+    barred = {*columns, *(role for pair in _RIVALS if named.keys() & pair for role in pair)}
+    if "z" not in named and named.keys() & {"beta", "odds_ratio"}:
+        barred.add("z")
+    roles = {}
+    for role, usual in (_USUAL | _HELPERS | layout.names).items():
+        if role not in barred and (name := next((n for n in usual.split() if n in names), None)):
+            roles[role] = names.index(name)
+            twins = [title for title in titles if plain(title) == name]
+            if len(twins) > 1 and role != "variant":
+                raise EcapError(
+                    f"{label} has the columns {listing(twins)}, and either could be the {role}. Rename one."
+                )
+    usual_alleles = [roles.get("effect_allele"), roles.get("other_allele")]
+    roles = {role: j for role, j in roles.items() if j not in named.values() or role in _HELPERS} | named
+    if "effect_allele" in named and "other_allele" not in (*roles, *columns):
+        roles |= _partner(named["effect_allele"], names, usual_alleles)
+    _require_statistic(roles, titles, label)
+    return layout, roles
+
+
+def _named(name: str, titles: Sequence[str], label: str) -> int:
+    found = find_name(name.lstrip("#"), [title.lstrip("#") for title in titles], label)
+    if found is None:
+        raise EcapError(f"{label} has no column {name!r}. {nearest(name, titles)}")
+    return found
+
+
+def _partner(effect: int, names: list[str], usual: list[int | None]) -> dict[str, int]:
+    """The other allele's column, once the effect allele's is named."""
+    pairs = [("allele1", "allele2"), ("a1", "a2"), ("allele1", "allele0"), ("allelea", "alleleb")]
+    for pair in (usual, *([names.index(name) if name in names else None for name in pair] for pair in pairs)):
+        if effect in pair and (other := pair[1 - pair.index(effect)]) is not None:
+            return {"other_allele": other}
+    return {}
+
+
+def _require_statistic(roles: dict[str, int], titles: Sequence[str], label: str) -> None:
+    effect, p = (bool(roles.keys() & pair) for pair in _RIVALS)
+    error = "se" in roles or {"ci_lower", "ci_upper"} <= roles.keys()
+    if not ("z" in roles or (effect and error) or (p and (effect or "sign" in roles))):
+        raise EcapError(
+            f"{label} has no signed statistic among its columns, {listing(titles, 20)}. It needs z, or beta "
+            "or odds_ratio with se or p, or p with sign. Name them with --column ROLE=NAME, as in --column "
+            "beta=EFFECT."
+        )

@@ -1,0 +1,67 @@
+"""A chromosome and a position as one sortable number."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.data.text.cells import as_cell
+
+NOWHERE = -1
+_BITS = 40
+
+
+def _plain(name: object) -> str:
+    return re.sub(r"^(CHR)?0*(?=.)", "", as_cell(name).upper())
+
+
+class Chromosomes:
+    """Numbers a file's chromosomes in the order in which they come."""
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self.names = list(names)
+        self._codes = {_plain(name): code for code, name in enumerate(self.names)}
+
+    def add(self, name: object) -> int:
+        if (key := _plain(name)) in ("", "0"):
+            return NOWHERE
+        if key not in self._codes:
+            self._codes[key] = len(self.names)
+            self.names.append(as_cell(name))
+        return self._codes[key]
+
+    def find(self, name: object) -> int:
+        """The chromosome that another file calls this."""
+        if (key := _plain(name)) in self._codes:
+            return self._codes[key]
+        # PLINK's 23 is X and its 26 is MT, but not in a genome that has so many autosomes.
+        numbered_on = any(own.isdigit() and int(own) > 26 for own in self._codes)
+        for own, code in self._codes.items():
+            both = own.isdigit() and key.isdigit()
+            if chromosome_key(own) == chromosome_key(key) and not (both or (numbered_on and own.isdigit())):
+                return code
+        return NOWHERE
+
+    def span(self, name: object, start: float, end: float) -> tuple[int, int]:
+        """The first and last keys of a region; in the wrong order if there is no such chromosome."""
+        if (code := self.find(name)) == NOWHERE:
+            return 1, 0
+        first, last = (int(min(max(edge, 0), 2**_BITS - 1)) for edge in (start, end))
+        return (code << _BITS) + first, (code << _BITS) + last
+
+
+def keys_of(codes: Any, positions: Any) -> np.ndarray:
+    """Both have shape (p,), and a position may be NaN."""
+    known = (codes >= 0) & (positions > 0)
+    return np.where(
+        known, (codes.astype(np.int64) << _BITS) + np.nan_to_num(positions).astype(np.int64), NOWHERE
+    )
+
+
+def natural_order(name: str) -> tuple[int, str]:
+    key = _plain(name)
+    return (int(key), "") if key.isdigit() else (2**31, key)
