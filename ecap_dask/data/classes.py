@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,17 @@ from ecap_dask.data.missing.codes import Rule
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.messages import counted, listing, quoted
 
-_CASES = {"case", "cases", "affected", "disease", "diseased", "patient", "tumor", "tumour", "cancer"}
-_CASES |= {"true", "yes", "y", "positive", "pos", "+"}
-_CONTROLS = {"control", "controls", "ctrl", "unaffected", "healthy", "normal"}
-_CONTROLS |= {"false", "no", "negative", "neg", "-"}
+_CASES = re.compile(
+    r"cases?|affected|diseased?|patients?|tumou?r(?:s|al)?|cancer(?:ous)?|\w+(?:carcin|sarc|lymph|melan)oma|"
+    r"carcinoma|malignant|metasta\w+|infected|sick|ill|abnormal|dead|deceased|died|mutant|mutated|treated|"
+    r"exposed|responders?|relapsed?|recurred|present|detected|true|yes|y|positive|pos|\+"
+)
+_CONTROLS = re.compile(
+    r"controls?|ctr?ls?|ctr|hc|healthy|normal|benign|wt|wild|wildtype|mock|sham|placebo|vehicle|alive|living"
+)
+_ABSENCE = re.compile(r"false|negative|neg|absent|none|free|-")
+_NEGATION = re.compile(r"no|non|not|never|without|un")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[+-](?!\w)")
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def _two_classes(labels: list[str], name: str, case: str | None) -> Classes:
         raise EcapError(f"Only binary classification is supported. {_too_many(labels, name)}")
     first, second = labels
     if case is None:
-        swap = _leaning(first) > _leaning(second)
+        swap = _leaning(first, second) > _leaning(second, first)
     elif (wanted := label_of(case)) in labels:
         swap = wanted == first
     else:
@@ -92,8 +100,33 @@ def _too_many(labels: list[str], name: str) -> str:
     )
 
 
-def _leaning(label: str) -> int:
-    return (label.casefold() in _CASES) - (label.casefold() in _CONTROLS)
+def _leaning(label: str, other: str) -> int:
+    """Above 0 for a case and below for a control, by the words that ``other`` lacks.
+
+    "Normal next to tumor" is a control, and more surely so than "triple-negative cancer".
+    """
+    words, theirs = _words(label, other), _words(other, label)
+    found = set()
+    for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
+        if _NEGATION.fullmatch(word) and word not in theirs:
+            telling = not after or after in theirs or _CASES.fullmatch(after) or "of" in words
+            found.add(2 if _CONTROLS.fullmatch(after) else -2 if telling else 0)
+        elif word not in theirs and not _NEGATION.fullmatch(before):
+            found.add(-3 if _CONTROLS.fullmatch(word) else -2 if _ABSENCE.fullmatch(word) else 0)
+            found.add(1 if _CASES.fullmatch(word) else 0)
+    return min(found - {0}, default=0)
+
+
+def _words(label: str, other: str) -> list[str]:
+    """In lower case, and with ``uninfected`` or ``nonsmoker`` as two."""
+    words = []
+    for word in map(str.casefold, _WORD.findall(re.sub(r"\s-+\s", " ", label.replace("−", "-")))):
+        found = re.fullmatch(r"(non|un)(.{3,})", word)
+        apart = found and (
+            found[2] in other.casefold() or _CASES.match(found[2]) or _CONTROLS.match(found[2])
+        )
+        words += found.groups() if found and apart else [word]
+    return words
 
 
 def _order(label: str) -> tuple[bool, float, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -12,6 +13,8 @@ import numpy as np
 
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
+
+_VERSION = re.compile(r"^(ENS[A-Z]*\d{6,}|[NX][MRP]_\d{6,})\.\d+(?:_\d+)?(?=(?:_PAR_Y)?$)", re.IGNORECASE)
 
 
 def text_array(values: Iterable[Any]) -> np.ndarray:
@@ -26,7 +29,10 @@ def repeated(names: Sequence[str] | np.ndarray) -> list[str]:
 
 def require_distinct_ids(ids: Sequence[str] | np.ndarray, label: str) -> None:
     if twice := repeated(ids):
-        raise EcapError(f"{label}: sample ids are repeated: {listing(twice)}. Give each sample its own id.")
+        cure = "Give each sample its own id."
+        if 2 * len(set(ids)) <= len(ids):
+            cure += " If it is a long table, with a row for each sample and feature, pivot it to a wide one."
+        raise EcapError(f"{label}: sample ids are repeated: {listing(twice)}. {cure}")
 
 
 def make_distinct(names: np.ndarray, label: str) -> tuple[np.ndarray, list[str]]:
@@ -50,12 +56,23 @@ def loose(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("*")
 
 
+def without_version(name: str) -> str:
+    """An Ensembl or RefSeq id without the version that changes between releases."""
+    return _VERSION.sub(r"\1", name) if "." in name else name
+
+
+def loosest(name: str) -> str:
+    return without_version(loose(name))
+
+
 def find_name(name: str, names: Sequence[str] | np.ndarray, label: str) -> int | None:
     """The position of ``name``, spelt exactly or else loosely; None if it is not there."""
     found = [i for i, other in enumerate(names) if other == name]
     if not found:
         wanted = loose(name)
         found = [i for i, other in enumerate(names) if loose(other) == wanted]
+    if not found and _VERSION.match(f"{(wanted := loosest(name))}.1"):
+        found = [i for i, other in enumerate(names) if loosest(other) == wanted]
     if len(found) > 1:
         raise EcapError(
             f"{label} has {len(found)} columns that {name!r} could mean: "

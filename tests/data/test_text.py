@@ -213,7 +213,7 @@ LONG = HEAD + "".join(f"t{i},1,2,3\n" for i in range(300))
         (HEAD + "s3,7,\0\0\0", "line 4 has a NUL"),
         ("sample\ta\tb\ns1\t1,234\t5\ns2\t2\t7,500\n", "decimal mark or a thousands separator"),
         ("sample;a;b\ns1;1,5;2,5\ns2;2.25;3,5\n", "line 3, column 2.*decimal comma"),
-        ("sample,a,b\ns1,AA,AG\ns2,GG,AA\n", "no column of numbers"),
+        ("sample,a,b\ns1,low,high\ns2,high,low\n", "no column of numbers"),
         ("sample,a,b\n", "no rows"),
         ("", "empty"),
         (gzip.compress(LONG.encode())[:-20], "truncated"),

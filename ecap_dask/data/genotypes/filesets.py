@@ -1,11 +1,12 @@
-"""The files that belong together in PLINK's formats and in BGEN. Light enough for a login node."""
+"""The files that belong together in the genotype formats. Light enough for a login node."""
 
 from __future__ import annotations
 
 import os
+import re
 
 from ecap_dask.data.access.files import is_readable
-from ecap_dask.data.access.locations import absolute, beside, has_suffix
+from ecap_dask.data.access.locations import absolute, beside, has_suffix, split_query
 
 PLINK_SUFFIXES = (".bed", ".bim", ".fam")
 PGEN_SUFFIXES = (".pgen", ".pvar", ".pvar.zst", ".psam")
@@ -18,10 +19,22 @@ def plink_files(location: str) -> list[str]:
 
 
 def pgen_files(location: str) -> list[str]:
-    """The .pgen, .pvar or .pvar.zst, and .psam that a prefix or any one of them names."""
-    pgen, plain, packed, psam = (beside(location, PGEN_SUFFIXES, suffix) for suffix in PGEN_SUFFIXES)
-    use_packed = location == packed or (not is_readable(plain) and is_readable(packed))
-    return [pgen, packed if use_packed else plain, psam]
+    """The .pgen, its variants and its samples, from a prefix or any one. They may be a .bim and a .fam."""
+    every = (*PGEN_SUFFIXES, ".bim", ".fam")
+
+    def member(*suffixes: str) -> str:
+        files = [beside(location, every, suffix) for suffix in suffixes]
+        return location if location in files else next(filter(is_readable, files), files[0])
+
+    return [beside(location, every, ".pgen"), member(".pvar", ".pvar.zst", ".bim"), member(".psam", ".fam")]
+
+
+def vcftools_files(location: str) -> list[str]:
+    """The .012, .012.indv and .012.pos that any one of them names."""
+    path, query = split_query(location)
+    stem = re.sub(r"(?<=\.012)(\.indv|\.pos)?(\.\w+)?$", "", path)
+    files = (f"{stem}{part}" for part in ("", ".indv", ".pos"))
+    return [next(filter(is_readable, (f + query, f"{f}.gz{query}")), f + query) for f in files]
 
 
 def bgen_files(location: str) -> list[str]:
@@ -33,5 +46,5 @@ def bgen_files(location: str) -> list[str]:
 
 def local_members(path: str) -> list[str]:
     """Those that exist of a path itself and of the files that it may stand for."""
-    candidates = [path, *plink_files(path), *pgen_files(path), *bgen_files(path)]
+    candidates = [path, *plink_files(path), *pgen_files(path), *bgen_files(path), *vcftools_files(path)]
     return [file for file in dict.fromkeys(candidates) if os.path.exists(absolute(file))]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import loose, make_distinct, repeated, text_array
+from ecap_dask.data.readers.genotypes.samples import plink_codes
 from ecap_dask.data.reading import ids
 from ecap_dask.data.reading.hints import Hints, assumption
 from ecap_dask.data.reading.spool import Spool, SpooledMatrix
@@ -22,12 +23,13 @@ from ecap_dask.messages import listing
 
 _EDGE = 50
 """How many columns at the left may be told apart from values by their names alone."""
-_FEATURE_ANNOTATION = re.compile(
+FEATURE_ANNOTATION = re.compile(
     r"#?(?:chr|chrom|chromosome)(?:.?name)?|pos|position|bp|mbp?|\(?c\)?m|(?:start|end|stop)(?:.?position)?|"
     r"strand|(?:gene.?)?(?:length|description|title)|ref|alt|counted|alleles?|maf|gweight",
     re.IGNORECASE,
 )
 _ALLELE = re.compile(r"[ACGTN]+|[A-Z0.*-]|NA|<.+>", re.IGNORECASE)
+_HAPMAP_COLUMNS = 11
 _PLINK_RAW = ("FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 
@@ -77,7 +79,7 @@ class Grid(ABC):
 
 
 def read_grid(grid: Grid, hints: Hints, plan: ColumnRoles | None = None) -> Matrix:
-    plan = plan or _bimbam_plan(grid, hints) or _plan(grid, hints)
+    plan = plan or _plan(grid, hints)
     if len(plan.text_columns) == grid.width:
         example = f" (such as {grid.peek(grid.width - 1)[0]!r} at {grid.place(0, grid.width - 1)})"
         raise EcapError(
@@ -87,7 +89,7 @@ def read_grid(grid: Grid, hints: Hints, plan: ColumnRoles | None = None) -> Matr
     matrix = SpooledMatrix(spool, grid.label)
     for column in plan.guessed:
         _confirm_text(grid, plan, column, text[column])
-    row_ids = _take_row_ids(grid, plan, text)
+    row_ids = _take_row_ids(grid, plan, text, hints)
     if row_ids and not plan.rows_are_features and "" in row_ids:
         raise EcapError(
             f"{grid.place(row_ids.index(''), plan.id_column or 0)}: the sample has no id. Give it one."
@@ -95,11 +97,17 @@ def read_grid(grid: Grid, hints: Hints, plan: ColumnRoles | None = None) -> Matr
     table = _annotations(grid, plan, text)
     down = Axis(None if row_ids is None else text_array(name or "unnamed" for name in row_ids), table)
     across = Axis(np.delete(text_array(grid.header), plan.text_columns) if grid.header else None)
+    if plan.rows_are_features and table is not None and "(C)M" in table:  # a .traw, which joins FID and IID
+        parts = [name.split("_") for name in across.ids] if across.ids is not None else []
+        if {*map(len, parts)} == {2}:
+            across = Axis(across.ids, pd.DataFrame(parts, columns=["FID", "IID"], dtype=object))
     matrix.notices = [*grid.notices, *plan.notices]
     return matrix.with_axes(*((across, down) if plan.rows_are_features else (down, across)))
 
 
-def _take_row_ids(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> list[str] | None:
+def _take_row_ids(
+    grid: Grid, plan: ColumnRoles, text: dict[int, list[str]], hints: Hints
+) -> list[str] | None:
     """The rows' ids, which leave ``text``. PLINK's columns stay there, read as those of a .fam are."""
     if plan.id_column is None:
         return None
@@ -109,8 +117,10 @@ def _take_row_ids(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> 
     plan.names |= {j: name for name, j in plink.items() if name in ("FID", "IID")}
     if "PAT" in plink and "SEX" in plink:
         text[plink["SEX"]] = [cell if cell in ("1", "2") else "" for cell in text[plink["SEX"]]]
-    if "PHENOTYPE" in plink and {*text[plink["PHENOTYPE"]]} <= {"-9", "0", "1", "2", "NA"}:
-        text[plink["PHENOTYPE"]] = ["" if cell == "0" else cell for cell in text[plink["PHENOTYPE"]]]
+    if (j := plink.get("PHENOTYPE")) is not None and 0 in plink_codes(
+        text[j], hints.na_values.rule("PHENOTYPE")
+    ):
+        text[j] = ["" if cell == "0" else cell for cell in text[j]]
     if plan.id_column not in plan.names:
         return text.pop(plan.id_column)
     members = text[plink["IID"]]
@@ -141,6 +151,18 @@ def _confirm_text(grid: Grid, plan: ColumnRoles, column: int, cells: list[str]) 
     raise EcapError(
         f"{grid.place(numbers[0], column)} holds values, but the header does not name it. Name it."
     )
+
+
+def fixed_plan(grid: Grid, hints: Hints) -> ColumnRoles | None:
+    """For the tables whose format says what their columns are."""
+    titles = [name.lower() for name in (grid.header or [])[:_HAPMAP_COLUMNS]]
+    if (
+        grid.width > _HAPMAP_COLUMNS
+        and titles[1:5] == ["alleles", "chrom", "pos", "strand"]
+        and "qc" in titles[-1]
+    ):
+        return ColumnRoles(True, 0, list(range(_HAPMAP_COLUMNS)), names={2: "chromosome", 3: "position"})
+    return _bimbam_plan(grid, hints)
 
 
 def _bimbam_plan(grid: Grid, hints: Hints) -> ColumnRoles | None:
@@ -201,7 +223,7 @@ def _mostly_text(cells: list[str]) -> bool:
 def _annotation_by_name(grid: Grid, rows_are_features: bool) -> list[int]:
     names = (grid.header or [])[:_EDGE]
     if rows_are_features:
-        return [j for j, name in enumerate(names) if _FEATURE_ANNOTATION.fullmatch(name)]
+        return [j for j, name in enumerate(names) if FEATURE_ANNOTATION.fullmatch(name)]
     names = [name.lstrip("#").upper() for name in names]
     return [j for j, name in enumerate(names) if name in _PLINK_RAW] if "IID" in names else []
 

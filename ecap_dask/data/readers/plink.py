@@ -13,16 +13,18 @@ import numpy as np
 from ecap_dask.data.access.locations import local_path, require
 from ecap_dask.data.genotypes.filesets import plink_files
 from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.readers.genotypes.samples import fam_columns, plink_samples
 from ecap_dask.data.readers.genotypes.variants import variant_axis
 from ecap_dask.data.reading.arrays import LazyMatrix
+from ecap_dask.data.text.cells import to_position
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.data.values import INT8
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
 
-def read_plink(location: str) -> Matrix:
+def read_plink(location: str, na_values: NaValues = NO_NA_VALUES) -> Matrix:
     """Counts of the .bim's first allele, as ``plink --recode A`` gives them."""
     bed, bim, fam = plink_files(location)
     path = local_path(bed, "PLINK filesets")
@@ -38,7 +40,7 @@ def read_plink(location: str) -> Matrix:
         raise EcapError(
             f"{bed} is not a variant-major PLINK .bed file. Write it again with `plink --make-bed`."
         )
-    samples, features = fam_samples(fam), _bim_variants(bim)
+    samples, features = fam_samples(fam, na_values), _bim_variants(bim)
     assert samples.ids is not None and features.ids is not None
     n, p = len(samples.ids), len(features.ids)
     if (size := os.path.getsize(path)) != (expected := 3 + p * -(-n // 4)):
@@ -83,21 +85,21 @@ def _records(path: str, *, wider: bool = False) -> Iterator[tuple[int, list[str]
         raise EcapError(f"{path} is empty. Copy it again.")
 
 
-def fam_samples(path: str) -> Axis:
+def fam_samples(path: str, na_values: NaValues = NO_NA_VALUES) -> Axis:
     """Columns after the sixth, as GEMMA takes them, are PHENOTYPE2, PHENOTYPE3 and so on."""
     rows = [row for _, row in _records(path, wider=True)]
-    return plink_samples(rows, fam_columns(len(rows[0])), path)
+    return plink_samples(rows, fam_columns(len(rows[0])), path, na_values)
 
 
 def _bim_variants(path: str) -> Axis:
     names, chromosomes, positions, firsts, seconds = [], [], [], [], []
     for number, (chromosome, name, _, position, first, second) in _records(path):
-        try:
-            positions.append(int(np.int64(float(position))))  # R writes 100000 as 1e+05
-        except (ValueError, OverflowError):
+        if (base := to_position(position)) is None:
             raise EcapError(
-                f"{path}, line {number}, column 4: the position {position!r} is not a number."
-            ) from None
+                f"{path}, line {number}, column 4: the position {position!r} is not a number of bases. "
+                "Write a whole number, without a point."
+            )
+        positions.append(base)
         names.append(name)
         chromosomes.append(sys.intern(chromosome))
         firsts.append(first)

@@ -9,9 +9,9 @@ import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from itertools import islice
 
+from ecap_dask.data.access.faults import Unreachable
 from ecap_dask.data.access.files import is_readable, open_binary
 from ecap_dask.data.access.locations import absolute, has_suffix, inside, is_url, is_web, split_part
 from ecap_dask.data.genotypes.filesets import (
@@ -21,31 +21,15 @@ from ecap_dask.data.genotypes.filesets import (
     bgen_files,
     pgen_files,
     plink_files,
+    vcftools_files,
 )
 from ecap_dask.data.names import nearest
+from ecap_dask.data.reading.formats import Format, KnownFormat, by_first_line, by_suffix
 from ecap_dask.data.store.reader import ATTRIBUTE, CHECKSUMS
 from ecap_dask.data.text.excel import Sheet
 from ecap_dask.data.text.lines import LineSource, TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
-
-
-class Format(Enum):
-    STORE = auto()
-    ZARR_ARRAY = auto()
-    VCF_ZARR = auto()
-    ANNDATA_ZARR = auto()
-    ANNDATA_HDF5 = auto()
-    PLINK = auto()
-    PGEN = auto()
-    BGEN = auto()
-    VCF = auto()
-    BCF = auto()
-    NPY = auto()
-    PARQUET = auto()
-    GEO = auto()
-    GCT = auto()
-    TABLE = auto()
 
 
 @dataclass(frozen=True)
@@ -68,39 +52,24 @@ class Detected:
         return TextFile(self.location, quoted_breaks=self.format is Format.TABLE)
 
 
-_GCT_VERSION = re.compile(r'"?#(1\.[23])"?([\t,;]?)[\s,;]*')
 _GEO_LINE = re.compile(r'\s*"?!(?:Series_|Sample_|series_matrix_table_begin)')
-_VCF_LINE = re.compile(
-    r"##fileformat=VCF|#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", re.IGNORECASE
-)
-_FILESETS = {Format.PLINK: plink_files, Format.PGEN: pgen_files, Format.BGEN: bgen_files}
+_FILESETS = {
+    Format.PLINK: plink_files,
+    Format.PGEN: pgen_files,
+    Format.BGEN: bgen_files,
+    Format.VCFTOOLS: vcftools_files,
+}
 _SUFFIXES = {Format.PLINK: PLINK_SUFFIXES, Format.PGEN: PGEN_SUFFIXES, Format.BGEN: BGEN_SUFFIXES}
 _MAGIC = {b"\x89HDF": Format.ANNDATA_HDF5, b"\x93NUMPY": Format.NPY, b"PAR1\x15": Format.PARQUET}
-_REFUSED_SUFFIXES = {
-    (".ped",): "is PLINK's text format. Convert it with `plink --make-bed`",
-    (".tbi", ".csi", ".bgi"): "is an index, which is not needed. Give the file that it belongs to",
-    (".rds", ".rda", ".rdata"): "is in R's own format. Export it with write.csv()",
-    (".xls", ".xlsb", ".ods"): "is not an .xlsx workbook. Save it as .xlsx or CSV",
-    (".pkl", ".pickle"): "is a pickle, and nothing is ever unpickled. Save it as Parquet or CSV",
-    (".npz",): "is an archive of arrays. Save the matrix alone, with numpy.save",
-    (".gctx",): "is the binary form of GCT. Convert it with cmapPy's gctx2gct",
-}
-_REFUSED_TEXT = {
-    "%%MatrixMarket": "is Matrix Market. Read it with scanpy and save it as .h5ad",
-    "version https://git-lfs": "is a Git LFS pointer, not the data. Fetch it with `git lfs pull`",
-    "<!DOCTYPE": "is a web page, not the data. Download it again",
-    "^DATABASE": "is GEO's SOFT format. Download the series matrix instead",
-}
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup", f"{CHECKSUMS}/zarr.json")
 
 
-def detect(location: str, *, kinship: bool = False) -> Detected:
-    if kinship and has_suffix(location, (".mtx", ".mtx.gz")):
-        return Detected(Format.TABLE, location)
+def detect(location: str, role: str = "") -> Detected:
+    """``role`` is samples, kinship or positions, for a file that is not to be X."""
     file, part = split_part(location)
     field = part if part in ("GT", "DS") and not has_suffix(file, (".xlsx", ".xlsm")) else ""
     try:
-        found = _detect(file if field else location)
+        found = _detect(file if field else location, role)
     except OSError as error:
         raise EcapError(f"Cannot read {location}: {error.strerror or error}.") from error
     if field and found.format not in (Format.VCF, Format.BCF, Format.VCF_ZARR):
@@ -110,7 +79,7 @@ def detect(location: str, *, kinship: bool = False) -> Detected:
     return replace(found, field=field)
 
 
-def _detect(location: str) -> Detected:
+def _detect(location: str, role: str) -> Detected:
     path = absolute(split_part(location)[0])
     if not os.path.isfile(path) and (zarr_format := _zarr_format(location)):
         return Detected(zarr_format, location)
@@ -120,27 +89,42 @@ def _detect(location: str) -> Detected:
         _require_file(location, path)
     with open_binary(path) as file:
         start = file.read(512)
+    named = by_suffix(path)
     for magic, found in _MAGIC.items():
-        if start.startswith(magic):
+        if start.startswith(magic) and not (named and found is Format.ANNDATA_HDF5):  # others are HDF5 too
             return Detected(found, location)
     if start[16:20] == b"bgen" and b"\0" in start[:16]:
         return Detected(Format.BGEN, location)
     if _inflated(start).startswith(b"BCF\2"):
         return Detected(Format.BCF, location)
-    for suffixes, reason in _REFUSED_SUFFIXES.items():
-        # Many a sequencing facility's ".xls" is tab-separated text.
-        if has_suffix(path, suffixes) and not (has_suffix(path, ".xls") and b"\0" not in start):
-            raise EcapError(f"{location} {reason}.")
-    found_in = _detect_zip(location, path) if start.startswith(b"PK\x03\x04") else _detect_text(location)
-    if found_in.format is Format.TABLE and has_suffix(path, (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
-        raise EcapError(f"{location} does not start as VCF does, with ##fileformat=VCF. Copy it again.")
-    return found_in
+    if has_suffix(path, ".xls") and b"\0" not in start:  # many a sequencing facility's is tab-separated text
+        named = None
+    try:
+        zipped = start.startswith(b"PK\x03\x04")
+        found_in = _detect_zip(location, path, role) if zipped else _detect_text(location, role)
+    except Unreachable:
+        raise
+    except EcapError:
+        if named is None or named.serves_as == role != "" or ".vcf" in named.suffixes:
+            raise
+        found_in = Detected(Format.TABLE, location)  # its name says more than its bytes
+    return _as_known(named, location, role) if named and found_in.format is Format.TABLE else found_in
+
+
+def _as_known(known: KnownFormat, location: str, role: str, workbook: bool = False) -> Detected:
+    if isinstance(known.outcome, Format):
+        return Detected(known.outcome, location, workbook)
+    if role and known.serves_as == role:
+        return Detected(Format.TABLE, location, workbook)
+    raise EcapError(f"{location} {known.outcome}.")
 
 
 def _fileset_format(path: str) -> Format | None:
     """By the name of a member or by their prefix: most members have no mark of their own."""
     if has_suffix(path, (".bed",)) and not os.path.exists(f"{path[:-4]}.bim") and _is_text_bed(path):
         return None
+    if has_suffix(path, (".bim", ".fam")) and not is_readable(plink_files(path)[0]):
+        return Format.PGEN if is_readable(pgen_files(path)[0]) else Format.PLINK
     for found, suffixes in _SUFFIXES.items():
         if has_suffix(path, suffixes):
             return found
@@ -224,7 +208,7 @@ def _is_zarr_file(location: str) -> bool:
         return not is_web(location) or file.read(512).lstrip().startswith(b"{")
 
 
-def _detect_zip(location: str, path: str) -> Detected:
+def _detect_zip(location: str, path: str, role: str) -> Detected:
     try:
         with open_binary(path) as file, zipfile.ZipFile(file) as archive:
             names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
@@ -233,28 +217,23 @@ def _detect_zip(location: str, path: str) -> Detected:
             f"{location} is a truncated or damaged workbook or zip archive. Copy it again."
         ) from error
     if "xl/workbook.xml" in names:
-        return _detect_text(location, workbook=True)
+        return _detect_text(location, role, workbook=True)
     if markers := [name for name in names if name.rpartition("/")[2] in _ZARR_FILES]:
         root = min(markers, key=lambda name: name.count("/")).rpartition("/")[0]
         url = f"zip://{root}::{path}"
         return Detected(_zarr_format(url) or Format.ZARR_ARRAY, url)
     if len(files := [name for name in names if not name.endswith("/")]) == 1:
-        return _detect(f"zip://{files[0]}::{path}")
+        return _detect(f"zip://{files[0]}::{path}", role)
     raise EcapError(f"{location} is a zip archive of {listing(files)}. Unpack it, and name one of them.")
 
 
-def _detect_text(location: str, workbook: bool = False) -> Detected:
+def _detect_text(location: str, role: str, workbook: bool = False) -> Detected:
     source = Sheet(location, glance=True) if workbook else TextFile(location, quoted_breaks=False)
     lines = []
     for _, line in islice(source, 5):
         lines.append(line[:200])
         if len(line) > 10_000:
             break
-    for start, reason in _REFUSED_TEXT.items():
-        if lines and lines[0].lower().startswith(start.lower()):
-            raise EcapError(f"{location} {reason}.")
-    if lines and not workbook and _VCF_LINE.match(lines[0]):
-        return Detected(Format.VCF, location)
-    if lines and _GCT_VERSION.fullmatch(lines[0]):
-        return Detected(Format.GCT, location, workbook)
+    if lines and (known := by_first_line(lines[0])) and not (workbook and known.outcome is Format.VCF):
+        return _as_known(known, location, role, workbook)
     return Detected(Format.GEO if any(map(_GEO_LINE.match, lines)) else Format.TABLE, location, workbook)

@@ -8,13 +8,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from ecap_dask.data.names import without_version
+from ecap_dask.data.reading.decorated import without_family, without_path
+
 _SAMPLE = re.compile(
     r"(?:sample|subject|patient|individual|mouse|animal|strain|participant|donor|barcode|geo.?accession)"
     r"s?[ ._-]?(?:id|name)?s?|#?iid|eid",
     re.IGNORECASE,
 )
 _FEATURE = re.compile(
-    r"(?:gene|probe|probe.?set|feature|snp|rs|marker|variant|transcript|protein|symbol|ensembl|entrez)"
+    r"(?:gene|probe|probe.?set|feature|snp|rs|marker|variant|transcript|protein|symbol|ensembl|entrez|otu|asv)"
     r"s?[ ._-]?(?:gene.?)?(?:id|name|symbol)?s?|id_ref",
     re.IGNORECASE,
 )
@@ -25,9 +28,6 @@ _NO_ID = re.compile(r"#?(?:fid|chr|chrom|chromosome)", re.IGNORECASE)
 
 
 _PUNCTUATION = re.compile(r"(?<!^)[\W_]")
-_READS_FILE = re.compile(
-    r"(?:.*[/\\])?(.+?)(?:[._]?(?:Aligned\..*|sorted|sort))?\.(?:bam|sam|cram)", re.IGNORECASE
-)
 
 
 def folded(name: str) -> str:
@@ -36,27 +36,30 @@ def folded(name: str) -> str:
 
 
 def unmangled(name: str) -> str:
-    """A sample id as ``folded``, and without what R (``X7``), pandas (``7.0``) or featureCounts add to it."""
-    if file := _READS_FILE.fullmatch(name):
-        name = file[1]
+    """A sample id as ``folded``, and without what R (``X7``), pandas (``7.0``) or a path add to it."""
+    name = without_path(name)
     return folded(re.sub(r"^X(?=\d)", "", re.sub(r"^(\d+)\.0$", r"\1", name)))
 
 
+def _bare(name: str) -> str:
+    return name.casefold() if name.isalnum() else folded(without_version(without_family(without_path(name))))
+
+
 class Known:
-    """Ids to look for, in any letter case and punctuation."""
+    """Ids to look for, in any letter case and punctuation, and however they are decorated."""
 
     def __init__(self, names: Iterable[str] = ()) -> None:
-        self.folded = frozenset(folded(name) for name in names if name)
+        self.folded = frozenset(_bare(name) for name in names if name)
 
     def __contains__(self, name: str) -> bool:
-        return folded(name) in self.folded
+        return bool(self.folded) and _bare(name) in self.folded
 
     def __len__(self) -> int:
         return len(self.folded)
 
     def among(self, names: Iterable[str]) -> int:
         """How many of them are among these names."""
-        return len(self.folded.intersection(map(folded, names))) if self.folded else 0
+        return len(self.folded.intersection(map(_bare, names))) if self.folded else 0
 
 
 NOTHING_KNOWN = Known()

@@ -9,8 +9,8 @@ from ecap_dask.data.missing.codes import MATRIX
 from ecap_dask.data.missing.recoded import with_missing_codes
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.delimited import DelimitedGrid
-from ecap_dask.data.readers.genotypes import bcf, bgen, pgen, vcf
-from ecap_dask.data.readers.grid import read_grid
+from ecap_dask.data.readers.genotypes import bcf, bgen, pgen, vcf, vcftools
+from ecap_dask.data.readers.letter_tables import read_any_grid
 from ecap_dask.data.reading.detect import Detected, Format
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.ids import Known
@@ -58,7 +58,7 @@ def _read(found: Detected, hints: Hints) -> Matrix:
         case Format.NPY:
             return plain.read_npy(location, hints)
         case Format.PLINK:
-            return plink.read_plink(location)
+            return plink.read_plink(location, hints.na_values)
         case Format.PGEN:
             return pgen.read_pgen(location, hints)
         case Format.BGEN:
@@ -67,6 +67,8 @@ def _read(found: Detected, hints: Hints) -> Matrix:
             return vcf.read_vcf(location, found.field, hints)
         case Format.BCF:
             return bcf.read_bcf(location, found.field, hints)
+        case Format.VCFTOOLS:
+            return vcftools.read_012(location, hints)
         case Format.VCF_ZARR:
             from ecap_dask.data.readers.vcf_zarr import read_vcz
 
@@ -81,6 +83,6 @@ def _read(found: Detected, hints: Hints) -> Matrix:
             from ecap_dask.data.readers.parquet import open_parquet
 
             with open_parquet(location) as grid:
-                return read_grid(grid, hints)
+                return read_any_grid(grid, hints)
     layout = find_layout(found.lines(), known=hints.sample_ids)
-    return read_grid(DelimitedGrid(layout, hints.na_values.rule(MATRIX).words), hints)
+    return read_any_grid(DelimitedGrid(layout, hints.na_values.rule(MATRIX).words), hints)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.genotypes.letters import are_calls, counted_alleles, is_call, is_no_call
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing.codes import MATRIX
 from ecap_dask.data.missing.recoded import with_missing_codes
@@ -18,6 +19,7 @@ from ecap_dask.data.reading.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
 from ecap_dask.data.reading.frames import is_numbered, labelled
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.inputs import load_matrix
+from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
@@ -116,6 +118,8 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
         try:
             values = frame.to_numpy(np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
+            if (calls := _from_calls(frame)) is not None:
+                return calls
             text = frame.select_dtypes(exclude=["number", "bool"]).columns
             raise EcapError(
                 f"X has columns that are not numeric: {listing(text)}. Drop them, or pass them as covariates."
@@ -127,6 +131,15 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
         names, matrix.notices = make_distinct(text_array(frame.columns), "X")
         matrix.features = Axis(names)
     return matrix
+
+
+def _from_calls(frame: pd.DataFrame) -> Matrix | None:
+    places, distinct = pd.factorize(frame.to_numpy(object).ravel(), use_na_sentinel=False)
+    calls = [*map(as_cell, distinct)]
+    if not (are_calls(calls) and all(is_call(call) or is_no_call(call) for call in calls)):
+        return None
+    numbered = pd.DataFrame(places.reshape(frame.shape), frame.index, frame.columns)
+    return ArrayMatrix.holding(counted_alleles(_from_frame(numbered), calls, None))
 
 
 def _numbers(X: Any) -> np.ndarray:

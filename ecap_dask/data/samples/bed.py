@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.names import loose, make_distinct, nearest, text_array
+from ecap_dask.data.names import loosest, make_distinct, nearest, text_array
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.text.cells import SPACE, split, to_number, trimmed
+from ecap_dask.data.text.cells import SPACE, split, to_position, trimmed
 from ecap_dask.data.text.layout import Layout
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
@@ -53,13 +53,13 @@ def layout_of(source: LineSource) -> BedLayout | None:
 
 def wanted_lines(layout: BedLayout, wanted: Sequence[str]) -> Iterator[Line]:
     """The lines of these traits, so that the cells of thousands of others are never made. All, if none."""
-    spellings, names, found = set(map(loose, wanted)), [], False
+    spellings, names, found = set(map(loosest, wanted)), [], False
     for number, line in layout.lines():
         # Quotes may hide a separator. Otherwise the first cells are enough, and a count of the rest.
         whole = '"' in line or layout.delimiter == SPACE or line.count(layout.delimiter) != layout.width - 1
         cells = layout.cells(number, line) if whole else line.split(layout.delimiter, _NAME + 1)
         names.append(cells[_NAME].strip())
-        if not wanted or loose(names[-1]) in spellings:
+        if not wanted or loosest(names[-1]) in spellings:
             found = True
             yield number, line
     if wanted and not found:
@@ -86,7 +86,9 @@ def traits(table: SampleTable, layout: BedLayout, rows: list[list[str]]) -> Samp
 
 
 def _position(table: SampleTable, row: int, column: int, cell: str) -> int:
-    number = to_number(cell)  # R writes 100000 as 1e+05
-    if number is None or not (abs(number) < 2**53 and number.is_integer()):
-        raise EcapError(f"{table.place(row, column)}: {quoted(cell)} is no position. Write a whole number.")
-    return int(number)
+    if (position := to_position(cell)) is None:
+        raise EcapError(
+            f"{table.place(row, column)}: {quoted(cell)} is no position. Write a whole number of bases, "
+            "without a point."
+        )
+    return position

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from ecap_dask.data.reading.ids import positions, unmangled
+from ecap_dask.data.reading.decorated import endings, without_family
+from ecap_dask.data.reading.ids import names_ids, positions, unmangled
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
@@ -15,8 +17,39 @@ from ecap_dask.messages import counted, listing, quoted
 def rows_of(own: Sequence[str], keys: Sequence[str]) -> np.ndarray:
     """For each of ``own`` its position among the distinct ``keys``, or -1; shape (len(own),)."""
     distinct = list(dict.fromkeys(own))  # a resampled X repeats its ids
-    found = dict(zip(distinct, positions(distinct, keys, (str.casefold, unmangled))[0], strict=True))
+    rows = _paired(distinct, keys)
+    if (rows < 0).any() and (plain := (_unjoined(distinct), _unjoined(keys))) != (distinct, keys):
+        rows = max(rows, _paired(*plain), key=lambda places: (places >= 0).sum())
+    if (rows < 0).all():
+        rows = _paired(_unprefixed(distinct, keys), keys)
+    if (rows < 0).all():
+        rows = _paired(distinct, _unprefixed(keys, distinct))
+    found = dict(zip(distinct, rows, strict=True))
     return np.array([found[name] for name in own], dtype=np.int64)
+
+
+def _paired(own: Sequence[str], keys: Sequence[str]) -> np.ndarray:
+    return positions(own, keys, (str.casefold, unmangled))[0]
+
+
+def _unjoined(names: Sequence[str]) -> Sequence[str]:
+    """Without their families, if none has a real one: beside 1_2, the id 1_1 is not the sample 1."""
+    plain = [*map(without_family, names)]
+    real = any(
+        new == old and "_" in old and not names_ids(old) for old, new in zip(names, plain, strict=True)
+    )
+    return names if real or len(set(plain)) < len(set(names)) or plain == list(names) else plain
+
+
+def _ending_in(names: Sequence[str], others: Sequence[str]) -> list[str]:
+    """For each name, the one of ``others`` that it ends in after a prefix; else itself."""
+    known = {other for other in others if not other.isalpha()}  # sample_id does not end in the sample id
+    return [next((rest for rest in endings(name) if rest in known), name) for name in names]
+
+
+def _unprefixed(names: Sequence[str], others: Sequence[str]) -> Sequence[str]:
+    plain = _ending_in(names, others)
+    return plain if len(set(plain)) == len(set(names)) else names
 
 
 def pairing_notices(
@@ -44,6 +77,12 @@ def pairing_notices(
 
 
 def nothing_shared(own: Sequence[str], keys: Sequence[str], owner: str, other: str, cure: str) -> EcapError:
+    ends = zip(own, _ending_in(own, keys), strict=True)
+    if len(prefixes := Counter(name.removesuffix(rest) for name, rest in ends if rest != name)) > 1:
+        cure = (
+            f"{owner} has several families of columns for the same samples, which start with "
+            f"{listing(prefixes)}. Keep one family."
+        )
     return EcapError(
         f"{owner} and {other} share no sample ids. The first has {listing(own, 3)}; "
         f"the second has {listing(keys, 3)}.{near_miss(own, keys)} {cure}"

@@ -15,6 +15,7 @@ from ecap_dask.data.access.files import is_readable, open_binary
 from ecap_dask.data.access.locations import absolute, is_url, shown, split_query
 from ecap_dask.data.readers.plain import load_npy
 from ecap_dask.data.reading.detect import Format, detect
+from ecap_dask.data.reading.formats import plain_name
 from ecap_dask.data.reading.ids import names_ids
 from ecap_dask.data.samples import kinship_pairs
 from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, from_array, other_size
@@ -76,13 +77,13 @@ def _needs_ids(ending: str | None) -> bool:
 def _id_file(location: str) -> str | None:
     """The file beside it that names its samples: ``k.txt.gz`` may have ``k.txt.id`` or ``k.id``."""
     path, query = split_query(location)
-    plain = re.sub(r"\.(gz|bz2|xz|zst)$", "", path)
+    plain = plain_name(location)
     stems = dict.fromkeys((path, plain, re.sub(r"\.\w+$", "", plain)))
     return next(filter(is_readable, (stem + end + query for stem in stems for end in _ID_ENDINGS)), None)
 
 
 def _by_content(location: str, listed: Ids | None) -> Kinship:
-    found = detect(location, kinship=True)
+    found = detect(location, "kinship")
     if found.format is Format.NPY:
         return from_array(load_npy(location), location)
     if found.format is not Format.TABLE:
@@ -183,7 +184,7 @@ def _named(kinship: Kinship, ids: Ids, id_file: str) -> Kinship:
 def _read_ids(id_file: str, location: str) -> Ids:
     if not is_readable(id_file):
         raise EcapError(f"{location} needs {id_file} beside it, which names its samples. Copy that too.")
-    lines = [(number, line.split()) for number, line in TextFile(id_file)]
+    lines = [(number, line.split()) for number, line in TextFile(id_file) if line[:2] not in ("# ", "##")]
     header = lines.pop(0)[1] if lines and lines[0][1][0] in ("#FID", "#IID", "FID", "IID") else None
     if not lines:
         raise EcapError(f"{id_file} names no samples. Copy it again.")

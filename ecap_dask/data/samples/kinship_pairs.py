@@ -6,7 +6,7 @@ import io
 import math
 import re
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -15,7 +15,7 @@ import numpy as np
 from ecap_dask.data.limits import MAX_SAMPLES
 from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, Values, from_array, other_size
 from ecap_dask.data.text.cells import SPACE, decimal_mark, is_text, split, to_number, trimmed
-from ecap_dask.data.text.lines import LineSource
+from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
@@ -24,6 +24,7 @@ _MEASURES = {
     **{"kinship": 0.5, "kin": 0.5, "relatedness_phi": 0.5, "pi_hat": 1.0, "propibd": 1.0},
     **dict.fromkeys(("relatedness_ajk", "relatedness", "value", "grm")),
 }
+_COMMENT = re.compile(r"#(?!\d|[FI]?ID)", re.IGNORECASE)
 _SAMPLE = re.compile(r"(?:i?id|indv?|sample(?:_?id)?)[_.]?[12ab]")
 
 
@@ -41,8 +42,12 @@ def lists_pairs(source: LineSource) -> bool:
     return _columns(source) is not None
 
 
+def _lines(source: LineSource) -> Iterator[Line]:
+    return (line for line in source if not _COMMENT.match(line[1]))
+
+
 def _columns(source: LineSource) -> _Columns | None:
-    lines = [line for _, line in islice(source, 50) if not line.startswith(("##", "# "))]
+    lines = [line for _, line in islice(_lines(source), 50)]
     if not lines or len(lines[-1]) > 2000:
         return None
     delimiter = source.delimiter or next((d for d in "\t;," if d in lines[-1]), SPACE)
@@ -71,12 +76,8 @@ def read_pairs(sources: Sequence[LineSource], listed: Ids | None) -> Kinship:
     for source in sources:
         if (columns := _columns(source)) is None:
             continue
-        rows = (
-            (number, split(line, columns.delimiter))
-            for number, line in source
-            if not line.startswith(("##", "# "))
-        )
-        top = [split(line, columns.delimiter)[columns.value :][:1] for _, line in islice(source, 200)]
+        rows = ((number, split(line, columns.delimiter)) for number, line in _lines(source))
+        top = [split(line, columns.delimiter)[columns.value :][:1] for _, line in islice(_lines(source), 200)]
         decimal = decimal_mark((cell for cells in top for cell in cells), columns.delimiter, source.label)
         diagonal, last = columns.diagonal, max(columns.value, *columns.samples)
         for number, cells in islice(rows, columns.header, None):
@@ -169,7 +170,7 @@ def read_gcta_pairs(source: LineSource, ids: Ids, id_file: str, sparse: bool) ->
     return packed
 
 
-def read_matrix_market(lines: Iterable[tuple[int, str]], label: str) -> Kinship:
+def read_matrix_market(lines: Iterable[Line], label: str) -> Kinship:
     from scipy.io import mminfo, mmread
 
     content = "".join(f"{line}\n" for _, line in lines).encode()

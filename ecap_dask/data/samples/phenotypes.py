@@ -10,7 +10,7 @@ import numpy as np
 from ecap_dask.data.access.locations import shown
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
-from ecap_dask.data.names import loose
+from ecap_dask.data.names import loosest
 from ecap_dask.data.readers import anndata, annotated, plain, plink
 from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
 from ecap_dask.data.reading.detect import Detected, Format, detect
@@ -31,9 +31,9 @@ def read_table(
     location: str, wanted: Sequence[str], prefix: str = "PHENO", na_values: NaValues = NO_NA_VALUES
 ) -> SampleTable:
     """A row for each sample. Columns without a header are called ``prefix`` 1, 2 and so on, as in PLINK 2."""
-    found = detect(location)
+    found = detect(location, "samples")
     if found.format is not Format.TABLE:
-        return replace(_typed_table(found, wanted, prefix), na_values=na_values)
+        return replace(_typed_table(found, wanted, prefix, na_values), na_values=na_values)
     layout = table_layout(found, wanted)
     lines = bed.wanted_lines(layout, wanted) if isinstance(layout, bed.BedLayout) else layout.lines()
     return table_of_lines(layout, lines, wanted, prefix, na_values)
@@ -77,7 +77,7 @@ def table_of_lines(
     return _turned_if_needed(table, wanted)
 
 
-def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> SampleTable:
+def _typed_table(found: Detected, wanted: Sequence[str], prefix: str, na_values: NaValues) -> SampleTable:
     location = found.location
     match found.format:
         case Format.PARQUET:
@@ -89,9 +89,9 @@ def _typed_table(found: Detected, wanted: Sequence[str], prefix: str) -> SampleT
         case Format.GCT:
             samples = annotated.gct_samples(found.lines())[1]
         case Format.PLINK:
-            samples = plink.fam_samples(found.files()[2])
+            samples = plink.fam_samples(found.files()[2], na_values)
         case Format.PGEN:
-            samples = psam_samples(found.files()[2])
+            samples = psam_samples(found.files()[2], na_values)
         case Format.BGEN:
             samples = oxford_samples(found.files()[1])
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
@@ -163,8 +163,8 @@ def _turned_if_needed(table: SampleTable, wanted: Sequence[str]) -> SampleTable:
     """The table with samples in rows: transposed, if the wanted names are in a column and not the header."""
     if not wanted or table.find(wanted[0]) is not None:
         return table
-    spellings = set(map(loose, wanted if all(table.find(name) is None for name in wanted) else wanted[:1]))
+    spellings = set(map(loosest, wanted if all(table.find(name) is None for name in wanted) else wanted[:1]))
     for j, cells in enumerate(table.columns[:_NAME_COLUMNS]):
-        if (j == 0 or is_text(cells[0])) and not spellings.isdisjoint(map(loose, cells)):
+        if (j == 0 or is_text(cells[0])) and not spellings.isdisjoint(map(loosest, cells)):
             return table.transposed(j)
     return table

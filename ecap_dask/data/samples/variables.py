@@ -12,7 +12,7 @@ import pandas as pd
 from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, without_codes
-from ecap_dask.data.names import find_name, nearest
+from ecap_dask.data.names import find_name, loose, nearest
 from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.text.cells import as_cell
@@ -72,6 +72,8 @@ class Variables:
         column = table.find(name)
         if column is None:
             return None
+        if name not in table.aliases and loose(table.names[column]) != loose(name):
+            self.notices.append(f"Matched {name!r} with {table.names[column]!r} without the version.")
         if kind == "classes":
             values, classes = table.classes(column, matched.rows[self._rows], self._case)
             return Variable(table.names[column], values, classes=classes)

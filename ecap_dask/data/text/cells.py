@@ -30,6 +30,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPS = re.compile(r"[1-9]\d{0,2}(?:(?:[, '’]\d{3}){1,5}|(?:\.\d{3}){2,5})", re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -75,6 +76,16 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     if is_missing(cell):
         return math.nan
     return math.inf if cell.lower().lstrip("+-") in ("inf", "infinity") else None
+
+
+def to_position(cell: str) -> int | None:
+    """A whole number of bases, such as 1,000 or R's 1e+05. None for 11.000, which may be 11 or 11,000."""
+    if cell.isascii() and cell.isdigit() and len(cell) < 19:
+        return int(cell)
+    if _GROUPS.fullmatch(cell):
+        return int(re.sub(r"\D", "", cell))
+    number = None if _THOUSANDS.fullmatch(cell) else to_number(cell)
+    return int(number) if number is not None and abs(number) < 2**53 and number.is_integer() else None
 
 
 def is_numeric(cell: str) -> bool:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from ecap_dask.data.names import loose
 from ecap_dask.data.reading.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
@@ -92,19 +93,29 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
     lines, delimiter = _peek(source), None
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE)):
         delimiter, lines = declared[1], lines[1:]
+    lines = _numbered_comments(lines)
     body = [line for _, line in lines if not _is_comment(line)]
     if not body:
         raise EcapError(f"{source.label} is empty: it holds no table.")
     delimiter = delimiter or source.delimiter or max(_DELIMITERS, key=lambda d: _score(body, d))
     rows = [split(line, delimiter) for _, line in lines]
     top, has_header = _named_header(lines, rows, names) or _find_top(lines, rows, source.label)
-    has_header = _is_header(rows[top], names, known, has_header)
+    below = [row for row, (_, line) in zip(rows[top + 1 :], lines[top + 1 :], strict=True) if line[0] != "#"]
+    has_header = _is_header(rows[top], below, names, known, has_header)
+    if (hidden := _commented_header(lines, rows, top, below, names, has_header)) is not None:
+        top, has_header, rows[hidden] = hidden, True, _uncommented(rows[hidden])
     data = [i for i in range(top + has_header, len(rows)) if not _is_comment(lines[i][1])]
     if not data:
         raise EcapError(f"{source.label} has a header (line {lines[top][0]}) but no rows of data.")
     header = _header(rows[top], [rows[i] for i in data]) if has_header else None
     width = len(header) if header else max(len(trimmed(rows[i])) for i in data)
     layout = Layout(source, delimiter, header, width, lines[top][0] + has_header)
+    remarks = list(takewhile(lambda line: line[1][0] == "#", lines[top + 1 :] if has_header else []))
+    if 2 * len(remarks) < len(lines) - top or not any(layout.holds_data(line) for _, line in remarks[-1:]):
+        # Those that are shaped like rows could be samples called #1 and #2, but not above a plain remark.
+        plain = [number for number, line in remarks if not layout.holds_data(line)]
+        layout.first_line = max([layout.first_line, *(number + 1 for number in plain)])
+        data = [i for i in data if lines[i][0] >= layout.first_line] or data
     layout.padded = _usual([len(rows[i]) for i in data]) == width + 1
     layout.may_have_totals = len(data) > 2
     data = [i for i in data if layout.holds_data(lines[i][1])] or data
@@ -117,6 +128,45 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
             f"{source.label}: skipped {counted(len(titles), 'line')} above the table ({skipped})."
         )
     return layout
+
+
+def _numbered_comments(lines: list[Line]) -> list[Line]:
+    """``#1`` may be an id, but not above a header, where cBioPortal puts it. There it gets a second ``#``."""
+    count = sum(1 for _ in takewhile(lambda line: line[1].lstrip('"')[:1] == "#", lines))
+    cells = re.split(r'"?[\t,;|]"?|\s+', lines[count][1][:2000].strip('"')) if count < len(lines) else []
+    if not cells or (_has_numbers(cells) and not names_ids(cells[0])):
+        return lines
+    return [(n, line if _is_comment(line) else f"#{line}") for n, line in lines[:count]] + lines[count:]
+
+
+def _commented_header(
+    lines: list[Line],
+    rows: list[list[str]],
+    top: int,
+    below: list[list[str]],
+    names: Sequence[str],
+    found: bool,
+) -> int | None:
+    """The ``#`` line that is the header, as QIIME and PLINK write it, if the line at ``top`` is none."""
+    first, wanted = rows[top], set(map(loose, names))
+    if found and (not first[0] or names_ids(first[0]) or not wanted.isdisjoint(map(loose, first))):
+        return None
+    like_data = not found or any(shape(first[0]) == shape(row[0]) for row in below[:20])
+    width, merits = _usual([len(trimmed(row)) for row in (first, *below)]), {}
+    for i in takewhile(lambda i: _is_comment(lines[i][1]), reversed(range(top))):
+        cells = _uncommented(rows[i])
+        if not width <= len(trimmed(cells)) <= len(first):
+            continue
+        asked, distinct = not wanted.isdisjoint(map(loose, cells[1:])), len(set(cells)) == len(cells)
+        prose = rows[i][0] == "#" and i < top - 1
+        if asked or (like_data and names_ids(cells[0])) or not (found or prose):
+            merits[i] = asked, names_ids(cells[0]), distinct, not _has_numbers(cells), i
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    cells = cells[1:] if cells[0] == "#" and len(cells) > 1 else cells
+    return [cells[0].lstrip("# "), *cells[1:]]
 
 
 def _row_names_notice(layout: Layout, number: int, header: str) -> str:
@@ -144,7 +194,9 @@ def _named_header(lines: list[Line], rows: list[list[str]], names: Sequence[str]
     return found
 
 
-def _is_header(cells: list[str], names: Sequence[str], known: Known, guess: bool) -> bool:
+def _is_header(
+    cells: list[str], below: list[list[str]], names: Sequence[str], known: Known, guess: bool
+) -> bool:
     """What the caller expects to find overrules a guess from the look of the line."""
     spellings = {loose(name) for name in names if not name.isdigit()}
     if spellings and any(loose(cell) in spellings for cell in cells):
@@ -155,7 +207,10 @@ def _is_header(cells: list[str], names: Sequence[str], known: Known, guess: bool
         return False
     # A table of samples has no column called 2 or NA, unless it is asked for or the table is turned.
     numbered = len(cells) <= 3 and not is_text(cells[-1]) and cells[-1] and cells[-1] not in names
-    return guess and not (names and numbered and cells[0] and not names_ids(cells[0]))
+    shapes = {shape(row[0]) for row in below}
+    word = cells[0].isalpha() and is_text(cells[0])
+    titled = word and len(shapes) == 1 and shape(cells[0]) not in shapes  # "cow" above c1, c2
+    return guess and not (names and numbered and cells[0] and not names_ids(cells[0]) and not titled)
 
 
 def _is_comment(line: str) -> bool:
@@ -218,11 +273,6 @@ def _find_top(lines: list[Line], rows: list[list[str]], label: str) -> tuple[int
         top = i
     if not _looks_like_data(rows[top], [rows[i] for i in table if i > top]):
         return top, True
-    if top and _is_comment(lines[top - 1][1]):
-        names = trimmed(rows[top - 1][1:] if rows[top - 1][0] == "#" else rows[top - 1])
-        if width <= len(names) <= len(rows[top]):  # a header such as #FID IID, or NumPy's
-            rows[top - 1] = [names[0].lstrip("# "), *names[1:]]
-            return top - 1, True
     if (above := [i for i in table if i < top]) and len(names := trimmed(rows[above[-1]])) > 1:
         if len(rows[above[-1]]) >= width - 1:
             return above[-1], True

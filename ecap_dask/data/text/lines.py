@@ -124,6 +124,10 @@ class TextFile:
         except EcapError:
             raise
         except OSError as error:
+            if "zstd" in str(error).lower() or "compressed stream" in str(
+                error
+            ):  # Arrow's, which have no type
+                raise EcapError(f"{self.label} is truncated or damaged ({error}). Copy it again.") from error
             raise EcapError(f"Cannot read {self.label}: {error.strerror or error}.") from error
 
     def _open(self, stack: ExitStack) -> io.TextIOWrapper:

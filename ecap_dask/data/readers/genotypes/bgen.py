@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import comb
 from typing import Any
 
@@ -26,7 +29,7 @@ def read_bgen(location: str, hints: Hints) -> Matrix:
     location, side = bgen_files(location)
     label, records = shown(location), None
     bgen = require("bgen", "genotypes", label)
-    with local_copy(location, hints.folder) as path:
+    with local_copy(location, hints.folder) as path, _root_logger_untouched():
         try:
             with bgen.BgenReader(path, delay_parsing=True) as file:
                 samples, notices = _samples(file, label, side)
@@ -48,6 +51,16 @@ def read_bgen(location: str, hints: Hints) -> Matrix:
             ) from error
     records.notices += notices
     return records.matrix()
+
+
+@contextmanager
+def _root_logger_untouched() -> Iterator[None]:
+    """The library calls ``logging.debug``, which gives a root logger without handlers one that prints."""
+    logging.root.addHandler(handler := logging.NullHandler())
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def _samples(file: Any, label: str, side: str) -> tuple[Axis, list[str]]:

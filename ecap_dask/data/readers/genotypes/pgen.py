@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.access.files import local_copy, open_binary
-from ecap_dask.data.access.locations import absolute, has_suffix, is_url, require, shown
+from ecap_dask.data.access.files import local_copy
+from ecap_dask.data.access.locations import absolute, is_url, require, shown
 from ecap_dask.data.genotypes.filesets import pgen_files
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.data.readers.genotypes.samples import psam_samples
 from ecap_dask.data.readers.genotypes.variants import Records
 from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.text.lines import Line, TextFile
+from ecap_dask.data.text.cells import to_position
+from ecap_dask.data.text.lines import TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -35,10 +32,10 @@ def read_pgen(location: str, hints: Hints) -> Matrix:
             raise EcapError(
                 f"{file}: no such file. A PLINK 2 fileset needs its .pgen, .pvar and .psam side by side."
             )
-    samples = psam_samples(psam)
+    samples = psam_samples(psam, hints.na_values)
     assert samples.ids is not None
     records = Records(label, samples, len(samples.ids), hints.folder)
-    offsets = _describe(pvar, records, hints.folder)
+    offsets = _describe(pvar, records)
     with local_copy(pgen, hints.folder) as path:
         try:
             file = pgenlib.PgenReader(os.fsencode(path), records.n_samples, len(records), None, offsets)
@@ -53,10 +50,10 @@ def read_pgen(location: str, hints: Hints) -> Matrix:
     return records.matrix()
 
 
-def _describe(pvar: str, records: Records, folder: Path | None) -> np.ndarray | None:
+def _describe(pvar: str, records: Records) -> np.ndarray | None:
     """Add the variants. Gives where each one's alleles start, shape (variants + 1,), unless all have two."""
     label, names, n_alleles = shown(pvar), None, [0]
-    for number, line in _lines(pvar, folder):
+    for number, line in TextFile(pvar, quoted_breaks=False):
         fields = line.split()
         if line.startswith("#"):
             names = [name.upper() for name in fields] if fields[0].upper() == "#CHROM" else names
@@ -65,9 +62,10 @@ def _describe(pvar: str, records: Records, folder: Path | None) -> np.ndarray | 
         names = names or ["#CHROM", "ID", *(["CM"] if len(fields) > 5 else []), "POS", "ALT", "REF"]
         try:
             row = dict(zip(names, fields, strict=False))
-            position = int(np.int64(float(row["POS"])))
+            if (position := to_position(row["POS"])) is None:
+                raise KeyError
             records.describe(row["ID"], row["#CHROM"], position, row["REF"], row["ALT"])
-        except (KeyError, OverflowError, ValueError):
+        except KeyError:
             raise EcapError(
                 f"{label}, line {number} does not give a variant's CHROM, POS, ID, REF and ALT. "
                 "Mend the line, or copy the file again if it is truncated."
@@ -76,24 +74,6 @@ def _describe(pvar: str, records: Records, folder: Path | None) -> np.ndarray | 
     if not len(records):
         raise EcapError(f"{label} lists no variants. Copy it again.")
     return np.cumsum(n_alleles, dtype=np.uintp) if max(n_alleles) > 2 else None
-
-
-def _lines(pvar: str, folder: Path | None) -> Iterator[Line]:
-    if not has_suffix(pvar, ".zst"):
-        yield from TextFile(pvar, quoted_breaks=False)
-        return
-    import pyarrow as pa
-
-    with tempfile.TemporaryDirectory(dir=folder) as temporary:
-        with open_binary(pvar) as packed, open(path := os.path.join(temporary, "pvar"), "wb") as plain:
-            try:
-                stream = pa.CompressedInputStream(packed, "zstd")
-                shutil.copyfileobj(stream, plain, 2**20)
-            except OSError as error:
-                if error.errno:  # the disk's, not the file's
-                    raise
-                raise EcapError(f"{pvar} is truncated or damaged ({error}). Copy it again.") from error
-        yield from TextFile(path, quoted_breaks=False)
 
 
 def _read(file: Any, records: Records) -> None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import pandas as pd
 
 from ecap_dask.data.matrix import Axis
+from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, Rule
 from ecap_dask.data.names import repeated, text_array
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.data.text.lines import TextFile
@@ -32,7 +35,7 @@ def oxford_samples(location: str) -> Axis:
     return _axis(table)
 
 
-def psam_samples(location: str) -> Axis:
+def psam_samples(location: str, na_values: NaValues = NO_NA_VALUES) -> Axis:
     """Of a .psam file, which without a header is laid out as a .fam."""
     label, rows = _rows(location)
     if rows[0][0].upper() in ("#FID", "#IID"):
@@ -42,30 +45,37 @@ def psam_samples(location: str) -> Axis:
         names = fam_columns(len(rows[0]))
     if "IID" not in names or (rows and len(rows[0]) != len(names)):
         raise EcapError(f"{label} is no .psam file: its header must start with '#FID IID' or '#IID'. Add it.")
-    return plink_samples(rows, names, label)
+    return plink_samples(rows, names, label, na_values)
 
 
 def fam_columns(width: int) -> list[str]:
     return ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE", *(f"PHENOTYPE{j}" for j in range(2, width - 4))]
 
 
-def plink_samples(rows: list[list[str]], names: list[str], label: str) -> Axis:
-    """In PLINK's traits −9 is missing, and so is 0 if the trait is case/control."""
+def plink_samples(rows: list[list[str]], names: list[str], label: str, na_values: NaValues) -> Axis:
     table = _table(rows, names, label)
     for name in names:
         if name == "SEX":
             table[name] = table[name].str.upper().map({"1": "1", "M": "1", "2": "2", "F": "2"}).fillna("")
         elif name not in ("FID", "IID", "SID", "PAT", "MAT"):
-            case_control = table[name].map(to_number).astype(float).dropna().isin([-9, 0, 1, 2]).all()
-            table[name] = _blanked(table[name], [-9, 0] if case_control else [-9])
+            table[name] = _blanked(table[name], plink_codes(table[name], na_values.rule(name)))
     return _axis(table)
+
+
+def plink_codes(cells: Iterable[str], rule: Rule) -> list[int]:
+    """What is missing in a trait: −9, and 0 if it is case/control. With 1 and no 2, 0 is GEMMA's control."""
+    found = {number for number in map(to_number, set(cells)) if number is not None and number == number} - {
+        -9
+    }
+    return [] if not rule.guess else [-9, 0] if found <= {0, 1, 2} and found != {0, 1} else [-9]
 
 
 def _rows(location: str) -> tuple[str, list[list[str]]]:
     text, rows = TextFile(location, quoted_breaks=False), list[list[str]]()
     for number, line in text:
         fields = line.split()
-        if not rows and line.startswith("#") and fields[0].upper() not in ("#FID", "#IID"):
+        shaped = rows and len(fields) == len(rows[0]) and fields[0] != "#"
+        if line.startswith("#") and not (shaped or fields[0].upper() in ("#FID", "#IID")):
             continue
         if rows and len(fields) != len(rows[0]):
             raise EcapError(

@@ -1,0 +1,104 @@
+"""Calls that are spelt out, as in AG, A/G, R, H or 0/1, turned into counts of one allele."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.reading.spool import Spool, SpooledMatrix
+from ecap_dask.data.text.cells import is_missing
+from ecap_dask.data.values import INT8, MISSING_INT8
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
+
+_CALL = re.compile(r"[ACGTBDIN+-][/|:_ ]?[ACGTBDIN+-]|[\d.][/|][\d.]|[ACGTBDHRYSWKM+]", re.IGNORECASE)
+_NO_CALL = frozenset(("N", "NN", "--", "0", "00", "0 0", "U", "X", "?", "??", "NC", "NOCALL", "./.", ".|."))
+_IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
+
+
+def is_no_call(cell: str) -> bool:
+    return is_missing(cell) or cell.upper() in _NO_CALL
+
+
+def is_call(cell: str) -> bool:
+    return bool(_CALL.fullmatch(cell)) and not is_no_call(cell)
+
+
+def are_calls(cells: Sequence[str]) -> bool:
+    """Whether most of those that hold anything are calls. Y and N, or M and F, do not pass for them."""
+    filled = [cell for cell in cells if not is_missing(cell) and (cell == "0" or not is_no_call(cell))]
+    calls = [cell for cell in filled if is_call(cell)]
+    return 2 * len(calls) > len(filled) and not {*map(str.upper, calls)} <= {*"YMSRW+"}
+
+
+def counted_alleles(numbered: Matrix, calls: Sequence[str], folder: Path | None) -> Matrix:
+    """From a matrix of places in ``calls``. The first allele is that of any annotation ``alleles``."""
+    table = numbered.annotations
+    listed = next((table[name] for name in table if name.lower() == "alleles"), [""] * len(table))
+    declared = [tuple(re.findall(r"[A-Z+-]", text)) if "/" in text else () for text in map(str, listed)]
+    calls = [call.upper() for call in calls]
+    parents = _parents(calls, numbered.label)
+    spool, sides = Spool(rows_are_features=True, folder=folder), []
+    codings: dict[object, tuple[np.ndarray, tuple[str, str]]] = {}
+    for start, slab in numbered.slabs():
+        counts = np.empty(slab.shape[::-1], INT8)
+        for j, column in enumerate(slab.T):
+            places = column.astype(np.intp)
+            seen, order = np.bincount(places, minlength=len(calls)) > 0, declared[start + j] or parents
+            if (key := (seen.tobytes(), order)) not in codings:
+                codings[key] = _coding(calls, seen, order)
+            counts[j] = codings[key][0][places]
+            sides.append(codings[key][1])
+        spool.append(counts)
+    matrix = SpooledMatrix(spool, numbered.label)
+    if not any(map(str.isdigit, "".join(filter(is_call, calls)))):  # 0/1 names no alleles
+        alleles = pd.DataFrame(sides, columns=["counted_allele", "other_allele"], dtype=object)
+        table = table.assign(**alleles)
+    matrix.samples, matrix.features = numbered.samples, Axis(numbered.features.ids, table)
+    shown = listing(sorted(filter(is_call, calls)))
+    matrix.notices = [
+        *numbered.notices,
+        f"{matrix.label}: read calls such as {shown} as counts of an allele.",
+    ]
+    return matrix
+
+
+def _parents(calls: Sequence[str], label: str) -> tuple[str, ...]:
+    """The two alleles that all markers of a cross share, so that H is one of each. Empty for nucleotides."""
+    letters = {letter for call in calls if is_call(call) for letter in call if letter.isalnum()}
+    if any(map(str.isdigit, letters)):
+        return ("0",)
+    if not letters & {"H", "B"}:
+        return ()
+    for pair in ("AB", "BD"):
+        if letters <= {*pair, "H", "N"}:
+            return tuple(pair)
+    raise EcapError(
+        f"{label} has the calls {listing(sorted(filter(is_call, calls)), 12)}, which are neither nucleotides "
+        "nor A, H and B. Name those that are partly known, such as R/qtl's C and D, in --na-values."
+    )
+
+
+def _coding(
+    calls: Sequence[str], seen: np.ndarray, order: tuple[str, ...]
+) -> tuple[np.ndarray, tuple[str, str]]:
+    """For one variant: the count that each call stands for, and the counted and the other allele."""
+    pairs = [_alleles(call, order) if here else "" for call, here in zip(calls, seen, strict=True)]
+    first, *others = dict.fromkeys([*order, *sorted(set("".join(pairs)))] or ["."])
+    counts = [2 - pair.count(first) if pair else MISSING_INT8 for pair in pairs]
+    return np.array(counts, INT8), (",".join(others) or ".", first)
+
+
+def _alleles(call: str, order: tuple[str, ...]) -> str:
+    """Two characters, or none for a missing call. In HapMap, - is an allele where it is listed as one."""
+    if call == "H" or (call == "0" and "-" in order):
+        return "".join(order[:2])
+    if is_no_call(call) and not (call in ("-", "--") and "-" in order):
+        return ""
+    pair = _IUPAC.get(call, call[0] + call[-1])
+    return "" if {*pair} & {"N", ".", *("" if "-" in order or "+" in pair else "-")} else pair
