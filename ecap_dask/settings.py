@@ -29,7 +29,6 @@ FAMILIES = {
         {
             "sigma2": (None,),
             "phi": (None, 0),
-            "background": ("auto", "none", 0),
             "transform": (None,),
             "preset": ("default",),
         },

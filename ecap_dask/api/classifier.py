@@ -56,6 +56,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         n_chains: int = Settings.n_chains,
         screen: int | None = None,
         eta: float | str = Settings.eta,
+        background: float | str = Settings.background,
         lam: float | None = None,
         g: float | None = None,
         alpha: float = Settings.alpha,
@@ -77,6 +78,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.n_chains = n_chains
         self.screen = screen
         self.eta = eta
+        self.background = background
         self.lam = lam
         self.g = g
         self.alpha = alpha
@@ -94,9 +96,9 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.n_jobs = n_jobs
         self.client = client
 
-    def fit(self, X: Any, y: Any, covariates: Any = None) -> ECAPClassifier:
-        """X and ``covariates`` are as for ``ECAPRegressor``. y, shape (n,), holds two labels of any type."""
-        classes = self._fit(X, y := one_column(y), covariates, "binary").classes
+    def fit(self, X: Any, y: Any, covariates: Any = None, *, kinship: Any = None) -> ECAPClassifier:
+        """y, shape (n,), holds two labels of any type. The rest is as for ``ECAPRegressor``."""
+        classes = self._fit(X, y := one_column(y), covariates, "binary", kinship=kinship).classes
         assert classes is not None
         values = np.asarray(y)
         first = np.flatnonzero(~pd.Series(values).duplicated())
@@ -105,34 +107,36 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.case_ = values[place[classes.case]]
         return self
 
-    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def decision_function(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
         """The log odds of ``classes_[1]``, as scikit-learn has it, whichever is the case; shape (n,)."""
-        return self._log_odds(self._new_samples(X), covariates)
+        return self._log_odds(self._new_samples(X), covariates, kinship)
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
         """The probability of each of ``classes_``, shape (n, 2)."""
-        return expit(np.outer(self.decision_function(X, covariates), [-1, 1]))
+        return expit(np.outer(self.decision_function(X, covariates, kinship=kinship), [-1, 1]))
 
-    def predict_log_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict_log_proba(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
         """Shape (n, 2)."""
-        return -np.logaddexp(0, np.outer(self.decision_function(X, covariates), [1, -1]))
+        return -np.logaddexp(0, np.outer(self.decision_function(X, covariates, kinship=kinship), [1, -1]))
 
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict(self, X: Any, covariates: Any = None, *, kinship: Any = None) -> np.ndarray:
         """The likelier label, shape (n,). Features are matched by name where both sides have names."""
-        second = self.decision_function(X, covariates) > 0
+        second = self.decision_function(X, covariates, kinship=kinship) > 0
         return self.classes_[second.astype(int)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, *, kinship: Any = None
+    ) -> float:
         """The accuracy, over the samples of X that y has."""
         new = self._new_samples(X)
         observed = new.classes(complete(y))
         known = ~np.isnan(observed)
         weights = None if sample_weight is None else new.order.vector(sample_weight, "sample_weight")[known]
-        predicted = self.classes_[(self._log_odds(new, covariates) > 0).astype(int)] == self.case_
+        predicted = self.classes_[(self._log_odds(new, covariates, kinship) > 0).astype(int)] == self.case_
         return float(accuracy_score(observed[known] == 1, predicted[known], sample_weight=weights))
 
-    def _log_odds(self, new: NewSamples, covariates: Any) -> np.ndarray:
-        log_odds = self._forecast(new, covariates, None).log_odds()
+    def _log_odds(self, new: NewSamples, covariates: Any, kinship: Any) -> np.ndarray:
+        log_odds = self._forecast(new, covariates, kinship).log_odds()
         return log_odds if self.classes_[1] == self.case_ else -log_odds
 
     def __sklearn_tags__(self) -> Any:

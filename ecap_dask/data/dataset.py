@@ -31,6 +31,16 @@ from ecap_dask.settings import Settings
 
 
 @dataclass(frozen=True)
+class Elsewhere:
+    """The rest of the genome, from which the background of a window is made."""
+
+    matrix: Matrix | None
+    """None if the window gets no background from it."""
+    columns: np.ndarray
+    warning: str = ""
+
+
+@dataclass(frozen=True)
 class Dataset:
     matrix: Matrix
     rows: np.ndarray
@@ -48,14 +58,18 @@ class Dataset:
     """An id for each row of a matrix that has none of its own."""
     weights: np.ndarray | None = field(default=None, metadata={"added": True})
     """The precision of each sample, positive, shape (len(rows),)."""
-    kinship: np.ndarray | None = field(default=None, metadata={"added": True})
-    """The user's relatedness matrix, float64, shape (len(rows), len(rows))."""
+    kinship: Any = field(default=None, metadata={"added": True})
+    """The user's relatedness matrix, float64, shape (len(rows), len(rows)): an array or a CSR array."""
     groups: np.ndarray | None = field(default=None, metadata={"added": True})
     """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
     untransformed: np.ndarray | None = field(default=None, compare=False)
     """y in the user's units, once a fit has put y on another scale."""
     classes: Classes | None = field(default=None, compare=False)
     """What 0 and 1 stand for, if y was read as two classes."""
+    elsewhere: Elsewhere | None = field(default=None, metadata={"added": True})
+    """Set if ``matrix`` is a window."""
+    prior_weights: np.ndarray | None = field(default=None, metadata={"added": True})
+    """Of each column of the matrix. Those with 0 are ``excluded``."""
 
     @property
     def sample_ids(self) -> np.ndarray:

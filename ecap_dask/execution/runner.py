@@ -15,6 +15,7 @@ from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.digest import digest
 
 if TYPE_CHECKING:
+    import numpy as np
     from distributed import Client
 
     from ecap_dask.data.matrix import Matrix
@@ -112,6 +113,26 @@ class Runner:
         """A single task, so that what it needs stays on the workers. All but its last argument are shared."""
         (arrays,) = self.map(stage, function, [arguments[-1]], shared=arguments[:-1], cheap=cheap)
         return arrays
+
+    def total(
+        self, stage: str, function: Callable[..., Arrays], items: Sequence, shared: tuple
+    ) -> np.ndarray:
+        """The sum of the items' arrays named ``sum``. Only that is checkpointed: the parts are as large."""
+        with ExitStack() as stack:
+            log, key = None, digest(list(items))
+            if self.checkpoints is not None:
+                log = self.checkpoints.stage(stage, digest(WORK_VERSION, stage, function, shared))
+                stack.callback(log.close)
+                if log.find([key]) and (loaded := log.load(key)):
+                    return loaded["sum"]
+                self.computed[stage] += len(items)
+            parts = self.map(stage, function, items, shared=shared, cheap=True)
+            total = next(parts)["sum"]
+            for part in parts:
+                total += part.pop("sum")
+            if log:
+                log.save(key, {"sum": total})
+            return total
 
     def _run(self, stage: str, function: Callable[..., Arrays], shared: tuple, items: Sequence) -> Finished:
         if self._remote:

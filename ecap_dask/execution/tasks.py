@@ -18,7 +18,7 @@ Finished = Generator[tuple[int, Arrays], None, None]
 """Positions of items, with their results."""
 
 # These tasks only describe the data. Rename one when its old results would be wrong or misread.
-_FOR_ANY_MODEL = ("ecap_dask.pipeline.statistics._scan", "ecap_dask.pipeline.pool._fetch")
+_FOR_ANY_MODEL = ("column-statistics", "ecap_dask.pipeline.pool._fetch")
 
 
 def task(name: str) -> Callable[[Function], Function]:

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from ecap_dask.model.columns import Response
     from ecap_dask.model.contrasts import Contrasts
     from ecap_dask.model.joint import Joint
+    from ecap_dask.model.working_set import WorkingSet
     from ecap_dask.posterior.averaging import Average, Thinned
+    from ecap_dask.posterior.signals import Beside
     from ecap_dask.settings import Settings
 
 
@@ -40,8 +42,14 @@ class Noise(NamedTuple):
 class Family(ABC):
     words: Wording
     has_noise: bool
-    """Whether there is a noise variance, and with it φ and samples that can be outliers."""
-    has_background: bool
+    """Whether there is a noise variance, and with it φ and samples that can be outliers.
+
+    A family without one gets its background through ``linearised``.
+    """
+
+    @property
+    def fingerprint(self) -> str:
+        return type(self).__name__
 
     # The data
 
@@ -73,6 +81,10 @@ class Family(ABC):
         """
 
     @abstractmethod
+    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+        """That field of ``average`` alone, which is all that a scan keeps."""
+
+    @abstractmethod
     def working_responses(
         self, likelihood: Any, contrasts: Contrasts, h: float, y: np.ndarray, leaders: list[np.ndarray]
     ) -> list[np.ndarray]:
@@ -80,6 +92,34 @@ class Family(ABC):
 
         ``leaders`` holds each model's standardised columns. One vector serves them all, or each has its own.
         """
+
+    def signal_factors(
+        self, joint: Joint, space: WorkingSet, beside: Beside
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's log Bayes factor and z, as one more feature of a model. ``space`` is whitened."""
+        from ecap_dask.posterior.signals import linear_factors
+
+        return linear_factors(space, beside)
+
+    def redrawn(
+        self, joint: Joint, models: np.ndarray, weights: np.ndarray, rng: Any
+    ) -> tuple[Any, Any, float]:
+        """The weighted models as they are to be reported, and the number of draws that this took."""
+        return models, weights, float("inf")
+
+    def single_features(self, response: Response) -> Any:
+        """A function from standardised columns to their coefficients, errors and z, each feature alone.
+
+        None if least squares gives those.
+        """
+        return None
+
+    def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
+        """The fit's statistics with a Gaussian working response, its weights, and a family for those.
+
+        It is expanded at a fit of the standardised columns ``leading`` whose χ² exceeds the threshold.
+        """
+        raise NotImplementedError
 
     def fitted_notices(self, dataset: Dataset, fitted: np.ndarray) -> list[str]:
         return []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.model.prior import Prior, draw_subsets, log_binomials, log_sum_exp, nested_log_determinants
+from ecap_dask.model.prior import Prior, draw_subsets, log_sum_exp, nested_log_determinants
 from ecap_dask.model.score import marginals
 from ecap_dask.model.working_set import WorkingSet
 
@@ -21,10 +21,14 @@ class Sums(NamedTuple):
     denominator: np.ndarray
 
 
-def log_size_probabilities(prior: Prior, p: int) -> np.ndarray:
+def log_size_probabilities(prior: Prior, log_counts: np.ndarray) -> np.ndarray:
     """Of a prior with η = 0."""
-    weights = prior.models.log_weights[:, 0] + log_binomials(p, prior.max_size)
+    weights = prior.models.log_weights[:, 0] + log_counts
     return weights - log_sum_exp(weights)
+
+
+def _log_mean_weights(space: WorkingSet) -> np.ndarray:
+    return space.log_masses - np.log(space.copies)
 
 
 def prior_mass(
@@ -33,12 +37,14 @@ def prior_mass(
     log_sizes: np.ndarray,
     lams: np.ndarray,
     rng: np.random.Generator,
+    log_excess: np.ndarray,
 ) -> np.ndarray:
     """The denominator, for each λ. A leading part of a uniform model is one too, so sizes share draws."""
     size = max(min(int(np.flatnonzero(log_sizes > log_sizes.max() - 7)[-1]), len(population)), 1)
     models = population[draw_subsets(rng, len(population), np.full(_DENOMINATOR_DRAWS, size))]
     log_determinants = nested_log_determinants(space.columns, models, 0.0)
     exponents = (log_determinants / (-2.0 * np.arange(1, size + 1)))[:, :, None] * lams
+    exponents += (np.cumsum(_log_mean_weights(space)[models], axis=1) - log_excess[1 : size + 1])[:, :, None]
     means = log_sum_exp(np.where(np.isnan(exponents), -np.inf, exponents)) - np.log(len(models))
     return log_sum_exp(np.vstack([np.zeros(len(lams)), means]) + log_sizes[: size + 1, None])
 
@@ -50,15 +56,21 @@ def sample_from_prior(
     log_sizes: np.ndarray,
     rng: np.random.Generator,
     count: int,
+    log_excess: np.ndarray,
 ) -> Sums:
     """The paper's Section 4.2.1, at each of ``prior.lams``."""
     log_sizes = log_sizes[: len(population) + 1]
     sizes = rng.choice(len(log_sizes), count, p=np.exp(log_sizes - log_sum_exp(log_sizes)))
     places = draw_subsets(rng, len(population), sizes)
-    found = marginals(space.columns, space.xy, np.where(places >= 0, population[places], -1), prior)
+    models = np.where(places >= 0, population[places], -1)
+    found = marginals(space.columns, space.xy, models, prior)
+    # The draws are uniform, so prior weights enter as importance weights.
+    weights = (np.where(models >= 0, _log_mean_weights(space)[models], 0).sum(axis=1) - log_excess[sizes])[
+        :, None
+    ]
     tilts = np.outer(found.log_determinant / (-2 * np.maximum(sizes, 1)), prior.models.paper * prior.lams)
-    terms, scale = found.log_joint, np.log(count)
-    tilts = np.where(np.isfinite(terms), tilts, -np.inf)
+    terms, scale = found.log_joint + weights, np.log(count)
+    tilts = np.where(np.isfinite(terms), tilts + weights, -np.inf)
     return Sums(log_sum_exp(terms) - scale, log_sum_exp(2 * terms) - 2 * scale, log_sum_exp(tilts) - scale)
 
 

@@ -44,7 +44,7 @@ class Search(NamedTuple):
 
     columns: np.ndarray
     xy: np.ndarray
-    log_copies: np.ndarray
+    log_masses: np.ndarray
     prior: Prior
     cache: GramCache
     residuals: Residuals
@@ -62,7 +62,7 @@ def new_search(space: WorkingSet, prior: Prior, cache: GramCache, models: int, s
     return Search(
         space.columns,
         space.xy,
-        space.log_copies,
+        space.log_masses,
         prior,
         cache,
         residuals,
@@ -88,11 +88,11 @@ def score_new(search: Search, state: int, first: int) -> None:
     stop, features, size = memo.counts[MODELS], memo.features[state], memo.states[state, SIZE]
     if first == stop:
         return
-    log_copies = 0.0
+    log_masses = 0.0
     for i in range(size):
         if len(search.cache.columns32) == 0:
             search.slots[i] = gram_slot(search.cache, search.columns, features[i])
-        log_copies += search.log_copies[features[i]]
+        log_masses += search.log_masses[features[i]]
         gram[i, i] = 1.0
         for j in range(i):
             gram[i, j] = gram[j, i] = _correlation(search, features, j, features[i])
@@ -127,8 +127,8 @@ def score_new(search: Search, state: int, first: int) -> None:
         store(batch.out, SCORE * WIDTH, score_batch(batch, new_size, search.prior))
         for lane in range(count):
             model, change = start + lane, memo.change[start + lane]
-            changed = search.log_copies[change] if adding else -search.log_copies[~change]
-            memo.scores[model] = batch.out[SCORE, lane] + log_copies + changed
+            changed = search.log_masses[change] if adding else -search.log_masses[~change]
+            memo.scores[model] = batch.out[SCORE, lane] + log_masses + changed
             if memo.scores[model] > memo.scores[memo.counts[BEST]]:
                 memo.counts[BEST] = model
 
@@ -155,7 +155,7 @@ def additions(search: Search, model: int, limit: int, depth: float) -> slice:
     Pages are scored for as long as they end with a model within ``depth`` of the best one seen.
     A limit that admits every feature skips the ranking.
     """
-    memo, residuals, p = search.memo, search.residuals, len(search.log_copies)
+    memo, residuals, p = search.memo, search.residuals, len(search.log_masses)
     state = state_of(memo, model)
     size = memo.states[state, SIZE]
     if memo.states[state, FIRST_ADDITION] < 0:

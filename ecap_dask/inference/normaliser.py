@@ -140,7 +140,7 @@ def _systematic(probabilities: np.ndarray, count: int, rng: np.random.Generator)
 
 
 def _start_chances(copies: np.ndarray, neighbours: np.ndarray, eta: float, sizes: int) -> np.ndarray:
-    p = int(copies.sum())
+    p = round(copies.sum())
     if eta <= 0:
         return copies / p
     closeness = neighbours @ (1 - (np.arange(BINS) + 0.5) / BINS / (1 + RIDGE) ** 2) ** (-eta / 2)
@@ -170,7 +170,7 @@ def log_mean_tilts(
 
     ``take`` gives columns by number.
     """
-    p, own_eta, shape = int(copies.sum()), np.repeat(etas, count), (len(etas), count)
+    p, own_eta, shape = round(copies.sum()), np.repeat(etas, count), (len(etas), count)
     start = np.array([_start_chances(copies, neighbours, eta, sizes) for eta in etas])
     places = _systematic(start, count, rng)
     firsts = places % len(copies)

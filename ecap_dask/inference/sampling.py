@@ -73,10 +73,10 @@ def segments(
     chances = subset_chances(probabilities, subset)
     # A step that drops a sure feature only puts it back.
     drop_rates = np.clip(10 * (1 - probabilities), _LEAST_DROP_RATE, 1.0).round(3)
-    log_weights, whole, last = space.log_copies - np.log(chances), None, None
+    log_weights, whole, last = space.log_masses - np.log(chances), None, None
     if cache:
         columns, prior = space.columns, joint.strata[0].prior
-        whole = new_walk(columns, space.xy, columns, space.log_copies, drop_rates, prior, cache, Arena())
+        whole = new_walk(columns, space.xy, columns, space.log_masses, drop_rates, prior, cache, Arena())
     h_odds: dict[bytes, np.ndarray] = {}
     model, stratum, arena, plain_arena = start, 0, Arena(), Arena()
     while True:

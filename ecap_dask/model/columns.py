@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Response:
     loadings: np.ndarray  # basis @ y
     covariate_means: np.ndarray
     to_basis: np.ndarray  # (covariates − means) @ to_basis gives basis.T
+    null_fit: Any = None  # of the two classes that ``values`` stand for, if they are a working response
 
     @property
     def dof(self) -> int:

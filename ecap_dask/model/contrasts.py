@@ -8,12 +8,14 @@ dividing by √(h κ + 1 − h) leaves the plain regression problem (as in Lippe
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from ecap_dask.model.columns import Response
+
+SINGLE_PRECISION = 1000  # samples, above which a kinship and its eigenvectors are held in float32
 
 
 @dataclass(frozen=True)
@@ -30,23 +32,47 @@ class Contrasts:
 
     @cached_property
     def fingerprint(self) -> str:
-        arrays = self.root_weights, self.weighted_basis, self.eigenvalues, self.eigenvectors
-        return hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).hexdigest()
+        hasher = hashlib.sha256()
+        for part in fields(self):
+            if (value := getattr(self, part.name)) is not None:
+                hasher.update(np.ascontiguousarray(value).data)
+        return hasher.hexdigest()
 
     @cached_property
     def is_identity(self) -> bool:
         """For vectors that have the covariates projected out already."""
         return self.eigenvectors is None and self.typical_weight == 1 and bool((self.root_weights == 1).all())
 
+    @property
+    def n_exact(self) -> int:
+        """The leading contrasts whose variances are not approximated."""
+        return len(self.eigenvalues if self.eigenvectors is None else self.eigenvectors)
+
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """N v, from shape (..., n) to (..., m)."""
-        weighted = vectors * self.root_weights
-        return self._project(weighted) if self.eigenvectors is None else weighted @ self.eigenvectors.T
+        return self.rotate(vectors * self.root_weights)
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
         """N'v, from shape (..., m) to (..., n)."""
-        back = self._project(vectors) if self.eigenvectors is None else vectors @ self.eigenvectors
-        return back * self.root_weights
+        return self.rotate_back(vectors) * self.root_weights
+
+    def rotate(self, weighted: np.ndarray) -> np.ndarray:
+        """The orthogonal part of N."""
+        return self.project(weighted) if self.eigenvectors is None else product(weighted, self.eigenvectors.T)
+
+    def rotate_back(self, vectors: np.ndarray) -> np.ndarray:
+        return self.project(vectors) if self.eigenvectors is None else product(vectors, self.eigenvectors)
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - (vectors @ self.weighted_basis.T) @ self.weighted_basis
+
+    def of_response(self, unit: np.ndarray) -> np.ndarray:
+        """The contrasts that stand for y."""
+        return self.apply(unit)
+
+    def response_length(self, whitened: np.ndarray) -> float:
+        """√(y'V⁻¹y), from those contrasts once they are whitened."""
+        return float(np.sqrt(whitened @ whitened))
 
     def variances(self, h: float) -> np.ndarray:
         return h * self.eigenvalues + (1 - h)
@@ -54,8 +80,10 @@ class Contrasts:
     def log_determinant(self, h: float) -> float:
         return float(np.log(self.variances(h)).sum())
 
-    def _project(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors - (vectors @ self.weighted_basis.T) @ self.weighted_basis
+
+def product(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """At the precision of ``matrix``, which is too large to convert."""
+    return (vectors.astype(matrix.dtype, copy=False) @ matrix).astype(vectors.dtype, copy=False)
 
 
 def find_contrasts(
@@ -69,17 +97,34 @@ def find_contrasts(
     plain = Contrasts(roots, typical, weighted, None, np.zeros(n), 0.0, np.zeros_like(basis))
     if kinship is None:
         return plain
-    on_basis = basis @ kinship
-    trace = np.trace(kinship) - np.vdot(on_basis, basis)
-    if trace <= 1e-9 * np.trace(kinship):
+    on_basis = product(basis, kinship)
+    if not (scale := kinship_scale(float(np.trace(kinship, dtype=float)), on_basis, response)):
         return plain
-    scale = response.dof / trace
-    projected = plain._project(plain._project(kinship * roots * (scale * roots[:, None])).T)
-    # The covariates' directions get the eigenvalue −1, which tells them from K's own null space.
-    projected -= weighted.T @ weighted
-    values, vectors = np.linalg.eigh(projected)
+    values, vectors = _decompose(kinship, roots * np.sqrt(scale), weighted)
     kept = slice(None, len(basis) - 1, -1)
-    eigenvectors = np.ascontiguousarray(vectors[:, kept].T)
-    return Contrasts(
-        roots, typical, weighted, eigenvectors, np.maximum(values[kept], 0), scale, scale * on_basis
-    )
+    eigenvectors, eigenvalues = np.ascontiguousarray(vectors[:, kept].T), np.maximum(values[kept], 0.0)
+    return Contrasts(roots, typical, weighted, eigenvectors, eigenvalues, scale, scale * on_basis)
+
+
+def kinship_scale(trace: float, on_basis: np.ndarray, response: Response) -> float:
+    """0 if the covariates explain all of K."""
+    left = trace - float(np.vdot(on_basis, response.full_basis))
+    return response.dof / left if left > 1e-6 * trace else 0.0
+
+
+def _decompose(kinship: np.ndarray, roots: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of P R K R P, by rows, so that only one more matrix of this size is made."""
+    crossed = product(basis * roots, kinship) * roots
+    # The covariates' directions get the eigenvalue −1, which tells them from K's own null space.
+    crossed -= 0.5 * (crossed @ basis.T - np.eye(len(basis))) @ basis
+    projected = np.empty(kinship.shape, np.float32 if len(roots) > SINGLE_PRECISION else np.float64)
+    for start in range(0, len(roots), 256):
+        rows = slice(start, start + 256)
+        removed = basis[:, rows].T @ crossed + crossed[:, rows].T @ basis
+        projected[rows] = kinship[rows] * roots[rows, None] * roots - removed
+    if projected.dtype == np.float64:
+        return np.linalg.eigh(projected)
+    from scipy.linalg import eigh  # NumPy's would work in float64
+
+    values, vectors = eigh(projected.T, overwrite_a=True, check_finite=False, driver="evd")
+    return values.astype(float), vectors

@@ -27,6 +27,7 @@ class Correlations:
         self.values = np.empty((len(vectors), width))  # zero where a column is no candidate
         self.status = np.empty(width, np.int8)
         self.missing = np.empty(width, np.int32)  # cells
+        self.means, self.norms = np.empty((2, width))  # the latter of what the covariates leave
         self._rows, self._code = rows, missing_code
         self._weights = np.ascontiguousarray(np.vstack([vectors, basis]), np.float64)
         self._sums, self._tile, self._done = aligned(1, 0), aligned(_TILE, WIDTH), 0
@@ -43,7 +44,8 @@ class Correlations:
         block = np.ascontiguousarray(block)
         _accumulate(block, self._rows, self._weights, self._code, has_code, self._sums, self._tile)
         part = slice(self._done, self._done + width)
-        _normalise(self._sums, len(self._rows), len(self.values), self.status[part])
+        _normalise(self._sums, len(self._rows), len(self.values), self.status[part], self.norms[part])
+        self.means[part] = self._sums[_SHIFT, :width] + self._sums[_LINEAR, :width] / len(self._rows)
         self.values[:, part] = self._sums[_PRODUCTS : _PRODUCTS + len(self.values), :width]
         self.missing[part], self._done = self._sums[_MISSING, :width], part.stop
 
@@ -147,7 +149,7 @@ def _add(sums: np.ndarray, place: int, value: Lanes) -> None:
 
 
 @kernel
-def _normalise(sums: np.ndarray, n: int, n_vectors: int, status: np.ndarray) -> None:
+def _normalise(sums: np.ndarray, n: int, n_vectors: int, status: np.ndarray, norms: np.ndarray) -> None:
     for j in range(len(status)):
         squares = left = sums[_SQUARES, j] - sums[_LINEAR, j] * sums[_LINEAR, j] / n
         for k in range(_PRODUCTS + n_vectors, len(sums)):
@@ -156,6 +158,7 @@ def _normalise(sums: np.ndarray, n: int, n_vectors: int, status: np.ndarray) -> 
             status[j] = EMPTY if sums[_MISSING, j] == n else CONSTANT
         else:
             status[j] = CANDIDATE if left > EXPLAINED * squares else REDUNDANT
-        scale = 1.0 / math.sqrt(left) if status[j] == CANDIDATE else 0.0
+        norms[j] = math.sqrt(left) if status[j] == CANDIDATE else 0.0
+        scale = 1.0 / norms[j] if status[j] == CANDIDATE else 0.0
         for k in range(_PRODUCTS, _PRODUCTS + n_vectors):
             sums[k, j] *= scale

@@ -54,6 +54,7 @@ def every_gram_column(columns: np.ndarray) -> GramCache:
     """Every column, from one matrix product. Nothing is ever evicted, so chains can share it."""
     cache = cache_in(aligned(len(columns), len(columns)), columns[:0].astype(np.float32))
     np.matmul(columns, columns.T, out=cache.columns)
+    np.fill_diagonal(cache.columns, 1.0)
     cache.slot[:] = cache.owner[:] = np.arange(len(columns))
     return cache
 
@@ -72,6 +73,7 @@ def gram_slot(cache: GramCache, columns: np.ndarray, feature: int) -> int:
             dot_rows(cache.columns32, cache.columns32[feature], cache.columns[slot])
         else:
             dot_rows(columns, columns[feature], cache.columns[slot])
+        cache.columns[slot, feature] = 1.0  # also for a damped column
         cache.owner[slot], cache.slot[feature] = feature, slot
     cache.clock[0] += 1
     cache.last_use[slot] = cache.clock[0]

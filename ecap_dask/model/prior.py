@@ -4,7 +4,8 @@ With R the correlation matrix of a model S of size s, and Z_s(η) the numerator 
 
     D(S) = log det((R + 0.1 I) / 1.1)          π(S) = f(s) Σ_η w_η exp(−η D(S) / 2) / Z_s(η)
 
-The paper has η = 0, and multiplies π(S) by det(R)^(−λ/2s).
+A feature's prior weight multiplies the numerator of each model that holds it. The paper has η = 0,
+and multiplies π(S) by det(R)^(−λ/2s).
 """
 
 from __future__ import annotations
@@ -28,9 +29,9 @@ class ModelPrior(NamedTuple):
     paper: float  # the power of the paper's factor: 1 or 0
 
     @classmethod
-    def uniform(cls, p: int, costs: np.ndarray, paper: bool) -> ModelPrior:
+    def uniform(cls, p: int, costs: np.ndarray, paper: bool, weights: np.ndarray | None = None) -> ModelPrior:
         """η = 0. ``costs`` has log f(s − 1) − log f(s) for each size from 1 to the cap."""
-        log_weights = -np.append(0.0, np.cumsum(costs)) - log_binomials(p, len(costs))
+        log_weights = -np.append(0.0, np.cumsum(costs)) - log_counts(p, len(costs), weights)
         return cls(np.zeros(1), log_weights[:, None].copy(), float(paper))
 
     def tilted(self, etas: np.ndarray, weights: np.ndarray, log_means: np.ndarray) -> ModelPrior:
@@ -81,6 +82,18 @@ def log_binomials(p: int, max_size: int) -> np.ndarray:
     """log C(p, s) for s = 0 … max_size."""
     sizes = np.arange(1, max_size + 1)
     return np.concatenate([[0.0], np.cumsum(np.log((p - sizes + 1) / sizes))])
+
+
+def log_counts(p: int, max_size: int, weights: np.ndarray | None) -> np.ndarray:
+    """The models of each size, each counted with the product of its features' weights."""
+    if weights is None:
+        return log_binomials(p, max_size)
+    # Of the models of one size, by their last feature. The heaviest come first, so that none underflows.
+    weights, logs, before = np.sort(weights)[::-1], np.zeros(max_size + 1), np.ones(len(weights))
+    for size in range(1, max_size + 1):
+        sums = np.cumsum(weights[size - 1 :] * before)
+        logs[size], before = logs[size - 1] + np.log(sums[-1]), sums[:-1] / sums[-1]
+    return logs
 
 
 def log_sum_exp(values: np.ndarray, axis: int = 0) -> np.ndarray:

@@ -44,12 +44,15 @@ class WorkingSet:
     y_length: float
     xy: np.ndarray
     copies: np.ndarray
-    log_copies: np.ndarray
-    first_column: np.ndarray  # of each group
+    log_masses: np.ndarray  # the summed prior weights of each group's copies
+    first_column: np.ndarray  # of each group: the first of its heaviest copies
     members: np.ndarray  # sorted indices in X
     group: np.ndarray  # of each member
+    fraction: np.ndarray  # of each member, in its group's prior weight
     sign: np.ndarray  # of each member against its group's column
     scaling: Scaling  # of each member
+    damping: np.ndarray
+    """The length of each group's row. Scores take it for 1, so a shorter row acts as a noisier feature."""
     _idle_caches: list[GramCache] = field(default_factory=list)
     _known_whitenings: dict[float, tuple[np.ndarray, np.ndarray, float]] = field(default_factory=dict)
 
@@ -80,7 +83,11 @@ class WorkingSet:
         columns = arena.take("whitened", *shape) if arena else aligned(*shape)
         columns[len(groups) :] = 0.0
         lengths, xy = self.lengths[groups], np.zeros(shape[0])
-        _gather(self.columns, groups.astype(np.int64), scales, y, columns, lengths, xy)
+        if h == 0:
+            np.take(self.columns, groups, axis=0, out=columns[: len(groups)], mode="clip")
+            xy[: len(groups)] = self.xy[groups]
+        else:
+            _gather(self.columns, groups.astype(np.int64), scales, y, self.damping, columns, lengths, xy)
         return columns, lengths, xy
 
     def whiten_response(self, h: float) -> tuple[np.ndarray, float]:
@@ -91,9 +98,9 @@ class WorkingSet:
         if h not in self._known_whitenings:
             scales = np.zeros(len(self.y))
             scales[: len(self.contrasts.eigenvalues)] = self.contrasts.variances(h) ** -0.5
-            y = self.y * scales
-            length = math.sqrt(y @ y)
-            self._known_whitenings[h] = scales, y / length, length * self.y_length
+            y = self.y * scales * self.y_length
+            length = self.contrasts.response_length(y) if h else self.y_length
+            self._known_whitenings[h] = scales, y / length, length
         return self._known_whitenings[h]
 
     def to_groups(self, models: np.ndarray) -> np.ndarray:
@@ -107,13 +114,14 @@ class WorkingSet:
         return in_order(np.where(models >= 0, self.first_column[models], -1))
 
     def log_multiplicity(self, models: np.ndarray) -> np.ndarray:
-        return np.where(models >= 0, self.log_copies[models], 0.0).sum(axis=1)
+        return np.where(models >= 0, self.log_masses[models], 0.0).sum(axis=1)
 
     def correlations(self, group: int) -> np.ndarray:
         if self.full_cache:
             return self.full_cache.columns[group]
         out = np.empty(len(self.columns))
         dot_rows(self.columns, self.columns[group], out)
+        out[group] = 1.0
         return out
 
     @contextmanager
@@ -140,6 +148,7 @@ def build_working_set(
     response: Response,
     contrasts: Contrasts,
     missing_code: float = np.inf,
+    prior_weights: np.ndarray | None = None,
 ) -> WorkingSet:
     """``raw`` has one column of X in each padded row, and is overwritten."""
     scaling = standardise(raw, response.basis, missing_code)
@@ -155,7 +164,6 @@ def build_working_set(
 
     columns = aligned(padded(len(firsts)), raw.shape[1])
     np.take(raw, firsts, axis=0, out=columns[: len(firsts)], mode="clip")
-    copies = np.bincount(group)
     space = WorkingSet(
         response=response,
         contrasts=contrasts,
@@ -164,26 +172,53 @@ def build_working_set(
         y=pad_rows(response.unit[None])[0],
         y_length=1.0,
         xy=pad_rows(xy[None, firsts])[0],
-        copies=copies,
-        log_copies=np.log(copies),
-        first_column=members[firsts].astype(np.int32),
-        members=members,
-        group=group,
+        **membership(members, group, prior_weights),
         sign=np.where(key * key[first] < 0, -1.0, 1.0),
         scaling=scaling,
+        damping=damping_of(columns[: len(firsts), : len(response.unit)], response),
     )
     return space if contrasts.is_identity else _contrasted(space)
 
 
+def membership(members: np.ndarray, group: np.ndarray, prior_weights: np.ndarray | None) -> dict[str, Any]:
+    """The fields of a ``WorkingSet`` that follow from each member's group and weight."""
+    weights = np.ones(len(members)) if prior_weights is None else prior_weights
+    copies, masses, order = np.bincount(group), np.bincount(group, weights), np.lexsort((-weights, group))
+    return {
+        "copies": copies,
+        "log_masses": np.log(masses),
+        "first_column": members[order[np.cumsum(copies) - copies]].astype(np.int32),
+        "members": members,
+        "group": group,
+        "fraction": weights / masses[group],
+    }
+
+
+def damping_of(columns: np.ndarray, response: Response) -> np.ndarray:
+    """A working response overrates a rare variant in a rare class, so its z is held to the logistic one."""
+    damping = np.ones(len(columns))
+    for part in _parts(columns) if response.null_fit else ():
+        scores, variances, z = response.null_fit.scores(columns[part])
+        damping[part] = np.minimum((np.abs(z) + 1e-9) / (np.abs(scores) / np.sqrt(variances) + 1e-9), 1.0)
+    return np.maximum(damping, 0.01)
+
+
+def _parts(columns: np.ndarray) -> list[slice]:
+    step = max(_CELLS // columns.shape[1], 32)
+    return [slice(start, start + step) for start in range(0, len(columns), step)]
+
+
 def _contrasted(space: WorkingSet) -> WorkingSet:
     """Apply the contrasts in place."""
-    n, m = len(space.response.unit), len(space.contrasts.eigenvalues)
-    for rows in (space.y[None], *np.array_split(space.columns, space.columns.size // _CELLS + 1)):
-        rows[:, :m] = space.contrasts.apply(rows[:, :n])
-        rows[:, m:] = 0.0
-    y_length = float(np.linalg.norm(space.y))
-    y, groups = space.y / y_length, np.arange(space.n_groups)
-    _gather(space.columns, groups, np.ones(len(y)), y, space.columns, space.lengths, space.xy)
+    contrasts, columns = space.contrasts, space.columns
+    n, m, y = len(space.response.unit), len(contrasts.eigenvalues), np.zeros(len(space.y))
+    for part in _parts(columns):
+        columns[part, :m] = contrasts.apply(columns[part, :n])
+        columns[part, m:] = 0.0
+    y[:m] = contrasts.of_response(space.response.unit)
+    y_length = float(np.linalg.norm(y))
+    y, groups = y / y_length, np.arange(space.n_groups)
+    _gather(columns, groups, np.ones(len(y)), y, space.damping, columns, space.lengths, space.xy)
     return replace(space, y=y, y_length=y_length)
 
 
@@ -193,18 +228,19 @@ def _gather(
     groups: np.ndarray,
     scales: np.ndarray,
     y: np.ndarray,
+    damping: np.ndarray,
     out: np.ndarray,
     lengths: np.ndarray,
     xy: np.ndarray,
 ) -> None:
-    """Copy rows times ``scales`` at unit length, and multiply ``lengths`` by what that took."""
+    """Copy rows times ``scales`` at the length ``damping``, and multiply ``lengths`` by what that took."""
     width = len(y)
     for row in range(len(groups)):
         start, squares, products = groups[row] * width, splat(0.0), splat(0.0)
         for i in range(0, width, WIDTH):
             value = load(source, start + i) * load(scales, i)
             squares, products = squares + value * value, products + value * load(y, i)
-        length = math.sqrt(total(squares))
+        length = math.sqrt(total(squares)) / damping[groups[row]]
         inverse = 1.0 / length
         for i in range(0, width, WIDTH):
             store(out, row * width + i, load(source, start + i) * load(scales, i) * inverse)

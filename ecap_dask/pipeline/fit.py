@@ -21,10 +21,10 @@ from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
 
-def fit(dataset: Dataset, settings: Settings, runner: Runner) -> Result:
+def fit(dataset: Dataset, settings: Settings, runner: Runner, tests: bool = True) -> Result:
     """The posterior for one response. responses.py runs the same steps for several."""
-    return finish(prepare(dataset, settings, runner), range(settings.n_chains), runner)
+    return finish(prepare(dataset, settings, runner), range(settings.n_chains), runner, tests)
 
 
-def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Result:
-    return present(infer(prepared, numbers, runner), runner)
+def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner, tests: bool = True) -> Result:
+    return present(prepared, infer(prepared, numbers, runner), runner, tests)

@@ -10,17 +10,16 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
-from ecap_dask.model.prior import log_binomials, log_sum_exp
+from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import model_sizes, stack_models
 from ecap_dask.pipeline.out_of_core.pool import Pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, confirm
-from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.prepare import Settled
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.seeds import CHAINS
 from ecap_dask.pipeline.stages.cautions import cautions
 from ecap_dask.pipeline.stages.draws import sample_posterior
 from ecap_dask.pipeline.stages.eta import adapt
-from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings, skew_notices
 from ecap_dask.pipeline.stages.search import (
     Found,
     Target,
@@ -31,7 +30,7 @@ from ecap_dask.pipeline.stages.search import (
 from ecap_dask.pipeline.stages.summary import Summary, summarise
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import TEAMS, Posterior
-from ecap_dask.results.fields import Diagnostics, FragileClaim
+from ecap_dask.results.fields import Diagnostics
 
 _CHAIN_LEADERS = 16  # of each chain's models, the best under the exact score counts as its best
 _NEAR = 3.0  # log units under the best model
@@ -39,38 +38,34 @@ _NEAR = 3.0  # log units under the best model
 
 @dataclass(frozen=True)
 class Inference:
-    prepared: Prepared
+    prepared: Settled
     target: Target  # with the final working set and prior
     posterior: Posterior
     summary: Summary
     diagnostics: Diagnostics
     chain_best: np.ndarray
-    fragile: list[FragileClaim]
-    notices: list[str]
     warnings: list[str]
 
     @property
     def any_effect(self) -> dict[str, float]:
         """The probability that the model is not empty, and the log Bayes factor for that."""
         log_empty, uniform = min(-self.posterior.log_total, -1e-300), self.prepared.adaptation.uniform
-        log_sizes = uniform.log_weights[:, 0] + log_binomials(
-            self.target.problem.p, self.target.prior.max_size
-        )
+        log_sizes = uniform.log_weights[:, 0] + self.target.problem.log_counts(self.target.prior.max_size)
         return {
             "probability_of_any_effect": float(-np.expm1(log_empty)),
             "log_bayes_factor": float(np.log(-np.expm1(log_empty)) - log_empty - log_sum_exp(log_sizes[1:])),
         }
 
 
-def run_chains(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Iterator[Found]:
+def run_chains(prepared: Settled, numbers: Sequence[int], runner: Runner) -> Iterator[Found]:
     keys = [(prepared.target.estimates.lam, (CHAINS, number)) for number in numbers]
     return chains(prepared.target, "Chains", keys, runner)
 
 
 @one_blas_thread()
-def infer(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Inference:
+def infer(prepared: Settled, numbers: Sequence[int], runner: Runner) -> Inference:
     """Run these chains, or take them from checkpoints, and sum up."""
-    settings, statistics, dataset = prepared.settings, prepared.statistics, prepared.statistics.dataset
+    settings = prepared.settings
     search, chain_best = _search(prepared, numbers, runner)
     pool, target, record, scored = confirm(search, runner)
     if resolve(settings).markov_chains:
@@ -101,22 +96,10 @@ def infer(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> Inferen
         markov_steps=posterior.steps,
     )
     lone_best = (chain_best > best - _NEAR).sum() < 2 and posterior.outside < 0.9
-    fragile = fragile_claims(statistics, problem.members, summary) if statistics.family.has_noise else []
-    notices = [
-        *dataset.notices,
-        *statistics.notices,
-        *prepared.background.notices,
-        *prepared.adaptation.notices,
-        *skew_notices(dataset, settings.transform),
-        *statistics.family.notices(dataset, settings),
-    ]
-    warnings = [
-        *cautions(statistics, settings, diagnostics, lone_best, pool.has_tested(record.models[0])),
-        *fragile_warnings(fragile, dataset, settings.transform),
-    ]
-    return Inference(
-        prepared, target, posterior, summary, diagnostics, chain_best, fragile, notices, warnings
+    warnings = cautions(
+        problem.n_candidates, settings, diagnostics, lone_best, pool.has_tested(record.models[0])
     )
+    return Inference(prepared, target, posterior, summary, diagnostics, chain_best, warnings)
 
 
 def team_of(chain: int) -> int:
@@ -124,7 +107,7 @@ def team_of(chain: int) -> int:
     return (chain + chain // TEAMS) % TEAMS
 
 
-def _search(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> tuple[Searched, np.ndarray]:
+def _search(prepared: Settled, numbers: Sequence[int], runner: Runner) -> tuple[Searched, np.ndarray]:
     """The merged record with exact scores, and each chain's best score."""
     target, own_leaders, scored = prepared.target, [], [prepared.scored]
 
@@ -137,7 +120,7 @@ def _search(prepared: Prepared, numbers: Sequence[int], runner: Runner) -> tuple
     record = merge(records(), target.record_limits)
     near = search_near(target, stack_models([record.models[:LEADERS], prepared.known]), runner, record)
     # The chains may have found models that the prior was not yet adapted or normalised for.
-    _, revised = adapt(prepared.adaptation, target, near.record, prepared.statistics, runner)
+    _, revised = adapt(prepared.adaptation, target, near.record, runner)
     if revised is not target:
         scored.append(near.scored)
         near = search_near(revised, near.record.models[:LEADERS], runner, near.record)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from ecap_dask.model.subsets import EMPTY_MODEL
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, first_pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, run_rounds
 from ecap_dask.pipeline.presets import resolve
-from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, Problem, capacity
-from ecap_dask.pipeline.stages.background import Background, find_background
+from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, PriorWeights, Problem, capacity
+from ecap_dask.pipeline.stages.background import Background, Backgrounds
 from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
 from ecap_dask.pipeline.stages.review import transformed
@@ -33,18 +34,22 @@ from ecap_dask.settings import Settings
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """All that the chains share. It does not depend on their number."""
+class Settled:
+    """All that the chains share, whether it came from samples or from statistics."""
 
-    statistics: Statistics
     settings: Settings
-    background: Background
     adaptation: Adaptation
     target: Target
     pool: Pool | Whole
     curve: LambdaCurve | None  # of a λ that is plugged in
     known: np.ndarray  # good models from the stages so far
     scored: int
+
+
+@dataclass(frozen=True)
+class Prepared(Settled):
+    statistics: Statistics
+    background: Background
 
 
 def prepare(dataset: Dataset, settings: Settings, runner: Runner) -> Prepared:
@@ -75,15 +80,32 @@ def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:
 
 @one_blas_thread()
 def prepare_from(
-    statistics: Statistics, settings: Settings, runner: Runner, background: Background | None = None
+    statistics: Statistics, settings: Settings, runner: Runner, backgrounds: Backgrounds | None = None
 ) -> Prepared:
-    """``background`` may come from another response with the same samples."""
+    statistics, background = (backgrounds or Backgrounds()).of(statistics, settings, runner)
+    searched = _working_set(statistics, background, settings, runner)
+    settled = settle(searched, settings, partial(plan_adaptation, statistics=statistics), runner)
+    return Prepared(**vars(settled), statistics=statistics, background=background)
+
+
+def prior_seed(settings: Settings) -> int:
+    """Of the stages that settle the prior. With one of their own, every run explores the same posterior."""
     assert settings.seed is not None
-    preset, background = resolve(settings), background or find_background(statistics, settings, runner)
+    return 0 if resolve(settings).lambda_sampler == "posterior" else settings.seed
+
+
+def in_memory(problem: Problem, background: Background, settings: Settings, runner: Runner) -> Searched:
+    empty = Record(EMPTY_MODEL, np.zeros(1), np.zeros(1, np.uint8))
+    return Searched(Whole(), set_up(problem, background, settings, prior_seed(settings), runner), empty, 0)
+
+
+def settle(
+    searched: Searched, settings: Settings, plan: Callable[..., Adaptation], runner: Runner
+) -> Settled:
+    """λ where it is plugged in, the pilot chains, and η."""
+    assert settings.seed is not None
+    (pool, target, record, scored), preset = searched, resolve(settings)
     averages_lambda = preset.lambda_sampler == "posterior"
-    # These stages settle the prior. With a seed of their own, every run explores the same posterior.
-    seed = 0 if averages_lambda else settings.seed
-    pool, target, record, scored = _working_set(statistics, background, settings, seed, runner)
     curve = None
     if settings.lam is None and not averages_lambda:
         target, curve, sampled = plug_in_lambda(target, runner)
@@ -93,31 +115,32 @@ def prepare_from(
     if averages_lambda:
         target, record, pilots = run_pilots(target, record.models, runner)
         scored += pilots
-    adaptation, target = adapt(
-        plan_adaptation(target, statistics, settings), target, record, statistics, runner
-    )
+    adaptation, target = adapt(plan(target, settings=settings), target, record, runner)
     target, known = replace(target, seed=settings.seed), record.models[:LEADERS]
-    return Prepared(statistics, settings, background, adaptation, target, pool, curve, known, scored)
+    return Settled(settings, adaptation, target, pool, curve, known, scored)
 
 
 def _working_set(
-    statistics: Statistics, background: Background, settings: Settings, seed: int, runner: Runner
+    statistics: Statistics, background: Background, settings: Settings, runner: Runner
 ) -> Searched:
     dataset, candidates = statistics.dataset, statistics.candidates
+    counted = statistics.usable if resolve(settings).counts_screened else candidates
     problem = Problem(
         matrix=dataset.matrix,
         rows=dataset.rows,
+        family=statistics.family,
         response=statistics.response,
         contrasts=background.contrasts,
         members=candidates,
         n_candidates=len(candidates),
-        p=len(statistics.usable if resolve(settings).counts_screened else candidates),
+        p=len(counted),
         representatives=candidates,
         out_of_core=False,
         cache_bytes=int(settings.memory_bytes * CACHE_FRACTION / (1 if runner.client else runner.threads)),
+        prior_weights=PriorWeights.of(dataset.prior_weights, counted),
     )
     room = capacity(len(dataset.rows), settings.memory_bytes)
     if len(candidates) > room:
-        return run_rounds(first_pool(statistics, problem, room, runner), background, settings, seed, runner)
-    empty = Record(EMPTY_MODEL, np.zeros(1), np.zeros(1, np.uint8))
-    return Searched(Whole(), set_up(problem, background, settings, seed, runner), empty, 0)
+        pool = first_pool(statistics, problem, room, runner)
+        return run_rounds(pool, background, settings, prior_seed(settings), runner)
+    return in_memory(problem, background, settings, runner)

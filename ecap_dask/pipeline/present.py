@@ -6,41 +6,78 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
+from ecap_dask.model import p_values
 from ecap_dask.pipeline.infer import Inference
-from ecap_dask.pipeline.presets import resolved
+from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.remarks import remarks_on
+from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import average_over_models
-from ecap_dask.pipeline.stages.background import with_background
+from ecap_dask.pipeline.stages.background_effects import with_background
+from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
-from ecap_dask.pipeline.tables import hyperparameter_fields, posterior_fields, versions
+from ecap_dask.pipeline.tables import feature_table, posterior_fields, sample_table, with_annotations
 from ecap_dask.results.result import Result
+
+_PLOTTED, _MOST_FIXED = 6, 20  # features
 
 
 @one_blas_thread()
-def present(inference: Inference, runner: Runner) -> Result:
-    prepared, target, summary = inference.prepared, inference.target, inference.summary
-    settings, statistics, problem = prepared.settings, prepared.statistics, target.problem
+def present(prepared: Prepared, inference: Inference, runner: Runner, tests: bool = True) -> Result:
+    """Without ``tests`` there are no association statistics, which predictions do not need."""
+    settings, statistics, problem = prepared.settings, prepared.statistics, inference.target.problem
     dataset, family = statistics.dataset, statistics.family
-    averages = average_over_models(target, settings, summary, runner)
+    averages = average_over_models(inference.target, settings, inference.summary, runner)
+    tested = associations(prepared, inference, null_share(prepared, inference), runner) if tests else {}
     problem.release()
     predictors = with_background(averages, prepared.background, statistics, runner)
-    noise = float(averages["average"].variances[2]) if family.has_noise else np.nan
-    fitted = dataset.y - averages[settings.prediction].residuals
+    predictor, residuals = predictors[settings.prediction], averages[settings.prediction].residuals
+    remarks, variances = remarks_on(prepared, inference), averages["average"].variances
+    table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
+    table["fragile"][[index for claim in remarks.fragile for index in claim.indices]] = True
+    own, features = len(table), with_annotations(table, dataset.matrix.annotations)
+    plotted = leads[:_PLOTTED] if len(leads) else problem.members[inference.summary.leading[:3]]
+    noise = float(variances[2]) if family.has_noise else np.nan
+    shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
     return Result(
-        **posterior_fields(inference, averages, predictors),
-        **hyperparameter_fields(inference),
+        **posterior_fields(inference),
         response=dataset.response,
         classes=dataset.classes,
-        phi=target.prior.likelihood.phi,
+        features=features,
+        annotations=list(features.columns[own:]),
+        samples=sample_table(dataset, residuals, settings.transform),
+        lead_values={"columns": plotted, "values": dataset.matrix.take_floats(plotted)[dataset.rows]},
+        intercept=predictor.intercept,
+        covariate_coef=dict(zip(dataset.coding.columns, predictor.covariate_coef.tolist(), strict=True)),
+        predictors=predictors,
+        variance_shares=dict(shares),
+        heritability=_heritability(prepared, leads) if tests else None,
         sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
-        n_candidates=problem.n_candidates,
-        diagnostics=inference.diagnostics,
-        chain_best=inference.chain_best,
-        fragile=inference.fragile,
+        fragile=remarks.fragile,
         covariates=dataset.coding,
-        settings=settings,
-        resolved=resolved(settings, problem.p),
-        notices=[*inference.notices, *family.fitted_notices(dataset, fitted)],
-        warnings=inference.warnings,
-        versions=dict(versions()),
+        notices=[
+            *remarks.notices,
+            *family.fitted_notices(dataset, dataset.y - residuals),
+            *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
+        ],
+        warnings=remarks.warnings,
         ranges=training_ranges(dataset, np.union1d(*(each.predictor.columns for each in averages.values()))),
     )
+
+
+def _leads(inference: Inference) -> np.ndarray:
+    """The best column of each credible set, and the selected ones outside them, the most probable first."""
+    summary = inference.summary
+    alone = np.flatnonzero(summary.selected & (summary.set_of_member < 0))
+    leads = np.array([*(own[0] for own in summary.set_members()), *alone], np.int64)
+    return inference.target.problem.members[leads[np.argsort(-summary.pips[leads], kind="stable")]]
+
+
+def _heritability(prepared: Prepared, leads: np.ndarray) -> dict[str, float] | None:
+    statistics, background = prepared.statistics, prepared.background
+    is_genetic = statistics.dataset.kinship is not None or statistics.has_genotypes
+    if not (is_genetic and statistics.family.has_noise) or (
+        background.contrasts.eigenvectors is None and not background.solved
+    ):
+        return None
+    mixed = background.mixed(statistics, read_standardised(statistics, np.sort(leads[:_MOST_FIXED])))
+    return mixed.heritability() if mixed else None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.families import family_of
-from ecap_dask.families.family import Noise
+from ecap_dask.families.family import Family, Noise
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
@@ -66,14 +66,12 @@ ETA_WEIGHTS = np.where(ETAS == 0, 0.5, 0.5 / (len(ETAS) - 1))
 _SSS = Schedule(steps=20, screened=0, hottest=0.16, swaps=True)
 _SIZE_CAP = 50
 # The prior of h > 0. With few samples a background can stand in for weak features, and more would hide them.
-_ANY_BACKGROUND = 0.1
+ANY_BACKGROUND = 0.1
 
 
 def resolve(settings: Settings) -> Preset:
     """The preset, overruled by whatever was set."""
     preset = PRESETS[settings.preset]
-    if not family_of(settings).has_background:
-        preset = replace(preset, background="none")
     sigma2 = preset.sigma2 if settings.sigma2 is None else settings.sigma2
     return replace(
         preset,
@@ -119,20 +117,25 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
 def h_grid_and_prior(dof: int) -> tuple[np.ndarray, np.ndarray]:
     """Values of h and their prior: most on 0, and the rest uniform, in cells that narrow as samples grow."""
     cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
-    weights = np.append(1 - _ANY_BACKGROUND, np.full(cells, _ANY_BACKGROUND / cells))
+    weights = np.append(1 - ANY_BACKGROUND, np.full(cells, ANY_BACKGROUND / cells))
     return np.append(0, (np.arange(cells) + 0.5) / cells), weights
 
 
 def make_prior(
-    settings: Settings, response: Response, p: int, plug_ins: PlugIns, searched: int | None = None
+    settings: Settings,
+    response: Response,
+    p: int,
+    plug_ins: PlugIns,
+    family: Family,
+    searched: int | None = None,
+    weights: np.ndarray | None = None,
 ) -> Prior:
     """With η = 0, among ``p`` columns of which ``searched`` can enter a model."""
     preset, size = resolve(settings), size_cap(settings, response.dof, searched or p)
-    family = family_of(settings)
     noise = _noise(settings, response, plug_ins) if family.has_noise else None
     likelihood = family.likelihood(settings, response, noise)
     lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
-    models = ModelPrior.uniform(p, size_costs(settings, p, size), paper=preset.eta == "paper")
+    models = ModelPrior.uniform(p, size_costs(settings, p, size), preset.eta == "paper", weights)
     return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)
 
 

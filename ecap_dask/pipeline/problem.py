@@ -6,23 +6,25 @@ import threading
 import uuid
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.tasks import worker_threads
+from ecap_dask.families import Family
 from ecap_dask.kernels.lanes import padded
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.joint import Joint
-from ecap_dask.model.prior import Prior
+from ecap_dask.model.prior import Prior, log_counts
 from ecap_dask.model.working_set import WorkingSet, build_working_set
 from ecap_dask.pipeline.passes import missing_code, read_columns
 
 # Fractions of the memory budget. Building a working set, or whitening it, takes as much again. With at most
 # 256 samples, each of the two has a float32 copy too.
 WORKING_SET_FRACTION, CACHE_FRACTION = 0.35, 0.25
+_LIGHTEST = 1e-30
 
 
 def capacity(n_samples: int, memory: int) -> int:
@@ -49,12 +51,28 @@ def _received_slot(token: str) -> _Slot:
     return _Slot(token)
 
 
+class PriorWeights(NamedTuple):
+    by_column: np.ndarray  # with a mean of 1 over those that the prior counts
+    counted: np.ndarray  # the weights of those
+
+    @classmethod
+    def of(cls, weights: np.ndarray | None, counted: np.ndarray) -> PriorWeights | None:
+        """None for equal weights."""
+        if weights is None or np.ptp(weights[counted]) == 0:
+            return None
+        weights = weights / weights[counted].max()
+        # In float32, so that the same ratios at another scale give the same result.
+        weights = np.maximum(weights / weights[counted].mean(), _LIGHTEST).astype(np.float32).astype(float)
+        return cls(weights, weights[counted])
+
+
 @dataclass(frozen=True)
 class Problem:
     """Columns ``members`` of X: all candidates, read from ``matrix``, or a few that it holds in order."""
 
     matrix: Matrix
     rows: np.ndarray
+    family: Family
     response: Response
     contrasts: Contrasts
     members: np.ndarray
@@ -67,18 +85,35 @@ class Problem:
     out_of_core: bool
     """Whether ``matrix`` holds the members alone, in order, because the candidates exceed the memory."""
     cache_bytes: int = field(compare=False)
+    prior_weights: PriorWeights | None = None
     _slot: _Slot = field(default_factory=_Slot, compare=False)
 
     @property
     def space(self) -> WorkingSet:
         with self._slot.lock:
             if self._slot.space is None:
-                columns = np.arange(len(self.members)) if self.out_of_core else self.members
-                raw = read_columns(self.matrix, self.rows, columns)
-                self._slot.space = build_working_set(
-                    raw, self.members, self.response, self.contrasts, missing_code(self.matrix)
-                )
+                self._slot.space = self._build()
             return self._slot.space
+
+    def _build(self) -> WorkingSet:
+        columns = np.arange(len(self.members)) if self.out_of_core else self.members
+        raw, code = read_columns(self.matrix, self.rows, columns), missing_code(self.matrix)
+        return build_working_set(raw, self.members, self.response, self.contrasts, code, self.member_weights)
+
+    @property
+    def member_weights(self) -> np.ndarray | None:
+        return self.prior_weights.by_column[self.members] if self.prior_weights else None
+
+    @property
+    def counted_weights(self) -> np.ndarray | None:
+        return self.prior_weights.counted if self.prior_weights else None
+
+    def log_counts(self, max_size: int) -> np.ndarray:
+        return log_counts(self.p, max_size, self.counted_weights)
+
+    def log_excess(self, max_size: int) -> np.ndarray:
+        """Those counts over the counts under equal weights."""
+        return self.log_counts(max_size) - log_counts(self.p, max_size, None)
 
     def joint(self, prior: Prior, h_grid: np.ndarray, h_prior: np.ndarray) -> Joint:
         """The last one asked for is kept, with its weights of h."""

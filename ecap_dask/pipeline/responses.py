@@ -10,39 +10,18 @@ from dataclasses import replace
 from typing import Any
 
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.data.matrix import Matrix
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
-from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.pipeline.fit import finish
 from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
-from ecap_dask.pipeline.stages.background import Background, find_background
+from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import CrossValidation, Result
-from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
-_STATISTICS_BYTES = 20  # for each response and column, while the first pass joins its parts
+_STATISTICS_BYTES = 24  # for each response and column, while the first pass joins its parts
 _STATISTICS_FRACTION = 0.25  # of the memory budget
-
-
-class Backgrounds:
-    """Keeps the last background, since decomposing a kinship can take longer than the rest of a fit."""
-
-    def __init__(self) -> None:
-        self._last: tuple[Matrix | None, bytes, Background] | None = None
-
-    @one_blas_thread()
-    def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> Background:
-        dataset = statistics.dataset
-        matrix, kinship = (
-            (dataset.matrix, statistics.usable) if dataset.kinship is None else (None, dataset.kinship)
-        )
-        key = digest(dataset.rows, statistics.response.basis, dataset.weights, kinship)
-        if not (self._last and self._last[0] is matrix and self._last[1] == key):
-            self._last = matrix, key, find_background(statistics, settings, runner)
-        return self._last[2]
 
 
 def fit_each(
@@ -75,7 +54,7 @@ def prepare_each(
             response = statistics.dataset.response
             with failures.of(response):
                 own = settings if seeds is None else replace(settings, seed=seeds[response])
-                prepared = prepare_from(statistics, own, runner, backgrounds.of(statistics, own, runner))
+                prepared = prepare_from(statistics, own, runner, backgrounds)
                 yield prepared
                 prepared.target.problem.release()
 

@@ -18,14 +18,14 @@ from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.infer import Inference
-from ecap_dask.pipeline.presets import ETA_WEIGHTS
+from ecap_dask.pipeline.presets import ETA_WEIGHTS, resolved
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
-from ecap_dask.pipeline.stages.statistics import STATUS
+from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
 from ecap_dask.pipeline.stages.summary import Summary
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.weighted import Posterior
-from ecap_dask.results.fields import Evidence
+from ecap_dask.results.fields import Evidence, Signals
 from ecap_dask.results.result import CredibleSet
 
 _LISTED_MODELS = 1000
@@ -40,33 +40,30 @@ def versions() -> dict[str, str]:
     return {"ecap-dask": __version__, "python": platform.python_version(), **libraries}
 
 
-def posterior_fields(
-    inference: Inference, averages: dict[str, Average], predictors: dict[str, Predictor]
-) -> dict[str, Any]:
-    """The arguments of ``Result`` that describe the models and their coefficients."""
-    settings, dataset = inference.prepared.settings, inference.prepared.statistics.dataset
-    summary, members = inference.summary, inference.target.problem.members
-    predictor = predictors[settings.prediction]
-    variances = averages["average"].variances
+def posterior_fields(inference: Inference) -> dict[str, Any]:
+    """The arguments of ``Result`` that need no samples."""
+    summary, problem, settings = inference.summary, inference.target.problem, inference.prepared.settings
     return {
-        "features": _features(inference, averages, predictor),
         "models": _models(inference.posterior),
-        "samples": _samples(dataset, averages[settings.prediction].residuals, settings.transform),
-        "credible_sets": _credible_sets(members, summary),
+        "credible_sets": _credible_sets(problem.members, summary),
+        "signals": Signals(problem.members, *summary.signals),
+        "lead": int(problem.members[summary.lead]),
         "map_model": summary.map_model.astype(np.int64),
-        "intercept": predictor.intercept,
-        "covariate_coef": dict(zip(dataset.coding.columns, predictor.covariate_coef.tolist(), strict=True)),
-        "variance_shares": dict(
-            zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
-        ),
-        "leading": members[summary.leading],
+        "leading": problem.members[summary.leading],
         "leading_correlation": summary.leading_correlation,
         "leading_half_pips": summary.half_pips[:, summary.leading],
-        "predictors": predictors,
+        "phi": inference.target.prior.likelihood.phi,
+        "n_candidates": problem.n_candidates,
+        "diagnostics": inference.diagnostics,
+        "chain_best": inference.chain_best,
+        "settings": settings,
+        "resolved": resolved(settings, problem.p),
+        "versions": dict(versions()),
+        **_hyperparameter_fields(inference),
     }
 
 
-def hyperparameter_fields(inference: Inference) -> dict[str, Any]:
+def _hyperparameter_fields(inference: Inference) -> dict[str, Any]:
     """Those that describe λ, η, h and the evidence for any effect."""
     target, posterior, summary = inference.target, inference.posterior, inference.summary
     prior, curve = target.prior, inference.prepared.curve
@@ -95,7 +92,7 @@ def _evidence(grid: np.ndarray, prior: np.ndarray, log_posterior: np.ndarray) ->
     return Evidence(grid.tolist(), prior.tolist(), np.exp(log_posterior).tolist(), float(log_factor))
 
 
-def _samples(dataset: Dataset, residuals: np.ndarray, transform: str | None) -> pd.DataFrame:
+def sample_table(dataset: Dataset, residuals: np.ndarray, transform: str | None) -> pd.DataFrame:
     """In the user's units, and after a transform on the model's scale too."""
     fitted, observed = dataset.y - residuals, dataset.untransformed
     table = {"sample": dataset.sample_ids, "observed": dataset.y, "fitted": fitted, "residual": residuals}
@@ -106,39 +103,66 @@ def _samples(dataset: Dataset, residuals: np.ndarray, transform: str | None) -> 
     return pd.DataFrame(table)
 
 
-def _features(inference: Inference, averages: dict[str, Average], predictor: Predictor) -> pd.DataFrame:
-    statistics, summary = inference.prepared.statistics, inference.summary
-    matrix, members = statistics.dataset.matrix, inference.target.problem.members
+def spread(p: int, columns: np.ndarray, values: np.ndarray, elsewhere: float = 0) -> np.ndarray:
+    out = np.full(p, elsewhere, values.dtype)
+    out[columns.astype(np.int64)] = values
+    return out
 
-    def spread(values: np.ndarray, columns: np.ndarray = members, elsewhere: float = 0) -> np.ndarray:
-        out = np.full(matrix.shape[1], elsewhere, values.dtype)
-        out[columns] = values
-        return out
 
+def search_columns(inference: Inference, effects: np.ndarray, p: int) -> dict[str, np.ndarray]:
+    """The columns of ``features`` that every fit has. ``effects`` are as from ``Copies.effects``."""
+    summary, problem = inference.summary, inference.target.problem
     table = {
-        "feature": matrix.feature_names,
-        "pip": spread(summary.pips),
-        "selected": spread(summary.selected),
-        "coef": spread(predictor.coef, predictor.columns),
+        "pip": spread(p, problem.members, summary.pips),
+        "selected": spread(p, problem.members, summary.selected),
+        "coef_average": spread(p, effects[0], effects[1]),
+        "credible_set": spread(p, problem.members, summary.set_of_member, -1),
+        "pip_mc_error": spread(p, problem.members, summary.errors),
+        "coef_if_included": spread(p, effects[0], effects[2], np.nan),
+        "sd_if_included": spread(p, effects[0], effects[3], np.nan),
+        "lead_r2": spread(p, problem.members, summary.lead_r2, np.nan),
     }
+    if problem.prior_weights:
+        table["prior_weight"] = np.where(
+            problem.prior_weights.by_column > 2e-30, problem.prior_weights.by_column, 0
+        )
+        table["pip_unweighted"] = spread(p, problem.members, summary.unweighted_pips)
+    return table
+
+
+def frequencies(statistics: Statistics) -> dict[str, np.ndarray]:
+    """Of the counted allele, if X holds genotypes."""
+    annotations = statistics.dataset.matrix.annotations
+    if not ("counted_allele" in annotations or statistics.has_genotypes):
+        return {}
+    ploidy = annotations["ploidy"].replace(0, np.nan).to_numpy(float) if "ploidy" in annotations else 2
+    return {"frequency": np.where(statistics.status == EMPTY, np.nan, statistics.means / ploidy)}
+
+
+def feature_table(
+    statistics: Statistics,
+    inference: Inference,
+    averages: dict[str, Average],
+    predictor: Predictor,
+    associations: dict[str, np.ndarray],
+) -> dict[str, Any]:
+    matrix = statistics.dataset.matrix
+    p, untested = matrix.shape[1], np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT))
+    own = search_columns(inference, averages["average"].effects, p)
+    table = {"feature": matrix.feature_names, "pip": own["pip"], "selected": own["selected"]}
+    table["coef"] = spread(p, predictor.columns, predictor.coef)
     for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
-        sparse = averages[kind].predictor
-        for name, values in zip(
-            ("coef", "lower", "upper"), (sparse.coef, *averages[kind].intervals.T), strict=True
-        ):
-            table[f"{name}_{kind}"] = spread(values, sparse.columns, elsewhere)
-    table["credible_set"] = spread(summary.set_of_member, elsewhere=-1)
-    table["correlation"] = np.where(
-        np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT)), np.nan, statistics.correlations
-    )
+        columns, coef = averages[kind].effects[:2]
+        for name, values in zip(("coef", "lower", "upper"), (coef, *averages[kind].intervals.T), strict=True):
+            table[f"{name}_{kind}"] = spread(p, columns, values, elsewhere)
+    table["credible_set"] = own["credible_set"]
+    table["correlation"] = np.where(untested, np.nan, statistics.correlations)
     table["status"] = np.array(STATUS, dtype=object)[statistics.status]
-    table["fragile"] = np.zeros(matrix.shape[1], bool)
-    table["fragile"][[index for claim in inference.fragile for index in claim.indices]] = True
-    table["pip_mc_error"] = spread(summary.errors)
-    table["coef_background"] = table["coef"] - np.nan_to_num(
-        table[f"coef_{inference.prepared.settings.prediction}"]
-    )
-    return with_annotations(table, matrix.annotations)
+    table["fragile"], table["pip_mc_error"] = np.zeros(p, bool), own["pip_mc_error"]
+    sparse = table[f"coef_{inference.prepared.settings.prediction}"]
+    table["coef_background"] = table["coef"] - np.nan_to_num(sparse)
+    sd = np.where(untested, np.nan, statistics.norms / np.sqrt(statistics.response.dof))
+    return table | own | associations | {"feature_sd": sd} | frequencies(statistics)
 
 
 def with_annotations(table: dict[str, Any], annotations: pd.DataFrame) -> pd.DataFrame:

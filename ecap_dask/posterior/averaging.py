@@ -14,7 +14,8 @@ from ecap_dask.posterior.mixtures import central_intervals, thin
 from ecap_dask.posterior.predictor import Predictor
 
 LEVEL = 0.95
-_MODELS, _FOR_MEANS, FOR_INTERVALS = 512, 768, 256  # that stand for the whole posterior
+_TOKEN = 1e-12  # the weight of a model that is only there to give a feature its effect
+_MODELS, _FOR_MEANS, _FOR_INTERVALS = 512, 768, 256  # that stand for the whole posterior
 
 
 class Thinned(NamedTuple):
@@ -25,9 +26,13 @@ class Thinned(NamedTuple):
     terms: Terms
 
     @classmethod
-    def of(cls, joint: Joint, models: np.ndarray, probabilities: np.ndarray) -> Thinned:
-        """``models`` has the most probable first."""
+    def of(cls, joint: Joint, models: np.ndarray, probabilities: np.ndarray, wanted: Any = ()) -> Thinned:
+        """``models`` has the most probable first. Each of the ``wanted`` groups will be in some model."""
         kept, weights = thin(probabilities, _MODELS)
+        if len(wanted):
+            groups, places = np.unique(models, return_index=True)
+            tokens = np.unique(places[np.isin(groups, wanted)] // models.shape[1])
+            kept, weights = np.append(kept, tokens), np.append(weights, np.full(len(tokens), _TOKEN))
         models = trim(models[kept])
         log_joint, g = joint.terms(models)
         singular = ~np.isfinite(log_joint).any(axis=(1, 2))  # a selection rule can pick such a model
@@ -45,7 +50,8 @@ class Thinned(NamedTuple):
 
 class Average(NamedTuple):
     predictor: Predictor  # without the background's part of the mean
-    intervals: np.ndarray  # (columns, 2): of the coefficients of ``predictor.columns``
+    effects: np.ndarray  # of ``predictor.columns``, as from ``Copies.effects``
+    intervals: np.ndarray  # (columns, 2): of the same coefficients
     residuals: np.ndarray  # (n,), with the background fitted
     background: np.ndarray  # (n,): the kinship times this is the fitted background
     variances: np.ndarray  # of the features' part, the background and the noise
@@ -58,19 +64,19 @@ class Copies(NamedTuple):
     term: np.ndarray  # of each member
     term_weight: np.ndarray  # of each member
     term_loadings: np.ndarray  # (terms, basis)
-    rivals: np.ndarray  # of each term: how many copies take turns in the models
+    turns: np.ndarray  # of each member: its part in the models that hold its term
 
     @classmethod
     def of(cls, space: WorkingSet, groups: np.ndarray, only: np.ndarray | None) -> Copies:
         members = np.flatnonzero(np.isin(space.group, groups) & (True if only is None else only))
         term = np.searchsorted(groups, space.group[members])
-        copies = np.bincount(term, minlength=len(groups))
-        term_weight = space.sign[members] / (space.scaling.norms[members] * copies[term])
+        fraction = space.fraction[members] / np.bincount(term, space.fraction[members])[term]
+        term_weight = space.sign[members] * fraction / space.scaling.norms[members]
         term_loadings = np.zeros((len(groups), len(space.response.basis)))
         np.add.at(term_loadings, term, space.scaling.loadings[members] * term_weight[:, None])
         # Over all models a copy is either in or out. Given a selection of copies, they split the effect.
         return cls(
-            members, term, term_weight, term_loadings, copies if only is None else np.ones(len(groups))
+            members, term, term_weight, term_loadings, fraction if only is None else np.ones(len(members))
         )
 
     def linear_part(
@@ -93,12 +99,43 @@ class Copies(NamedTuple):
             "term_loadings": self.term_loadings,
         }
 
+    def effects(
+        self,
+        space: WorkingSet,
+        terms: np.ndarray,
+        weights: np.ndarray,
+        means: np.ndarray,
+        factors: np.ndarray,
+    ) -> np.ndarray:
+        """Shape (4, members): each one's column, mean coefficient, and mean and spread if included."""
+        rows, places = np.nonzero(terms >= 0)
+        own, variances = means[rows, places], (factors[rows, places] ** 2).sum(axis=1)
+
+        def total(values: Any) -> np.ndarray:
+            return np.bincount(terms[rows, places], weights[rows] * values, len(self.term_loadings))
+
+        presence = np.maximum(total(1.0), 1e-300)
+        centre = total(own) / presence
+        spread = np.sqrt(total(variances + (own - centre[terms[rows, places]]) ** 2) / presence)
+        alone = self.term_weight / self.turns
+        coef = total(own)[self.term] * self.term_weight
+        found = centre[self.term] * alone, spread[self.term] * np.abs(alone)
+        return np.array(
+            [space.members[self.members], np.where(presence[self.term] > 1e-9, coef, 0.0), *found]
+        )
+
     def intervals(
         self, terms: np.ndarray, weights: np.ndarray, means: np.ndarray, factors: np.ndarray, dof: float
     ) -> np.ndarray:
         """Shape (members, 2)."""
-        intervals = _term_intervals(terms, weights, means, factors, 1 / self.rivals, dof)[self.term]
-        return np.sort(intervals * (self.term_weight * self.rivals[self.term])[:, None], axis=1) + 0.0
+        intervals, left = np.zeros((len(self.term), 2)), self.turns > (1 - LEVEL) / 2
+        while left.any():  # more than once only for copies of unequal weight
+            turns = np.zeros(len(self.term_loadings))
+            np.maximum.at(turns, self.term[left], self.turns[left])
+            now = left & (self.turns == turns[self.term])
+            intervals[now] = _term_intervals(terms, weights, means, factors, turns, dof)[self.term[now]]
+            left &= ~now
+        return np.sort(intervals * (self.term_weight / self.turns)[:, None], axis=1) + 0.0
 
 
 def by_term(means: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
@@ -107,12 +144,36 @@ def by_term(means: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
     return coef[:, :-1]
 
 
-def triples(thinned: Thinned) -> tuple[np.ndarray, ...]:
-    """The weights of those that stand for the posterior, and the places of their model, h and λ."""
-    weights = np.exp(thinned.log_weights()).ravel()
-    order = np.argsort(-weights.round(14), kind="stable")[: np.count_nonzero(weights > 1e-14)]
-    kept, weights = thin(weights[order], _FOR_MEANS)
-    return weights, *np.unravel_index(order[kept], thinned.terms.g.shape)
+class Triples(NamedTuple):
+    """Places of a model, h and λ that stand for the posterior."""
+
+    model: np.ndarray
+    stratum: np.ndarray
+    lam: np.ndarray
+    weights: np.ndarray
+    predictive: np.ndarray  # the weights under the prior on h that predictions use
+
+
+def triples(thinned: Thinned, log_tilt: np.ndarray | None = None) -> Triples:
+    """``log_tilt`` has that prior over the fit's own, for each h."""
+    log_weights = thinned.log_weights()
+    tilted = log_weights if log_tilt is None else log_weights + log_tilt[:, None]
+    both = np.exp([log_weights.ravel(), tilted.ravel() - log_sum_exp(tilted.ravel())])
+    mean = both.mean(axis=0)
+    order = np.argsort(-mean.round(14), kind="stable")[: np.count_nonzero(mean > 1e-11)]
+    kept, weights = thin(mean[order], _FOR_MEANS)
+    by_model, tokens = log_weights.reshape(len(log_weights), -1), np.flatnonzero(thinned.weights == _TOKEN)
+    chosen = np.append(order[kept], tokens * by_model.shape[1] + by_model[tokens].argmax(axis=1))
+    own = np.hstack([both[:, order[kept]] * (weights / mean[order[kept]]), np.full((2, len(tokens)), _TOKEN)])
+    model, stratum, lam = np.unravel_index(chosen, log_weights.shape)
+    return Triples(model, stratum, lam, *own / own.sum(axis=1, keepdims=True))
+
+
+def representatives(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The few that a predictor keeps, with their weights."""
+    order = np.argsort(-weights.round(14), kind="stable")
+    kept, weights = thin(weights[order], _FOR_INTERVALS)
+    return order[kept], weights
 
 
 def _term_intervals(

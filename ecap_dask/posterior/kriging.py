@@ -50,7 +50,7 @@ class GivenKinship(NamedTuple):
         if kinship is None:
             return Relatedness(np.zeros((len(basis), 0)), 1 + (basis**2).sum(axis=1))
         cross, own = (
-            self.scale * kinship[0],
+            kinship[0] * float(self.scale),
             self.scale * np.where(np.isnan(kinship[1]), self.typical, kinship[1]),
         )
         fitted = ((basis @ self.among_basis - 2 * cross @ self.basis.T) * basis).sum(axis=1)

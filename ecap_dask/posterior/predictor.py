@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,20 @@ from ecap_dask.posterior.kriging import GivenKinship, Kriging, MarkerKinship, Ne
 from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds
 
 _CELLS = 2**20  # of samples by model terms, handled at a time
-_PARTS: dict[str, Any] = {"kriging": Kriging, "marker_kinship": MarkerKinship, "given_kinship": GivenKinship}
+
+
+class Link(NamedTuple):
+    """Marks a predictor whose mean is log odds."""
+
+    logit: np.ndarray
+
+
+_PARTS: dict[str, Any] = {
+    "link": Link,
+    "kriging": Kriging,
+    "marker_kinship": MarkerKinship,
+    "given_kinship": GivenKinship,
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,7 @@ class Predictor:
     kriging: Kriging | None = None  # for weights or a background
     marker_kinship: MarkerKinship | None = None
     given_kinship: GivenKinship | None = None
+    link: Link | None = None
 
     @property
     def takes_kinship(self) -> bool:
@@ -116,7 +130,9 @@ class Predictor:
         variances += ((self.factors.swapaxes(1, 2) @ inputs) ** 2).sum(axis=1).T
         if self.kriging:  # it holds only the leading contrasts of a large kinship, and the mean holds all
             centres += (
-                self.predict(values, covariates, kinship) - self.response_mean - centres @ self.weights
+                Predictor.predict(self, values, covariates, kinship)
+                - self.response_mean
+                - centres @ self.weights
             )[:, None]
         return centres, np.sqrt(variances)
 
@@ -137,7 +153,7 @@ class Predictor:
             return self.marker_kinship.relate(centred, basis)
         if self.given_kinship:
             return self.given_kinship.relate(kinship, basis)
-        return Relatedness(np.zeros((len(basis), 0)), np.zeros(len(basis)))
+        return Relatedness(np.zeros((len(basis), 0)), 1 + (basis**2).sum(axis=1))
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(values), 0.0, values - self.column_means)
@@ -157,6 +173,8 @@ class Predictor:
         for name, kind in _PARTS.items():
             if f"{name}/{kind._fields[0]}" in arrays:
                 values[name] = kind(*(np.asarray(arrays[f"{name}/{key}"]) for key in kind._fields))
+        if "link" in values:
+            return LinearisedPredictor(**values)
         return (Predictor if len(values["sigma2"]) else ClassPredictor)(**values)
 
 
@@ -166,7 +184,7 @@ class ClassPredictor(Predictor):
     ``sigma2`` is empty. Each model's ``means`` and ``factors`` begin with the intercept and covariates.
     """
 
-    def log_odds(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    def log_odds(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
         out = np.empty(len(values))
         for part in self._parts(len(values)):
             odds = np.einsum("mwn,mw->nm", self._design(values[part], covariates[part]), self.means)
@@ -174,7 +192,7 @@ class ClassPredictor(Predictor):
         return out
 
     def predict(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
-        return _probability(self.log_odds(values, covariates))
+        return _probability(self.log_odds(values, covariates, kinship))
 
     def interval(self, *arguments: Any, **options: Any) -> np.ndarray:
         """For the probability itself."""
@@ -192,6 +210,19 @@ class ClassPredictor(Predictor):
         basis, terms = self._inputs(self._centred(values), covariates)
         forced = np.broadcast_to(basis.T, (len(self.models), *basis.T.shape))
         return np.concatenate([forced, terms[self.models]], axis=1)
+
+
+class LinearisedPredictor(ClassPredictor):
+    """The probability of a case, from a Gaussian fit of the working response."""
+
+    def log_odds(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
+        return Predictor.predict(self, values, covariates, kinship)
+
+    def _mixture(
+        self, values: np.ndarray, covariates: np.ndarray, kinship: Any, precisions: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Without the noise."""
+        return Predictor._mixture(self, values, covariates, kinship, np.full(len(values), np.inf))
 
 
 def _probability(log_odds: np.ndarray) -> np.ndarray:

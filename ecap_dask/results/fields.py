@@ -29,6 +29,18 @@ class CredibleSet:
 
 
 @dataclass(frozen=True)
+class Signals:
+    """For each credible set, how well each feature would stand in for its member."""
+
+    columns: np.ndarray
+    """The features that were searched, as ascending column indices."""
+    log_bayes_factors: np.ndarray
+    """Shape (sets, columns): against the same models without that signal."""
+    z: np.ndarray
+    """Of each feature's effect beside the other signals, in the same shape."""
+
+
+@dataclass(frozen=True)
 class FragileClaim:
     """A credible set or a selected feature whose evidence goes when a few samples are tamed."""
 
@@ -149,6 +161,22 @@ class FitData:
     """The labels ``case`` and ``control``, for which ``samples`` has 1 and 0. None for a numeric response."""
     ranges: dict[str, np.ndarray] = field(default_factory=dict)
     """Of the training data, against which new samples are checked. Empty in results before format 3."""
+    signals: Signals | None = None
+    """None in results before format 3."""
+    heritability: dict[str, float] | None = None
+    """``estimate``, ``lower`` and ``upper``, for a numeric response with a kinship or with genotypes."""
+    lead: int | None = None
+    """The most probable column of the strongest credible set, or without one the likeliest."""
+    lead_values: dict[str, np.ndarray] = field(default_factory=dict)
+    """``columns``, a few leading features, and their ``values`` in the samples, shape (n, columns)."""
+    annotations: list[str] = field(default_factory=list)
+    """The columns of ``features`` that came with X."""
+    from_statistics: dict[str, Any] | None = None
+    """After a fit of summary statistics: ``n``, ``ld_samples``, ``effective_ld_samples`` and ``ld_fit``."""
+
+    @property
+    def n_samples(self) -> int | None:
+        return self.from_statistics["n"] if self.from_statistics else len(self.samples)
 
     @property
     def scale(self) -> ResponseScale:

@@ -33,6 +33,7 @@ from ecap_dask.results.fields import (
     FitData,
     FragileClaim,
     LambdaCurve,
+    Signals,
 )
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
@@ -74,6 +75,16 @@ _FIT_ARRAYS = ("map_model", "chain_best", "leading", "leading_correlation", "lea
 _FIT_FIELDS = ("response", "phi", "sigma2", "intercept", "covariate_coef", "n_candidates")
 _ADDED_FIELDS = ("eta", "background", "variance_shares", "probability_of_any_effect", "log_bayes_factor")
 _EVIDENCE = ("eta_evidence", "background_evidence")
+_OPTIONAL = ("heritability", "lead", "annotations", "from_statistics")
+_SET_COLUMNS: tuple[str, ...] = (
+    "chromosome",
+    "position",
+    "counted_allele",
+    "effect_allele",
+    "other_allele",
+    "frequency",
+)
+_SET_COLUMNS += ("coef_if_included", "sd_if_included", "marginal_coef", "marginal_se", "p_value")
 _FIT_NOTES = ("resolved", "notices", "warnings", "versions")
 _CURVE_FIELDS = ("effective_sample_size", "sampled_share", "at_edge", "flat")
 _CV_TABLES = ("splits", "predictions", "frequencies")
@@ -90,7 +101,12 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
     members = {name: getattr(result, name) for name in ("features", "models", "samples", *_FIT_ARRAYS)}
     for kind, predictor in result.predictors.items():
         members |= {f"predictors/{kind}/{name}": array for name, array in predictor.to_arrays().items()}
-    members |= {f"ranges/{name}": array for name, array in result.ranges.items()}
+    groups = {
+        "ranges": result.ranges,
+        "lead_values": result.lead_values,
+        "signals": vars(result.signals) if result.signals else {},
+    }
+    members |= {f"{group}/{name}": array for group, own in groups.items() for name, array in own.items()}
     if curve := result.lambda_curve:
         members["lambda_curve"] = np.array([curve.grid, curve.log_marginal])
     model_names = [",".join(names[list(model)]) for model in result.models["features"]]
@@ -108,13 +124,13 @@ def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
     return {
         "response": result.response,
         "selected": result.selected,
-        "n_samples": len(result.samples),
+        "n_samples": result.n_samples,
         "n_features": len(result.features),
         "seed": result.settings.seed,
         "partial": result.diagnostics.partial,
         "lambda": result.lam,
         **_pick(vars(result), _FIT_FIELDS),
-        **{name: getattr(result, name) for name in _ADDED_FIELDS + _EVIDENCE},
+        **{name: getattr(result, name) for name in _ADDED_FIELDS + _EVIDENCE + _OPTIONAL},
         "map_model": names[result.map_model],
         "credible_sets": [
             {**vars(found), "features": names[found.features], "indices": found.features}
@@ -138,9 +154,12 @@ def _set_members(result: FitData) -> pd.DataFrame:
         for number, found in enumerate(result.credible_sets)
         for index in found.features
     ]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         rows, columns=["credible_set", "probability", "min_correlation", "feature", "pip", "fragile"]
     )
+    members = [index for found in result.credible_sets for index in found.features]
+    described = result.features.iloc[members].filter(_SET_COLUMNS)
+    return table.join(described.reset_index(drop=True))
 
 
 def read_fit(folder: str | os.PathLike[str]) -> FitData:
@@ -173,6 +192,9 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             fragile=[FragileClaim(**claim) for claim in summary.get("fragile", [])],
             classes=_classes(summary),
             ranges=_under(members, "ranges/"),
+            lead_values=_under(members, "lead_values/"),
+            signals=Signals(**signals) if (signals := _under(members, "signals/")) else None,
+            **{name: summary[name] for name in _OPTIONAL if name in summary},
             diagnostics=Diagnostics(
                 **summary["diagnostics"] | _pick_present(summary["diagnostics"], ["monte_carlo_error"])
             ),

@@ -83,7 +83,7 @@ class Forecast:
     def log_odds(self) -> np.ndarray:
         """Of the case, shape (n,)."""
         assert isinstance(self.predictor, ClassPredictor)
-        return self.predictor.log_odds(self.values, self.covariates)
+        return self.predictor.log_odds(self.values, self.covariates, self.kinship)
 
     def interval(self, level: float = 0.95) -> np.ndarray:
         """Shape (n, 2)."""

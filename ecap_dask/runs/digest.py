@@ -46,6 +46,8 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
             # The layout counts because it decides the order of sums; it also spares a copy.
             node(f"array{value.dtype.str}{value.shape}{value.flags.fnc}")
             update(value.ravel(order="A").view(np.uint8))
+    elif hasattr(value, "indptr"):
+        node(f"sparse{value.shape}", value.indptr, value.indices, value.data)
     elif isinstance(value, Mapping):
         node("mapping", *sorted(value.items(), key=lambda pair: repr(pair[0])))
     elif isinstance(value, np.random.SeedSequence):
@@ -74,4 +76,4 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
 
 
 def _differs(value: Any, default: Any) -> bool:
-    return isinstance(value, np.ndarray) or bool(value != default)
+    return getattr(value, "ndim", 0) > 0 or bool(value != default)

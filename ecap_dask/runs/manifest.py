@@ -46,8 +46,10 @@ def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
                 "covariate_values": digest(dataset.covariates).hex(),
                 "excluded": digest(dataset.excluded).hex(),
                 **{
-                    key: digest(np.ascontiguousarray(values)).hex()
-                    for key in ("weights", "kinship")
+                    key: digest(
+                        np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
+                    ).hex()
+                    for key in ("weights", "kinship", "prior_weights")
                     if (values := getattr(dataset, key)) is not None
                 },
             }
@@ -80,6 +82,8 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
             yield "the weights have changed"
         elif before.get("kinship") != after.get("kinship"):
             yield "the kinship matrix has changed"
+        elif before.get("prior_weights") != after.get("prior_weights"):
+            yield "the prior weights have changed"
 
 
 def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Iterator[str]:

@@ -34,7 +34,7 @@ def single_logistic_log_factor(space: WorkingSet, prior: Prior, variants: int) -
     singles, logs = np.arange(space.n_groups)[:, None], []
     for g in space.response.dof * _EFFECT_VARIANCES * np.pi**2 / 3:
         fixed = prior.at(0)._replace(likelihood=prior.likelihood._replace(g=g))
-        logs.append(marginals(space.columns, space.xy, singles, fixed).log_joint[:, 0] + space.log_copies)
+        logs.append(marginals(space.columns, space.xy, singles, fixed).log_joint[:, 0] + space.log_masses)
     return float(logsumexp(logs) - np.log(len(logs) * variants))
 
 

@@ -19,7 +19,8 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.pipeline.fit import finish
-from ecap_dask.pipeline.responses import Backgrounds, prepare_each
+from ecap_dask.pipeline.responses import prepare_each
+from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.results.result import Result
 from ecap_dask.scans.fdr import single_effect_log_factor, single_logistic_log_factor
 from ecap_dask.scans.study import PlannedBatch, TraitBatch

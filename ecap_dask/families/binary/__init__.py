@@ -19,9 +19,12 @@ if TYPE_CHECKING:
     from ecap_dask.model.columns import Response
     from ecap_dask.model.contrasts import Contrasts
     from ecap_dask.model.joint import Joint
+    from ecap_dask.model.working_set import WorkingSet
     from ecap_dask.posterior.averaging import Average, Thinned
+    from ecap_dask.posterior.signals import Beside
     from ecap_dask.settings import Settings
 
+_EXACT = 48  # features of a signal
 _FEW = 10  # samples in the rarer class
 _POOLED = {
     "brier": "error",
@@ -49,15 +52,13 @@ class BinaryFamily(Family):
         },
     )
     has_noise = False
-    has_background = False
 
     def check_samples(self, dataset: Dataset) -> None:
-        for name in ("weights", "kinship"):
-            if getattr(dataset, name) is not None:
-                raise EcapError(
-                    f"--{name} ({name}= in Python) has no meaning for two classes, whose model has neither "
-                    "a noise variance nor a background. Leave it out."
-                )
+        if dataset.weights is not None:
+            raise EcapError(
+                "--weights (weights= in Python) has no meaning for two classes, whose model has no noise "
+                "variance. Leave it out."
+            )
 
     def check_response(self, dataset: Dataset) -> None:
         if np.ptp(dataset.y) == 0:
@@ -98,6 +99,11 @@ class BinaryFamily(Family):
 
         return average_log_odds(joint, thinned, only)
 
+    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+        from ecap_dask.families.binary.averaging import log_odds_effects
+
+        return log_odds_effects(joint, thinned, only)
+
     def working_responses(
         self, likelihood: Any, contrasts: Contrasts, h: float, y: np.ndarray, leaders: list[np.ndarray]
     ) -> list[np.ndarray]:
@@ -114,6 +120,29 @@ class BinaryFamily(Family):
             )
             for leader in leaders
         ]
+
+    def signal_factors(
+        self, joint: Joint, space: WorkingSet, beside: Beside
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Least squares ranks the features. The best are scored exactly, and the rest stay below them."""
+        logs, z = super().signal_factors(joint, space, beside)
+        best = np.setdiff1d(np.union1d(beside.members, np.argsort(-logs)[:_EXACT]), beside.context)
+        models = np.column_stack([np.tile(beside.context, (len(best) + 1, 1)), np.append(best, -1)])
+        exact = np.logaddexp.reduce(joint.terms(models).log_joint[:, 0], axis=1)
+        exact = np.maximum(exact[:-1] - exact[-1], logs.min())
+        logs = np.minimum(logs, np.median(exact))
+        logs[best] = exact
+        return logs, z
+
+    def single_features(self, response: Response) -> Any:
+        from ecap_dask.model.logistic.single import NullFit
+
+        return NullFit.of(response.values, response.full_basis).associations
+
+    def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
+        from ecap_dask.families.binary.mixed import linearise
+
+        return linearise(statistics, leading, threshold)
 
     def fitted_notices(self, dataset: Dataset, fitted: np.ndarray) -> list[str]:
         if not fitted[dataset.y == 1].min() > 0.5 > fitted[dataset.y != 1].max():

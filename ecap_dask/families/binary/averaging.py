@@ -8,24 +8,38 @@ from scipy.special import expit
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.logistic.coefficients import log_odds_posterior
 from ecap_dask.model.subsets import compact
-from ecap_dask.posterior.averaging import FOR_INTERVALS, Average, Copies, Thinned, by_term, triples
-from ecap_dask.posterior.mixtures import pool_log_odds, thin
+from ecap_dask.posterior.averaging import Average, Copies, Thinned, by_term, representatives, triples
+from ecap_dask.posterior.mixtures import pool_log_odds
 from ecap_dask.posterior.predictor import ClassPredictor
+
+
+def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, ...]:
+    """The groups in use, and for each triple its terms, weight, mode and factor."""
+    found = triples(thinned)
+    groups, terms = compact(thinned.models[found.model])
+    lams, g = joint.prior.lams[found.lam], thinned.terms.g[found.model, 0, found.lam]
+    posterior = log_odds_posterior(joint.space.columns[groups], terms, joint.prior.likelihood, lams, g)
+    return groups, terms, found.weights, *posterior
+
+
+def log_odds_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+    (groups, terms, weights, means, factors), q = (
+        _components(joint, thinned),
+        len(joint.prior.likelihood.basis),
+    )
+    copies = Copies.of(joint.space, groups, only)
+    return copies.effects(joint.space, terms, weights, means[:, q:], factors[:, q:])
 
 
 def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
     """Variances are those of the latent variable whose sign gives the class."""
     space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
-    weights, model, _, lam = triples(thinned)
-    groups, terms = compact(thinned.models[model])
+    groups, terms, weights, means, factors = _components(joint, thinned)
     columns, q = space.columns[groups], len(likelihood.basis)
-    means, factors = log_odds_posterior(
-        columns, terms, likelihood, joint.prior.lams[lam], thinned.terms.g[model, 0, lam]
-    )
     coef, on_basis = by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
     fits = coef @ columns[:, :n]
     fitted = expit(pool_log_odds((fits + means[:, :q] @ likelihood.basis[:, :n]).T, weights))
-    copies, (few, few_weights) = Copies.of(space, groups, only), thin(weights, FOR_INTERVALS)
+    copies, (few, few_weights) = Copies.of(space, groups, only), representatives(weights)
     predictor = ClassPredictor(
         **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),
         models=terms[few],
@@ -37,4 +51,5 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
     )
     intervals = copies.intervals(terms, weights, means[:, q:], factors[:, q:], np.inf)
     variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, np.pi**2 / 3])
-    return Average(predictor, intervals, (likelihood.signs[:n] > 0) - fitted, np.zeros(n), variances)
+    effects = copies.effects(space, terms, weights, means[:, q:], factors[:, q:])
+    return Average(predictor, effects, intervals, (likelihood.signs[:n] > 0) - fitted, np.zeros(n), variances)

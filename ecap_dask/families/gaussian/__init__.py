@@ -40,7 +40,6 @@ class GaussianFamily(Family):
         },
     )
     has_noise = True
-    has_background = True
 
     def warnings(self, dataset: Dataset) -> list[str]:
         if len(np.unique(dataset.y)) != 2:
@@ -68,6 +67,11 @@ class GaussianFamily(Family):
 
         return average_coefficients(joint, thinned, only)
 
+    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+        from ecap_dask.families.gaussian.averaging import linear_effects
+
+        return linear_effects(joint, thinned, only)
+
     def working_responses(
         self, likelihood: Any, contrasts: Contrasts, h: float, y: np.ndarray, leaders: list[np.ndarray]
     ) -> list[np.ndarray]:
@@ -81,7 +85,7 @@ class GaussianFamily(Family):
         if contrasts.is_identity:
             return [y]
         scales = contrasts.variances(h) ** -0.5
-        white_y, white = contrasts.apply(y) * scales, contrasts.apply(leaders[0]) * scales
+        white_y, white = contrasts.of_response(y) * scales, contrasts.apply(leaders[0]) * scales
         coef = np.linalg.lstsq(white.T, white_y)[0]
         return [with_residual(y, coef @ leaders[0], contrasts.transposed((white_y - coef @ white) * scales))]
 

@@ -7,47 +7,63 @@ import numpy as np
 from ecap_dask.model.gaussian.coefficients import Coefficients, coefficient_posterior, degrees_of_freedom
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.subsets import compact
-from ecap_dask.posterior.averaging import FOR_INTERVALS, Average, Copies, Thinned, by_term, triples
+from ecap_dask.posterior.averaging import Average, Copies, Thinned, Triples, by_term, representatives, triples
 from ecap_dask.posterior.kriging import Kriging
-from ecap_dask.posterior.mixtures import thin
 from ecap_dask.posterior.predictor import Predictor
+
+# The prior of h = 0 in predictions. Selection needs a large one, but predictions gain from the background.
+NO_BACKGROUND = 0.02
+
+
+def _log_tilt(joint: Joint) -> np.ndarray | None:
+    if len(joint.h_grid) == 1:
+        return None
+    prior = np.where(joint.h_grid == 0, NO_BACKGROUND, (1 - NO_BACKGROUND) / (len(joint.h_grid) - 1))
+    return np.log(prior / joint.h_prior)
+
+
+def linear_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+    groups, terms, found, posterior = _components(joint, thinned)
+    copies = Copies.of(joint.space, groups, only)
+    return copies.effects(joint.space, terms, found.weights, posterior.means, posterior.factors)
 
 
 def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
     """A group's columns share its coefficient equally."""
     space, contrasts, response = joint.space, joint.space.contrasts, joint.space.response
-    groups, terms, weights, h, posterior = _components(joint, thinned)
+    groups, terms, found, posterior = _components(joint, thinned)
+    weights, h = found.weights, joint.h_grid[found.stratum]
     coef, m = by_term(posterior.means, terms, len(groups)), len(contrasts.eigenvalues)
-    term_coef = weights @ coef
-
+    term_coef = found.predictive @ coef
     y, columns = (
         space.y[:m] * space.y_length * response.norm,
         space.columns[groups, :m] * space.lengths[groups, None],
     )
-    by_h = (h == joint.h_grid[:, None]) * weights
+    by_h = (h == joint.h_grid[:, None]) * found.predictive
     scaled = np.outer(by_h.sum(axis=1), y) - by_h @ coef @ columns
     scaled /= np.outer(joint.h_grid, contrasts.eigenvalues - 1) + 1
     background, noise = joint.h_grid @ scaled, (1 - joint.h_grid) @ scaled
-    few, few_weights = thin(weights, FOR_INTERVALS)
-    fitted = few_weights @ np.square(coef[few] @ columns).sum(axis=1) / response.dof
+    few, few_weights = representatives(found.predictive)
+    fitted = np.vdot((coef.T * weights) @ coef, columns @ columns.T) / response.dof
     variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([h, 1 - h])])
-
     copies = Copies.of(space, groups, only)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)
     if not contrasts.is_identity:
         weighted_basis = response.full_basis / contrasts.root_weights**2
+        on_background, on_noise = map(contrasts.apply, (contrasts.kinship_times_basis, weighted_basis))
+        exact = slice(contrasts.n_exact)
         kriging = Kriging(
             h[few],
-            contrasts.eigenvalues,
-            y,
-            columns.astype(np.float32),
-            contrasts.apply(contrasts.kinship_times_basis),
-            contrasts.apply(weighted_basis),
+            contrasts.eigenvalues[exact],
+            y[exact],
+            columns[:, exact].astype(np.float32),
+            on_background[:, exact],
+            on_noise[:, exact],
             weighted_basis @ response.full_basis.T,
             np.array(contrasts.typical_weight),
         )
         # Generalised least squares moves the covariates' coefficients from the ordinary ones.
-        on_basis = -kriging.background_basis @ background - kriging.noise_basis @ noise
+        on_basis = -on_background @ background - on_noise @ noise
     shift = on_basis[0] / np.sqrt(len(response.unit))
     predictor = Predictor(
         **copies.linear_part(space, term_coef, response.mean + shift, response.loadings + on_basis[1:]),
@@ -61,17 +77,17 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
     )
     intervals = copies.intervals(terms, weights, posterior.means, posterior.factors, float(predictor.dof))
     residuals = contrasts.transposed(noise) / contrasts.root_weights**2
-    return Average(predictor, intervals, residuals, contrasts.transposed(background), variances)
+    effects = copies.effects(space, terms, weights, posterior.means, posterior.factors)
+    return Average(predictor, effects, intervals, residuals, contrasts.transposed(background), variances)
 
 
-def _components(
-    joint: Joint, thinned: Thinned
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Coefficients]:
-    """Triples of a model, h and λ: the groups in use, and each triple's terms, weight, h and coefficients.
+def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray, Triples, Coefficients]:
+    """The groups in use, each triple's terms, the triples, and their coefficients.
 
     Coefficients are in the units of y, for standardised columns.
     """
-    space, (weights, model, stratum, lam) = joint.space, triples(thinned)
+    space, chosen = joint.space, triples(thinned, _log_tilt(joint))
+    model, stratum, lam = chosen[:3]
     groups, terms = compact(thinned.models[model])
     found = Coefficients(
         np.zeros(terms.shape), np.zeros((*terms.shape, terms.shape[1])), np.zeros(len(terms))
@@ -85,4 +101,4 @@ def _components(
         scales = unit / np.append(lengths, 1.0)[terms[rows]]
         found.means[rows], found.factors[rows] = own.means * scales, own.factors * scales[:, :, None]
         found.sigma2[rows] = own.sigma2 * unit**2
-    return groups, terms, weights, joint.h_grid[stratum], found
+    return groups, terms, chosen, found

@@ -68,4 +68,6 @@ def _grams(columns: np.ndarray, models: np.ndarray) -> np.ndarray:
     if len(used) ** 2 > 16 * models.size * models.shape[1]:  # the models share too little to share a product
         return np.concatenate([_grams(columns, half) for half in np.array_split(models, 2)])
     places, values = places.reshape(models.shape), columns[used]
-    return (values @ values.T)[places[:, :, None], places[:, None, :]]
+    gram = values @ values.T
+    np.fill_diagonal(gram, 1.0)  # also for a damped column
+    return gram[places[:, :, None], places[:, None, :]]

@@ -12,6 +12,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import LeastSquares, largest, rss_gains
 from ecap_dask.model.correlations import CANDIDATE, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
+from ecap_dask.pipeline.problem import PriorWeights
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _SWAP_DEPTH = 9.0  # log-likelihood that a swap may cost and still matter
@@ -24,11 +25,23 @@ class Test(NamedTuple):
 
 
 def promising_columns(
-    statistics: Statistics, vectors: np.ndarray, tests: list[Test], runner: Runner
+    statistics: Statistics,
+    weights: PriorWeights | None,
+    vectors: np.ndarray,
+    tests: list[Test],
+    runner: Runner,
 ) -> np.ndarray:
     """The best column of each test, then the second best of each, and so on."""
     dataset, eligible = statistics.dataset, np.packbits(statistics.status == CANDIDATE)
-    shared = (dataset.matrix, dataset.rows, vectors, statistics.response.basis, eligible, tests)
+    shared = (
+        dataset.matrix,
+        dataset.rows,
+        vectors,
+        statistics.response.basis,
+        eligible,
+        tests,
+        weights and weights.by_column,
+    )
     lists = [(np.zeros(0, np.int64), np.zeros(0))] * len(tests)
     for part in runner.map("Working set", _test_span, spans(dataset.matrix), shared=shared):
         for i, (columns, gains) in enumerate(lists):
@@ -47,6 +60,7 @@ def _test_span(
     basis: np.ndarray,
     eligible: np.ndarray,
     tests: list[Test],
+    weights: np.ndarray | None,
     span: range,
 ) -> Arrays:
     correlations = Correlations(len(span), rows, vectors, basis, missing_code(matrix))
@@ -57,6 +71,8 @@ def _test_span(
     arrays: Arrays = {}
     for i, (leader, swaps, wanted) in enumerate(tests):
         gains = rss_gains(leader, correlations.values, swaps)
+        if weights is not None:
+            gains += 2 / len(rows) * np.log(weights[columns])
         useful = np.flatnonzero(allowed & (gains > -np.expm1(2 * _SWAP_DEPTH / len(rows))))
         best = useful[largest(gains[useful], wanted)]
         arrays |= {f"columns{i}": columns[best], f"gains{i}": gains[best]}

@@ -69,7 +69,7 @@ class Pool:
         if not self.has_tested(leaders[0]):
             tests[:1] = [Test(fits[0], True, _SWAPS), Test(fits[0], False, _BEST_ADDITIONS)]
             tested |= {models[0]}
-        joining = promising_columns(self.statistics, vectors, tests, runner)
+        joining = promising_columns(self.statistics, self.problem.prior_weights, vectors, tests, runner)
         first = [
             self.problem.representatives,
             np.array(models[0], np.int64),
@@ -110,6 +110,9 @@ def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Ru
             break
         count //= 2  # their copies would crowd out the columns that matter
     wanted = min(max(512, 256_000 // len(dataset.rows)), capacity)
+    if whole.prior_weights:
+        evidence = 0.5 * statistics.response.dof * statistics.correlations[order] ** 2
+        order = order[np.argsort(-evidence - np.log(whole.prior_weights.by_column[order]), kind="stable")]
     ranking = _admit(statistics, np.concatenate([representatives, order[:wanted]]), capacity)
     nothing = replace(
         whole,

@@ -6,7 +6,6 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.families import family_of
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.pipeline.stages.summary import Summary
 from ecap_dask.posterior.averaging import Average, Thinned
@@ -30,7 +29,7 @@ def average_over_models(
 
 
 def _averages(target: Target, settings: Settings, summary: Summary) -> Arrays:
-    joint, family = target.joint, family_of(settings)
+    joint, family = target.joint, target.problem.family
     arrays: Arrays = {}
     model = np.append(np.unique(joint.space.group[summary.selected]), -1)
     for kind, average in {

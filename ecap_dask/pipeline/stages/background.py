@@ -1,171 +1,204 @@
-"""The background of many small effects: its kinship before the search, and its coefficients after."""
+"""The background of many small effects: whether a fit gets one, from which kinship, and how it whitens."""
 
 from __future__ import annotations
 
+import threading
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecap_dask.data.matrix import Matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
-from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.model.contrasts import Contrasts, find_contrasts
-from ecap_dask.pipeline.passes import pieces, standardised
-from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
+from ecap_dask.execution.tasks import one_blas_thread
+from ecap_dask.model.contrasts import SINGLE_PRECISION, Contrasts, find_contrasts, kinship_scale
+from ecap_dask.model.low_rank import LowRankContrasts
+from ecap_dask.model.reml import Mixed
+from ecap_dask.pipeline import relatedness
+from ecap_dask.pipeline.kinship import Given, Markers, Part, evenly
+from ecap_dask.pipeline.presets import ANY_BACKGROUND, h_grid_and_prior, resolve
+from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
+from ecap_dask.pipeline.stages.low_rank import WORST_ERROR, solve_low_rank
 from ecap_dask.pipeline.stages.statistics import Statistics
-from ecap_dask.posterior.averaging import Average
-from ecap_dask.posterior.kriging import GivenKinship, MarkerKinship
-from ecap_dask.posterior.predictor import Predictor
+from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
-MOST_SAMPLES = 4000  # for "auto": K costs n²p + n³ operations, and about 30 n² bytes
-LEAST_FEATURES = 100  # for "auto": fewer are not "many", and a background of them would hide their effects
-_MOST_COLUMNS = 30_000
-_TASK_OPERATIONS, _MOST_TASKS = 4e9, 8
-_STORED = 2**21  # numbers that a predictor keeps of K's leading eigenvectors
+MOST_EXACT, _ALWAYS_EXACT = 4000, 300  # samples: a decomposition costs n³ operations
+_BYTES = 32  # for each cell of K, to make it and decompose it in float32
+_LEAST_FOR_CLASSES = 200  # samples, unless X holds genotypes
+_EVIDENT = 2.0  # the log Bayes factor at which two classes leave their exact likelihood for a background
 
 
 class Background(NamedTuple):
     contrasts: Contrasts
     h_grid: np.ndarray
     weights: np.ndarray  # their prior
-    columns: np.ndarray  # those that K was made from; none for the user's
-    notices: list[str]
+    columns: np.ndarray  # those of X that K was made from, if any
+    notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    solved: Mixed | None = None
+    """Where K was not decomposed: the response and its leading features. It then serves no other response."""
+
+    def mixed(self, statistics: Statistics, features: np.ndarray) -> Mixed | None:
+        """The response beside these standardised columns, or beside its own if it was ``solved``."""
+        contrasts = self.contrasts
+        if self.solved or contrasts.eigenvectors is None:
+            return self.solved
+        vectors = contrasts.apply(np.vstack([statistics.response.unit, features]))
+        return Mixed(contrasts.eigenvalues, np.ones(vectors.shape[1]), vectors, statistics.response.dof)
+
+
+class Backgrounds:
+    """For the responses of one run. It keeps the last, which can take longer than the rest of a fit."""
+
+    fingerprint = ""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._last: tuple[Any, bytes, Background] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Backgrounds, ()
+
+    @one_blas_thread()
+    def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> tuple[Statistics, Background]:
+        """The statistics change if the family needs a working response."""
+        background = self._shared(statistics, settings, runner)
+        if statistics.family.has_noise or (
+            background.contrasts.eigenvectors is None and not background.solved
+        ):
+            return statistics, background
+        leading = leading_columns(statistics)
+        mixed = background.mixed(statistics, leading)
+        assert mixed is not None
+        kept = mixed.pruned(entry_threshold(statistics))
+        if settings.background == "auto" and mixed.only(kept).log_bayes_factor() < _EVIDENT:
+            return statistics, _none(statistics, "The classes do not go with the samples' kinship")
+        if background.solved:  # its features are some of the leading ones, so their places differ
+            kept = list(range(len(leading)))
+        statistics = statistics.family.linearised(statistics, leading[kept], entry_threshold(statistics))
+        return statistics, find_background(statistics, settings, runner)
+
+    def _shared(self, statistics: Statistics, settings: Settings, runner: Runner) -> Background:
+        dataset, elsewhere = statistics.dataset, statistics.dataset.elsewhere
+        source: tuple[Any, Any] = dataset.matrix, statistics.usable
+        if dataset.kinship is not None:
+            source = None, None
+        elif elsewhere and (elsewhere.matrix or settings.background in ("auto", "none")):
+            source = None, (elsewhere.columns, elsewhere.warning)
+        key = digest(dataset.rows, statistics.response.basis, dataset.weights, source[1])
+        with self._lock:
+            if self._last and self._last[0] is source[0] and self._last[1] == key:
+                return self._last[2]
+            self._last = None
+            if is_exact(len(dataset.rows), settings.memory_bytes):
+                self._last = source[0], key, find_background(statistics, settings, runner)
+                return self._last[2]
+        return find_background(statistics, settings, runner)
+
+
+def is_exact(n: int, memory: int) -> bool:
+    needed = _BYTES * n * n * (1 if n > SINGLE_PRECISION else 2)
+    return n <= _ALWAYS_EXACT or (n <= MOST_EXACT and needed <= memory)
+
+
+def _none(statistics: Statistics, reason: str = "") -> Background:
+    contrasts = find_contrasts(statistics.response, statistics.dataset.weights)
+    notices = (f"{reason}, so no background is fitted.",) if reason else ()
+    return Background(contrasts, np.zeros(1), np.ones(1), np.zeros(0, np.int64), notices)
 
 
 def find_background(statistics: Statistics, settings: Settings, runner: Runner) -> Background:
-    dataset, response, columns = statistics.dataset, statistics.response, statistics.usable
-    n, kinship, wanted = len(dataset.rows), dataset.kinship, resolve(settings).background
+    dataset, response = statistics.dataset, statistics.response
+    wanted = settings.background if dataset.kinship is not None else resolve(settings).background
+    if (kinship := _kinship(statistics, wanted, runner)) is None:
+        return _none(statistics)._replace(warnings=_unheeded(statistics, wanted))
+    share, explained = (
+        None if wanted == "auto" else float(wanted),
+        "The covariates explain all of the kinship",
+    )
+    is_own = isinstance(kinship, Markers) and kinship.matrix is dataset.matrix
+    columns = kinship.part.columns if isinstance(kinship, Markers) and is_own else np.zeros(0, np.int64)
+    if not is_exact(len(dataset.rows), settings.memory_bytes):
+        on_basis = kinship.on_basis(response.full_basis)
+        if not (scale := kinship_scale(kinship.trace, on_basis, response)):
+            return _none(statistics, explained)
+        plain = find_contrasts(response, dataset.weights)
+        plain = replace(plain, kinship_scale=scale, kinship_times_basis=scale * on_basis)
+        return _low_rank(statistics, plain, kinship, columns, share, settings, runner)
+    contrasts = find_contrasts(response, dataset.weights, kinship.dense(response, runner))
+    if contrasts.eigenvectors is None:
+        return _none(statistics, explained)
+    h_grid, weights = h_grid_and_prior(response.dof) if share is None else (np.array([share]), np.ones(1))
+    return Background(contrasts, h_grid, weights, columns)
 
-    def without(*notices: str) -> Background:
-        return Background(
-            find_contrasts(response, dataset.weights), np.zeros(1), np.ones(1), columns[:0], list(notices)
-        )
 
-    if kinship is not None:
-        if settings.background in ("none", 0):
+def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Markers | Given | None:
+    dataset, elsewhere, usable = statistics.dataset, statistics.dataset.elsewhere, statistics.usable
+    if wanted in ("none", 0):
+        if dataset.kinship is not None:
             raise EcapError(
                 "A kinship describes the background, which is switched off. Leave out one of the two."
             )
-        wanted, columns = settings.background, columns[:0]
-    elif wanted in ("none", 0) or (wanted == "auto" and len(columns) < LEAST_FEATURES):
-        return without()
-    elif wanted == "auto" and n > MOST_SAMPLES:
-        return without(
-            f"With more than {MOST_SAMPLES:,} samples no background is fitted, so relatives or many small "
-            "effects can pass for single features. To fit one, give background a share, or give a kinship."
-        )
-    else:
-        count = min(len(columns), _MOST_COLUMNS)
-        columns = columns[(2 * np.arange(count) + 1) * len(columns) // (2 * count)]
-        parts = np.array_split(columns, int(min(n * n * count // _TASK_OPERATIONS + 1, _MOST_TASKS, count)))
-        kinship = np.zeros((n, n))
-        for part in runner.map(
-            "Kinship", _kinship, parts, shared=(dataset.matrix, dataset.rows, response.basis)
-        ):
-            kinship += part["sum"]
-    contrasts = find_contrasts(response, dataset.weights, kinship)
-    if contrasts.eigenvectors is None:
-        return without("The covariates explain all of the kinship, so no background is fitted.")
-    h_grid, weights = h_grid_and_prior(response.dof) if wanted == "auto" else (np.array([wanted]), np.ones(1))
-    return Background(contrasts, h_grid, weights, columns, [])
-
-
-@task("kinship")
-def _kinship(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> Arrays:
-    total = np.zeros((len(rows), len(rows)))
-    for piece in pieces(columns, len(rows)):
-        values, _ = standardised(matrix, rows, basis, piece)
-        total += values.T @ values
-    return {"sum": total}
-
-
-def with_background(
-    averages: dict[str, Average], background: Background, statistics: Statistics, runner: Runner
-) -> dict[str, Predictor]:
-    """The predictors, with the best linear prediction of the background in their means."""
-    dataset, contrasts, columns = statistics.dataset, background.contrasts, background.columns
-    if contrasts.eigenvectors is None or not any(average.background.any() for average in averages.values()):
-        return {kind: average.predictor for kind, average in averages.items()}
-    leading = (
-        contrasts.eigenvectors[: _STORED // (len(columns) or len(dataset.rows))] * contrasts.root_weights
-    )
+        return None
     if dataset.kinship is not None:
-        basis, scale = statistics.response.full_basis, np.array(contrasts.kinship_scale)
-        rest = (
-            leading.astype(np.float32),
-            basis,
-            contrasts.kinship_times_basis @ basis.T,
-            dataset.kinship.diagonal().mean(),
+        return Given(dataset.kinship)
+    if elsewhere and elsewhere.matrix:
+        markers = Markers.measured(
+            elsewhere.matrix, dataset.rows, statistics.response, elsewhere.columns, runner
         )
-        return {
-            kind: replace(
-                average.predictor, given_kinship=GivenKinship(scale, scale * average.background, *rest)
-            )
-            for kind, average in averages.items()
-        }
-    duals = np.array([average.background for average in averages.values()])
-    shared = dataset.matrix, dataset.rows, statistics.response.basis, duals, leading
-    parts = list(
-        runner.map("Background", _effects, pieces(columns, len(dataset.rows)), shared=shared, cheap=True)
-    )
-    joined = _Effects(*(np.concatenate([part[name] for part in parts]) for name in _Effects._fields))
-    return {
-        kind: _fold(average.predictor, columns, joined, number, contrasts.kinship_scale)
-        for number, (kind, average) in enumerate(averages.items())
-    }
+        return markers if markers.trace else None
+    if wanted == "auto":
+        is_small = not statistics.family.has_noise and len(dataset.rows) < _LEAST_FOR_CLASSES
+        # A kinship made from one window would absorb that window's own effects.
+        if (
+            elsewhere
+            or len(usable) < relatedness.LEAST_FEATURES
+            or (is_small and not statistics.has_genotypes)
+        ):
+            return None
+    columns = evenly(usable)
+    part = Part(columns, statistics.means[columns], statistics.norms[columns])
+    return Markers(dataset.matrix, dataset.rows, part)
 
 
-class _Effects(NamedTuple):
-    """A row for each of K's columns."""
+def _unheeded(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
+    """The warning for a fit without a background, if its samples plainly need one."""
+    dataset = statistics.dataset
+    if dataset.elsewhere:
+        return (dataset.elsewhere.warning,) if dataset.elsewhere.warning else ()
+    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
+    if not (
+        statistics.has_genotypes and relatedness.spans_a_genome(*sample) and relatedness.are_related(*sample)
+    ):
+        return ()
+    if wanted == "auto":
+        return (relatedness.unheeded("X has too few variants for a background", "Give --kinship."),)
+    return (relatedness.unheeded("the background is switched off", "Use the default, --background auto."),)
 
-    means: np.ndarray
-    loadings: np.ndarray
-    norms: np.ndarray
-    with_duals: np.ndarray  # products of the standardised column
-    with_leading: np.ndarray
 
-
-def _effects(
-    matrix: Matrix,
-    rows: np.ndarray,
-    basis: np.ndarray,
-    duals: np.ndarray,
-    leading: np.ndarray,
+def _low_rank(
+    statistics: Statistics,
+    plain: Contrasts,
+    kinship: Markers | Given,
     columns: np.ndarray,
-) -> Arrays:
-    values, scaling = standardised(matrix, rows, basis, columns)
-    return _Effects(*scaling, values @ duals.T, (values @ leading.T).astype(np.float16))._asdict()
-
-
-def _fold(
-    predictor: Predictor, columns: np.ndarray, effects: _Effects, number: int, scale: float
-) -> Predictor:
-    """K is ``scale`` times the sum of its standardised columns' squares, so the background is linear in X."""
-    union = np.union1d(predictor.columns, columns)
-    sparse, dense = np.searchsorted(union, predictor.columns), np.searchsorted(union, columns)
-
-    def spread(places: np.ndarray, values: np.ndarray, elsewhere: float = 0) -> np.ndarray:
-        out = np.full((len(union), *values.shape[1:]), elsewhere, values.dtype)
-        out[places] = values
-        return out
-
-    coef, means = scale * effects.with_duals[:, number] / effects.norms, spread(dense, effects.means)
-    means[sparse] = predictor.column_means
-    return replace(
-        predictor,
-        columns=union,
-        column_means=means,
-        coef=spread(sparse, predictor.coef) + spread(dense, coef),
-        covariate_coef=predictor.covariate_coef - predictor.to_basis @ (coef @ effects.loadings),
-        term=spread(sparse, predictor.term, -1),
-        term_weight=spread(sparse, predictor.term_weight),
-        marker_kinship=MarkerKinship(
-            spread(dense, 1 / effects.norms),
-            spread(dense, effects.loadings),
-            spread(dense, effects.with_leading),
-            np.array(scale),
-        ),
+    share: float | None,
+    settings: Settings,
+    runner: Runner,
+) -> Background:
+    leading = leading_columns(statistics)
+    found = solve_low_rank(statistics, plain, kinship, leading, share, settings.memory_bytes, runner)
+    if share is None and found.mixed.log_bayes_factor() < np.log(ANY_BACKGROUND):
+        return _none(statistics, "The data speak against many small effects")._replace(solved=found.mixed)
+    contrasts: LowRankContrasts = found.contrasts
+    notice = (
+        f"The kinship of {len(plain.root_weights):,} samples was not decomposed. The background has the "
+        f"share {found.h:.2f} and a whitening of rank {contrasts.n_exact}, under which z-scores err by "
+        f"about {found.error:.1%}."
     )
+    warning = (
+        f"The background is only roughly allowed for: z-scores err by about {found.error:.0%}, so doubtful "
+        "features can look sure. Raise --memory, which allows a higher rank."
+    )
+    warnings = (warning,) if found.error > WORST_ERROR else ()
+    return Background(contrasts, np.array([found.h]), np.ones(1), columns, (notice,), warnings, found.mixed)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from ecap_dask.families import family_of
-from ecap_dask.pipeline.presets import resolve
-from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.fields import Diagnostics
 from ecap_dask.settings import Settings
 
@@ -13,10 +10,9 @@ _AT_CAP = 0.05
 
 
 def cautions(
-    statistics: Statistics, settings: Settings, diagnostics: Diagnostics, lone_best: bool, settled: bool
+    n_candidates: int, settings: Settings, diagnostics: Diagnostics, lone_best: bool, settled: bool
 ) -> list[str]:
     """``lone_best``: the answer rests on a model that hardly any chain came near."""
-    dataset, n_candidates, wanted_chains = statistics.dataset, len(statistics.candidates), settings.n_chains
     found, n_chains, warnings = diagnostics.chains_finding_best, diagnostics.n_chains, []
     doubts = []
     if n_chains == 1:
@@ -36,14 +32,9 @@ def cautions(
             f"More chains are needed: {', and '.join(doubts)}. "
             f"Run again with {enough} chains (--chains, or n_chains)."
         )
-    if n_candidates < len(statistics.usable) and not resolve(settings).counts_screened:
-        warnings.append(
-            "The paper's prior counts only the features that screening kept, so it can select pure noise. "
-            "Use the default preset, or do not screen."
-        )
     if diagnostics.partial:
         warnings.append(
-            f"Partial result: {n_chains} of {wanted_chains} chains. Run the other parts and merge again."
+            f"Partial result: {n_chains} of {settings.n_chains} chains. Run the other parts and merge again."
         )
     if diagnostics.probability_at_max_size > _AT_CAP and diagnostics.max_size < n_candidates:
         warnings.append(
@@ -55,4 +46,4 @@ def cautions(
         warnings.append(
             "Columns were still joining the working set when its rounds ran out. Raise the memory budget."
         )
-    return warnings + family_of(settings).warnings(dataset)
+    return warnings

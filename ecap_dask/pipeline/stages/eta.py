@@ -9,7 +9,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.normaliser import local_log_bayes_factor
-from ecap_dask.model.prior import ModelPrior, log_binomials, log_sum_exp
+from ecap_dask.model.prior import ModelPrior, log_sum_exp
 from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, ETAS, resolve
 from ecap_dask.pipeline.problem import Problem, capacity
@@ -34,6 +34,7 @@ class Adaptation:
     etas: np.ndarray
     weights: np.ndarray
     everything: Problem | None  # every usable column, where they fit in memory
+    statistics: Statistics | None  # for passes, where they do not
     gated: bool
     gate_score: float = -np.inf  # of the leading model when the gate was last tried
     log_means: np.ndarray | None = None  # log(Z_s(η) / C(p, s)) for the sizes in play, once paid for
@@ -41,8 +42,8 @@ class Adaptation:
 
 
 def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) -> Adaptation:
-    eta, problem, usable = resolve(settings).eta, target.problem, statistics.usable
-    dataset, everything = statistics.dataset, None
+    problem, usable, dataset = target.problem, statistics.usable, statistics.dataset
+    everything = None
     if not problem.out_of_core and len(usable) == len(problem.members):
         everything = problem
     elif len(usable) <= capacity(len(dataset.rows), settings.memory_bytes):
@@ -53,12 +54,19 @@ def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) 
             representatives=usable,
             out_of_core=False,
         )
-    fixed = Adaptation(target.prior.models, np.zeros(1), np.ones(1), everything, gated=False)
+    return adaptation_of(target, settings, everything, statistics)
+
+
+def adaptation_of(
+    target: Target, settings: Settings, everything: Problem | None, statistics: Statistics | None = None
+) -> Adaptation:
+    eta = resolve(settings).eta
+    fixed = Adaptation(target.prior.models, np.zeros(1), np.ones(1), everything, statistics, gated=False)
     if eta == "paper":
         return fixed
     if eta != "auto":
         return replace(fixed, etas=np.array([eta]))
-    if everything is None or len(usable) * len(dataset.rows) > MOST_CELLS:
+    if everything is None or len(everything.members) * len(everything.rows) > MOST_CELLS:
         reason = "does not fit the memory budget" if everything is None else f"has over {MOST_CELLS:,} cells"
         notice = (
             f"The prior did not adapt to correlation (eta = 0), because X {reason}. "
@@ -68,9 +76,7 @@ def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) 
     return replace(fixed, etas=ETAS, weights=ETA_WEIGHTS, gated=True)
 
 
-def adapt(
-    state: Adaptation, target: Target, record: Record, statistics: Statistics, runner: Runner
-) -> tuple[Adaptation, Target]:
+def adapt(state: Adaptation, target: Target, record: Record, runner: Runner) -> tuple[Adaptation, Target]:
     """The prior that this record calls for. The same target comes back if its own will do."""
     if not state.etas.any():
         return state, target
@@ -86,7 +92,7 @@ def adapt(
             return state, target
     log_means = state.log_means
     if log_means is None or len(log_means) <= min(len(leader) + 2, cap):
-        log_means = _estimate(state, min(len(leader) + len(leader) // 4 + 4, cap), statistics, runner)
+        log_means = _estimate(state, min(len(leader) + len(leader) // 4 + 4, cap), target.problem, runner)
     floors = runner.one("Normaliser", _floors, target, state.etas, record.models[:_FLOOR_MODELS], cheap=True)[
         "log_means"
     ]
@@ -102,10 +108,13 @@ def adapt(
     return replace(state, log_means=log_means), replace(target, prior=target.prior._replace(models=models))
 
 
-def _estimate(state: Adaptation, sizes: int, statistics: Statistics, runner: Runner) -> np.ndarray:
-    if state.everything is None:
-        return normaliser.in_passes(statistics, float(state.etas[0]), sizes, runner)
-    found = normaliser.in_memory(state.everything, state.etas[state.etas != 0], sizes, runner)
+def _estimate(state: Adaptation, sizes: int, problem: Problem, runner: Runner) -> np.ndarray:
+    if state.everything is not None:
+        found = normaliser.in_memory(state.everything, state.etas[state.etas != 0], sizes, runner)
+    else:
+        assert state.statistics is not None
+        found = normaliser.in_passes(state.statistics, problem.prior_weights, state.etas[0], sizes, runner)
+    found = found - problem.log_excess(len(found) - 1)[:, None]
     return np.insert(found, np.flatnonzero(state.etas == 0), 0.0, axis=1)
 
 
@@ -140,4 +149,4 @@ def _floors(target: Target, etas: np.ndarray, models: np.ndarray) -> Arrays:
     sizes, sums = model_sizes(models), np.full((cap + 1, len(etas)), -np.inf)
     for size in np.unique(sizes):
         sums[size] = log_sum_exp(terms[sizes == size])
-    return {"log_means": np.where(etas == 0, 0.0, sums - log_binomials(target.problem.p, cap)[:, None])}
+    return {"log_means": np.where(etas == 0, 0.0, sums - target.problem.log_counts(cap)[:, None])}

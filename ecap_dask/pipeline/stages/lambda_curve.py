@@ -44,9 +44,10 @@ def plug_in_lambda(target: Target, runner: Runner) -> tuple[Target, LambdaCurve,
 @task("lambda-prior-draws")
 def _prior_batch(target: Target, batch: int) -> Arrays:
     problem, rng = target.problem, target.rng(SAMPLES, batch)
-    log_sizes = importance.log_size_probabilities(target.prior, problem.p)
+    cap = target.prior.max_size
+    log_sizes = importance.log_size_probabilities(target.prior, problem.log_counts(cap))
     return importance.sample_from_prior(
-        problem.space, target.prior, problem.population, log_sizes, rng, _DRAWS
+        problem.space, target.prior, problem.population, log_sizes, rng, _DRAWS, problem.log_excess(cap)
     )._asdict()
 
 
@@ -58,9 +59,15 @@ def normalise_over_lambda(target: Target, runner: Runner) -> Target:
 
 @task("lambda-prior-mass")
 def _mass(target: Target) -> Arrays:
-    problem, log_sizes = target.problem, importance.log_size_probabilities(target.prior, target.problem.p)
+    problem, cap = target.problem, target.prior.max_size
+    log_sizes = importance.log_size_probabilities(target.prior, problem.log_counts(cap))
     return {
         "mass": importance.prior_mass(
-            problem.space, problem.population, log_sizes, target.prior.lams, target.rng(SAMPLES)
+            problem.space,
+            problem.population,
+            log_sizes,
+            target.prior.lams,
+            target.rng(SAMPLES),
+            problem.log_excess(cap),
         )
     }

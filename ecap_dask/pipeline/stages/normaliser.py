@@ -22,7 +22,7 @@ from ecap_dask.inference.normaliser import (
 from ecap_dask.model.contrasts import Contrasts, find_contrasts
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.passes import pieces, standardised
-from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.problem import PriorWeights, Problem
 from ecap_dask.pipeline.seeds import NORMALISER
 from ecap_dask.pipeline.stages.statistics import Statistics
 
@@ -35,7 +35,7 @@ def candidates_of(problem: Problem) -> Candidates:
     columns = space.columns[: space.n_groups]
     if len(columns) < min(columns.shape[1] // 2, 1000):  # the same correlations, from shorter vectors
         columns = np.asarray(np.linalg.qr(columns.T, mode="r")).T
-    return Candidates(np.ascontiguousarray(columns, np.float32), space.copies)
+    return Candidates(np.ascontiguousarray(columns, np.float32), np.exp(space.log_masses).astype(np.float32))
 
 
 def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) -> np.ndarray:
@@ -70,7 +70,7 @@ def _neighbours(problem: Problem, tasks: int, number: int) -> Arrays:
 
 @task("normaliser")
 def _estimate(problem: Problem, neighbours: np.ndarray, sizes: int, etas: tuple[float, ...]) -> Arrays:
-    candidates, copies = candidates_of(problem), problem.space.copies
+    candidates, copies = candidates_of(problem), np.exp(problem.space.log_masses)
     count, sizes = _particles(len(copies), etas[0]), min(sizes, len(copies))
     return {
         "log_means": log_mean_tilts(
@@ -112,14 +112,17 @@ class _Source(NamedTuple):
         return (values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.float32)[places]
 
 
-def in_passes(statistics: Statistics, eta: float, sizes: int, runner: Runner) -> np.ndarray:
+def in_passes(
+    statistics: Statistics, weights: PriorWeights | None, eta: float, sizes: int, runner: Runner
+) -> np.ndarray:
     """As ``in_memory`` for one η, with a pass over the matrix for each size."""
     dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
     source = _Source(dataset.matrix, dataset.rows, response.basis, find_contrasts(response, dataset.weights))
     usable = usable[np.argsort(statistics.keys[usable], kind="stable")]
     starts = np.flatnonzero(np.diff(statistics.keys[usable], prepend=-1) >= SAME_KEY)
     order = np.argsort(usable[starts])
-    columns, copies = usable[starts][order], np.diff(starts, append=len(usable))[order]
+    masses = np.add.reduceat(weights.by_column[usable] if weights else np.ones(len(usable)), starts)
+    columns, copies = usable[starts][order], masses[order]
     parts = [
         (int(part[0]), columns[part], copies[part])
         for part in pieces(np.arange(len(columns)), len(dataset.rows))

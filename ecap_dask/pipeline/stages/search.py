@@ -102,7 +102,15 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
     plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
     target = Target(
         problem=problem,
-        prior=make_prior(settings, problem.response, problem.p, plug_ins, problem.n_candidates),
+        prior=make_prior(
+            settings,
+            problem.response,
+            problem.p,
+            plug_ins,
+            problem.family,
+            problem.n_candidates,
+            problem.counted_weights,
+        ),
         h_grid=background.h_grid,
         h_prior=background.weights,
         estimates=Hyperparameters(settings.lam or 0.0, np.zeros(1)),

@@ -21,12 +21,13 @@ from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
+from ecap_dask.pipeline.relatedness import are_genotypes
 from ecap_dask.settings import Settings
 
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")
 EXCLUDED, SCREENED_OUT = 4, 5
 _LEAST_DOF = 3
-_SCANNED = ("values", "status", "missing")
+_SCANNED = ("values", "status", "missing", "means", "norms")
 _SET_ASIDE = {
     EMPTY: "without values",
     CONSTANT: "constant among the analysed samples",
@@ -43,6 +44,8 @@ class Statistics:
     keys: np.ndarray  # equal for identical columns; empty unless asked for
     status: np.ndarray
     notices: list[str]
+    means: np.ndarray
+    norms: np.ndarray  # of what the covariates leave of each column
 
     @property
     def candidates(self) -> np.ndarray:
@@ -52,6 +55,10 @@ class Statistics:
     def usable(self) -> np.ndarray:
         """The candidates before screening."""
         return np.flatnonzero((self.status == CANDIDATE) | (self.status == SCREENED_OUT))
+
+    @cached_property
+    def has_genotypes(self) -> bool:
+        return are_genotypes(self.dataset.matrix, self.usable)
 
     @cached_property
     def by_key(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +88,7 @@ def column_statistics(
     parts = list(runner.map("Column statistics", _scan, spans(matrix), shared=(matrix, sweeps)))
     found = {}
     for sweep, numbers in enumerate(alike.values()):
-        values, status, missing = (
+        values, status, missing, *scaling = (
             np.concatenate([part.pop(f"{name}{sweep}") for part in parts], axis=-1) for name in _SCANNED
         )
         for place, number in enumerate(numbers):
@@ -89,7 +96,14 @@ def column_statistics(
             notices = _mark_candidates(datasets[number], settings, values[place], own, missing)
             key = np.abs(values[-1]) if keys else np.zeros(0)
             found[number] = Statistics(
-                datasets[number], family_of(settings), responses[number], values[place], key, own, notices
+                datasets[number],
+                family_of(settings),
+                responses[number],
+                values[place],
+                key,
+                own,
+                notices,
+                *scaling,
             )
     return [found[number] for number in range(len(datasets))]
 
@@ -105,7 +119,7 @@ def _announce_compilation() -> None:
         )
 
 
-@task("ecap_dask.pipeline.statistics._scan")
+@task("column-statistics")
 def _scan(matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]], span: range) -> Arrays:
     found = [Correlations(len(span), *sweep, missing_code(matrix)) for sweep in sweeps]
     for block in blocks(matrix, span):

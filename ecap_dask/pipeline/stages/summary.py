@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,19 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.joint import Joint, Terms
 from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.model.subsets import inclusion_probabilities
+from ecap_dask.model.subsets import inclusion_probabilities, model_sizes
+from ecap_dask.model.working_set import WorkingSet
+from ecap_dask.pipeline.seeds import REDRAWS
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.averaging import Thinned
-from ecap_dask.posterior.credible_sets import find_signals
+from ecap_dask.posterior.credible_sets import COVERAGE, find_signals
 from ecap_dask.posterior.selection import at_false_discovery_rate, median_model
+from ecap_dask.posterior.signals import signal_factors
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.settings import Settings
 
 _LEADING = 40
+_SURELY_KEPT = 0.03  # a feature's probability, from which thinning leaves it some models
 
 
 class Summary(NamedTuple):
@@ -33,6 +38,10 @@ class Summary(NamedTuple):
     leading_correlation: np.ndarray
     set_of_member: np.ndarray
     sets: np.ndarray  # (sets, 2): probability and purity
+    signals: np.ndarray  # (2, sets, members): log Bayes factors, and z
+    lead: np.ndarray  # the most probable member of the strongest set, or without one of the likeliest group
+    lead_r2: np.ndarray
+    unweighted_pips: np.ndarray  # as under equal prior weights; empty if they are
     log_h_posterior: np.ndarray
     log_lams: np.ndarray  # of each λ
     log_etas: np.ndarray  # of each η
@@ -58,16 +67,19 @@ def summarise(target: Target, settings: Settings, posterior: Posterior, runner: 
 def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arrays:
     joint, record = target.joint, posterior.record
     space, (models, weights), errors = joint.space, posterior.weighted(), posterior.errors()
-    models = space.to_groups(models)
+    family = target.problem.family
+    models, weights, draws = family.redrawn(joint, space.to_groups(models), weights, target.rng(REDRAWS))
 
     def by_member(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
         out = np.zeros((*values.shape[:-1], space.n_groups))
         out[..., groups] = values
-        return (out / space.copies).round(12)[..., space.group]
+        return (out[..., space.group] * space.fraction).round(12)
 
-    pips = by_member(np.arange(space.n_groups), inclusion_probabilities(models, weights, space.n_groups))
-    best = record.models[np.argmax(record.scores - space.log_multiplicity(space.to_groups(record.models)))]
+    in_groups = inclusion_probabilities(models, weights, space.n_groups)
+    pips = by_member(np.arange(space.n_groups), in_groups)
+    log_fractions = np.append(np.log(space.fraction[np.searchsorted(space.members, space.first_column)]), 0.0)
+    best = record.models[np.argmax(record.scores + log_fractions[space.to_groups(record.models)].sum(axis=1))]
     if settings.rule == "map":
         selected = np.isin(space.members, best)
     else:
@@ -81,22 +93,73 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     for number, signal in enumerate(signals):
         set_of_group[signal.features] = number
 
-    thinned = Thinned.of(joint, models, weights)
+    thinned = Thinned.of(
+        joint, models, weights, np.flatnonzero((set_of_group >= 0) & (in_groups < _SURELY_KEPT))
+    )
+    hyperparameters, sets = _hyperparameters(joint, thinned), [signal.features for signal in signals]
+    whitened = target.problem.whitened(target.h_grid[hyperparameters[0].argmax()]) if sets else space
+    factors = signal_factors(whitened, *thinned[:2], sets, partial(family.signal_factors, joint))
+    among = sets[log_sum_exp(factors[0], 1).argmax()] if sets else [in_groups.round(12).argmax()]
+    set_of_member, described = (
+        set_of_group[space.group],
+        [[each.probability, each.purity] for each in signals],
+    )
+    lead = np.where(np.isin(space.group, among), pips, -1).argmax()
+    unweighted = np.zeros(0)
+    if target.problem.prior_weights:
+        for number, each in enumerate(described):
+            each[0] -= _drop_light_copies(space, pips, set_of_member, number, each[0] - COVERAGE)
+        unweighted = _unweighted_pips(target, models, weights)
+    own_errors = by_member(space.to_groups(errors.features), errors.total)
     return Summary(
         pips,
-        by_member(space.to_groups(errors.features), errors.total),
+        np.hypot(own_errors, np.sqrt(pips * (1 - pips).clip(0) / draws)),
         by_member(space.to_groups(errors.features), errors.halves),
         selected,
         best[best >= 0],
         leading,
         np.clip(values @ values.T, -1, 1),
-        set_of_group[space.group],
-        np.array([(signal.probability, signal.purity) for signal in signals]).reshape(-1, 2),
-        *_hyperparameters(joint, thinned),
+        set_of_member,
+        np.array(described).reshape(-1, 2),
+        np.array([factors[0][:, space.group], factors[1][:, space.group] * space.sign], np.float32),
+        lead,
+        np.minimum(_correlations(space, space.group[lead]) ** 2, 1.0)[space.group],
+        unweighted,
+        *hyperparameters,
         thinned.models,
         thinned.weights,
         np.array(thinned.terms),
     )._asdict()
+
+
+def _correlations(space: WorkingSet, group: int) -> np.ndarray:
+    found = space.correlations(group)[: space.n_groups] / (space.damping * space.damping[group])
+    found[group] = 1.0
+    return found
+
+
+def _drop_light_copies(
+    space: WorkingSet, pips: np.ndarray, set_of_member: np.ndarray, number: int, spare: float
+) -> float:
+    """Take from a set the copies of low weight that it can spare. Returns the probability that it loses."""
+    members = np.flatnonzero(set_of_member == number)
+    heaviest = np.zeros(space.n_groups)
+    np.maximum.at(heaviest, space.group[members], pips[members])
+    light = members[pips[members] < heaviest[space.group[members]]]
+    light = light[np.argsort(pips[light], kind="stable")]
+    kept = light[np.cumsum(pips[light]) > spare]
+    light = light[pips[light] < pips[kept].min(initial=1.0)]  # equals stay together
+    set_of_member[light] = -1
+    return float(pips[light].sum())
+
+
+def _unweighted_pips(target: Target, models: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By importance sampling, so too low for a feature that its weight kept out of every model."""
+    space, excess = target.problem.space, target.problem.log_excess(target.prior.max_size)
+    ratios = np.append(np.log(space.copies) - space.log_masses, 0.0)[models].sum(axis=1)
+    logs = np.log(weights) + ratios + excess[model_sizes(models)]
+    pips = inclusion_probabilities(models, np.exp(logs - log_sum_exp(logs)), space.n_groups)
+    return (pips / space.copies)[space.group]
 
 
 def _hyperparameters(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

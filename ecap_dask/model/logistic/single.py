@@ -1,0 +1,119 @@
+"""Logistic fits and tests of one column at a time, beside the covariates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ecap_dask.errors import NotConverged
+from ecap_dask.model.logistic.laplace import COVARIATE_SPREAD, MOST_SPREAD
+
+_NORMAL = 2.0  # the |z| up to which a score counts as normal
+_SMALL = 0.5  # the largest change in a sample's log odds
+_MOST_STEPS = 200
+_CELLS = 2**21
+
+
+def modes(
+    labels: np.ndarray, forced: np.ndarray, columns: np.ndarray, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the coefficients of ``forced`` and then its own; and the variance of its own.
+
+    Rows have unit length. The priors, which only matter under separation, are those of a fit at their widest.
+    """
+    (q, n), count = forced.shape, len(columns)
+    precisions = np.append(np.full(q, COVARIATE_SPREAD**-2.0), MOST_SPREAD**-2.0) / n
+    theta = np.zeros((count, q + 1))
+    theta[:, :q] = 0.0 if start is None else start
+    pairs, signs = (forced[:, None] * forced).reshape(q * q, n).T, 2.0 * labels - 1.0
+
+    def objective(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        odds = theta[:, :q] @ forced + theta[:, q:] * columns
+        return odds, -np.logaddexp(0, -signs * odds).sum(axis=1) - 0.5 * theta**2 @ precisions
+
+    odds, value = objective(theta)
+    for _ in range(_MOST_STEPS):
+        fitted = expit(odds)
+        residuals, weights = labels - fitted, fitted * (1 - fitted)
+        gradient = np.column_stack([residuals @ forced.T, (residuals * columns).sum(axis=1)])
+        gradient -= theta * precisions
+        information = np.empty((count, q + 1, q + 1))
+        information[:, :q, :q] = (weights @ pairs).reshape(count, q, q)
+        information[:, q, :q] = information[:, :q, q] = (weights * columns) @ forced.T
+        information[:, q, q] = (weights * columns**2).sum(axis=1)
+        covariance = np.linalg.inv(information + np.diag(precisions))
+        step = (covariance @ gradient[:, :, None])[:, :, 0]
+        if (gain := (step * gradient).sum(axis=1)).max(initial=0) < 1e-7:
+            return theta + step, covariance[:, q, q]
+        fraction = np.ones(count)
+        for _ in range(40):
+            odds, reached = objective(theta + fraction[:, None] * step)
+            if not (short := reached - value < 0.25 * fraction * gain - 1e-9).any():
+                break
+            fraction[short] *= 0.5
+        theta, value = theta + fraction[:, None] * step, reached
+    raise NotConverged("A logistic fit of one feature")
+
+
+class NullFit(NamedTuple):
+    """A logistic fit, against which columns are tested."""
+
+    labels: np.ndarray
+    design: np.ndarray  # (terms, n), each of unit length
+    coef: np.ndarray
+
+    @classmethod
+    def of(cls, labels: np.ndarray, design: np.ndarray) -> NullFit:
+        return cls(labels, design, modes(labels, design, np.zeros((1, len(labels))))[0][0, :-1])
+
+    @property
+    def log_odds(self) -> np.ndarray:
+        return self.coef @ self.design
+
+    def scores(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each column: its score, that score's variance, and a z that also holds for rare ones."""
+        fitted = expit(self.log_odds)
+        weights = fitted * (1 - fitted)
+        solver = np.linalg.pinv((self.design * weights) @ self.design.T, 1e-12, hermitian=True)
+        adjusted = columns - (columns @ (self.design * weights).T) @ solver @ self.design
+        scores, variances = adjusted @ (self.labels - fitted), np.maximum(adjusted**2 @ weights, 1e-12)
+        z = scores / np.sqrt(variances)
+        far = np.flatnonzero(np.abs(z) > _NORMAL)
+        for part in np.array_split(far, len(far) * len(fitted) // _CELLS + 1):
+            z[part] = self._saddlepoint(adjusted[part] * np.sign(z[part, None]), np.abs(scores[part]))
+        return scores, variances, np.copysign(z, scores)
+
+    def associations(self, columns: np.ndarray) -> np.ndarray:
+        """Coefficients, standard errors and z, shape (3, columns). One Newton step serves the small ones."""
+        scores, variances, z = self.scores(columns)
+        coef, variances = scores / variances, 1 / variances
+        far = np.flatnonzero(np.abs(coef) * np.abs(columns).max(axis=1) > _SMALL)
+        for part in np.array_split(far, len(far) * (columns.shape[1] + len(self.design) ** 2) // _CELLS + 1):
+            theta, variances[part] = modes(self.labels, self.design, columns[part], self.coef)
+            coef[part] = theta[:, -1]
+        return np.array([coef, np.sqrt(variances), z])
+
+    def _saddlepoint(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Barndorff-Nielsen's r* for a positive score, as used for rare variants by Dey et al. (2017)."""
+        odds = self.log_odds
+        fitted = expit(odds)
+        centre, low, high = columns @ fitted, np.zeros(len(scores)), np.full(len(scores), np.inf)
+        t = scores / (columns**2 @ (fitted * (1 - fitted)))
+        for _ in range(_MOST_STEPS):
+            tilted = expit(odds + t[:, None] * columns)
+            gap = scores + centre - (tilted * columns).sum(axis=1)
+            curvature = np.maximum((tilted * (1 - tilted) * columns**2).sum(axis=1), 1e-300)
+            # Under separation t has no finite root, but the gap times t, about what r² lacks, vanishes.
+            if (settled := np.abs(gap * t) < 1e-4).all():
+                break
+            low, high = np.where(gap > 0, t, low), np.where(gap > 0, high, t)
+            newton = np.minimum(t + gap / curvature, 3 * t)
+            t = np.where(settled, t, np.where((low < newton) & (newton < high), newton, 0.5 * (low + high)))
+        else:
+            raise NotConverged("A saddlepoint approximation")
+        cumulant = (np.logaddexp(0, odds + t[:, None] * columns) - np.logaddexp(0, odds)).sum(axis=1)
+        r = np.sqrt(np.maximum(2 * (t * (scores + centre) - cumulant), 1e-12))
+        # Near the largest possible score the correction grows without bound.
+        return np.maximum(r + np.clip(np.log(t * np.sqrt(curvature) / r) / r, -0.5, 0.5), 0.0)

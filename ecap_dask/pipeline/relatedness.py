@@ -1,0 +1,71 @@
+"""Whether X holds genotypes, and whether these show samples that are related or structured.
+
+Unlinked variants are uncorrelated among unrelated samples. Their mean χ², less 1, is the variance of the true
+kinship's eigenvalues, and h times that is the inflation of every test. A cohort of sib pairs has 0.25.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.pipeline.passes import standardised
+
+LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
+_EXCESS, _STANDARD_ERRORS = 0.1, 5.0
+_RUNS, _IN_A_RUN = 24, 8  # on each side, so that few chunks are read
+_LINKED = 0.05  # the mean squared correlation of neighbours
+_BEYOND_A_LOCUS = 5000  # linked variants
+FAR = 10_000_000  # bases
+
+
+def are_genotypes(matrix: Matrix, columns: np.ndarray) -> bool:
+    """Counts or dosages from 0 to 2, by a few of these columns."""
+    values = matrix.take_floats(columns[len(columns) // 2 :][:32])
+    values = values[~np.isnan(values)]
+    return bool((np.abs(values - 1) < 1.01).all() and (np.abs(values - values.round()) < 0.1).mean() > 0.5)
+
+
+def spans_a_genome(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether the two ends of these columns can be taken as unlinked."""
+    if len(columns) >= _BEYOND_A_LOCUS and "position" not in matrix.annotations:
+        return True
+    if {"chromosome", "position"} <= set(matrix.annotations):
+        ends = matrix.annotations.iloc[columns[[len(columns) // 5, -1 - len(columns) // 5]]]
+        first, last = ends["position"]
+        if ends["chromosome"].nunique() > 1 or (ends["position"].dtype.kind in "iuf" and last - first > FAR):
+            return True
+    values = standardised(matrix, rows, basis, columns[len(columns) // 2 :][:32])[0]
+    squares = (values[1:] * values[:-1]).sum(axis=1) ** 2
+    return bool(squares.mean() < _LINKED + 2 / len(rows))
+
+
+def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Beyond the covariates, by variants from the two ends of ``columns``, in the genome's order."""
+    side, n = 2 * len(columns) // 5, len(rows)
+    if side < LEAST_FEATURES // 4:
+        return False
+    step = max(min(matrix.chunk_columns, side // _RUNS) // _IN_A_RUN, 1)
+    places = np.unique((np.arange(_RUNS)[:, None] * side // _RUNS + step * np.arange(_IN_A_RUN)) % side)
+    sides = []
+    for chosen in (np.sort(columns[places]), np.sort(columns[-1 - places])):
+        parts = np.array_split(chosen, len(chosen) * n // 2**21 + 1)
+        values = np.vstack(
+            [standardised(matrix, rows, basis, p)[0].astype(np.float32) for p in parts if len(p)]
+        )
+        # A variant with a few carriers says little, and two of them can coincide.
+        sides.append(values[(np.abs(values).max(axis=1) < 0.5) & values.any(axis=1)])
+    first, last = sides
+    if min(len(first), len(last)) < 10:
+        return False
+    squares = (first @ last.T) ** 2 / np.maximum(first**2 @ last.T**2, 1e-30)
+    excess = squares.mean() * (n - len(basis) - 1) / n - 1
+    variance = 2 * np.prod([((each @ each.T) ** 2).mean() for each in sides])
+    return bool(excess > max(_EXCESS, _STANDARD_ERRORS * np.sqrt(variance)))
+
+
+def unheeded(reason: str, cure: str) -> str:
+    return (
+        f"The samples are related or structured beyond their covariates, but {reason}. Features that only "
+        f"mark a family or a population can then pass for sure effects. {cure}"
+    )

@@ -1,0 +1,39 @@
+"""What is to be said of a fit of samples: its notices, its warnings and its fragile claims."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.presets import resolve
+from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings, skew_notices
+from ecap_dask.results.fields import FragileClaim
+
+
+class Remarks(NamedTuple):
+    fragile: list[FragileClaim]
+    notices: list[str]
+    warnings: list[str]
+
+
+def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
+    statistics, settings, members = prepared.statistics, prepared.settings, inference.target.problem.members
+    dataset, family = statistics.dataset, statistics.family
+    fragile = fragile_claims(statistics, members, inference.summary) if family.has_noise else []
+    notices = [
+        *dataset.notices,
+        *statistics.notices,
+        *prepared.background.notices,
+        *prepared.adaptation.notices,
+        *skew_notices(dataset, settings.transform),
+        *family.notices(dataset, settings),
+    ]
+    warnings = [*prepared.background.warnings, *inference.warnings]
+    if len(statistics.candidates) < len(statistics.usable) and not resolve(settings).counts_screened:
+        warnings.append(
+            "The paper's prior counts only the features that screening kept, so it can select pure noise. "
+            "Use the default preset, or do not screen."
+        )
+    warnings += [*family.warnings(dataset), *fragile_warnings(fragile, dataset, settings.transform)]
+    return Remarks(fragile, notices, warnings)

@@ -1,0 +1,115 @@
+"""Each feature alone, beside the covariates and any background."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.families import Family
+from ecap_dask.model import p_values
+from ecap_dask.model.columns import Response
+from ecap_dask.model.contrasts import Contrasts
+from ecap_dask.model.correlations import Correlations
+from ecap_dask.model.working_set import damping_of
+from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.passes import blocks, missing_code, pieces, spans, standardised
+from ecap_dask.pipeline.prepare import Prepared
+
+_OPERATIONS = 2e11  # of whitening every column. Beyond them only some are whitened.
+_NOTABLE, _CALIBRATING = 2.5, 16
+
+
+def null_share(prepared: Prepared, inference: Inference) -> float:
+    """h with no feature in the model, by REML as in EMMAX (Kang et al. 2010); 0 if none is needed."""
+    h_grid, statistics = inference.target.h_grid, prepared.statistics
+    if len(h_grid) == 1:
+        return float(h_grid[0])
+    is_asked_for = statistics.dataset.kinship is not None or statistics.dataset.elsewhere is not None
+    if not is_asked_for and inference.summary.log_h_posterior[0] > np.log(0.5):
+        return 0.0
+    mixed = prepared.background.mixed(statistics, np.zeros((0, len(statistics.dataset.rows))))
+    assert mixed is not None
+    return mixed.estimate()
+
+
+def associations(prepared: Prepared, inference: Inference, h: float, runner: Runner) -> dict[str, np.ndarray]:
+    """Columns of the table of features, with NaN for those that cannot be tested."""
+    statistics, problem, contrasts = (
+        prepared.statistics,
+        inference.target.problem,
+        prepared.background.contrasts,
+    )
+    dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
+    is_linear = statistics.family.single_features(response) is None
+    if is_linear and h == 0 and dataset.weights is None:
+        found = _linear(statistics.correlations[usable], 1.0, 1.0, response)
+    elif is_linear and not problem.out_of_core and len(problem.members) == len(usable):
+        space = problem.whitened(h)
+        scales = space.y_length / (space.lengths * space.damping)
+        found = _linear(space.xy[: space.n_groups] / space.damping, scales, space.damping, response)
+        found = found[:, space.group] * np.array([space.sign, np.ones(len(usable)), space.sign])
+    else:
+        is_exact = len(usable) * len(dataset.rows) * contrasts.n_exact < _OPERATIONS or not h
+        shared = dataset.matrix, dataset.rows, statistics.family, response, contrasts, h, is_exact
+        parts = np.split(usable, np.searchsorted(usable, [span.stop for span in spans(dataset.matrix)]))
+        mapped = runner.map("Associations", _test, [part for part in parts if len(part)], shared=shared)
+        found = np.hstack([part["found"] for part in mapped])
+    table = np.full((3, dataset.matrix.shape[1]), np.nan)
+    table[:2, usable] = found[:2] / statistics.norms[usable]
+    table[2, usable] = (
+        p_values.of_correlation(found[2], response.dof - 1) if is_linear else p_values.of_z(found[2])
+    )
+    return {"marginal_coef": table[0], "marginal_se": table[1], **p_values.as_columns(table[2])}
+
+
+def _linear(r: np.ndarray, scales: Any, damping: Any, response: Response) -> np.ndarray:
+    """Coefficients, errors and the correlations to test. ``scales`` has y's length over each column's."""
+    errors = np.sqrt(np.maximum(1 - r * r, 0) / (response.dof - 1))
+    return np.array([r * scales * response.norm, errors * scales * response.norm, r * damping])
+
+
+@task("associations")
+def _test(
+    matrix: Matrix,
+    rows: np.ndarray,
+    family: Family,
+    response: Response,
+    contrasts: Contrasts,
+    h: float,
+    is_exact: bool,
+    columns: np.ndarray,
+) -> Arrays:
+    scales = contrasts.variances(h) ** -0.5
+    y = contrasts.of_response(response.unit) * scales
+    length, own = contrasts.response_length(y), family.single_features(response)
+
+    def exactly(part: np.ndarray) -> np.ndarray:
+        values = standardised(matrix, rows, response.basis, part)[0]
+        if own:
+            return own(values)
+        whitened = contrasts.apply(values) * scales
+        lengths = np.linalg.norm(whitened, axis=1)
+        return _linear(
+            whitened @ y / (lengths * length), length / lengths, damping_of(values, response), response
+        )
+
+    if is_exact:
+        return {"found": np.hstack([exactly(part) for part in pieces(columns, len(rows))])}
+    # Products with V⁻¹y are exact. Dull columns share one whitened length (Svishcheva et al. 2012).
+    span = range(columns[0], columns[-1] + 1)
+    sums = Correlations(
+        len(span), rows, contrasts.transposed(y * scales)[None], response.basis, missing_code(matrix)
+    )
+    for block in blocks(matrix, span):
+        sums.add(block)
+    some = exactly(columns[:: -(-len(columns) // _CALIBRATING)])
+    typical = np.median(some[1] / np.sqrt(1 - some[2] ** 2)) * np.sqrt(response.dof - 1) / response.norm
+    found = _linear(sums.values[0, columns - span.start] * typical / length**2, typical, 1.0, response)
+    notable = np.flatnonzero(np.abs(found[2]) * np.sqrt(response.dof) > _NOTABLE)
+    for part in pieces(notable, len(rows)) if len(notable) else ():
+        found[:, part] = exactly(columns[part])
+    return {"found": found}

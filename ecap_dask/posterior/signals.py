@@ -1,0 +1,79 @@
+"""For each credible set, every feature's log Bayes factor for standing in for the set's member."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.model.prior import log_sum_exp
+from ecap_dask.model.subsets import first_occurrences, in_order
+from ecap_dask.model.working_set import WorkingSet
+from ecap_dask.posterior.mixtures import thin
+
+_CONTEXTS = 4  # that stand for the rest of the posterior
+_SPANNED = 1e-6
+
+
+class Beside(NamedTuple):
+    """The least-squares fit of a *context*, which is a model less a set's member, and what it leaves."""
+
+    context: np.ndarray
+    members: np.ndarray
+    gram: np.ndarray  # (context, groups)
+    products: np.ndarray  # of each group with the residual
+    squares: np.ndarray  # left of each group
+    rss: float
+
+
+Factors = Callable[[WorkingSet, Beside], tuple[np.ndarray, np.ndarray]]
+"""Gives each group's log Bayes factor and z."""
+
+
+def linear_factors(space: WorkingSet, beside: Beside) -> tuple[np.ndarray, np.ndarray]:
+    """Under a g-prior on the added effect, with the g that suits the set's best member."""
+    dof, spanned = space.response.dof - len(beside.context), beside.squares < _SPANNED
+    r = np.where(spanned, 0.0, beside.products) / np.sqrt(np.maximum(beside.squares, _SPANNED) * beside.rss)
+    squares = np.minimum(r * r, 1 - 1e-13)
+    z = r * np.sqrt(max(dof - 1, 1) / (1 - squares))
+    g = max(float((z[beside.members] ** 2).max()) - 1, 1.0)
+    return -0.5 * (np.log1p(g) + dof * np.log1p(-squares * (g / (1 + g)))), z
+
+
+def signal_factors(
+    space: WorkingSet, models: np.ndarray, weights: np.ndarray, sets: list[np.ndarray], factors: Factors
+) -> np.ndarray:
+    """The log Bayes factors and the z-scores, shape (2, sets, groups).
+
+    Each context splits the signal among the features, and it is these splits that are averaged.
+    """
+    p, found = space.n_groups, np.zeros((2, len(sets), space.n_groups))
+    column = cache(lambda group: space.correlations(group)[:p])
+    for number, members in enumerate(sets):
+        parts = []
+        contexts, own = _contexts(models, weights, members)
+        for context in (row[row >= 0] for row in contexts):
+            gram = np.array([column(group) for group in context.tolist()]).reshape(-1, p)
+            solved = np.linalg.inv(gram[:, context] + 1e-12 * np.eye(len(context))) @ gram
+            xy = space.xy[context]
+            squares = 1 - np.einsum("ij,ij->j", gram, solved)
+            rss = max(1 - xy @ np.linalg.solve(gram[:, context] + 1e-12 * np.eye(len(xy)), xy), 1e-13)
+            parts.append(
+                factors(space, Beside(context, members, gram, space.xy[:p] - xy @ solved, squares, rss))
+            )
+        logs, z = np.swapaxes(parts, 0, 1)
+        totals = log_sum_exp(logs, 1)
+        found[:, number] = log_sum_exp(logs + (np.log(own) - totals)[:, None]) + own @ totals, own @ z
+    return found
+
+
+def _contexts(models: np.ndarray, weights: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    held = np.isin(models, members)
+    rows = held.any(axis=1)
+    contexts = in_order(np.where(held[rows], -1, models[rows]))
+    sums = np.bincount(first_occurrences(contexts)[0], weights[rows])
+    order = np.argsort(-sums.round(14), kind="stable")[: np.count_nonzero(sums)]
+    kept, own = thin(sums[order], _CONTEXTS)
+    return contexts[order[kept]], own / own.sum()
