@@ -8,6 +8,7 @@ import numpy as np
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, shorten
+from ecap_dask.results.cv_answer import cv_explanation, cv_headline
 from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData
 from ecap_dask.results.text import number, probability
 
@@ -19,7 +20,7 @@ _WORTH_MENTION = math.log(3)
 def headline(outcome: FitData | CvData) -> str:
     response = shorten(outcome.response, 60)
     if isinstance(outcome, CvData):
-        return _cv_headline(outcome, response)
+        return cv_headline(outcome, response)
     fragile = len(outcome.fragile)
     doubt = f" {counted(fragile, 'claim')} {_is(fragile)} fragile." if fragile else ""
     return _fit_headline(outcome, response) + doubt
@@ -42,7 +43,7 @@ def _fit_headline(outcome: FitData, response: str) -> str:
 def explanation(outcome: FitData | CvData) -> list[str]:
     """The sentences under the headline: which features, and how sure."""
     if isinstance(outcome, CvData):
-        return _cv_explanation(outcome)
+        return cv_explanation(outcome)
     sentences = _selection(outcome)
     spread = spread_sets(outcome)
     for position, found in spread[:SETS_IN_WORDS]:
@@ -185,30 +186,4 @@ def _nothing_selected(result: FitData) -> list[str]:
         first,
         f"That does not prove there is no effect: with {counted(len(result.samples), 'sample')}, "
         "a weak one, or many small ones, can go unseen.",
-    ]
-
-
-def _cv_headline(cv: CvData, response: str) -> str:
-    guess = family_of(cv.settings).words.baseline
-    if not cv.error < 0.995 * cv.mean_error:
-        return f"Held-out predictions of {response} are no better than {guess}."
-    gain = min(1 - cv.error / cv.mean_error, 0.99)
-    return f"Held-out predictions of {response} have {gain:.0%} less squared error than {guess}."
-
-
-def _cv_explanation(cv: CvData) -> list[str]:
-    size = f"The mean number of selected features is {cv.size:.1f} ({cv.size_standard_error:.1f})."
-    if scores := {name: number(value) for name, value in cv.scores.items() if value is not None}:
-        return [
-            f"Over {cv.scheme}, the Brier score is {scores['brier']} (standard error "
-            f"{number(cv.standard_error)}), the log loss {scores['log_loss']} and the AUC "
-            f"{scores.get('auc', 'unknown')}. The training samples' base rate has {scores['base_brier']}, "
-            f"{scores['base_log_loss']} and {scores['base_auc']}.",
-            size,
-        ]
-    return [
-        f"Over {cv.scheme}, the mean squared error is {number(cv.error)} (standard error "
-        f"{number(cv.standard_error)}), against {number(cv.mean_error)} "
-        f"({number(cv.mean_error_standard_error)}) for predicting the training mean.",
-        size,
     ]
