@@ -14,6 +14,7 @@ import pandas as pd
 from ecap_dask.api.functions import runner_from, settings_from
 from ecap_dask.data.access.locations import output_path
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.data.feature_tables import with_prior_weights
 from ecap_dask.data.matrix import Axis
 from ecap_dask.data.names import text_array
 from ecap_dask.data.reading.sources import as_matrix
@@ -43,6 +44,8 @@ def scan(
     weights: Any = None,
     kinship: Any = None,
     min_maf: float = 0.0,
+    prior_weights: Any = None,
+    annotations: Any = None,
     na_values: Any = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -56,7 +59,8 @@ def scan(
     X is anything that ``ECAPRegressor`` takes. ``traits`` is a path, as for ``ecap scan --y``, or a data
     frame or array of shape (samples, traits) with NaN for missing values. Beside a path, ``covariates`` is a
     path, a list of column names or a data frame, ``weights`` a column's name and ``kinship`` a path. The
-    positions are paths or data frames.
+    positions are paths or data frames. ``annotations`` lists BED files, tables by variant or ``"distance"``,
+    from which prior weights are learnt.
 
     The results go to the folder ``out``, where a stopped scan resumes; without one, to a temporary folder
     that lasts as long as the ``Scan``. ``settings`` are those of ``ECAPRegressor``, or with
@@ -64,7 +68,11 @@ def scan(
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
     options = ScanOptions(
-        window=window, positions=positions, variant_positions=variant_positions, min_maf=min_maf
+        window=window,
+        positions=positions,
+        variant_positions=variant_positions,
+        min_maf=min_maf,
+        annotations=annotations,
     )
     with ExitStack() as cleanup:
         folder = (
@@ -82,7 +90,7 @@ def scan(
                 read = traits_from_arrays(
                     X, traits, covariates, na_values, workspace.work, chosen, **sampling
                 )
-            study = Study(*read, options)
+            study = Study(with_prior_weights([read[0]], prior_weights)[0], read[1], options)
             runner.checkpoints = None if out is None else workspace.checkpoints
             result = run_scan(study, study.claim(workspace, chosen), runner, folder)
         weakref.finalize(result, cleanup.pop_all().close)

@@ -11,9 +11,9 @@ from ecap_dask.batch.steps import merging, opened, prepared_once
 from ecap_dask.execution.runner import Runner
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.fits import Scanned
 from ecap_dask.scans.result import Scan
 from ecap_dask.scans.run import fit_traits, run_scan
-from ecap_dask.scans.study import Study
 from ecap_dask.settings import Settings
 
 OpenRunner = Callable[[int, Checkpoints], AbstractContextManager[Runner]]
@@ -28,7 +28,7 @@ def run_scan_part(out: Path, part: int | None, open_runner: OpenRunner) -> None:
         study, settings = _prepare(plan, workspace)
         if part is not None:
             batches = study.batches[part :: plan.parts]
-            with open_runner(sum(len(batch.traits) for batch in batches), workspace.checkpoints) as runner:
+            with open_runner(sum(map(len, batches)), workspace.checkpoints) as runner:
                 for _ in fit_traits(study, batches, settings, runner):
                     pass
             plan.mark_finished(part)
@@ -40,11 +40,11 @@ def merge_scan(out: Path, partial: bool, open_runner: OpenRunner) -> Scan:
         study, settings = _prepare(plan, workspace)
         missing = set(plan.missing_parts())
         batches = [batch for i, batch in enumerate(study.batches) if i % plan.parts not in missing]
-        with open_runner(0, workspace.checkpoints) as runner:
+        with open_runner(sum(map(len, batches)) if study.annotations else 0, workspace.checkpoints) as runner:
             return run_scan(study, settings, runner, out, batches)
 
 
-def _prepare(plan: Plan, workspace: Workspace) -> tuple[Study, Settings]:
+def _prepare(plan: Plan, workspace: Workspace) -> tuple[Scanned, Settings]:
     with prepared_once(plan, workspace):
         study = load_study(workspace, plan)
         return study, study.claim(workspace, plan.settings)

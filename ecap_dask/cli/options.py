@@ -22,6 +22,25 @@ class OutputPath(click.Path):
         return Path(os.fsdecode(super().convert(output_path(value), param, ctx)))
 
 
+class Several(click.Option):
+    """Takes the values up to the next option, so that a shell's pattern can follow it. It may be repeated."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs | {"multiple": True})
+
+    def add_to_parser(self, parser: Any, ctx: click.Context) -> None:
+        super().add_to_parser(parser, ctx)
+        own = parser._long_opt[self.opts[0]]
+        one = own.process
+
+        def process(value: str, state: Any) -> None:
+            one(value, state)
+            while state.rargs and not state.rargs[0].startswith("-"):
+                one(state.rargs.pop(0), state)
+
+        own.process = process
+
+
 matrix_argument = click.argument("x", nargs=-1, required=True, metavar="X...")
 result_argument = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 features_in_option = click.option(

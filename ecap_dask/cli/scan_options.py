@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ecap_dask.cli.options import Decorator, gathered
+from ecap_dask.cli.options import Decorator, Several, gathered
 from ecap_dask.scans.options import ScanOptions
 
 _OPTIONS: dict[str, Decorator] = {
@@ -20,6 +20,12 @@ _OPTIONS: dict[str, Decorator] = {
     ),
     "variant_positions": click.option(
         "--variant-positions", metavar="FILE", help="Table of the variants' positions, if X has none."
+    ),
+    "annotations": click.option(
+        "--annotations",
+        cls=Several,
+        metavar="FILE...",
+        help="Learn prior weights from BED files, tables by variant, or the word `distance`.",
     ),
     "min_maf": click.option(
         "--min-maf",

@@ -26,7 +26,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     """Without ``tests`` there are no association statistics, which predictions do not need."""
     settings, statistics, problem = prepared.settings, prepared.statistics, inference.target.problem
     dataset, family = statistics.dataset, statistics.family
-    averages = average_over_models(inference.target, settings, inference.summary, runner)
+    averages = average_over_models(inference.target, inference.summary, runner)
     tested = associations(prepared, inference, null_share(prepared, inference), runner) if tests else {}
     problem.release()
     predictors = with_background(averages, prepared.background, statistics, runner)

@@ -14,7 +14,7 @@ from ecap_dask.pipeline.passes import standardised
 LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
 _EXCESS, _STANDARD_ERRORS = 0.1, 5.0
 _RUNS, _IN_A_RUN = 24, 8  # on each side, so that few chunks are read
-_LINKED = 0.05  # the mean squared correlation of neighbours
+_LINKED = 0.1  # the mean squared correlation of neighbours
 _BEYOND_A_LOCUS = 5000  # linked variants
 FAR = 10_000_000  # bases
 
@@ -35,9 +35,17 @@ def spans_a_genome(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns:
         first, last = ends["position"]
         if ends["chromosome"].nunique() > 1 or (ends["position"].dtype.kind in "iuf" and last - first > FAR):
             return True
-    values = standardised(matrix, rows, basis, columns[len(columns) // 2 :][:32])[0]
-    squares = (values[1:] * values[:-1]).sum(axis=1) ** 2
-    return bool(squares.mean() < _LINKED + 2 / len(rows))
+    return not are_linked(matrix, rows, basis, columns)
+
+
+def are_linked(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether neighbours are in linkage disequilibrium, which would pass for relatedness."""
+    starts = np.arange(1, 5) * len(columns) // 5
+    chosen = np.unique(columns[np.minimum(starts[:, None] + np.arange(12), len(columns) - 1)])
+    values = standardised(matrix, rows, basis, chosen)[0]
+    squares, lags = (values @ values.T) ** 2, np.abs(np.subtract.outer(*[np.arange(len(chosen))] * 2))
+    near, far = squares[(lags > 0) & (lags < 4)], squares[lags > len(chosen) // 2]
+    return bool(len(far) == 0 or near.mean() > 2 * far.mean() + 1 / len(rows) or near.mean() > _LINKED)
 
 
 def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:

@@ -43,8 +43,10 @@ class ScanOptions:
     positions: Any = None
     variant_positions: Any = None
     min_maf: float = 0.0
+    annotations: Any = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "annotations", as_tuple(self.annotations))
         if self.window is not None:
             object.__setattr__(self, "window", parse_distance(self.window))
         elif self.positions is not None:
@@ -56,6 +58,10 @@ class ScanOptions:
     @property
     def recorded(self) -> dict[str, Any]:
         return {"window": self.window, "min_maf": self.min_maf}
+
+
+def as_tuple(given: Any) -> tuple[Any, ...]:
+    return () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
 
 
 def parse_distance(distance: object) -> int:

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,10 @@ from ecap_dask.results.folder import CV, FAILURES, FIT, REPORT, discard_results,
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY = "scan.json"
+SIGNALS, ENRICHMENT, OVERVIEW = "signals.parquet", "enrichment.tsv", "overview.parquet"
+_ADDED = SIGNALS, ENRICHMENT, OVERVIEW  # which a scan may lack
 FILES = (
     "traits.tsv",
     "traits.parquet",
@@ -46,6 +48,12 @@ class Scan:
     min_maf: float
     notices: list[str]
     versions: dict[str, str]
+    kind: str = "traits"
+    """Or ``loci``, from summary statistics."""
+    warnings: list[str] = field(default_factory=list)
+    """Those of the whole scan. Each trait's own are in ``traits``."""
+    enrichment: pd.DataFrame | None = None
+    """A row for each annotation, as in enrichment.tsv."""
 
     @property
     def credible_sets(self) -> pd.DataFrame:
@@ -58,9 +66,18 @@ class Scan:
             raise EcapError(f"The scan has no trait {quoted(trait)}.")
         return read_parquet(self.folder / "probabilities.parquet", trait)
 
+    def signals(self, trait: str | None = None) -> pd.DataFrame:
+        """For each credible set, each variant's ``log_bayes_factor`` and ``z`` in the place of its member."""
+        if "p_value" not in self.traits:
+            raise EcapError(f"{self.folder} was written before scans kept their signals. Run the scan again.")
+        return read_parquet(self.folder / SIGNALS, trait)
+
     @property
     def headline(self) -> str:
         found, fitted = int(self.traits["significant"].sum()), int(self.traits["status"].eq("ok").sum())
+        if self.kind == "loci":
+            sets, loci = self.traits["sets"], f"{fitted:,} {'locus' if fitted == 1 else 'loci'}"
+            return f"Found {counted(sets.sum(), 'credible set')}, in {sets.gt(0).sum():,} of {loci}."
         return (
             f"{found:,} of {counted(fitted, 'trait')} {'has' if found == 1 else 'have'} an effect, "
             f"at a false discovery rate of {100 * self.settings.fdr:g}%."
@@ -92,24 +109,29 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
     folder = Path(folder).absolute()
     summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet").astype({"seed": "Int64"})
     with naming_damage(folder / SUMMARY):
-        plain = {name: summary[name] for name in ("null_share", "window", "min_maf", "notices", "versions")}
+        plain = {name: summary[name] for name in ("window", "min_maf", "notices", "versions")}
+        plain |= {name: summary[name] for name in ("kind", "warnings") if name in summary}
+        plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
+        if rows := summary.get("enrichment"):
+            plain["enrichment"] = pd.DataFrame(rows).fillna(float("nan")).infer_objects()
         return Scan(folder=folder, traits=traits, settings=Settings(**summary["settings"]), **plain)
 
 
 def discard_all(folder: Path) -> None:
     """Remove the results of a scan, a fit or a cross-validation, and no other file."""
-    discard_results(folder, (SUMMARY, REPORT, *FILES) if holds_scan(folder) else ())
+    discard_results(folder, (SUMMARY, REPORT, *FILES, *_ADDED) if holds_scan(folder) else ())
 
 
 def workspace_for(kind: str, out: Path, overwrite: bool) -> Workspace:
     """The folder of a fit, a cross-validation or a scan."""
-    names = {"fit": FIT.files, "cv": CV.files}.get(kind, (SUMMARY, *FILES))
+    names = {"fit": FIT.files, "cv": CV.files}.get(kind, (SUMMARY, *FILES, *_ADDED))
     return Workspace(out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES))
 
 
 def verify_scan(folder: Path) -> None:
     """Read every page of the Parquet files, which tests their checksums."""
-    for name in (name for name in FILES if name.endswith(".parquet")):
+    added = [name for name in _ADDED if (folder / name).exists()]
+    for name in (name for name in (*FILES, *added) if name.endswith(".parquet")):
         with _opened(folder / name) as parquet:
             for group in range(parquet.num_row_groups):
                 parquet.read_row_group(group)

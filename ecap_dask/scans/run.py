@@ -7,38 +7,42 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecap_dask.execution.runner import Runner
+from ecap_dask.scans.enrichment import Learner
+from ecap_dask.scans.fits import Scanned, TraitFit, Weigher
 from ecap_dask.scans.report import write_report
 from ecap_dask.scans.result import Scan, load_scan
-from ecap_dask.scans.study import PlannedBatch, Study
-from ecap_dask.scans.task import TraitFit, fit_batch, unpack
 from ecap_dask.scans.writer import write_scan
 from ecap_dask.settings import Settings
 
-STAGE = "Batches of traits"
-
 
 def fit_traits(
-    study: Study, batches: Sequence[PlannedBatch], settings: Settings, runner: Runner
+    study: Scanned,
+    batches: Sequence[list[int]],
+    settings: Settings,
+    runner: Runner,
+    weigher: Weigher | None = None,
 ) -> Iterator[TraitFit]:
-    """In order. Batches that have a checkpoint are read from it."""
-    runner.check_workers(study.template.matrix)
     if settings.rule != "fdr":  # the rate then serves only across traits, and changing it needs no new fit
         settings = replace(settings, fdr=Settings.fdr)
-    shared = study.template, settings, study.options.min_maf
-    for arrays in runner.map(STAGE, fit_batch, batches, shared=shared):
-        yield from unpack(arrays)
+    return study.fit(batches, settings, runner, weigher)
 
 
 def run_scan(
-    study: Study, settings: Settings, runner: Runner, out: Path, batches: Sequence[PlannedBatch] | None = None
+    study: Scanned, settings: Settings, runner: Runner, out: Path, batches: Sequence[list[int]] | None = None
 ) -> Scan:
     """Fit all batches, or these, and write the folder with its report."""
-    write_scan(
-        study,
-        fit_traits(study, study.batches if batches is None else batches, settings, runner),
-        settings,
-        out,
-    )
+    batches = study.batches if batches is None else batches
+    fits, enrichment = fit_traits(study, batches, settings, runner), None
+    if study.annotations:
+        learner, p_values = Learner(study, study.annotations), {}
+        for fit in fits:
+            learner.add(fit)
+            p_values[fit.row["trait"]] = fit.row.get("p_value")
+        enrichment, weigher = learner.learn()
+        # The p-values stay those of the first round, in which no trait knew of another.
+        refits = fit_traits(study, batches, settings, runner, weigher)
+        fits = (replace(fit, row=fit.row | {"p_value": p_values[fit.row["trait"]]}) for fit in refits)
+    write_scan(study, fits, settings, out, enrichment)
     scan = load_scan(out)
     write_report(scan)
     return scan

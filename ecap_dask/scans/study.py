@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,18 @@ from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.traits import Traits, load_traits
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted
-from ecap_dask.runs.digest import digest
+from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.annotations import Annotations
+from ecap_dask.scans.batches import Deferred, TraitBatch
+from ecap_dask.scans.fits import TraitFit, Variants, Weigher, unpack
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome, checked, read_positions
-from ecap_dask.scans.windows import window_settings
+from ecap_dask.scans.surroundings import Surroundings
+from ecap_dask.scans.task import fit_batch
 from ecap_dask.settings import Settings
 
 # Enough batches to keep a few hundred cores busy, of enough traits to share their reading.
@@ -29,14 +35,22 @@ _BATCHES, _LEAST_TRAITS, _MOST_TRAITS = 512, 4, 16
 class Study:
     """``template`` is a dataset with the matrix, the samples and the covariates, whose y means nothing."""
 
+    kind = "traits"
+
     def __init__(self, template: Dataset, traits: Traits, options: ScanOptions) -> None:
         self.template = replace(template, y=np.zeros(len(template.y)), response="the traits", notices=[])
-        self.traits, self.options = traits, options
+        self.traits, self.options, self.names, self.samples = traits, options, traits.names, traits.counts
+        classes = {trait: f"{own}." for trait, own in traits.classes.items()}
+        self.remarks = classes | {
+            t: f"{classes.get(t, '')} {text}".strip() for t, text in traits.remarks.items()
+        }
+        self.warnings = list(getattr(template, "warnings", []))
         self.notices = list(dict.fromkeys([*template.notices, *traits.notices]))
         self.unfit = {trait: ("failed", reason) for trait, reason in traits.unreadable.items()}
         """By a trait's number, the status and reason of those that get no task."""
         self.regions: dict[int, Region] = {}
         self.spans: dict[int, range] = {}
+        self._own_regions: dict[int, Region] = {}
         self.genome: Genome | None = None
         try:
             self.genome = Genome.of(template.matrix, options.variant_positions, self.notices)
@@ -45,6 +59,10 @@ class Study:
                 raise
         if self.genome and options.window is not None:
             self._place(self.genome, options.window)
+        self.annotations = Annotations.read(
+            options.annotations, options.window, self.genome is not None, self.notices
+        )
+        self._surroundings: Surroundings | None = None
 
     @classmethod
     def load(
@@ -64,19 +82,81 @@ class Study:
         return replace(self.template, y=np.frombuffer(self.traits.fingerprint, np.uint8))
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
-        """Record the scan, or check that it is the recorded one. Returns the settings that traits get."""
         family_of(settings).check_samples(self.template)
-        settings = workspace.claim([self.described], settings, self.options.recorded)
-        return settings if self.options.window is None else window_settings(settings, self.template)
+        settings = workspace.claim([self.described], settings, self.recorded)
+        if not (self.genome and self.spans):
+            return settings
+        self._surroundings = around = Surroundings(self.template, self.genome, settings)
+        self.notices += around.notices
+        warnings = {around.of(region).warning for trait, region in self.regions.items() if self.spans[trait]}
+        self.warnings[:0] = sorted(warnings - {""})
+        return around.settings
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        return self.options.recorded | (self.annotations.recorded if self.annotations else {})
 
     @cached_property
-    def batches(self) -> list[PlannedBatch]:
-        """They do not depend on the workers, so a scan can resume on any."""
-        order = [trait for trait in range(len(self.traits.names)) if trait not in self.unfit]
+    def batches(self) -> list[list[int]]:
+        order = [trait for trait in range(len(self.names)) if trait not in self.unfit]
         if self.spans:
             order.sort(key=lambda trait: (self.spans[trait].start, self.spans[trait].stop))
         size = min(max(len(order) // _BATCHES, _LEAST_TRAITS), _MOST_TRAITS)
-        return [PlannedBatch(self, order[start : start + size]) for start in range(0, len(order), size)]
+        return [order[start : start + size] for start in range(0, len(order), size)]
+
+    def fit(
+        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+    ) -> Iterator[TraitFit]:
+        runner.check_workers(self.template.matrix)
+        shared = self.template, settings, self.options.min_maf, Backgrounds()
+        items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
+        for arrays in runner.map("Batches of traits", fit_batch, items, shared=shared):
+            yield from unpack(arrays)
+
+    def _load(self, traits: list[int], weigher: Weigher | None) -> TraitBatch:
+        matrix, windows, variants, elsewhere, learnt = self.template.matrix, None, None, None, None
+        if self.genome and self._surroundings:
+            windows = [self.genome.columns(self.spans[trait]) for trait in traits]
+            variants = matrix.names_of(np.unique(np.concatenate(windows)))
+            around = (self._surroundings.of(self.regions[trait]) for trait in traits)
+            elsewhere = [(each.columns, each.warning) for each in around]
+        if weigher:
+            own = windows or [np.arange(matrix.shape[1])] * len(traits)
+            learnt = [
+                weigher(trait, self._described(columns)) for trait, columns in zip(traits, own, strict=True)
+            ]
+        names, values = [self.names[t] for t in traits], np.array([self.traits.values(t) for t in traits])
+        itself = [self.copies.get(trait, -1) for trait in traits]
+        return TraitBatch(names, values, itself, windows, variants, elsewhere, learnt)
+
+    @cached_property
+    def _alleles(self) -> Variants:
+        table = self.template.matrix.annotations
+        return {
+            name: table[name].to_numpy(object) for name in ("counted_allele", "other_allele") if name in table
+        }
+
+    @property
+    def variant_columns(self) -> list[str]:
+        is_weighted = self.annotations or self.template.prior_weights is not None
+        weights = ["prior_weight", "pip_unweighted"] if is_weighted else []
+        return [*(["chromosome", "position"] if self.genome else []), *self._alleles, *weights]
+
+    def variants(self, fit: TraitFit) -> Variants:
+        return fit.variants | self._described(fit.variants["column"])
+
+    def _described(self, columns: np.ndarray) -> Variants:
+        table = {"feature": self.template.matrix.names_of(columns)}
+        if self.genome:
+            table["chromosome"] = np.asarray(self.genome.chromosomes[columns], dtype=object)
+            table["position"] = self.genome.positions[columns].round()
+        return table | {name: alleles[columns] for name, alleles in self._alleles.items()}
+
+    def own_region(self, trait: int) -> Region | None:
+        return self._own_regions.get(trait)
+
+    def overview(self) -> None:
+        return None
 
     @cached_property
     def copies(self) -> dict[int, int]:
@@ -110,55 +190,10 @@ class Study:
             if np.isnan(start) or np.isnan(end):
                 self.unfit.setdefault(trait, ("no position", "Its position is not given."))
                 continue
-            self.regions[trait] = region = Region(str(chromosome), int(start), int(end)).widened(window)
+            self._own_regions[trait] = Region(str(chromosome), int(start), int(end))
+            self.regions[trait] = region = self._own_regions[trait].widened(window)
             self.spans[trait] = genome.span(region)
             if not self.spans[trait]:
                 self.unfit.setdefault(trait, ("no variants", genome.why_empty(region)))
         if unplaced := int((~(genome.positions > 0)).sum()):
             self.notices.append(f"Without a position, and so in no window: {counted(unplaced, 'variant')}.")
-
-
-@dataclass(frozen=True)
-class TraitBatch:
-    """Columns are those of X. Without windows, ``windows`` and ``variants`` are None."""
-
-    traits: list[str]
-    values: np.ndarray
-    """Shape (traits, samples of the template), with NaN where a trait is missing."""
-    itself: list[int]
-    """For each trait, the column that is a copy of it, or -1."""
-    windows: list[np.ndarray] | None
-    variants: np.ndarray | None
-    """The names of all the windows' columns, so that a worker need not load every name of the store."""
-
-    def load(self) -> TraitBatch:
-        return self
-
-
-@dataclass(frozen=True)
-class PlannedBatch:
-    """Stands for a ``TraitBatch`` until a thread needs it or it is sent to a worker, so few are in memory."""
-
-    study: Study
-    traits: list[int]
-
-    @property
-    def fingerprint(self) -> bytes:
-        batch = self.load()
-        return digest(batch.traits, batch.values, batch.itself, batch.windows)
-
-    def load(self) -> TraitBatch:
-        study, windows, variants = self.study, None, None
-        if study.genome and study.spans:
-            windows = [study.genome.columns(study.spans[trait]) for trait in self.traits]
-            variants = study.template.matrix.names_of(np.unique(np.concatenate(windows)))
-        return TraitBatch(
-            traits=[study.traits.names[trait] for trait in self.traits],
-            values=np.array([study.traits.values(trait) for trait in self.traits]),
-            itself=[study.copies.get(trait, -1) for trait in self.traits],
-            windows=windows,
-            variants=variants,
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return TraitBatch, tuple(vars(self.load()).values())

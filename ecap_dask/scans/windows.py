@@ -14,6 +14,7 @@ from ecap_dask.data.values import widen
 from ecap_dask.errors import EcapError
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome
+from ecap_dask.scans.surroundings import Surroundings
 from ecap_dask.settings import Settings
 
 _HELD_FRACTION = 0.15  # of the memory budget
@@ -43,7 +44,9 @@ class Columns(Matrix):
 
 def on_columns(dataset: Dataset, matrix: Matrix, columns: np.ndarray) -> Dataset:
     """The dataset on ``matrix``, which holds these ascending columns of its own."""
-    return replace(dataset, matrix=matrix, excluded=np.flatnonzero(np.isin(columns, dataset.excluded)))
+    weights = None if dataset.prior_weights is None else dataset.prior_weights[columns]
+    excluded = np.flatnonzero(np.isin(columns, dataset.excluded))
+    return replace(dataset, matrix=matrix, excluded=excluded, prior_weights=weights)
 
 
 def excluding(dataset: Dataset, columns: np.ndarray) -> Dataset:
@@ -69,12 +72,6 @@ def is_rare(dataset: Dataset, min_maf: float) -> np.ndarray:
     return rare
 
 
-def window_settings(settings: Settings, dataset: Dataset) -> Settings:
-    """A kinship made from one window would absorb that window's own effects, so ``auto`` then means none."""
-    local = settings.background == "auto" and dataset.kinship is None
-    return replace(settings, background="none") if local else settings
-
-
 def narrowed(
     datasets: list[Dataset], settings: Settings, region: Region | None, options: ScanOptions
 ) -> tuple[list[Dataset], Settings]:
@@ -87,8 +84,13 @@ def narrowed(
         features = Axis(matrix.names_of(columns), matrix.annotations.iloc[columns].reset_index(drop=True))
         window = Columns(matrix, columns, features).held(settings)
         notices.append(f"Kept the {len(columns):,} of {matrix.shape[1]:,} features that lie in {region}.")
-        datasets = [replace(on_columns(d, window, columns), notices=d.notices + notices) for d in datasets]
-        settings = window_settings(settings, datasets[0])
+        around = Surroundings(datasets[0], genome, settings)
+        elsewhere, settings = around.of(region), around.settings
+        notices += around.notices if elsewhere.matrix else []
+        datasets = [
+            replace(on_columns(each, window, columns), notices=each.notices + notices, elsewhere=elsewhere)
+            for each in datasets
+        ]
     for i, dataset in enumerate(datasets if options.min_maf else ()):
         rare = np.flatnonzero(is_rare(dataset, options.min_maf))
         notice = f"Features with a minor allele frequency under {options.min_maf:g}, left out: {len(rare):,}."

@@ -22,55 +22,81 @@ from ecap_dask.results.archive import json_bytes
 from ecap_dask.results.folder import REPORT
 from ecap_dask.results.tsv import write_table
 from ecap_dask.scans import fdr
-from ecap_dask.scans.result import FORMAT_VERSION, SUMMARY
-from ecap_dask.scans.study import Study
-from ecap_dask.scans.task import TraitFit
+from ecap_dask.scans.fits import Scanned, TraitFit
+from ecap_dask.scans.result import ENRICHMENT, FORMAT_VERSION, OVERVIEW, SUMMARY
 from ecap_dask.settings import Settings
 
-_ROWS_AT_ONCE, _TRAITS_AT_ONCE = 50_000, 256
+_ROWS_AT_ONCE, _TRAITS_AT_ONCE = 30_000, 256
 _TEXT, _NUMBER, _COUNT = pa.string(), pa.float64(), pa.int64()
-_PLACE = {"chromosome": _TEXT, "position": _COUNT}
+_OPTIONAL = {"chromosome": _TEXT, "position": _COUNT}
+_OPTIONAL |= dict.fromkeys(("counted_allele", "effect_allele", "other_allele"), _TEXT)
+_WEIGHTS = dict.fromkeys(("prior_weight", "pip_unweighted"), _NUMBER)
+_EFFECTS = dict.fromkeys(("frequency", "coef_if_included", "sd_if_included"), _NUMBER)
+_EFFECTS |= dict.fromkeys(("marginal_coef", "marginal_se", "p_value", "minus_log10_p", "lead_r2"), _NUMBER)
 _PROBABILITIES = {"trait": _TEXT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER, "credible_set": _COUNT}
 _SETS = {"trait": _TEXT, "credible_set": _COUNT, "feature": _TEXT, "pip": _NUMBER, "coef": _NUMBER}
 _SETS |= {"probability": _NUMBER, "min_correlation": _NUMBER, "fragile": pa.bool_()}
+_SIGNALS = {"trait": _TEXT, "credible_set": _COUNT, "feature": _TEXT}
+_SIGNALS |= {"log_bayes_factor": pa.float32(), "z": pa.float32()}
 _TRAITS = {"trait": _TEXT, "status": _TEXT, "samples": _COUNT, "variants": _COUNT}
 _TRAITS |= {"probability_of_any_effect": _NUMBER, "lead_variant": _TEXT, "lead_pip": _NUMBER, "sets": _COUNT}
 _TRAITS |= {"log_bayes_factor": _NUMBER, "local_fdr": _NUMBER, "q_value": _NUMBER, "significant": pa.bool_()}
 _TRAITS |= {"fragile": pa.bool_(), "region": _TEXT, "seed": _COUNT}
-_TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT}
+_TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT, "p_value": _NUMBER}
 
 
-def write_scan(study: Study, fits: Iterable[TraitFit], settings: Settings, out: Path) -> None:
+def write_scan(
+    study: Scanned, fits: Iterable[TraitFit], settings: Settings, out: Path, enrichment: pd.DataFrame | None
+) -> None:
     """Traits that are neither among the fits nor known to be unfit get the status "not run"."""
-    rows = _Rows(study)
-    place = _PLACE if study.genome else {}
-    with replacing_files(out, marker=SUMMARY, outdated=[REPORT]) as aside:
+    rows, overview = _Rows(study), study.overview()
+    place, weights = (
+        {k: v for k, v in own.items() if k in study.variant_columns} for own in (_OPTIONAL, _WEIGHTS)
+    )
+    more = place | _EFFECTS | weights
+    with replacing_files(out, marker=SUMMARY, outdated=[REPORT, ENRICHMENT, OVERVIEW]) as aside:
         with (
-            _streaming(aside / "probabilities", _PROBABILITIES | place, tsv=False) as probabilities,
-            _streaming(aside / "credible_sets", _SETS | place, tsv=True) as sets,
+            _streaming(aside / "probabilities", _PROBABILITIES | more, tsv=False) as probabilities,
+            _streaming(aside / "credible_sets", _SETS | more, tsv=True) as sets,
+            _streaming(aside / "signals", _SIGNALS | place | weights, tsv=False) as signals,
         ):
             for fit in fits:
                 rows.add(fit.row)
                 if fit.variants:
-                    variants = _variants(study, fit)
+                    variants, factors = _variants(study, fit)
                     probabilities.add(variants)
                     if fit.sets:
                         sets.add(_members(variants, np.array(fit.sets)))
-        null_share, table = rows.add_fdr(settings.fdr), rows.columns
+                    for number, (logs, z) in enumerate(factors.swapaxes(0, 1)):
+                        own = variants | {
+                            "credible_set": np.full(len(z), number),
+                            "log_bayes_factor": logs,
+                            "z": z,
+                        }
+                        signals.add(own)
+        null_share, table = rows.call(study, settings.fdr), rows.columns
         with _streaming(aside / "traits", _TRAITS, tsv=True) as traits:
-            for start in range(0, len(study.traits.names), _TRAITS_AT_ONCE):
+            for start in range(0, len(study.names), _TRAITS_AT_ONCE):
                 traits.add({name: values[start : start + _TRAITS_AT_ONCE] for name, values in table.items()})
                 traits.flush()
+        if enrichment is not None:
+            with (aside / ENRICHMENT).open("wb") as file:
+                write_table(enrichment, file)
+        if overview is not None:
+            overview.to_parquet(aside / OVERVIEW, index=False)
         summary = {
             "format_version": FORMAT_VERSION,
-            "n_traits": len(study.traits.names),
+            "kind": study.kind,
+            "n_traits": len(study.names),
             "statuses": dict(Counter(table["status"]).most_common()),
             "n_significant": int(table["significant"].sum()),
             "null_share": null_share,
             "seed": settings.seed,
-            **study.options.recorded,
+            **study.recorded,
+            "enrichment": None if enrichment is None else enrichment.to_dict("records"),
             "settings": settings,
             "notices": study.notices,
+            "warnings": study.warnings,
             "versions": versions(),
         }
         (aside / SUMMARY).write_bytes(json_bytes(summary))
@@ -79,22 +105,13 @@ def write_scan(study: Study, fits: Iterable[TraitFit], settings: Settings, out: 
 class _Rows:
     """The table of traits by columns, in the order of the user's file."""
 
-    def __init__(self, study: Study) -> None:
-        names, self._remarks = study.traits.names, study.traits.remarks
+    def __init__(self, study: Scanned) -> None:
+        names, self._remarks = study.names, study.remarks
         self._numbers = {name: number for number, name in enumerate(names)}
-        kinds = _TRAITS | {"single_effect_log_factor": _NUMBER}
-        self.columns = {t: np.full(len(names), None if k == _TEXT else np.nan) for t, k in kinds.items()}
-        start = {
-            "trait": names,
-            "status": "not run",
-            "samples": study.traits.counts,
-            "variants": 0,
-            "sets": 0,
-            "fragile": 0,
-        }
-        for title, values in start.items():
+        self.columns = {t: np.full(len(names), None if k == _TEXT else np.nan) for t, k in _TRAITS.items()}
+        start = {"trait": names, "status": "not run", "samples": study.samples}
+        for title, values in (start | dict.fromkeys(("variants", "sets", "fragile"), 0)).items():
             self.columns[title][:] = values
-        self._classes = study.traits.classes
         for trait, region in study.regions.items():
             self.columns["region"][trait] = str(region)
         for trait, (status, reason) in study.unfit.items():
@@ -102,38 +119,39 @@ class _Rows:
 
     def add(self, row: dict[str, Any]) -> None:
         number = self._numbers[row["trait"]]
-        classes = f"{self._classes[number]}." if number in self._classes else ""
-        if remark := f"{classes} {self._remarks.get(number, '')}".strip():
+        if remark := self._remarks.get(number):
             row = row | {"notices": f"{remark} {row.get('notices', '')}".strip()}
         for title in row.keys() - {"trait"}:
             value = row[title]
             # Many traits have the same warning, and can share one copy of it.
             self.columns[title][number] = (sys.intern(value) or None) if isinstance(value, str) else value
 
-    def add_fdr(self, rate: float) -> float:
-        """Fill in the false discovery rates, and return the share of null traits."""
+    def call(self, study: Scanned, rate: float) -> float:
+        """Fill in which traits are significant, and return the share of null ones."""
         table = self.columns
         if not (fitted := table["status"] == "ok").any():
             examples = np.unique(table["status"], return_index=True)[1]
             lines = "".join(f"\n  {table['trait'][i]}: {table['reason'][i] or 'not run'}" for i in examples)
-            raise EcapError(f"None of the {len(fitted):,} traits could be fitted. For example:{lines}")
-        nulls = fdr.null_count(table["single_effect_log_factor"][fitted])
-        table["local_fdr"][fitted] = local = fdr.local_fdr(table["log_bayes_factor"][fitted], nulls)
-        table["q_value"][fitted] = fdr.q_values(local)
+            raise EcapError(f"None of the {len(fitted):,} {study.kind} could be fitted. For example:{lines}")
+        if study.kind == "loci":  # they were chosen by their p-values, so these say nothing of a rate
+            table["significant"] = fitted & (table["p_value"] <= study.recorded["threshold"])
+            return np.nan
+        share = fdr.null_share(p := table["p_value"][fitted])
+        table["local_fdr"][fitted], table["q_value"][fitted] = fdr.local_fdr(p, share), fdr.q_values(p, share)
         table["significant"] = table["q_value"] <= rate
-        return nulls / len(local)
+        return share
 
 
-def _variants(study: Study, fit: TraitFit) -> dict[str, np.ndarray]:
-    columns = fit.variants["column"]
-    table = fit.variants | {
-        "trait": np.full(len(columns), fit.row["trait"], dtype=object),
-        "feature": study.template.matrix.names_of(columns),
+def _variants(study: Scanned, fit: TraitFit) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The table of a trait's variants, and its signals."""
+    table = dict(study.variants(fit))
+    factors, count = table.pop("signals"), len(table["pip"])
+    usual = {
+        "frequency": np.full(count, np.nan),
+        "prior_weight": np.ones(count),
+        "pip_unweighted": table["pip"],
     }
-    if study.genome:
-        table["chromosome"] = np.asarray(study.genome.chromosomes[columns], dtype=object)
-        table["position"] = study.genome.positions[columns].round()
-    return table
+    return usual | table | {"trait": np.full(count, fit.row["trait"], dtype=object)}, factors
 
 
 def _members(variants: dict[str, np.ndarray], sets: np.ndarray) -> dict[str, np.ndarray]:
@@ -181,7 +199,9 @@ class _Stream:
 def _streaming(stem: Path, columns: dict[str, Any], tsv: bool) -> Iterator[_Stream]:
     with ExitStack() as stack:
         file = stack.enter_context(stem.with_suffix(".parquet").open("wb"))
-        parquet = pq.ParquetWriter(file, pa.schema(columns), compression="zstd", write_page_checksum=True)
+        texts = [name for name, kind in columns.items() if kind == _TEXT]
+        options = {"compression": "zstd", "write_page_checksum": True, "use_dictionary": texts}
+        parquet = pq.ParquetWriter(file, pa.schema(columns), **options)
         text = stack.enter_context(stem.with_suffix(".tsv").open("wb")) if tsv else None
         stream = _Stream(stack.enter_context(parquet), text)
         yield stream

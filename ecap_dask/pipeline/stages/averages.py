@@ -6,18 +6,17 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
+from ecap_dask.model.joint import Joint
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.pipeline.stages.summary import Summary
 from ecap_dask.posterior.averaging import Average, Thinned
 from ecap_dask.posterior.predictor import Predictor
-from ecap_dask.settings import CHOICES, Settings
+from ecap_dask.settings import CHOICES
 
 
-def average_over_models(
-    target: Target, settings: Settings, summary: Summary, runner: Runner
-) -> dict[str, Average]:
+def average_over_models(target: Target, summary: Summary, runner: Runner) -> dict[str, Average]:
     """Under ``average`` and ``selected``."""
-    arrays = runner.one("Summary", _averages, target, settings, summary, cheap=True)
+    arrays = runner.one("Summary", _averages, target, summary, cheap=True)
 
     def average(kind: str) -> Average:
         own = {
@@ -28,14 +27,17 @@ def average_over_models(
     return {kind: average(kind) for kind in CHOICES["prediction"]}
 
 
-def _averages(target: Target, settings: Settings, summary: Summary) -> Arrays:
-    joint, family = target.joint, target.problem.family
-    arrays: Arrays = {}
+def models_of(kind: str, joint: Joint, summary: Summary) -> tuple[Thinned, np.ndarray | None]:
+    """What a family averages over, for ``average`` or ``selected``."""
+    if kind == "average":
+        return summary.thinned, None
     model = np.append(np.unique(joint.space.group[summary.selected]), -1)
-    for kind, average in {
-        "average": family.average(joint, summary.thinned, None),
-        "selected": family.average(joint, Thinned.of(joint, model[None], np.ones(1)), summary.selected),
-    }.items():
-        own = average._asdict()
+    return Thinned.of(joint, model[None], np.ones(1)), summary.selected
+
+
+def _averages(target: Target, summary: Summary) -> Arrays:
+    arrays: Arrays = {}
+    for kind in CHOICES["prediction"]:
+        own = target.problem.family.average(target.joint, *models_of(kind, target.joint, summary))._asdict()
         arrays |= {f"{kind}/{key}": array for key, array in (own.pop("predictor").to_arrays() | own).items()}
     return arrays

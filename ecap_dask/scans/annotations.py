@@ -1,0 +1,138 @@
+"""What is known of the variants besides their genotypes: regions, tables by name, and the trait's distance."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.feature_tables import numbers_of, read_by_feature, titled
+from ecap_dask.data.names import repeated
+from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.data.text.lines import TextFile
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import listing
+from ecap_dask.runs.digest import digest
+from ecap_dask.scans.options import Region
+
+DISTANCE = "distance"
+_NEAR = 1_000, 10_000, 100_000  # bases from the trait
+_BED = r"\.(bed|narrowPeak|broadPeak)(\.\w+)?$"
+_PLACES = r"chr|chrom|chromosome|pos|position|bp|cm|a1|a2|ref|alt|(counted|effect|other)allele"
+Variants = dict[str, np.ndarray]
+
+
+class _Regions(NamedTuple):
+    names: list[str]
+    reaches: dict[str, np.ndarray]  # by chromosome: ascending starts from 0, and the furthest end so far
+
+    def at(self, variants: Variants, own: Region | None) -> np.ndarray:
+        inside = np.zeros(len(variants["position"]))
+        codes, chromosomes = pd.factorize(variants["chromosome"])
+        for code, chromosome in enumerate(chromosomes):
+            if (reaches := self.reaches.get(chromosome_key(chromosome))) is not None:
+                positions = variants["position"][codes == code]
+                last = np.searchsorted(reaches[0], positions) - 1
+                inside[codes == code] = (last >= 0) & (reaches[1][last] >= positions)
+        return inside[:, None]
+
+
+class _Table(NamedTuple):
+    names: list[str]
+    features: pd.Index
+    values: np.ndarray  # with a last row of zeros, for the variants that it lacks
+
+    def at(self, variants: Variants, own: Region | None) -> np.ndarray:
+        return self.values[self.features.get_indexer(pd.Index(variants["feature"], dtype=object))]
+
+
+class _Distance(NamedTuple):
+    names: list[str]
+    limits: list[int]
+
+    def at(self, variants: Variants, own: Region | None) -> np.ndarray:
+        assert own is not None
+        gaps = np.maximum(own.start - variants["position"], variants["position"] - own.end)
+        return gaps[:, None] <= np.array(self.limits)
+
+
+class Annotations:
+    def __init__(self, sources: Sequence[_Regions | _Table | _Distance]) -> None:
+        self._sources, self.names = sources, [name for source in sources for name in source.names]
+        if twice := repeated(self.names):
+            raise EcapError(f"Two annotations are called {listing(twice)}. Rename a file or a column.")
+
+    @classmethod
+    def read(
+        cls, given: Sequence[Any], window: int | None, has_positions: bool, notices: list[str]
+    ) -> Annotations | None:
+        """``window`` is None unless the traits have positions."""
+        sources = [_source(each, window, notices) for each in given]
+        if not has_positions and any(isinstance(source, _Regions) for source in sources):
+            raise EcapError(
+                "Regions need the variants' positions. Give --variant-positions, or a table by name."
+            )
+        return cls(sources) if sources else None
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        parts = [
+            [np.asarray(part) if isinstance(part, pd.Index) else part for part in s] for s in self._sources
+        ]
+        return {"annotations": f"{listing(self.names)} ({digest(parts).hex()[:12]})"}
+
+    def at(self, variants: Variants, own: Region | None) -> np.ndarray:
+        """Shape (variants, annotations), for a trait that lies in ``own``."""
+        return np.hstack([source.at(variants, own) for source in self._sources], dtype=np.float32)
+
+
+def _source(given: Any, window: int | None, notices: list[str]) -> _Regions | _Table | _Distance:
+    location = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    if location == DISTANCE:
+        if window is None:
+            raise EcapError(
+                "The annotation `distance` needs traits with positions, and --window. Leave it out."
+            )
+        limits = [limit for limit in _NEAR if limit <= window / 2] or [window // 10]
+        return _Distance([f"within {limit:,} bases of the trait" for limit in limits], limits)
+    if re.search(_BED, location, re.IGNORECASE):
+        return _regions(location)
+    table, label = read_by_feature(given, "annotations")
+    table = table.drop(columns=titled(table, _PLACES))
+    if table.shape[1] == 0:
+        raise EcapError(f"{label} has no annotation beside its ids and positions. Add columns of numbers.")
+    values = np.column_stack(
+        [numbers_of(column, f"{label}, column {name}") for name, column in table.items()]
+    )
+    if (scaled := ~np.isin(values, (0, 1)).all(axis=0)).any():
+        own = values[:, scaled]
+        values[:, scaled] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
+        notices.append(
+            f"{label}: the effects of {listing(table.columns[scaled])} are per standard deviation."
+        )
+    notices.append(f"A variant that {label} lacks counts as 0, or as the mean of a measure.")
+    return _Table(
+        list(map(str, table.columns)), table.index, np.pad(values, ((0, 1), (0, 0))).astype(np.float32)
+    )
+
+
+def _regions(location: str) -> _Regions:
+    found: dict[str, list[tuple[int, int]]] = {}
+    for number, line in TextFile(location):
+        cells = line.split()
+        if re.match(r"track |browser |#", line) or (not found and cells[1:2] in (["start"], ["chromStart"])):
+            continue
+        if len(cells) < 3 or not (cells[1] + cells[2]).isdecimal() or int(cells[1]) > int(cells[2]):
+            raise EcapError(f"{location}, line {number} is not a chromosome, a start and an end. Correct it.")
+        found.setdefault(chromosome_key(cells[0]), []).append((int(cells[1]), int(cells[2])))
+    if not found:
+        raise EcapError(f"{location} holds no regions. Give a chromosome, a start and an end on each line.")
+    ordered = {chromosome: np.array(sorted(regions)).T for chromosome, regions in found.items()}
+    reaches = {
+        key: np.array([starts, np.maximum.accumulate(ends)]) for key, (starts, ends) in ordered.items()
+    }
+    return _Regions([re.sub(_BED, "", os.path.basename(location), flags=re.IGNORECASE)], reaches)

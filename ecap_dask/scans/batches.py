@@ -1,0 +1,55 @@
+"""Some neighbouring traits, as a task gets them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ecap_dask.runs.digest import digest
+
+
+@dataclass(frozen=True)
+class TraitBatch:
+    """Columns are those of X. Without windows, ``windows``, ``variants`` and ``elsewhere`` are None."""
+
+    traits: list[str]
+    values: np.ndarray
+    """Shape (traits, samples of the template), with NaN where a trait is missing."""
+    itself: list[int]
+    """For each trait, the column that is a copy of it, or -1."""
+    windows: list[np.ndarray] | None
+    variants: np.ndarray | None
+    """The names of all the windows' columns, so that a worker need not load every name of the store."""
+    elsewhere: list[tuple[np.ndarray, str]] | None
+    """For each trait, the columns of its background, and any warning of their lack."""
+    learnt: list[np.ndarray] | None
+    """Prior weights for each trait's window, in the second round of a scan with annotations."""
+
+    @property
+    def fingerprint(self) -> bytes:
+        far = {id(columns): columns for columns, _ in self.elsewhere or ()}
+        warnings = [warning for _, warning in self.elsewhere or ()]
+        return digest(
+            self.traits, self.values, self.itself, self.windows, [*far.values()], warnings, self.learnt
+        )
+
+    def load(self) -> TraitBatch:
+        return self
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """Stands for a batch until a thread needs it or it is sent to a worker, so that few are in memory."""
+
+    load: Callable[[], Any]
+
+    @property
+    def fingerprint(self) -> bytes:
+        return self.load().fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        batch = self.load()
+        return type(batch), tuple(vars(batch).values())

@@ -1,0 +1,124 @@
+"""What a scan keeps of each fit, and what it asks of the thing that it scans: traits, or loci."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays
+from ecap_dask.pipeline.infer import Inference
+from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.options import Region
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ecap_dask.scans.annotations import Annotations
+
+MOST_VARIANTS = 50_000
+"""Of a trait with more, only the most probable are written."""
+
+Variants = dict[str, np.ndarray]
+Weigher = Callable[[int, Variants], np.ndarray]
+"""Learnt prior weights, from a trait's number and its variants' names and places."""
+
+
+@dataclass
+class TraitFit:
+    """``row`` goes into traits.tsv. The arrays of ``variants`` have a value for each one that is written."""
+
+    row: dict[str, Any]
+    sets: list[tuple[float, float, bool]] = field(default_factory=list)
+    """Each credible set's probability, least correlation, and whether it is fragile."""
+    variants: Arrays = field(default_factory=dict)
+    """Under ``signals``, shape (2, sets, variants): log Bayes factors, and z."""
+
+    def keep(self, inference: Inference, table: Arrays, tested: np.ndarray, fragile: set[Any]) -> None:
+        """``table`` has a value for each column of the fit's X, of which those ``tested`` are kept."""
+        summary, members, kept = inference.summary, inference.target.problem.members, tested
+        self.row |= {
+            "status": "ok",
+            "variants": len(tested),
+            "sets": len(summary.sets),
+            **inference.any_effect,
+        }
+        self.row["lead_pip"] = float(summary.pips[summary.lead])
+        self.sets = [
+            (chance, purity, i in fragile) for i, (chance, purity) in enumerate(summary.sets.tolist())
+        ]
+        if len(tested) > MOST_VARIANTS:
+            best = tested[
+                np.lexsort((-table["minus_log10_p"][tested], -table["pip"][tested]))[:MOST_VARIANTS]
+            ]
+            kept = np.union1d(best, np.flatnonzero(table["credible_set"] >= 0))
+        self.variants = {name: values[kept] for name, values in table.items()}
+        places = np.searchsorted(members, kept).clip(max=len(members) - 1)
+        self.variants["signals"] = np.where(members[places] == kept, summary.signals[:, :, places], np.nan)
+
+
+class Scanned(Protocol):
+    """Traits go by their numbers."""
+
+    kind: str  # "traits" or "loci"
+    names: Sequence[str]
+    samples: Any  # of each
+    remarks: dict[int, str]
+    regions: dict[int, Region]
+    unfit: dict[int, tuple[str, str]]
+    """The status and reason of those that get no task."""
+    notices: list[str]
+    warnings: list[str]
+    annotations: Annotations | None
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """Its options, for scan.json."""
+
+    @property
+    def variant_columns(self) -> list[str]:
+        """Those that ``variants`` gives, of the ones that not every scan has."""
+
+    @property
+    def batches(self) -> Sequence[list[int]]:
+        """They do not depend on the workers, so a scan can resume on any."""
+
+    def claim(self, workspace: Workspace, settings: Settings) -> Settings:
+        """Record the scan, or check that it is the recorded one. Returns the settings that traits get."""
+
+    def fit(
+        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+    ) -> Iterator[TraitFit]:
+        """In order. Batches that have a checkpoint are read from it."""
+
+    def variants(self, fit: TraitFit) -> Variants:
+        """The fit's own arrays, with the variants' names, places and alleles."""
+
+    def own_region(self, trait: int) -> Region | None:
+        """Where the trait itself lies."""
+
+    def overview(self) -> pd.DataFrame | None:
+        """``chromosome``, ``position`` and ``minus_log10_p``, for a Manhattan plot."""
+
+
+def trait_seed(seed: int | None, trait: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed}:{trait}".encode(errors="replace")).digest()[:4], "big")
+
+
+def pack(fits: Iterable[TraitFit]) -> Arrays:
+    fits = list(fits)
+    described = json.dumps([[fit.row, fit.sets] for fit in fits]).encode()
+    arrays = {f"{i}/{name}": array for i, fit in enumerate(fits) for name, array in fit.variants.items()}
+    return {"described": np.frombuffer(described, np.uint8), **arrays}
+
+
+def unpack(arrays: Arrays) -> Iterator[TraitFit]:
+    for i, (row, sets) in enumerate(json.loads(arrays["described"].tobytes())):
+        own = {name.partition("/")[2]: array for name, array in arrays.items() if name.startswith(f"{i}/")}
+        yield TraitFit(row, sets, own)

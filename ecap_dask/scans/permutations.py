@@ -1,0 +1,101 @@
+"""A trait's p-value, from permutations of its own errors.
+
+The statistic is the Bayes factor for one effect among the window's variants. It has no fixed null distribution
+when a trait is skewed or has outliers, so each trait supplies its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ecap_dask.model.p_values import SMALLEST
+from ecap_dask.pipeline.passes import pieces, standardised
+from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.seeds import PERMUTATIONS
+
+_ROUNDS = 63, 192, 768
+_ENOUGH = 12  # permutations that reach the trait's own value (Besag and Clifford 1991)
+_EFFECT, _LEAST_G = 0.08, 16.0  # an effect's variance, over that of the noise
+_TAIL = 50  # permutations from which the tail is extrapolated
+_TIED = 1e-3  # in the log factor
+_BLOCK = 1024
+
+
+def permutation_p_value(prepared: Prepared, h: float) -> float:
+    """``h`` is the background's share if no variant has an effect."""
+    contrasts, response = prepared.background.contrasts, prepared.statistics.response
+    scales, rng = contrasts.variances(h) ** -0.5, prepared.target.rng(PERMUTATIONS)
+    whitened = (contrasts.of_response(response.unit) * scales).astype(np.float32)
+    # Back among the samples an outlier is again one value. Among the contrasts it would be spread over all.
+    errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
+    null, observed = np.zeros(0), None
+    for count in _ROUNDS:
+        vectors = contrasts.rotate(rng.permuted(np.tile(errors, (count, 1)), axis=1)).astype(
+            np.float32, copy=False
+        )
+        if observed is None:
+            observed, *found = _log_factors(prepared, h, np.vstack([whitened, vectors]))
+        else:
+            found = list(_log_factors(prepared, h, vectors))
+        null = np.append(null, found)
+        if (reached := np.count_nonzero(null > observed - _TIED)) >= _ENOUGH:
+            break
+    p = (reached + 1) / (len(null) + 1)
+    if reached:
+        return float(p)
+    # A Bayes factor's tail falls at best as its inverse, and more slowly if the permutations say so.
+    tail = np.sort(null)[-_TAIL:]
+    return float(max(p * np.exp((tail[-1] - observed) / max(np.mean(tail[1:] - tail[0]), 1.0)), SMALLEST))
+
+
+def _robust_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """By Huber's regression. Least squares smears an outlier over the samples whose covariates are like its.
+
+    Any fit gives a valid start for permutations, so a few steps serve.
+    """
+    residuals = values.astype(float)
+    for _ in range(8 if len(basis) > 1 else 0):
+        sizes = np.abs(residuals - np.median(residuals))
+        bend = max(2.0 * np.median(sizes), 1e-3 * sizes.max())
+        weighted = basis * (bend / np.maximum(sizes, bend))
+        residuals -= np.linalg.solve(weighted @ basis.T, weighted @ residuals) @ basis
+    return residuals
+
+
+def _log_factors(prepared: Prepared, h: float, vectors: np.ndarray) -> np.ndarray:
+    """Up to a constant, under a g-prior."""
+    dof = prepared.statistics.response.dof
+    g = max(_EFFECT * dof, _LEAST_G)
+    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+    total = np.full(len(vectors), -np.inf)
+    for columns, copies in _columns(prepared, h):
+        logs = np.square(vectors @ columns.T)
+        np.log1p(np.minimum(logs, 1, out=logs) * np.float32(-g / (1 + g)), out=logs)
+        lowest = logs.min(axis=1, keepdims=True)
+        logs -= lowest
+        logs *= np.float32(-dof / 2)
+        sums = np.exp(np.maximum(logs, -40, out=logs), out=logs) @ copies.astype(np.float32)
+        total = np.logaddexp(total, np.log(sums) - dof / 2 * lowest[:, 0].astype(float))
+    return total
+
+
+def _columns(prepared: Prepared, h: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """All usable ones, whitened, with their numbers of copies. A selection of them would know the trait."""
+    statistics, problem, contrasts = (
+        prepared.statistics,
+        prepared.target.problem,
+        prepared.background.contrasts,
+    )
+    dataset, usable = statistics.dataset, statistics.usable
+    if not problem.out_of_core and len(problem.members) == len(usable):
+        space = problem.whitened(h)
+        for start in range(0, space.n_groups, _BLOCK):
+            part = slice(start, min(start + _BLOCK, space.n_groups))
+            yield space.columns[part, : len(contrasts.eigenvalues)].astype(np.float32), space.copies[part]
+        return
+    for piece in pieces(usable, len(dataset.rows)):
+        values = standardised(dataset.matrix, dataset.rows, statistics.response.basis, piece)[0]
+        values = contrasts.apply(values) * contrasts.variances(h) ** -0.5
+        yield (values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.float32), np.ones(len(piece))

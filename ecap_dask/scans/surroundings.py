@@ -1,0 +1,86 @@
+"""The background of a window. A kinship made from the window would absorb its effects, so it comes from
+the other chromosomes, or failing those from far along its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecap_dask.data.dataset import Dataset, Elsewhere
+from ecap_dask.execution.tasks import one_blas_thread
+from ecap_dask.model.columns import project_response
+from ecap_dask.pipeline import relatedness
+from ecap_dask.pipeline.kinship import evenly
+from ecap_dask.pipeline.presets import resolve
+from ecap_dask.scans.options import Region
+from ecap_dask.scans.positions import Genome
+from ecap_dask.settings import Settings
+
+_STRETCH = relatedness.FAR // 2  # whole ones are left out, so that neighbouring windows share a kinship
+_ENOUGH_ELSEWHERE = 0.2  # of the variants, on other chromosomes
+
+
+class Surroundings:
+    """Tests once whether the samples need a background, so that an unrelated cohort pays little."""
+
+    def __init__(self, dataset: Dataset, genome: Genome, settings: Settings) -> None:
+        self._matrix, self._genome = dataset.matrix, genome
+        self._known: dict[range, Elsewhere] = {}
+        self._order = np.concatenate([genome.columns(extent) for extent in genome.extents.values()])
+        wanted, self.warning = resolve(settings).background, ""
+        is_related = dataset.kinship is None and self._are_related(dataset)
+        self.is_used = dataset.kinship is None and (
+            is_related if wanted == "auto" else wanted not in ("none", 0)
+        )
+        if is_related and not self.is_used:
+            self.warning = relatedness.unheeded("the background is switched off", "Use --background auto.")
+        is_none = settings.background == "auto" and dataset.kinship is None and not self.is_used
+        self.settings = replace(settings, background="none") if is_none else settings
+        reason = (
+            "The samples are related or structured beyond their covariates, so the" if is_related else "The"
+        )
+        notice = (
+            f"{reason} background is made from the other chromosomes, or from far along the window's own."
+        )
+        self.notices = [notice] if self.is_used else []
+
+    @one_blas_thread()
+    def _are_related(self, dataset: Dataset) -> bool:
+        n, genome = len(dataset.rows), self._genome
+        if n < dataset.covariates.shape[1] + 10:
+            return False
+        if len(genome.extents) == 1:
+            low, high = np.nanquantile(genome.positions[self._order], [0.2, 0.8])
+            is_short = high - low < relatedness.FAR
+        else:
+            is_short = False
+        basis = project_response(np.random.default_rng(0).normal(size=n), dataset.covariates).basis
+        sample = dataset.matrix, dataset.rows, basis, self._order
+        if is_short and relatedness.are_linked(*sample):
+            return False
+        return relatedness.are_related(*sample) and relatedness.are_genotypes(dataset.matrix, self._order)
+
+    def of(self, region: Region) -> Elsewhere:
+        if not self.is_used:
+            return Elsewhere(None, np.zeros(0, np.int64), self.warning)
+        genome, p = self._genome, len(self._order)
+        left_out = genome.span(Region(region.chromosome, 0, 2**62))
+        if p - len(left_out) < max(relatedness.LEAST_FEATURES, _ENOUGH_ELSEWHERE * p):
+            start, end = (region.start // _STRETCH - 1) * _STRETCH, (region.end // _STRETCH + 2) * _STRETCH
+            left_out = genome.span(Region(region.chromosome, start, end))
+        if left_out not in self._known:
+            columns = np.setdiff1d(self._order, genome.columns(left_out))
+            self._known[left_out] = (
+                Elsewhere(self._matrix, evenly(columns))
+                if len(columns) >= relatedness.LEAST_FEATURES
+                else self._lacking()
+            )
+        return self._known[left_out]
+
+    def _lacking(self) -> Elsewhere:
+        reason = "X has too few variants far from the window for a background"
+        warning = (
+            relatedness.unheeded(reason, "Give --kinship.") if self.settings.background == "auto" else ""
+        )
+        return Elsewhere(None, np.zeros(0, np.int64), warning)
