@@ -105,7 +105,8 @@ class GivenWeights(NamedTuple):
             raise EcapError("prior_weights must be a path, a Series by name, or a number for each feature.")
         if len(negative := np.flatnonzero((values := numbers_of(column, label)) < 0)):
             raise EcapError(
-                f"{label} gives {quoted(column.index[negative[0]])} the weight {values[negative[0]]:g}. Weights "
+                f"{label} gives {quoted(column.index[negative[0]])} the weight {values[negative[0]]:g}. "
+                f"Weights "
                 "are 0 or more: if these are logarithms, give their exponentials."
             )
         if not values.any():
@@ -125,7 +126,8 @@ class GivenWeights(NamedTuple):
         found, lacking = self.values[places[places >= 0]], names[places < 0]
         if strict and len(found) < _LEAST_MATCHED * len(names):
             raise EcapError(
-                f"{self.label} has no weight for {len(lacking):,} of the {counted(len(names), 'feature')}, such "
+                f"{self.label} has no weight for {len(lacking):,} of the {counted(len(names), 'feature')}, "
+                f"such "
                 f"as {listing(lacking, 3)}; its names are like {listing(self.names[:3])}. Give every feature "
                 "a weight, under the same name."
             )

@@ -44,7 +44,7 @@ def as_columns(minus_log10: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def notices_on(minus_log10: np.ndarray) -> list[str]:
-    count = np.count_nonzero(minus_log10 > -np.log10(SMALLEST))
+    count = int(np.count_nonzero(minus_log10 > -np.log10(SMALLEST)))
     return [f"{count:,} p-values under {SMALLEST:g} are written as that. minus_log10_p has them."] * (
         count > 0
     )

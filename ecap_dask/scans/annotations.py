@@ -1,4 +1,5 @@
-"""What is known of the variants besides their genotypes: regions, tables by name, and the trait's distance."""
+"""What is known of the variants besides their genotypes: regions, tables by name, and the trait's
+distance."""
 
 from __future__ import annotations
 

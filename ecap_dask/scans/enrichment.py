@@ -82,7 +82,8 @@ class Learner:
             )
         elif not self._varies.all():
             study.warnings.append(
-                f"{listing(np.array(names)[~self._varies])} is the same for all variants near every signal, so "
+                f"{listing(np.array(names)[~self._varies])} is the same for all variants near every "
+                f"signal, so "
                 "nothing was learnt of it. Check its chromosomes, its genome build and its variants' names."
             )
         by_half = [

@@ -1,7 +1,7 @@
 """A trait's p-value, from permutations of its own errors.
 
-The statistic is the Bayes factor for one effect among the window's variants. It has no fixed null distribution
-when a trait is skewed or has outliers, so each trait supplies its own.
+The statistic is the Bayes factor for one effect among the window's variants. It has no fixed null
+distribution when a trait is skewed or has outliers, so each trait supplies its own.
 """
 
 from __future__ import annotations
