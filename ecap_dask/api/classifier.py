@@ -13,6 +13,7 @@ from sklearn.metrics import accuracy_score
 from ecap_dask.api.estimator import Estimator, one_column
 from ecap_dask.api.functions import complete
 from ecap_dask.data.classes import label_of
+from ecap_dask.data.selection import Selection
 from ecap_dask.results.prediction import NewSamples
 from ecap_dask.settings import Settings
 
@@ -96,9 +97,25 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.n_jobs = n_jobs
         self.client = client
 
-    def fit(self, X: Any, y: Any, covariates: Any = None, *, kinship: Any = None) -> ECAPClassifier:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        kinship: Any = None,
+        keep_samples: Any = None,
+        drop_samples: Any = None,
+        keep_features: Any = None,
+        drop_features: Any = None,
+        condition: Any = None,
+    ) -> ECAPClassifier:
         """y, shape (n,), holds two labels of any type. The rest is as for ``ECAPRegressor``."""
-        classes = self._fit(X, y := one_column(y), covariates, "binary", kinship=kinship).classes
+        selection, y = (
+            Selection(keep_samples, drop_samples, keep_features, drop_features, condition),
+            one_column(y),
+        )
+        classes = self._fit(X, y, covariates, "binary", kinship=kinship, selection=selection).classes
         assert classes is not None
         values = np.asarray(y)
         first = np.flatnonzero(~pd.Series(values).duplicated())

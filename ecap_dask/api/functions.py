@@ -15,6 +15,7 @@ from ecap_dask.clusters.clients import active_client
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.data.dataset import Dataset, from_arrays
 from ecap_dask.data.samples.labels import single_column
+from ecap_dask.data.selection import Selection
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import cv, screening
@@ -61,6 +62,11 @@ def screen(
     *,
     covariates: Any = None,
     na_values: Any = None,
+    keep_samples: Any = None,
+    drop_samples: Any = None,
+    keep_features: Any = None,
+    drop_features: Any = None,
+    condition: Any = None,
     n_jobs: int | None = None,
     client: Client | None = None,
 ) -> pd.DataFrame:
@@ -68,8 +74,12 @@ def screen(
 
     The columns are ``feature``, ``index`` and ``correlation``, then any annotations of X.
     """
+    selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
     return screening.screen(
-        dataset_from(X, y, covariates, na_values), keep, Settings(), runner_from(client, n_jobs)
+        dataset_from(X, y, covariates, na_values, selection=selection),
+        keep,
+        Settings(),
+        runner_from(client, n_jobs),
     )
 
 
@@ -82,6 +92,11 @@ def cross_validate(
     kinship: Any = None,
     groups: Any = None,
     na_values: Any = None,
+    keep_samples: Any = None,
+    drop_samples: Any = None,
+    keep_features: Any = None,
+    drop_features: Any = None,
+    condition: Any = None,
     folds: int = 10,
     repeats: int | None = None,
     test_size: int | None = None,
@@ -98,8 +113,17 @@ def cross_validate(
     are those of ``ECAPClassifier``, and the splits are stratified.
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
+    selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
     dataset = dataset_from(
-        X, y, covariates, na_values, weights=weights, kinship=kinship, groups=groups, settings=chosen
+        X,
+        y,
+        covariates,
+        na_values,
+        weights=weights,
+        kinship=kinship,
+        groups=groups,
+        settings=chosen,
+        selection=selection,
     )
     found = cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
     for warning in found.warnings:

@@ -10,6 +10,7 @@ from sklearn.metrics import r2_score
 
 from ecap_dask.api.estimator import Estimator, one_column
 from ecap_dask.api.functions import complete
+from ecap_dask.data.selection import Selection
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -133,16 +134,31 @@ class ECAPRegressor(RegressorMixin, Estimator):
         return {name: self._transform if name == "transform" else getattr(self, name) for name in names}
 
     def fit(
-        self, X: Any, y: Any, covariates: Any = None, *, weights: Any = None, kinship: Any = None
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        weights: Any = None,
+        kinship: Any = None,
+        keep_samples: Any = None,
+        drop_samples: Any = None,
+        keep_features: Any = None,
+        drop_features: Any = None,
+        condition: Any = None,
     ) -> ECAPRegressor:
         """X, shape (n, p), is an array (also sparse, Dask or Zarr), a table, an AnnData or a path.
 
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
         ``weights``, shape (n,), are the samples' precisions. ``kinship``, shape (n, n) or a path, takes the
         place of the one that the background makes from X.
-        Samples are matched by label wherever both sides have labels.
+        Samples are matched by label wherever both sides have labels. ``keep_samples`` and the like take
+        ids, a file of ids or a mask. Features in ``condition`` become covariates, which X gives.
         """
-        result = self._fit(X, one_column(y), covariates, "gaussian", weights=weights, kinship=kinship)
+        selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
+        result = self._fit(
+            X, one_column(y), covariates, "gaussian", weights=weights, kinship=kinship, selection=selection
+        )
         self.phi_, self.sigma2_, self.background_ = result.phi, result.sigma2, result.background
         return self
 

@@ -20,6 +20,7 @@ from ecap_dask.data.names import text_array
 from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.covariates import as_frame
 from ecap_dask.data.samples.table import SampleTable
+from ecap_dask.data.selection import Selection
 from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
 from ecap_dask.errors import EcapError
 from ecap_dask.runs.workspace import Workspace
@@ -47,6 +48,11 @@ def scan(
     prior_weights: Any = None,
     annotations: Any = None,
     na_values: Any = None,
+    keep_samples: Any = None,
+    drop_samples: Any = None,
+    keep_features: Any = None,
+    drop_features: Any = None,
+    condition: Any = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     random_state: Any = None,
@@ -82,13 +88,14 @@ def scan(
         )
         with workspace_for("scan", folder, overwrite) as workspace:
             sampling = {"weights": weights, "kinship": kinship}
+            selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
             if _is_path(traits):
-                read = _from_file(X, traits, covariates, na_values, sampling, workspace, chosen)
+                read = _from_file(X, traits, covariates, na_values, sampling, selection, workspace, chosen)
             elif _is_path(covariates):
                 raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
             else:
                 read = traits_from_arrays(
-                    X, traits, covariates, na_values, workspace.work, chosen, **sampling
+                    X, traits, covariates, na_values, workspace.work, chosen, selection=selection, **sampling
                 )
             study = Study(with_prior_weights([read[0]], prior_weights)[0], read[1], options)
             runner.checkpoints = None if out is None else workspace.checkpoints
@@ -103,6 +110,7 @@ def _from_file(
     covariates: Any,
     na_values: Any,
     sampling: dict[str, Any],
+    selection: Selection,
     workspace: Workspace,
     settings: Settings,
 ) -> tuple[Dataset, Traits]:
@@ -127,6 +135,7 @@ def _from_file(
         memory=settings.memory_bytes,
         settings=settings,
         **options,
+        **vars(selection),
     )
 
 

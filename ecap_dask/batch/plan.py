@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _LIGHT_BYTES = 50e6
 _FILE_OPTIONS = ("y", "covariate_file", "kinship", "positions", "variant_positions")
+_ID_OPTIONS = ("keep_samples", "drop_samples", "keep_features", "drop_features", "condition")
 
 
 @dataclass(frozen=True)
@@ -166,7 +168,11 @@ def spans(numbers: Sequence[int]) -> str:
 
 
 def _absolute_files(options: dict[str, Any]) -> dict[str, Any]:
-    return options | {name: _absolute(options[name]) for name in _FILE_OPTIONS if options.get(name)}
+    """Lists of ids that are not given are left out, so that a plan without any stays as it always was."""
+    kept = {name: value for name, value in options.items() if name not in _ID_OPTIONS}
+    for name in filter(options.get, _ID_OPTIONS):
+        kept[name] = [absolute(one) if os.path.isfile(absolute(one)) else one for one in options[name]]
+    return kept | {name: _absolute(options[name]) for name in _FILE_OPTIONS if options.get(name)}
 
 
 def _absolute(location: str) -> str:

@@ -28,6 +28,7 @@ COMMANDS = (
     "cv",
     "scan",
     "predict",
+    "export",
     "report",
     "screen",
     "convert",

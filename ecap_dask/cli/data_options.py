@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -35,6 +36,11 @@ class DataOptions:
     weights: str | None = None
     kinship: str | None = None
     groups: str | None = None
+    keep_samples: tuple[str, ...] | None = None
+    drop_samples: tuple[str, ...] | None = None
+    keep_features: tuple[str, ...] | None = None
+    drop_features: tuple[str, ...] | None = None
+    condition: tuple[str, ...] | None = None
 
     def load(
         self,
@@ -67,6 +73,29 @@ def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) ->
         raise click.BadParameter("give a name.")
     return tuple(dict.fromkeys(filter(None, names)))
 
+
+def _ids(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> tuple[str, ...] | None:
+    """A file's name may hold a comma."""
+    files = [value for value in values if os.path.isfile(value)]
+    entries = (*files, *_names(ctx, param, [value for value in values if value not in files]))
+    if values and not entries:
+        raise click.BadParameter("give ids, or a file of them.")
+    return entries or None
+
+
+_CHOICES: dict[str, Decorator] = {
+    name: click.option(f"--{name.replace('_', '-')}", multiple=True, metavar="IDS", callback=_ids, help=text)
+    for name, text in {
+        "keep_samples": "Use only these samples: ids with commas between, or a file of ids.",
+        "drop_samples": "Leave out these samples.",
+        "keep_features": "Use only these features.",
+        "drop_features": "Leave out these features.",
+        "condition": "Features that every model includes, as covariates.",
+    }.items()
+}
+_OF_THE_MATRIX = [name for name in _CHOICES if name != "condition"]
+choice_options = gathered("choices", dict, _OF_THE_MATRIX, [_CHOICES[name] for name in _OF_THE_MATRIX])
+"""For a command with no model of its own; it gets the fields of a ``Selection`` as ``choices``."""
 
 na_values_option = click.option(
     "--na-values",
@@ -106,6 +135,7 @@ _DATA: list[Decorator] = [
     click.option("--covariate-file", metavar="FILE", help="Table of the covariates, if it is not --y."),
     features_in_option,
     na_values_option,
+    *_CHOICES.values(),
 ]
 
 _SAMPLING: dict[str, Decorator] = {

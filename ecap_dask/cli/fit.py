@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -45,11 +45,13 @@ def command(
     Example:
       ecap fit X.csv.gz --y phenotypes.csv --response SCD1 --covariates sex --out scd1
     """
-    if scanning.variant_positions and not region:
-        raise click.UsageError("--variant-positions serves only to cut out a --region.")
     locus = Region.parse(region) if region else None
     from ecap_dask.pipeline.responses import fit_each
+    from ecap_dask.scans.annotate import with_positions
     from ecap_dask.scans.windows import narrowed
 
-    narrow = partial(narrowed, region=locus, options=scanning)
+    def narrow(datasets: list, settings: Settings) -> tuple[list, Settings]:
+        placed = with_positions(datasets, scanning.variant_positions)
+        return narrowed(placed, settings, locus, replace(scanning, variant_positions=None))
+
     run_responses("fit", fit_each, data, out, overwrite, settings, cluster, narrow=narrow)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ecap_dask.cli.data_options import na_values_option
+from ecap_dask.cli.data_options import choice_options, na_values_option
 from ecap_dask.cli.display import say
 from ecap_dask.cli.options import features_in_option, matrix_argument, overwrite_option, result_argument
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
@@ -45,6 +45,7 @@ from ecap_dask.settings import CHOICES
 )
 @features_in_option
 @na_values_option
+@choice_options
 @overwrite_option
 def command(
     folder: Path,
@@ -56,6 +57,7 @@ def command(
     prediction: str | None,
     features_in: str | None,
     na_values: tuple[str, ...],
+    choices: dict,
     overwrite: bool,
 ) -> None:
     """Predict the response of new samples, with intervals.
@@ -69,6 +71,7 @@ def command(
     """
     from ecap_dask.data.align import open_new_matrix
     from ecap_dask.data.samples.kinship import as_kinship
+    from ecap_dask.data.selection import Selection
     from ecap_dask.results.folder import result_folders
     from ecap_dask.results.prediction import predict
     from ecap_dask.results.result import load_result
@@ -78,7 +81,9 @@ def command(
     related = as_kinship(kinship) if kinship else None
     for result in map(load_result, result_folders(folder)):
         codes = result.covariates.codes_for_new_samples(na_values)
-        matrix = matrix or open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
+        matrix = matrix or Selection(**choices).part_of(
+            open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
+        )
         table = predict(
             result,
             matrix,

@@ -16,7 +16,7 @@ from ecap_dask.cli.run import running
 from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.settings_options import some_settings_options
 from ecap_dask.cli.table_file import check_replaceable, stacked, table_file_option, write_table_file
-from ecap_dask.cli.terminal import log_notices
+from ecap_dask.cli.terminal import log, log_notices
 from ecap_dask.clusters.options import LOCAL, ClusterOptions
 from ecap_dask.messages import counted
 from ecap_dask.settings import Settings
@@ -59,6 +59,8 @@ def command(
         with running(cluster) as runner:
             ranked = {dataset.response: screen(dataset, keep, settings, runner) for dataset in datasets}
     log_notices(table.attrs["notices"] for table in ranked.values())
+    for warning in datasets[0].warnings:
+        log.warning("%s", warning)
     if out or not sys.stdout.isatty():
         write_table_file(stacked(ranked), out)
     if out or sys.stdout.isatty():

@@ -11,6 +11,7 @@ from ecap_dask.data.missing.codes import NaValues
 from ecap_dask.data.reading.hints import Hints, Progress
 from ecap_dask.data.reading.inputs import open_matrix
 from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.selection import EVERYTHING, Selection
 from ecap_dask.data.store.reader import StoreMatrix
 from ecap_dask.data.store.writer import check_destination, write_store
 from ecap_dask.errors import EcapError
@@ -24,6 +25,10 @@ def convert(
     features_in: str | None = None,
     overwrite: bool = False,
     na_values: Any = None,
+    keep_samples: Any = None,
+    drop_samples: Any = None,
+    keep_features: Any = None,
+    drop_features: Any = None,
 ) -> Path:
     """Write a matrix as a store, in bounded memory, and return the store's path.
 
@@ -32,7 +37,10 @@ def convert(
     format does not say. ``na_values`` are codes for a missing cell, or ``"none"``. What had to be assumed or
     changed is logged as a warning.
     """
-    store = make_store(inputs, out, features_in=features_in, overwrite=overwrite, na_values=na_values)
+    selection = Selection(keep_samples, drop_samples, keep_features, drop_features)
+    store = make_store(
+        inputs, out, features_in=features_in, overwrite=overwrite, na_values=na_values, selection=selection
+    )
     for notice in store.notices:
         logging.getLogger("ecap_dask").warning("%s", notice)
     return Path(store.location)
@@ -47,6 +55,7 @@ def make_store(
     overwrite: bool,
     na_values: Any = None,
     progress: Progress | None = None,
+    selection: Selection = EVERYTHING,
 ) -> StoreMatrix:
     destination = check_destination(out, overwrite)  # before the reading, which may take long
     nearby = next(folder for folder in destination.parents if folder.is_dir())
@@ -59,4 +68,4 @@ def make_store(
         raise EcapError("features_in applies to files. Pass an array as samples by features: X.T.")
     else:
         matrix = as_matrix(inputs, hints)
-    return write_store(matrix, out, overwrite=overwrite, progress=progress)
+    return write_store(selection.part_of(matrix), out, overwrite=overwrite, progress=progress)

@@ -25,6 +25,7 @@ from ecap_dask.data.samples.covariates import (
 )
 from ecap_dask.data.samples.labels import SampleOrder, single_column
 from ecap_dask.data.samples.sampling import Sampling
+from ecap_dask.data.selection import EVERYTHING, Selection
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 from ecap_dask.settings import Settings
@@ -54,6 +55,8 @@ class Dataset:
     excluded: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     """Columns that are no candidates, such as the response itself."""
     notices: list[str] = field(default_factory=list)
+    warnings: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
+    """Reasons to doubt any result, from how the data were given."""
     labels: np.ndarray | None = field(default=None, compare=False)
     """An id for each row of a matrix that has none of its own."""
     weights: np.ndarray | None = field(default=None, metadata={"added": True})
@@ -99,6 +102,7 @@ def complete_cases(
     labels: np.ndarray | None = None,
     sampling: Sampling | None = None,
     na_values: NaValues = NO_NA_VALUES,
+    chosen: np.ndarray | None = None,
 ) -> Dataset:
     """A dataset of those ``rows`` that lack nothing. ``y`` and ``covariates`` have a row for each of them."""
     sampling = sampling or Sampling()
@@ -107,7 +111,7 @@ def complete_cases(
         raise EcapError(
             f"{response} is infinite for samples {listing(ids[np.isinf(y)])}. Mend or blank them."
         )
-    notices, keep = list(notices), np.ones(len(rows), dtype=bool)
+    notices, keep = list(notices), np.ones(len(rows), dtype=bool) if chosen is None else chosen.copy()
     for name, lacking in [
         (response, np.isnan(y)),
         *((k, v.isna().to_numpy()) for k, v in covariates.items()),
@@ -139,6 +143,7 @@ def from_arrays(
     groups: Any = None,
     kinship: Any = None,
     settings: Settings | None = None,
+    selection: Selection = EVERYTHING,
 ) -> Dataset:
     """A dataset from Python objects. Rows go by their labels where both sides have some.
 
@@ -166,8 +171,9 @@ def from_arrays(
     frame = frame if frame.shape[1] else pd.DataFrame(index=range(len(values)))
     rows, labels = np.arange(len(values)), order.ids if named else None
     sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
-    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling, codes)
-    return replace(dataset, excluded=counters, classes=classes)
+    chosen = selection.samples(matrix, labels, notices)
+    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling, codes, chosen)
+    return selection.applied([replace(dataset, excluded=counters, classes=classes)])[0]
 
 
 def _hints(y: Any, na_values: NaValues) -> Hints:

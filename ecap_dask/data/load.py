@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
+from ecap_dask.data.selection import Selection
 from ecap_dask.data.text.cells import to_number
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
@@ -47,6 +49,7 @@ def load_datasets(
     memory: int = DEFAULT_MEMORY,
     failures: Failures | None = None,
     settings: Settings | None = None,
+    **choices: Any,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix.
 
@@ -54,6 +57,7 @@ def load_datasets(
     ``covariate_file``, ``y`` and the matrix file, in that order; a ``covariate_file`` with no names given is
     used whole. Those in ``categorical`` are covariates too, and factors even if they are numbers.
     ``weights`` and ``groups`` name columns that are looked for as covariates are; ``kinship`` is a file.
+    ``choices`` are the fields of a ``Selection``.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
     ``settings`` say whether the responses have two classes.
@@ -87,7 +91,12 @@ def load_datasets(
         others = (*described, *(responses if covariate_file == y else ()))
         covariates = _all_columns(*matched[0], others, notices)
 
-    rows = _shared_rows(matrix, matched)
+    warnings = _unused(matched[0][0], (*covariates, *categorical, *described)) if covariate_file else ()
+
+    labels = next((found.labels for _, found in reversed(matched) if found.labels is not None), None)
+    selection, rows = Selection(**choices), _shared_rows(matrix, matched)
+    if not len(rows := rows[selection.samples(matrix, labels, notices)[rows]]):
+        raise EcapError(f"None of the chosen samples of {matrix.label} has a response. Keep more of them.")
     variables = Variables(matrix, rows, codes, settings.case if settings else None)
     kind = "classes" if settings and settings.is_binary else "numbers"
     phenotypes = matched[-1:] if y else []
@@ -116,7 +125,6 @@ def load_datasets(
     read = [notice for table, found in matched for notice in (*table.notices, *found.notices)]
     notices = list(dict.fromkeys([*matrix.notices, *read, *variables.notices, *notices]))
 
-    labels = next((found.labels for _, found in reversed(matched) if found.labels is not None), None)
     frame = pd.DataFrame({variable.name: variable.values for variable in forced}, index=range(len(rows)))
     datasets = []
     for outcome in outcomes:
@@ -125,10 +133,10 @@ def load_datasets(
                 matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling, codes
             )
             unwanted = np.array(sorted({*excluded, *counters}), np.int64)
-            datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes))
+            datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes, warnings=warnings))
     if failures and not datasets:
         failures.raise_if_any()
-    return datasets
+    return selection.applied(datasets)
 
 
 def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] = ()) -> None:
@@ -153,6 +161,15 @@ def _all_columns(table: SampleTable, found: Match, others: Sequence[str], notice
         left_out = listing([table.names[j] for j in ones])
         notices.append(f"Left out the column of ones {left_out}: every model has an intercept.")
     return names
+
+
+def _unused(table: SampleTable, names: Sequence[str]) -> tuple[str, ...]:
+    if any(table.find(name) is not None for name in names):
+        return ()
+    return (
+        f"None of the columns of {table.label} is used, so nothing is adjusted for them. Name them in "
+        "--covariates, or leave --covariates out to use them all.",
+    )
 
 
 def _shared_rows(matrix: Matrix, tables: list[tuple[SampleTable, Match]]) -> np.ndarray:

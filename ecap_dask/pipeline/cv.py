@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
 from ecap_dask.messages import counted, in_words
+from ecap_dask.pipeline.covariates_alone import covariates_error
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.near_copies import near_copy_warnings
 from ecap_dask.pipeline.passes import pieces
@@ -66,6 +68,7 @@ def cross_validate(
         standard_error=float(spread["error"]),
         mean_error=float(np.average(table["mean_error"], weights=shares)),
         mean_error_standard_error=float(spread["mean_error"]),
+        covariates_error=covariates_error(dataset, settings, splits),
         size=float(table["size"].mean()),
         size_standard_error=float(spread["size"]),
         splits=table,
@@ -82,6 +85,7 @@ def cross_validate(
             *family.notices(dataset, settings),
         ],
         warnings=[
+            *dataset.warnings,
             *near_copy_warnings(dataset, whole.candidates, splits),
             *_failure_warnings(failed),
             *family.warnings(dataset),
@@ -132,9 +136,13 @@ def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.n
         result.scale,
         np.hstack([matrix.take_floats(part)[dataset.rows[test]] for part in parts]),
         dataset.covariates[test],
-        None if kinship is None else (kinship[np.ix_(test, training)], kinship[test, test]),
+        None if kinship is None else (_dense(kinship[np.ix_(test, training)]), kinship.diagonal()[test]),
         None if dataset.weights is None else dataset.weights[test],
     )
+
+
+def _dense(values: Any) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else values.toarray()
 
 
 def _weights(dataset: Dataset) -> np.ndarray:

@@ -59,7 +59,14 @@ def _data(result: FitData) -> list[str]:
     text += counted(result.n_candidates, "candidate feature")
     if (result.features["status"] == "screened out").any():
         text += f", kept from {len(result.features):,} by their marginal correlation with the response"
-    forced = in_words(["an intercept", *result.covariates.names], most=30)
+    forced = in_words(
+        [
+            "an intercept",
+            *result.covariates.names,
+            *(one["feature"] for one in result.covariates.conditioned),
+        ],
+        most=30,
+    )
     return [f"{text}; every model included {forced}."]
 
 

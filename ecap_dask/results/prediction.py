@@ -23,6 +23,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.families import family_of
 from ecap_dask.messages import in_words, listing
 from ecap_dask.posterior.predictor import ClassPredictor
+from ecap_dask.results.conditioned import with_conditioned
 from ecap_dask.results.fields import FitData
 
 if TYPE_CHECKING:
@@ -132,6 +133,7 @@ class NewSamples:
         predictor = self._result.predictors[kind]
         values = self._values(predictor)
         coded = self._result.covariates.encode(self._covariates(covariates), len(values))
+        coded = with_conditioned(coded, self._result, self.matrix, self.notices)
         return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
 
     def _values(self, predictor: Predictor) -> np.ndarray:

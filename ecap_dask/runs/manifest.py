@@ -42,7 +42,10 @@ def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
                 "n_samples": len(dataset.rows),
                 "samples": digest(dataset.rows).hex(),
                 "values": digest(dataset.y).hex(),
-                "covariates": list(dataset.coding.names),
+                "covariates": [
+                    *dataset.coding.names,
+                    *(one["feature"] for one in dataset.coding.conditioned),
+                ],
                 "covariate_values": digest(dataset.covariates).hex(),
                 "excluded": digest(dataset.excluded).hex(),
                 **{

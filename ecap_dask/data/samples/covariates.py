@@ -74,6 +74,8 @@ class CovariateCoding:
     """The levels of each categorical covariate; the first is the baseline."""
     na_values: NaValues = field(default=NO_NA_VALUES, compare=False)
     """The codes for missing that the fit was given. They apply to new samples too, in X as well."""
+    conditioned: tuple[dict[str, Any], ...] = field(default=(), metadata={"added": True})
+    """Features that are the last ``columns``, though not among ``names``: ``feature``, ``mean``, alleles."""
 
     @classmethod
     def learn(cls, covariates: Any, na_values: NaValues = NO_NA_VALUES) -> CovariateCoding:
@@ -98,7 +100,7 @@ class CovariateCoding:
             column
             for name in self.names
             for column in ([f"{name}[{v}]" for v in self.levels[name][1:]] if name in self.levels else [name])
-        ]
+        ] + [record["feature"] for record in self.conditioned]
 
     def codes_for_new_samples(self, given: Any) -> NaValues:
         """Those that are given, or else the fit's."""
@@ -106,7 +108,7 @@ class CovariateCoding:
         return codes if codes.entries else self.na_values
 
     def encode(self, covariates: Any, n: int) -> np.ndarray:
-        """The coded covariates of ``n`` samples, shape (n, len(columns))."""
+        """The coded covariates of ``n`` samples, a column for each of ``columns`` but the conditioned."""
         if not self.names:
             return np.empty((n, 0))
         if covariates is None:
@@ -146,9 +148,11 @@ class CovariateCoding:
         return numbers[:, None]
 
     def to_json(self) -> dict[str, Any]:
-        stored = {"names": self.names, "levels": self.levels}
+        stored: dict[str, Any] = {"names": self.names, "levels": self.levels}
+        stored |= {"conditioned": list(self.conditioned)} if self.conditioned else {}
         return {**stored, "na_values": list(self.na_values.entries)} if self.na_values.entries else stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> CovariateCoding:
-        return cls(list(stored["names"]), dict(stored["levels"]), NaValues.parse(stored.get("na_values")))
+        codes, conditioned = NaValues.parse(stored.get("na_values")), tuple(stored.get("conditioned", ()))
+        return cls(list(stored["names"]), dict(stored["levels"]), codes, conditioned)

@@ -16,7 +16,7 @@ _BITS = 40
 
 
 def _plain(name: object) -> str:
-    return re.sub(r"^(CHR)?0*(?=.)", "", as_cell(name).upper())
+    return re.sub(r"^(CHR)?0*(?=.)", "", as_cell(name).upper().removesuffix(".0"))
 
 
 class Chromosomes:
@@ -31,7 +31,7 @@ class Chromosomes:
             return NOWHERE
         if key not in self._codes:
             self._codes[key] = len(self.names)
-            self.names.append(as_cell(name))
+            self.names.append(as_cell(name).removesuffix(".0"))
         return self._codes[key]
 
     def find(self, name: object) -> int:

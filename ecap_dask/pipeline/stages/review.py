@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import csv
+import io
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -81,8 +84,16 @@ def fragile_warnings(fragile: list[FragileClaim], dataset: Dataset, kind: str | 
         return []
     claims = in_words([claim.features[0] for claim in fragile])
     samples = list(dict.fromkeys(sample for claim in fragile for sample in claim.samples))
-    rerun = "without them" if kind == "rank" else f"without them or with {_transforms(dataset, kind)}"
+    rerun = f"without them (add {_dropping(samples)})"
+    rerun += "" if kind == "rank" else f" or with {_transforms(dataset, kind)}"
     return [
         f"Fragile: the evidence for {claims} rests on a few outlying samples ({listing(samples, 8)}). "
         f"Check their values, and fit again {rerun}."
     ]
+
+
+def _dropping(samples: list[str]) -> str:
+    """The option as a shell takes it. Its ids are read as a line of CSV."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(samples)
+    return f"--drop-samples {shlex.quote(line.getvalue())}"

@@ -1,0 +1,107 @@
+"""Ids that the user lists, by hand or in files, as rows or columns of a matrix."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.access.locations import absolute, is_url
+from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.names import nearest
+from ecap_dask.data.reading.detect import Detected, Format
+from ecap_dask.data.reading.ids import names_ids, positions
+from ecap_dask.data.samples.ids import rows_of
+from ecap_dask.data.text.cells import SPACE, as_cell, split
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
+
+Lookup = Callable[[Sequence[str]], np.ndarray]
+_MOST_FILES = 1000
+_MOST_COLUMNS = 6
+
+
+def find_ids(
+    given: Any, option: str, kind: str, matrix: Matrix, labels: np.ndarray | None, notices: list[str]
+) -> np.ndarray:
+    """The rows (``kind`` is sample) or columns (feature) that are listed, each once and ascending.
+
+    An unknown id is an error. Only a file to keep or drop may hold others too, as lists for a cohort do.
+    """
+    own = matrix.feature_names if kind == "feature" else labels
+    own = matrix.ids_of(np.arange(matrix.shape[0])) if own is None else own
+    entries = [given] if isinstance(given, str | os.PathLike | int | np.integer) else list(given)
+    if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+        if len(entries) != len(own):
+            raise EcapError(f"{option} is a mask of {len(entries):,}, but X has {counted(len(own), kind)}.")
+        by_label = isinstance(given, pd.Series) and set(map(as_cell, given.index)) == set(own)
+        return np.flatnonzero(np.isin(own, [*map(as_cell, given.index[given])]) if by_label else entries)
+    if kind == "feature" and not matrix.has_feature_names:
+        entries = [f"x{entry}" if isinstance(entry, int | np.integer) else entry for entry in entries]
+    look_up = partial(_columns_of if kind == "feature" else rows_of, keys=own.tolist())
+    files = [entry for entry in entries if _is_file(entry)] if len(entries) <= _MOST_FILES else []
+    ids = [as_cell(entry) for entry in entries if entry not in files]
+    found = [look_up(ids)] if ids else [np.zeros(0, np.int64)]
+    if unknown := [name for name, at in zip(ids, found[0], strict=True) if at < 0]:
+        raise EcapError(
+            f"{option} names {listing(unknown, 20)}, which is neither a {kind} of {matrix.label} nor a file. "
+            f"{nearest(unknown[0], own[:100_000].tolist())}"
+        )
+    for file in map(os.fspath, files):
+        ids, at = _from_file(file, look_up, matrix.sample_annotations if kind == "sample" else pd.DataFrame())
+        found.append(at[at >= 0])
+        if unknown := [name for name, place in zip(ids, at, strict=True) if place < 0]:
+            count, names = counted(len(unknown), "id"), listing(unknown, 20)
+            said = f"{file} ({option}) has {count} that {matrix.label} lacks: {names}."
+            if len(unknown) == len(ids) or option == "--condition":
+                raise EcapError(f"{said} Its {kind}s are named like {listing(own[:3])}. Correct the list.")
+            notices.append(said)
+    return np.unique(np.concatenate(found))
+
+
+def _is_file(entry: Any) -> bool:
+    if isinstance(entry, str):
+        return is_url(entry) or os.path.isfile(absolute(entry))
+    return isinstance(entry, os.PathLike)
+
+
+def _columns_of(names: Sequence[str], keys: Sequence[str]) -> np.ndarray:
+    codes, distinct = pd.factorize(np.array(names, dtype=object))
+    return positions(distinct.tolist(), keys)[0][codes]
+
+
+def _from_file(file: str, look_up: Lookup, annotations: pd.DataFrame) -> tuple[list[str], np.ndarray]:
+    """An id on each line, PLINK's FID and IID, a line of ids, or a table with a column of them."""
+    source = Detected(Format.TABLE, file, workbook=file.lower().endswith((".xlsx", ".xlsm"))).lines()
+    lines = [line.strip() for _, line in source if not line.lstrip().startswith("#")]
+    if not lines:
+        return [], np.zeros(0, np.int64)
+    delimiter = source.delimiter or next((mark for mark in "\t;," if mark in lines[-1]), SPACE)
+    rows = [split(line, delimiter) for line in lines]
+    width = min(max(map(len, rows)), _MOST_COLUMNS)
+    columns = [[row[j] if j < len(row) else "" for row in rows] for j in range(width)]
+    readings = [(ids, look_up(ids)) for ids in columns]
+    if width > 1:
+        readings.append((whole := [line.strip('"') for line in lines], look_up(whole)))
+        if {"FID", "IID"} <= set(annotations):
+            pairs = {
+                pair: j for j, pair in enumerate(zip(annotations["FID"], annotations["IID"], strict=True))
+            }
+            at = np.array([pairs.get(pair, -1) for pair in zip(*columns[:2], strict=True)])
+            if (at >= 0).any():  # a family's id may be another sample's own
+                readings = [(columns[1], at)]
+        if len(rows) == 1 and len(readings) > 1:
+            readings.insert(0, (cells := [*filter(None, rows[0])], look_up(cells)))
+
+    def merit(reading: tuple[list[str], np.ndarray]) -> tuple[bool, int]:
+        ids, at = reading
+        count = len(np.unique(at[at >= 0]))
+        return count > 0 and at[0] < 0 and names_ids(ids[0]), count
+
+    ids, at = max(readings, key=merit)
+    titled = at[0] < 0 and len(ids) > 1 and (names_ids(ids[0]) or ids[0] in ("", "x", "0"))
+    return (ids[1:], at[1:]) if titled else (ids, at)
