@@ -29,7 +29,7 @@ def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
         *skew_notices(dataset, settings.transform),
         *family.notices(dataset, settings),
     ]
-    warnings = [*prepared.background.warnings, *inference.warnings]
+    warnings = [*dataset.warnings, *prepared.background.warnings, *inference.warnings]
     if len(statistics.candidates) < len(statistics.usable) and not resolve(settings).counts_screened:
         warnings.append(
             "The paper's prior counts only the features that screening kept, so it can select pure noise. "

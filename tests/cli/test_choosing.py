@@ -97,7 +97,7 @@ def test_choosing_equals_editing():
     )
     np.testing.assert_allclose(ours["correlation"], theirs["correlation"])
     scanned = scan(X, Y[["y"]], covariates=Y[["age"]], n_chains=2, random_state=0, **choices).traits
-    assert list(scanned.iloc[0][["n_samples", "lead_variant"]]) == [75, "rs9"]
+    assert list(scanned.iloc[0][["samples", "lead_variant"]]) == [75, "rs9"]
 
 
 def test_convert_and_predict_take_part_of_a_matrix():
