@@ -34,7 +34,7 @@ def find_ids(
     """
     own = matrix.feature_names if kind == "feature" else labels
     own = matrix.ids_of(np.arange(matrix.shape[0])) if own is None else own
-    entries = [given] if isinstance(given, str | os.PathLike | int | np.integer) else list(given)
+    entries: list[Any] = [given] if isinstance(given, str | os.PathLike | int | np.integer) else list(given)
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
         if len(entries) != len(own):
             raise EcapError(f"{option} is a mask of {len(entries):,}, but X has {counted(len(own), kind)}.")

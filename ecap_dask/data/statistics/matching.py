@@ -17,6 +17,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
 COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
+_SIDES = ["counted_allele", "other_allele"]
 
 
 @dataclass
@@ -122,11 +123,10 @@ def _with_alleles(
     namesakes = np.where(named >= 0, np.searchsorted(candidates, named), -1)
     single = np.array([isinstance(allele, str) and "," not in allele for allele in effect])
     at, found.swapped = _aligned(ours, theirs, namesakes, single)
-    sides = ["counted_allele", "other_allele"]
-    again = (at < 0) & single & ours[sides].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
+    again = (at < 0) & single & ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
     found.unlike = (named >= 0) | ((keys != NOWHERE) & np.isin(keys, own_keys))
     if (again := again & found.unlike).any():
-        ours.loc[again, sides] = ours.loc[again, sides].map(COMPLEMENT.get)
+        ours.loc[again, _SIDES] = ours.loc[again, _SIDES].map(COMPLEMENT.get)
         there, swapped = _aligned(ours, theirs, namesakes, again)
         found.other_strand = there >= 0
         at, found.swapped = np.maximum(at, there), found.swapped | swapped
@@ -144,10 +144,16 @@ def _aligned(
     ours: pd.DataFrame, theirs: pd.DataFrame, namesakes: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row of ``theirs`` for each ``wanted`` row of ``ours``, or -1; and whether it is swapped."""
-    at, swapped = np.full(len(ours), -1), np.zeros(len(ours), dtype=bool)
-    # Most rows agree in id, position and alleles, which leaves nothing to decide.
-    same = wanted & (namesakes >= 0) & (ours.to_numpy() == theirs.to_numpy()[namesakes]).all(axis=1)
-    at[same] = namesakes[same]
+    # Most rows agree in id and position, and have the same two bases, which leaves nothing to decide.
+    one, other = ours.to_numpy(), theirs.to_numpy()[namesakes]
+    placed = (
+        wanted & (namesakes >= 0) & (ours["position"].to_numpy() == theirs["position"].to_numpy()[namesakes])
+    )
+    bases = ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
+    direct = placed & (one[:, 1:3] == other[:, 1:3]).all(axis=1)
+    swapped = placed & bases & ~direct & (one[:, 1:3] == other[:, 2:0:-1]).all(axis=1)
+    same = direct | swapped
+    at = np.where(same, namesakes, -1)
     if len(rows := np.flatnonzero(wanted & ~same)):
         # Two made-up samples show what Alignment does: a count of 0 comes back as 2 if it was turned, and a
         # count of j lies j from that.
@@ -173,6 +179,8 @@ def require_overlap(table: pd.DataFrame, found: Matches, source: LdSource, label
         cause = "The alleles differ for most. Check the columns of alleles, and that both use letters."
     elif not (variants.has_positions and len(chromosomes)):
         cause = f"One has no positions, so they are matched by id. {ids} Give both the same kind of id."
+        if 2 * common >= variants.count:
+            cause = f"The LD has only {counted(variants.count, 'variant')}. Give LD that covers the rest."
     elif all(variants.chromosomes.find(name) == NOWHERE for name in chromosomes):
         cause = (
             f"The LD has the chromosomes {listing(variants.chromosomes.names)}, and not "

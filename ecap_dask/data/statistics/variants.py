@@ -54,8 +54,10 @@ class Variants:
 
     def alleles(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The counted and the other allele."""
-        rows = self.table.iloc[at].reindex(columns=["counted_allele", "other_allele"]).astype(object)
-        counted, other = (rows[side].fillna(".").astype(str).str.upper().to_numpy() for side in rows)
+        counted, other = (
+            np.array([cell.upper() if isinstance(cell, str) else "." for cell in column], dtype=object)
+            for column in self.table.iloc[at].reindex(columns=["counted_allele", "other_allele"]).to_numpy().T
+        )
         return counted, other
 
     @cached_property

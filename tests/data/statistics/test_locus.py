@@ -85,6 +85,13 @@ def test_what_cannot_be_matched_is_absent(panel):
     np.testing.assert_array_equal(locus.panel, np.delete(G, [*left_out, 42], axis=1))
 
 
+def test_swapped_indels_keep_their_sign(tmp_path):
+    study = STUDY[:10].assign(effect_allele="AT", other_allele="A")
+    properties = {"sid": study["variant"], "chromosome": ["2"] * 10, "bp_position": study["position"]}
+    to_bed(tmp_path / "p.bed", 2 - G[:, :10], properties | {"allele_1": ["A"] * 10, "allele_2": ["AT"] * 10})
+    np.testing.assert_array_equal(locus_of(study, reference=tmp_path / "p.bed").panel, G[:, :10])
+
+
 def test_gaps_take_the_mean_and_constant_variants_go():
     dosages = G.copy()
     dosages[0, 0], dosages[:, 1], dosages[:, 2] = np.nan, 1, np.nan
