@@ -68,7 +68,7 @@ def fits(label: str, data: list[Simulation], known: bool, repeats: int) -> Itera
 
 def plain_score(columns: np.ndarray, xy: np.ndarray, model: np.ndarray, prior: Prior) -> float:
     """The marginal likelihood at one λ, as one would first write it."""
-    (phi, alpha, _, _, dof), (lam,) = prior.likelihood, prior.lams
+    (phi, alpha, _, _, dof), (lam,) = prior.likelihood[:5], prior.lams
     d, vectors = np.linalg.eigh(columns[model] @ columns[model].T)
     z2 = (vectors.T @ xy[model]) ** 2 / d
     w, rss = alpha * (1 / d).sum() / (d**lam).sum() * d ** (lam + 1), 1 - z2.sum()

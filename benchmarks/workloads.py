@@ -23,13 +23,13 @@ Job = Callable[[], Any]
 
 
 @cache
-def europeans(data: Path) -> tuple[np.ndarray, np.ndarray]:
+def europeans(data: Path, varying: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The variants of ``kg_chr20`` that vary among its 503 Europeans, and their positions."""
     from bed_reader import open_bed
 
     bed = open_bed(data / "kg_chr20" / "chr20.bed")
     X = bed.read(np.s_[np.isin(bed.fid, EUROPE), :], dtype="int8", order="C")
-    varies = np.ptp(X, axis=0) > 0
+    varies = np.ptp(X, axis=0) >= varying
     return X[:, varies], bed.bp_position[varies]
 
 

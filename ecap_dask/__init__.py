@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ecap_dask.api.functions import cross_validate, log_posterior, screen
     from ecap_dask.api.regressor import ECAPRegressor
     from ecap_dask.api.scanning import scan
+    from ecap_dask.api.statistics import finemap, scan_loci
     from ecap_dask.data.convert import convert
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
     from ecap_dask.scans.result import Scan, load_scan
@@ -35,12 +36,14 @@ __all__ = [
     "__version__",
     "convert",
     "cross_validate",
+    "finemap",
     "load_cv",
     "load_result",
     "load_scan",
     "log_posterior",
     "plots",
     "scan",
+    "scan_loci",
     "screen",
     "simulate",
 ]
@@ -53,11 +56,13 @@ _MODULES = {
     "Scan": "scans.result",
     "convert": "data.convert",
     "cross_validate": "api.functions",
+    "finemap": "api.statistics",
     "load_cv": "results.result",
     "load_result": "results.result",
     "load_scan": "scans.result",
     "log_posterior": "api.functions",
     "scan": "api.scanning",
+    "scan_loci": "api.statistics",
     "screen": "api.functions",
     "simulate": "simulation",
 }

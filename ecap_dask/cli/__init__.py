@@ -27,6 +27,7 @@ COMMANDS = (
     "fit",
     "cv",
     "scan",
+    "finemap",
     "predict",
     "export",
     "report",

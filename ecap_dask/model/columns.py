@@ -31,10 +31,11 @@ class Response:
     covariate_means: np.ndarray
     to_basis: np.ndarray  # (covariates − means) @ to_basis gives basis.T
     null_fit: Any = None  # of the two classes that ``values`` stand for, if they are a working response
+    stated_dof: int | None = None  # where there are statistics and no samples
 
     @property
     def dof(self) -> int:
-        return len(self.unit) - len(self.basis) - 1
+        return self.stated_dof or len(self.unit) - len(self.basis) - 1
 
     @property
     def full_basis(self) -> np.ndarray:

@@ -32,7 +32,13 @@ def group_options(datasets: Sequence[Dataset]) -> dict[str, Any]:
     return {"groups": f"{len(set(groups[0]))} groups ({digest(groups).hex()[:12]})" if groups else None}
 
 
-def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
+class Described(dict[str, str]):
+    """Data that are no datasets: a digest for each part, under its name in messages."""
+
+
+def describe_data(datasets: Sequence[Dataset] | Described) -> dict[str, Any]:
+    if isinstance(datasets, Described):
+        return {"parts": dict(datasets)}
     matrix = datasets[0].matrix
     return {
         "shape": [int(size) for size in matrix.shape],
@@ -62,6 +68,10 @@ def describe_data(datasets: Sequence[Dataset]) -> dict[str, Any]:
 
 
 def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    if "parts" in old or "parts" in new:
+        before, after = old.get("parts", {}), new.get("parts", {"the data": ""})
+        yield from (f"{part} changed" for part in after if before.get(part) != after[part])
+        return
     if old["shape"] != new["shape"]:
         yield "X was {} × {} and is now {} × {}".format(*old["shape"], *new["shape"])
     elif old["matrix"] != new["matrix"]:

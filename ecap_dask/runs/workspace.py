@@ -18,6 +18,7 @@ from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.locks import lock
 from ecap_dask.runs.manifest import (
+    Described,
     answer_options,
     data_differences,
     describe_data,
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
 
 WORK = ".work"
-_MAIN_STAGES = ("Chains", "Splits", "Batches of traits")
+_MAIN_STAGES = ("Chains", "Splits", "Batches of traits", "Loci")
 
 
 class Workspace:
@@ -100,7 +101,10 @@ class Workspace:
             write_document(self._manifest, self._fallback)
 
     def claim(
-        self, datasets: Sequence[Dataset] | None, settings: Settings, extra: dict[str, Any] | None = None
+        self,
+        datasets: Sequence[Dataset] | Described | None,
+        settings: Settings,
+        extra: dict[str, Any] | None = None,
     ) -> Settings:
         """Record the run, or check that it is the recorded one. Returns the settings with their seed.
 
@@ -108,10 +112,12 @@ class Workspace:
         left for a later claim to check.
         """
         for path in (path for name in self.writes for path in (self.out / name, *self.out.glob(f"*/{name}"))):
-            if path.parent == self.out or len(datasets or ()) > 1:  # several responses get a folder each
+            if path.parent == self.out or (
+                isinstance(datasets, Sequence) and len(datasets) > 1
+            ):  # a folder each
                 refuse_if_input(path)
         data = None if datasets is None else describe_data(datasets)
-        if self.kind == "cv" and datasets:
+        if self.kind == "cv" and isinstance(datasets, Sequence):
             extra = (extra or {}) | group_options(datasets)
         old = self._recorded()
         may_replace = self.overwrite or (old is not None and old.get("withdrawn", False))

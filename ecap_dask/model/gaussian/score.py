@@ -8,6 +8,11 @@ Columns and y have unit length. With d and Γ the eigenvalues and eigenvectors o
 
     log m = −½ Σ log(1 + g w) − α (Q − 1) / (2σ²)        σ² given
     log m = −½ Σ log(1 + g w) − α (n − q)/2 · log Q      σ² integrated out
+
+With correlations from a panel, a model's χ², E, counts as e + ν log((ν + E) / (ν + e)), where e is that of
+its
+best member. A strong effect turns a small error in a correlation into a large residual, and this discounts
+it.
 """
 
 from __future__ import annotations
@@ -49,6 +54,7 @@ class Gaussian(NamedTuple):
     g: float
     sigma2: float
     dof: float  # n − q
+    panel: float = 0.0  # ν, the effective people behind the correlations, if they are not the study's own
 
 
 @kernel
@@ -169,9 +175,25 @@ def _maximise_over_g(batch: Batch, size: int, likelihood: Gaussian) -> None:
 
 
 @kernel
+def _temper(batch: Batch, size: int, best: Lanes, nu: float) -> None:
+    explained = splat(1e-300)
+    for i in range(0, size * WIDTH, WIDTH):
+        explained += load(batch.xy, i)
+    tempered = best + nu * log((nu + larger(explained, best)) / (nu + best))
+    for i in range(0, size * WIDTH, WIDTH):
+        store(batch.xy, i, load(batch.xy, i) * tempered / explained)
+    store(batch.out, RSS * WIDTH, 1.0 - tempered)
+
+
+@kernel
 def gaussian_log_marginals(likelihood: Gaussian, batch: Batch, size: int, lams: np.ndarray) -> None:
     """Fill ``batch.log_marginals`` and ``batch.g``. One eigendecomposition serves every λ."""
+    best = splat(0.0)
+    for i in range(0, size * WIDTH, WIDTH):
+        best = larger(load(batch.xy, i) * load(batch.xy, i), best)
     decompose(batch, size)
+    if likelihood.panel > 0:
+        _temper(batch, size, best, likelihood.panel * likelihood.sigma2)
     for k in range(len(lams)):
         if k == 0 or size > 1:  # λ does nothing to a single feature
             _at_lambda(batch, size, likelihood, lams[k])
@@ -183,7 +205,8 @@ def gaussian_log_marginals(likelihood: Gaussian, batch: Batch, size: int, lams: 
 def gaussian_gain(likelihood: Gaussian, gain: Lanes, rss: float, trust: float) -> Lanes:
     gain = trust * smaller(gain, rss)
     if likelihood.sigma2 != ESTIMATE:
-        return gain * (1.0 / likelihood.sigma2)
+        discount = max(1.0 - rss, 0.0) / likelihood.panel if likelihood.panel > 0 else 0.0
+        return gain * (1.0 / (likelihood.sigma2 + discount))
     return likelihood.dof * gain / (rss - 0.55 * gain)  # near −log(1 − gain / RSS), and cheaper
 
 

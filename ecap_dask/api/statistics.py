@@ -1,0 +1,95 @@
+"""``finemap`` and ``scan_loci``: the Python fronts of ``ecap finemap``."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ecap_dask.api.functions import runner_from, settings_from
+from ecap_dask.api.scanning import scan_into
+from ecap_dask.fine_mapping.fit import check_settings
+from ecap_dask.fine_mapping.inputs import Inputs
+from ecap_dask.fine_mapping.options import LociOptions
+from ecap_dask.fine_mapping.study import Loci
+from ecap_dask.results.result import Result
+from ecap_dask.scans.options import Region
+from ecap_dask.scans.result import Scan
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def finemap(
+    statistics: Any,
+    *,
+    reference: Any = None,
+    ld: Any = None,
+    ld_samples: float | str | None = None,
+    n: float | None = None,
+    region: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    trait: str | None = None,
+    prior_weights: Any = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    client: Client | None = None,
+    **settings: Any,
+) -> Result:
+    """Fine-map one locus from summary statistics: a path, or a data frame that may have just ``variant``,
+    ``z`` and ``n`` in the order of an ``ld`` array.
+
+    LD comes from the genotypes of a ``reference`` panel, or from a matrix ``ld`` of signed correlations.
+    ``ld_samples`` is the number of people behind it, or ``"study"`` if they are the study's own. ``columns``
+    gives the column for a role, such as ``{"effect_allele": "A1"}``. ``settings`` are those of
+    ``ECAPRegressor`` that need no samples.
+    """
+    chosen = _settings(settings, random_state)
+    sources = {"reference": reference, "ld": ld, "ld_samples": ld_samples, "prior_weights": prior_weights}
+    options = LociOptions(statistics=statistics, n=n, columns=columns or {}, trait=trait, **sources)
+    result = Inputs(options, None).fit(
+        Region.parse(region) if region else None, chosen, runner_from(client, n_jobs)
+    )
+    for warning in result.warnings:
+        warnings.warn(warning, UserWarning, stacklevel=2)
+    return result
+
+
+def scan_loci(
+    statistics: Any,
+    *,
+    reference: Any,
+    ld_samples: float | str | None = None,
+    n: float | None = None,
+    loci: Any = None,
+    threshold: float = LociOptions.threshold,
+    window: int | str = LociOptions.window,
+    columns: Mapping[str, str] | None = None,
+    trait: str | None = None,
+    prior_weights: Any = None,
+    annotations: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    client: Client | None = None,
+    **settings: Any,
+) -> Scan:
+    """Fine-map every stretch within ``window`` of a p-value under ``threshold``, or the ``loci`` of a BED.
+
+    The other arguments are those of ``finemap`` and of ``scan``.
+    """
+    chosen = _settings(settings, random_state)
+    sources = {"reference": reference, "ld_samples": ld_samples, "prior_weights": prior_weights}
+    sources |= {"loci": loci, "threshold": threshold, "window": window, "annotations": annotations}
+    options = LociOptions(statistics=statistics, n=n, columns=columns or {}, trait=trait, **sources)
+    return scan_into(out, overwrite, partial(Loci, options), chosen, runner_from(client, n_jobs))
+
+
+def _settings(values: dict[str, Any], random_state: Any) -> Settings:
+    seed = values.pop("seed", random_state)
+    check_settings(settings := settings_from(values, seed))
+    return settings

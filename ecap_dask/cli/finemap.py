@@ -1,0 +1,137 @@
+"""``ecap finemap``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ecap_dask.cli.cluster_options import cluster_options
+from ecap_dask.cli.options import Decorator, Several, gathered, out_folder_option, overwrite_option
+from ecap_dask.cli.publish import show_results, show_scan
+from ecap_dask.cli.run import open_workspace, running
+from ecap_dask.cli.sections import SectionedCommand
+from ecap_dask.cli.settings_options import some_settings_options
+from ecap_dask.cli.terminal import show_waiting
+from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.fine_mapping.options import SETTINGS, LociOptions
+from ecap_dask.scans.options import Region
+from ecap_dask.settings import Settings
+
+
+def _roles(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, str]:
+    if not all("=" in value for value in values):
+        raise click.BadParameter("give a role and a column, such as effect_allele=A1.")
+    return {role: name for role, _, name in (value.partition("=") for value in values)}
+
+
+def _people(value: str) -> float | str:
+    try:
+        return value if value == "study" else float(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is neither a number nor `study`.") from None
+
+
+def _options(**values: Any) -> LociOptions:
+    return LociOptions(**values | {"reference": list(values["reference"]) or None})
+
+
+_OPTIONS: list[Decorator] = [
+    click.argument("statistics", metavar="STATISTICS"),
+    click.option(
+        "--reference",
+        multiple=True,
+        metavar="GENOTYPES",
+        help="A panel, in any format that X can have. Repeat it for several files.",
+    ),
+    click.option("--ld", metavar="FILE", help="Or signed correlations for one locus: text, .npy or PLINK's."),
+    click.option(
+        "--ld-samples",
+        type=_people,
+        metavar="N",
+        help="The people behind the LD, or `study` if they are the study's own.",
+    ),
+    click.option("--n", type=float, metavar="N", help="The study's size, if STATISTICS does not give it."),
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="ROLE=NAME",
+        callback=_roles,
+        help="A column whose name is not a usual one, such as effect_allele=A1.",
+    ),
+    click.option("--trait", metavar="NAME", help="The trait, in a file that holds several."),
+    click.option("--prior-weights", metavar="FILE", help="A table of each variant's name and weight."),
+    click.option("--loci", metavar="BED", help="The loci to fit. Default: those that --threshold finds."),
+    click.option(
+        "--threshold",
+        type=float,
+        default=LociOptions.threshold,
+        show_default=True,
+        metavar="P",
+        help="The p-value that makes a locus.",
+    ),
+    click.option(
+        "--window", default="500kb", show_default=True, metavar="SIZE", help="A locus's reach to each side."
+    ),
+    click.option(
+        "--annotations",
+        cls=Several,
+        metavar="FILE...",
+        help="Learn prior weights across the loci, from BED files or tables by variant.",
+    ),
+]
+loci_options = gathered("options", _options, [field.name for field in fields(LociOptions)], _OPTIONS)
+loci_settings = some_settings_options(*SETTINGS)
+
+
+@click.command("finemap", cls=SectionedCommand)
+@loci_options
+@click.option("--region", metavar="CHR:FROM-TO", help="Fit this one locus. Positions count from 1.")
+@out_folder_option
+@overwrite_option
+@loci_settings
+@cluster_options
+def command(
+    options: LociOptions,
+    region: str | None,
+    out: Path,
+    overwrite: bool,
+    settings: Settings,
+    cluster: ClusterOptions,
+) -> None:
+    """Fine-map a GWAS from its summary statistics.
+
+    With --region or --ld, one locus gives a result as `ecap fit` does. Otherwise every locus is fitted, and
+    the folder is that of a scan. `ecap batch plan-loci` does that as a job array.
+
+    \b
+    Example:
+      ecap finemap gwas.tsv.gz --reference panel.bed --out loci
+    """
+    locus, is_one = Region.parse(region) if region else None, bool(region or options.ld)
+    if is_one and (options.loci or options.annotations):
+        raise click.UsageError(
+            "--loci and --annotations are for every locus, so leave out --region and --ld."
+        )
+    with open_workspace("fit" if is_one else "scan", out, overwrite) as workspace:
+        with show_waiting(f"Reading {options.statistics}"):
+            from ecap_dask.fine_mapping.inputs import Inputs
+            from ecap_dask.fine_mapping.study import Loci
+            from ecap_dask.results.report import save
+            from ecap_dask.scans.run import run_scan
+
+            opened = Inputs(options, workspace.work) if is_one else Loci(options, workspace)
+        if isinstance(opened, Loci):
+            settings = opened.claim(workspace, settings)
+            with running(cluster, workspace.checkpoints) as runner:
+                scan = run_scan(opened, settings, runner, out)
+            return show_scan(scan, out)
+        settings = workspace.claim(opened.described(locus), settings)
+        with running(cluster, workspace.checkpoints) as runner:
+            result = opened.fit(locus, settings, runner)
+        save(result, out, overwrite=True)
+        show_results(out, [result])

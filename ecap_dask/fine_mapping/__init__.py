@@ -1,0 +1,1 @@
+"""Fits of summary statistics. They supply a working set of their own, and then go through the one search."""

@@ -1,0 +1,93 @@
+"""How well the z-scores agree with the LD: variants that contradict their neighbours, and the panel's
+worth."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.model.uncertain_ld import LEFT, LOGS, RESIDUALS, beside
+
+_NEIGHBOURS, _BLOCK, _REACH = 8, 512, 512  # the last in variants, to each side
+_RIDGE = 0.03
+_FLIPPED = 10.0  # the log likelihood ratio for the other sign, from which a variant is set aside
+_ASTRAY = 60.0  # the same as χ², for a z that is wrong in another way
+_CLOSE = 0.05  # of a variant's variance, that its neighbours leave
+_MOST_SIGNALS = 6
+_ROUNDS = 20
+SCATTER = 1.0
+
+
+class Expected(NamedTuple):
+    z: np.ndarray  # from each variant's neighbours
+    left: np.ndarray  # the part of its variance that they leave
+    contradicts: np.ndarray
+
+
+def expected_z(z: np.ndarray, factor: np.ndarray, nu: float, only_close: bool = False) -> Expected:
+    """By kriging. The worst of some neighbours goes first, since it makes the others look wrong too."""
+    near, with_near, among = _neighbours(factor.astype(np.float32))
+    expected, left, contradicts = np.zeros(len(z)), np.ones(len(z)), np.zeros(len(z), bool)
+    todo = np.arange(len(z))
+    for _ in range(_ROUNDS):
+        ridges = np.where(contradicts[near[todo]], 1e9, _RIDGE)[:, :, None] * np.eye(near.shape[1])
+        weights = np.linalg.solve(among[todo] + ridges, with_near[todo, :, None])[:, :, 0]
+        expected[todo] = (weights * z[near[todo]]).sum(axis=1)
+        left[todo] = 1 - (weights * with_near[todo]).sum(axis=1)
+        variance = left + _RIDGE + (z * z + expected**2) * (2 * left + 0.3) / nu
+        flipped = -2 * z * expected / variance
+        flipped[(z + expected) ** 2 > np.maximum(9 * variance, 0.12 * expected**2)] = 0.0
+        astray = np.where(left < _CLOSE, (z - expected) ** 2 / variance, 0.0)
+        fault = (
+            np.maximum(flipped / _FLIPPED, astray / _ASTRAY)
+            * ~contradicts
+            * ((left < _CLOSE) | (not only_close))
+        )
+        if not (worst := (fault > 1) & (fault >= fault[near].max(axis=1, initial=0))).any():
+            break
+        contradicts |= worst
+        todo = np.flatnonzero(worst[near].any(axis=1))
+    return Expected(expected, left, contradicts)
+
+
+def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each variant's closest, its correlations with them, and theirs with each other."""
+    p, count = len(factor), min(_NEIGHBOURS, len(factor) - 1)
+    near, with_near, among = np.zeros((p, count), np.int64), np.zeros((p, count)), np.zeros((p, count, count))
+    for start in range(0, p if count else 0, _BLOCK):
+        own, first = np.arange(start, min(start + _BLOCK, p)), max(start - _REACH, 0)
+        correlations = factor[own] @ factor[first : own[-1] + _REACH].T
+        sizes = np.abs(correlations)
+        sizes[own - start, own - first] = -1.0
+        places = np.argpartition(sizes, -count, axis=1)[:, -count:]
+        near[own], with_near[own] = first + places, np.take_along_axis(correlations, places, 1)
+        rows = factor[near[own]]
+        among[own] = rows @ rows.swapaxes(1, 2)
+    return near, with_near, among
+
+
+def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
+    """At most the panel's, from how z scatters about what the leading signals predict."""
+    others: list[int] = []
+    while True:
+        out, explained = beside(z, factor[others] @ factor.T, np.array(others, np.int64), panel / 2)
+        best = int(out[LOGS].argmax())
+        if out[LOGS, best] < np.log(len(z)) + 2 or len(others) == _MOST_SIGNALS:
+            break
+        others.append(best)
+    # Chance alone gives a mean square near 1, which varies because neighbours are correlated.
+    excess = (out[RESIDUALS] ** 2).sum() / max(out[LEFT].sum(), 1e-9) - 1
+    return float(min(panel, max(SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)
+
+
+def completed(z: np.ndarray, factor: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """What z would be had every variant been typed in the whole study, of which each has these shares."""
+    # The covariance of z is G G' + 0.01 I, with signals as large as the strongest among thirty variants.
+    values, vectors = np.linalg.eigh(factor.T @ factor)
+    kept = values > 1e-3
+    wide = factor @ (vectors[:, kept] * np.sqrt(1 + (z * z).max() / 30 * values[kept]))
+    precisions, scaled = 1 / (1 / shares - 1 + 0.01), z / np.sqrt(shares)
+    inner = (wide.T * precisions) @ wide + np.eye(wide.shape[1])
+    smooth = wide @ np.linalg.solve(inner, (scaled * precisions) @ wide)
+    return np.where(shares < 1, smooth + 0.01 * precisions * (scaled - smooth), z)

@@ -1,0 +1,192 @@
+"""One locus, from its statistics to a ``Result``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.samples.covariates import CovariateCoding
+from ecap_dask.data.statistics.locus import Locus
+from ecap_dask.errors import EcapError, NothingToFit
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import one_blas_thread
+from ecap_dask.fine_mapping.evidence import Evidence, weigh
+from ecap_dask.fine_mapping.options import SETTINGS
+from ecap_dask.fine_mapping.problem import locus_problem
+from ecap_dask.messages import counted, listing
+from ecap_dask.model import p_values
+from ecap_dask.pipeline.infer import Inference, infer
+from ecap_dask.pipeline.prepare import in_memory, settle
+from ecap_dask.pipeline.stages.averages import average_over_models
+from ecap_dask.pipeline.stages.background import Background
+from ecap_dask.pipeline.stages.eta import adaptation_of
+from ecap_dask.pipeline.tables import posterior_fields, search_columns, spread
+from ecap_dask.results.result import Result
+from ecap_dask.settings import Settings
+
+_MOST_SIGNALS = 12  # under LD from a panel
+_STRONG = 5.45  # |z| at p = 5e-8
+
+
+def check_settings(settings: Settings) -> None:
+    allowed = replace(Settings(), **{name: getattr(settings, name) for name in SETTINGS})
+    for name, value in vars(settings).items():
+        if value != getattr(allowed, name) and (name, value) != ("background", "none"):
+            raise EcapError(
+                f"{name} needs the samples, so it has no meaning for summary statistics. Leave it out."
+            )
+
+
+@dataclass(frozen=True)
+class LocusFit:
+    locus: Locus
+    evidence: Evidence
+    inference: Inference
+    n: int | None
+    units: str
+    notices: list[str]
+    warnings: list[str]
+
+    @property
+    def why_no_set(self) -> str:
+        summary, z = self.inference.summary, np.abs(self.evidence.z[self.evidence.members]).max()
+        if len(summary.sets):
+            return ""
+        if self.inference.any_effect["probability_of_any_effect"] < 0.95:
+            return f"There is no credible set because the evidence is too weak: the largest |z| is {z:.1f}."
+        return (
+            "There is a signal but no credible set: the variants that could carry it are too weakly "
+            "correlated "
+            "to count as one. The causal variant may be missing, or the LD may not fit."
+        )
+
+    def table(self, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns that a result and a scan share."""
+        given = self.locus.table
+        table = search_columns(self.inference, effects, len(given))
+        if self.evidence.factor is None:
+            table["lead_r2"][:] = np.nan
+        table |= {"marginal_coef": given["beta"].to_numpy(float), "marginal_se": given["se"].to_numpy(float)}
+        table |= p_values.as_columns(p_values.of_z(given["z"].to_numpy(float)))
+        return table | {"coef": table["coef_average"], "frequency": given["frequency"].to_numpy(float)}
+
+
+@one_blas_thread()
+def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runner: Runner) -> LocusFit:
+    """``weights`` are the prior's, for the rows of the locus's table."""
+    evidence = weigh(locus, np.zeros(len(locus.table), bool) if weights is None else weights == 0)
+    if not len(evidence.members):
+        raise NothingToFit("No variant is left that has a statistic, LD and a prior weight above 0.")
+    sizes = locus.table["n"].to_numpy(float)
+    n = None if np.isnan(sizes).all() else round(np.nanmax(sizes))
+    errors, units, notices = _units(locus, n)
+    problem = locus_problem(evidence, n, errors, weights, settings.memory_bytes)
+    settings = replace(settings.seeded(), background="none")
+    if evidence.factor is None:
+        settings = replace(settings, max_size=1, eta=0.0)
+    elif evidence.nu < math.inf:  # errors in the LD would pass for a preference among correlations
+        eta = 0.0 if settings.eta == "auto" else settings.eta
+        settings = replace(settings, max_size=settings.max_size or _MOST_SIGNALS, eta=eta)
+    none = Background(problem.contrasts, np.zeros(1), np.ones(1), problem.members[:0])
+    plan = partial(adaptation_of, everything=problem)
+    settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
+    inference = infer(settled, range(settings.n_chains), runner)
+    doubts = inference.warnings
+    if evidence.factor is None:
+        inference.summary.sets[:, 1], doubts = np.nan, [each for each in doubts if "size cap" not in each]
+    notices = [*locus.notices, *evidence.notices, *notices, *settled.adaptation.notices]
+    return LocusFit(
+        locus, evidence, inference, n, units, notices, [*evidence.warnings, *_absent(locus), *doubts]
+    )
+
+
+def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:
+    errors, frequency = locus.table["se"].to_numpy(float), locus.table["frequency"].to_numpy(float)
+    if (errors > 0).mean() > 0.9:
+        return np.where(errors > 0, errors, np.nanmedian(errors)), "statistics", []
+    variances = (
+        2 * frequency * (1 - frequency) if locus.panel is None else locus.panel.var(axis=0, dtype=float)
+    )
+    if n is None:
+        return (
+            np.ones(len(errors)),
+            "z",
+            ["With no standard errors and no sample size, effects are on the scale of z."],
+        )
+    if (variances > 0).all():
+        return (
+            (n * variances) ** -0.5,
+            "per allele",
+            ["Effects are in standard deviations of the trait, per allele."],
+        )
+    return (
+        np.full(len(errors), n**-0.5),
+        "standardised",
+        ["Effects are in standard deviations of trait and variant."],
+    )
+
+
+def _absent(locus: Locus) -> list[str]:
+    """A warning of variants without LD that could be the causal ones."""
+    absent, best = locus.absent, locus.table["z"].abs().max()
+    strong = absent[absent["z"].abs() > max(_STRONG, 0.9 * best)].sort_values("z", key=lambda z: -z.abs())
+    if not len(strong):
+        return []
+    return [
+        f"The LD lacks {counted(len(strong), 'strong variant')}, with |z| up to "
+        f"{abs(strong['z'].iloc[0]):.1f} "
+        f"where the best that it has is {best:.1f}: {listing(strong['variant'])}. If one of them is "
+        f"causal, the "
+        "sets hold its proxies instead. Use a panel that has them."
+    ]
+
+
+@one_blas_thread()
+def present_locus(fit: LocusFit, response: str, runner: Runner) -> Result:
+    inference, given, evidence = fit.inference, fit.locus.table, fit.evidence
+    averages, p = average_over_models(inference.target, inference.summary, runner), len(given)
+    inference.target.problem.release()
+    own = fit.table(averages["average"].effects)
+    table: dict[str, Any] = {"feature": given["variant"].to_numpy(object)}
+    table |= {name: own[name] for name in ("pip", "selected", "coef")}
+    for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
+        columns, coef = averages[kind].effects[:2]
+        for name, values in zip(("coef", "lower", "upper"), (coef, *averages[kind].intervals.T), strict=True):
+            table[f"{name}_{kind}"] = spread(p, columns, values, elsewhere)
+    table |= own | {"status": evidence.status, "fragile": np.zeros(p, bool), "z": given["z"].to_numpy()}
+    table |= {"expected_z": evidence.expected, "n": given["n"].to_numpy()}
+    known = [
+        name
+        for name in ("chromosome", "position", "effect_allele", "other_allele")
+        if given[name].notna().any()
+    ]
+    people = fit.locus.ld_samples
+    return Result(
+        **posterior_fields(inference),
+        response=response,
+        features=pd.DataFrame(table | {name: given[name].array for name in known}),
+        annotations=known,
+        samples=pd.DataFrame(
+            {"sample": np.zeros(0, object)} | dict.fromkeys(("observed", "fitted", "residual"), np.zeros(0))
+        ),
+        intercept=0.0,
+        covariate_coef={},
+        covariates=CovariateCoding.learn(pd.DataFrame()),
+        predictors={},
+        sigma2=np.nan,
+        from_statistics={
+            "n": fit.n,
+            "ld_samples": "study" if people == math.inf else people,
+            "effective_ld_samples": None if evidence.nu == math.inf else evidence.nu,
+            "ld_fit": evidence.ld_fit,
+            "why_no_set": fit.why_no_set,
+            "units": fit.units,
+        },
+        notices=[*fit.notices, *p_values.notices_on(own["minus_log10_p"])],
+        warnings=fit.warnings,
+    )

@@ -1,0 +1,165 @@
+"""Every locus of a GWAS, as a scan."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.statistics.ld import LdSource
+from ecap_dask.data.statistics.loci import find_loci
+from ecap_dask.data.statistics.locus import make_locus
+from ecap_dask.errors import EcapError, Failures
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.fine_mapping.fit import check_settings, fit_locus
+from ecap_dask.fine_mapping.inputs import Inputs
+from ecap_dask.fine_mapping.options import LociOptions
+from ecap_dask.model import p_values
+from ecap_dask.runs.digest import digest
+from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.annotations import Annotations
+from ecap_dask.scans.batches import Deferred
+from ecap_dask.scans.fits import TraitFit, Variants, Weigher, pack, trait_seed, unpack
+from ecap_dask.scans.options import Region
+from ecap_dask.settings import Settings
+
+_PLOTTED = 30_000
+_TEXTS = {"feature": "variant", **{name: name for name in ("chromosome", "effect_allele", "other_allele")}}
+
+
+@dataclass(frozen=True)
+class LocusBatch:
+    name: str
+    table: pd.DataFrame
+    """With ``prior_weight``, if there are any."""
+    notices: list[str]
+
+    @property
+    def fingerprint(self) -> bytes:
+        return digest(self.name, pd.util.hash_pandas_object(self.table).to_numpy())
+
+    def load(self) -> LocusBatch:
+        return self
+
+
+class Loci:
+    """See ``scans.fits.Scanned``."""
+
+    kind = "loci"
+
+    def __init__(self, options: LociOptions, workspace: Workspace) -> None:
+        if options.reference is None:
+            raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
+        self._inputs, self._options = Inputs(options, workspace.work), options
+        statistics = self._inputs.statistics
+        plans = find_loci(
+            statistics, self._inputs.ld, threshold=options.threshold, window=options.window, loci=options.loci
+        )
+        if not plans:
+            raise EcapError(
+                f"No variant of {statistics.label} has a p-value under {options.threshold:g}, so there is no "
+                "locus. Raise --threshold, or give --loci or --region."
+            )
+        if self._inputs.weights and self._inputs.weights.names is None:
+            raise EcapError("For every locus, give prior_weights by the variants' names.")
+        self.names: Sequence[str] = [plan.name for plan in plans]
+        self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
+        self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
+        self.samples: Any = np.nan
+        self.unfit: dict[int, tuple[str, str]] = {}
+        self.notices, self.warnings = [*statistics.notices, *self._inputs.ld.notices], list[str]()
+        self.annotations = Annotations.read(options.annotations, None, True, self.notices)
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        learnt = self.annotations.recorded if self.annotations else {}
+        return {"window": None, "min_maf": 0.0, "threshold": self._options.threshold, **learnt}
+
+    @property
+    def variant_columns(self) -> list[str]:
+        weights = ["prior_weight", "pip_unweighted"] if self.annotations or self._inputs.weights else []
+        return ["chromosome", "position", "effect_allele", "other_allele", *weights]
+
+    @property
+    def batches(self) -> list[list[int]]:
+        return [[locus] for locus in self.regions]
+
+    def claim(self, workspace: Workspace, settings: Settings) -> Settings:
+        check_settings(settings)
+        return workspace.claim(self._inputs.described(list(self.regions.values())), settings, self.recorded)
+
+    def fit(
+        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+    ) -> Iterator[TraitFit]:
+        items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
+        shared = self._inputs.ld, self._inputs.statistics.label, settings
+        for arrays in runner.map("Loci", _fit, items, shared=shared):
+            yield from unpack(arrays)
+
+    def _load(self, locus: int, weigher: Weigher | None) -> LocusBatch:
+        table, given, notices = (
+            self._inputs.statistics.within(*self.regions[locus]),
+            self._inputs.weights,
+            list[str](),
+        )
+        if len(table) and (given or weigher):
+            variants = {name: table[own].to_numpy(object) for name, own in _TEXTS.items()}
+            weights = given.of(variants["feature"], notices, strict=False) if given else np.ones(len(table))
+            if weigher:
+                weights = weights * weigher(locus, variants | {"position": table["position"].to_numpy(float)})
+            table = table.assign(prior_weight=weights)
+        return LocusBatch(self.names[locus], table, notices)
+
+    def variants(self, fit: TraitFit) -> Variants:
+        own = dict(fit.variants)
+        return {
+            name: np.array(texts, object) for name, texts in json.loads(own.pop("texts").tobytes()).items()
+        } | own
+
+    def own_region(self, trait: int) -> None:
+        return None
+
+    def overview(self) -> pd.DataFrame:
+        table = self._inputs.statistics.for_plot(_PLOTTED)
+        return table[["chromosome", "position"]].assign(
+            minus_log10_p=p_values.of_z(table["z"].to_numpy(float))
+        )
+
+
+@task("locus")
+def _fit(ld: LdSource, label: str, settings: Settings, planned: LocusBatch | Deferred) -> Arrays:
+    batch, failures = planned.load(), Failures()
+    fit = TraitFit({"trait": batch.name, "seed": trait_seed(settings.seed, batch.name)})
+    with failures.of(batch.name):
+        locus = make_locus(batch.table, ld, label)
+        given = locus.table
+        weights = given["prior_weight"].to_numpy(float) if "prior_weight" in given else None
+        found = fit_locus(locus, weights, replace(settings, seed=fit.row["seed"]), Runner())
+        target, summary = found.inference.target, found.inference.summary
+        table = found.table(target.problem.family.effects(target.joint, summary.thinned, None))
+        table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
+        fit.keep(found.inference, table, found.evidence.members, set())
+        kept = given.iloc[fit.variants["row"]].astype(object)
+        texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+        fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
+        own = [notice for notice in found.notices if notice not in ld.notices]
+        fit.row |= {
+            "samples": found.n or np.nan,
+            "p_value": float(table["p_value"].min()),
+            "lead_variant": str(given["variant"].iloc[found.evidence.members[summary.lead]]),
+            "warnings": " ".join(found.warnings),
+            "notices": " ".join(
+                filter(None, [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own])
+            ),
+        }
+    if reason := failures.reasons.get(batch.name):
+        fit = TraitFit(
+            {**{name: fit.row[name] for name in ("trait", "seed")}, "status": "failed", "reason": reason}
+        )
+    return pack([fit])
