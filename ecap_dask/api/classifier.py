@@ -104,6 +104,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         covariates: Any = None,
         *,
         kinship: Any = None,
+        prior_weights: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
         keep_features: Any = None,
@@ -115,7 +116,9 @@ class ECAPClassifier(ClassifierMixin, Estimator):
             Selection(keep_samples, drop_samples, keep_features, drop_features, condition),
             one_column(y),
         )
-        classes = self._fit(X, y, covariates, "binary", kinship=kinship, selection=selection).classes
+        classes = self._fit(
+            X, y, covariates, "binary", kinship=kinship, selection=selection, prior_weights=prior_weights
+        ).classes
         assert classes is not None
         values = np.asarray(y)
         first = np.flatnonzero(~pd.Series(values).duplicated())

@@ -14,6 +14,7 @@ import pandas as pd
 from ecap_dask.clusters.clients import active_client
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.feature_tables import with_prior_weights
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.data.selection import Selection
 from ecap_dask.errors import EcapError
@@ -91,6 +92,7 @@ def cross_validate(
     weights: Any = None,
     kinship: Any = None,
     groups: Any = None,
+    prior_weights: Any = None,
     na_values: Any = None,
     keep_samples: Any = None,
     drop_samples: Any = None,
@@ -122,6 +124,7 @@ def cross_validate(
         weights=weights,
         kinship=kinship,
         groups=groups,
+        prior_weights=prior_weights,
         settings=chosen,
         selection=selection,
     )
@@ -131,8 +134,12 @@ def cross_validate(
     return found
 
 
-def dataset_from(X: Any, y: Any, covariates: Any, na_values: Any = None, **options: Any) -> Dataset:
-    return from_arrays(X, complete(y), covariates, na_values, **options)
+def dataset_from(
+    X: Any, y: Any, covariates: Any, na_values: Any = None, prior_weights: Any = None, **options: Any
+) -> Dataset:
+    return with_prior_weights([from_arrays(X, complete(y), covariates, na_values, **options)], prior_weights)[
+        0
+    ]
 
 
 def complete(y: Any) -> Any:

@@ -141,6 +141,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         *,
         weights: Any = None,
         kinship: Any = None,
+        prior_weights: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
         keep_features: Any = None,
@@ -152,12 +153,20 @@ class ECAPRegressor(RegressorMixin, Estimator):
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
         ``weights``, shape (n,), are the samples' precisions. ``kinship``, shape (n, n) or a path, takes the
         place of the one that the background makes from X.
+        ``prior_weights`` has a number for each feature, or is a Series or a file by name; 0 excludes one.
         Samples are matched by label wherever both sides have labels. ``keep_samples`` and the like take
         ids, a file of ids or a mask. Features in ``condition`` become covariates, which X gives.
         """
         selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
         result = self._fit(
-            X, one_column(y), covariates, "gaussian", weights=weights, kinship=kinship, selection=selection
+            X,
+            one_column(y),
+            covariates,
+            "gaussian",
+            weights=weights,
+            kinship=kinship,
+            selection=selection,
+            prior_weights=prior_weights,
         )
         self.phi_, self.sigma2_, self.background_ = result.phi, result.sigma2, result.background
         return self

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,9 @@ from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.selection import Selection
 from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
 from ecap_dask.runs.workspace import Workspace
+from ecap_dask.scans.fits import Scanned
 from ecap_dask.scans.options import ScanOptions
 from ecap_dask.scans.result import Scan, workspace_for
 from ecap_dask.scans.run import run_scan
@@ -80,6 +83,30 @@ def scan(
         min_maf=min_maf,
         annotations=annotations,
     )
+
+    def study(workspace: Workspace) -> Study:
+        sampling = {"weights": weights, "kinship": kinship}
+        selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
+        if _is_path(traits):
+            read = _from_file(X, traits, covariates, na_values, sampling, selection, workspace, chosen)
+        elif _is_path(covariates):
+            raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
+        else:
+            read = traits_from_arrays(
+                X, traits, covariates, na_values, workspace.work, chosen, selection=selection, **sampling
+            )
+        return Study(with_prior_weights([read[0]], prior_weights)[0], read[1], options)
+
+    return scan_into(out, overwrite, study, chosen, runner)
+
+
+def scan_into(
+    out: str | os.PathLike[str] | None,
+    overwrite: bool,
+    make: Callable[[Workspace], Scanned],
+    settings: Settings,
+    runner: Runner,
+) -> Scan:
     with ExitStack() as cleanup:
         folder = (
             Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ecap-")))
@@ -87,19 +114,9 @@ def scan(
             else output_path(out)
         )
         with workspace_for("scan", folder, overwrite) as workspace:
-            sampling = {"weights": weights, "kinship": kinship}
-            selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
-            if _is_path(traits):
-                read = _from_file(X, traits, covariates, na_values, sampling, selection, workspace, chosen)
-            elif _is_path(covariates):
-                raise EcapError("With traits in memory, give the covariates as a data frame or an array too.")
-            else:
-                read = traits_from_arrays(
-                    X, traits, covariates, na_values, workspace.work, chosen, selection=selection, **sampling
-                )
-            study = Study(with_prior_weights([read[0]], prior_weights)[0], read[1], options)
+            study = make(workspace)
             runner.checkpoints = None if out is None else workspace.checkpoints
-            result = run_scan(study, study.claim(workspace, chosen), runner, folder)
+            result = run_scan(study, study.claim(workspace, settings), runner, folder)
         weakref.finalize(result, cleanup.pop_all().close)
     return result
 

@@ -13,18 +13,27 @@ from ecap_dask._version import WORK_VERSION
 from ecap_dask.data.access.locations import absolute, is_url, split_part
 from ecap_dask.data.genotypes.filesets import local_members
 from ecap_dask.errors import EcapError, Failures
+from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.workspace import WORK, Workspace
-from ecap_dask.scans.options import ScanOptions
+from ecap_dask.scans.options import DISTANCE, ScanOptions
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
-    from ecap_dask.scans.study import Study
+    from ecap_dask.scans.fits import Scanned
 
 _LIGHT_BYTES = 50e6
-_FILE_OPTIONS = ("y", "covariate_file", "kinship", "positions", "variant_positions")
+_FILE_OPTIONS: tuple[str, ...] = (
+    "y",
+    "covariate_file",
+    "kinship",
+    "positions",
+    "variant_positions",
+    "prior_weights",
+)
+_FILE_OPTIONS += ("statistics", "loci")
 _ID_OPTIONS = ("keep_samples", "drop_samples", "keep_features", "drop_features", "condition")
 
 
@@ -39,6 +48,8 @@ class Plan:
     version: str = WORK_VERSION
     scan: dict[str, Any] | None = None
     """The fields of ``ScanOptions``; None for a fit."""
+    loci: dict[str, Any] | None = None
+    """The fields of ``LociOptions``, for a scan of loci. ``data`` then names only the panel, as ``x``."""
 
     @classmethod
     def read(cls, out: Path) -> Plan:
@@ -71,7 +82,7 @@ class Plan:
         """Empty files that mark finished work. They lie among the checkpoints, to be deleted with them."""
         name = f"finished-{self.version}"
         if self.scan is not None:  # any change of the plan changes what a part of a scan holds
-            name += f"-{digest(self.data, self.scan, self.settings, self.parts).hex()}"
+            name += f"-{digest(self.data, self.loci or self.scan, self.settings, self.parts).hex()}"
         return self.out / WORK / "checkpoints" / name
 
     def mark_finished(self, part: int) -> None:
@@ -128,8 +139,10 @@ def make_plan(
     plan = Plan(workspace.out, data, settings, parts, scan=_absolute_files(asdict(scan)) if scan else None)
     light = _is_light(data["x"])
     if scan is not None:
-        described = [load_study(workspace, plan).described] if light else None
-        settings = workspace.claim(described, settings, scan.recorded)
+        if light or scan.annotations:  # the run's record holds a digest of these
+            settings = replace(settings, seed=load_study(workspace, plan).claim(workspace, settings).seed)
+        else:
+            settings = workspace.claim(None, settings, scan.recorded)
     else:
         if data["y"] and not light:
             check_responses(data["y"], data["responses"], data["covariates"])
@@ -139,9 +152,22 @@ def make_plan(
     return plan
 
 
-def load_study(workspace: Workspace, plan: Plan) -> Study:
+def plan_loci(workspace: Workspace, options: LociOptions, settings: Settings, parts: int) -> Plan:
+    """Record a scan of loci. The statistics are read now, once, and the jobs share the copy."""
+    panel = [_absolute(one) for one in options.reference or ()]
+    loci = _absolute_files(asdict(options)) | {"reference": panel or None}
+    plan = Plan(workspace.out, {"x": panel}, settings, parts, scan={}, loci=loci)
+    plan = replace(plan, settings=load_study(workspace, plan).claim(workspace, settings))
+    plan.write()
+    return plan
+
+
+def load_study(workspace: Workspace, plan: Plan) -> Scanned:
+    from ecap_dask.fine_mapping.study import Loci
     from ecap_dask.scans.study import Study
 
+    if plan.loci:
+        return Loci(LociOptions(**plan.loci), workspace)
     return Study.load(workspace, plan.data, ScanOptions(**plan.scan or {}), plan.settings)
 
 
@@ -172,6 +198,8 @@ def _absolute_files(options: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in options.items() if name not in _ID_OPTIONS}
     for name in filter(options.get, _ID_OPTIONS):
         kept[name] = [absolute(one) if os.path.isfile(absolute(one)) else one for one in options[name]]
+    if annotations := kept.get("annotations"):
+        kept["annotations"] = [one if one == DISTANCE else _absolute(one) for one in annotations]
     return kept | {name: _absolute(options[name]) for name in _FILE_OPTIONS if options.get(name)}
 
 

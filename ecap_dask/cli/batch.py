@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import shlex
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +14,7 @@ import click
 
 from ecap_dask.cli.cluster_options import request_options
 from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.finemap import loci_options, loci_settings
 from ecap_dask.cli.options import out_folder_option, overwrite_option
 from ecap_dask.cli.publish import show_results, show_scan, write_outcomes
 from ecap_dask.cli.run import open_workspace, running
@@ -22,16 +25,29 @@ from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from ecap_dask.errors import Failures
+from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.messages import printable
 from ecap_dask.scans.options import ScanOptions
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
+    from ecap_dask.batch.plan import Plan
     from ecap_dask.batch.scan_steps import OpenRunner
+    from ecap_dask.runs.workspace import Workspace
 
 _folder = click.argument("out", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 _workers = click.option(
     "--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use. Default: all."
+)
+_parts = click.option(
+    "--parts", required=True, type=click.IntRange(min=1), metavar="N", help="Jobs in the array."
+)
+_queue = click.option(
+    "--scheduler",
+    type=click.Choice(SYSTEMS),
+    default="slurm",
+    show_default=True,
+    help="The queue to write scripts for.",
 )
 
 
@@ -46,16 +62,10 @@ def command() -> None:
 @click.option("--scan", is_flag=True, help="Plan `ecap scan`, not `ecap fit`. --window implies it.")
 @scan_options
 @out_folder_option
-@click.option("--parts", required=True, type=click.IntRange(min=1), metavar="N", help="Jobs in the array.")
+@_parts
 @overwrite_option
 @settings_options
-@click.option(
-    "--scheduler",
-    type=click.Choice(SYSTEMS),
-    default="slurm",
-    show_default=True,
-    help="The queue to write scripts for.",
-)
+@_queue
 @request_options
 def plan(
     data: DataOptions,
@@ -77,14 +87,54 @@ def plan(
     if scan and not data.y:
         raise click.UsageError("A scan needs --y.")
     from ecap_dask.batch.plan import make_plan
+
+    def make(workspace: Workspace) -> Plan:
+        return make_plan(workspace, asdict(data), settings, parts, scanning if scan else None)
+
+    _write_plan(make, "scan" if scan else "fit", out, parts, overwrite, scheduler, request)
+
+
+@command.command("plan-loci")
+@loci_options
+@out_folder_option
+@_parts
+@overwrite_option
+@loci_settings
+@_queue
+@request_options
+def plan_loci(
+    options: LociOptions,
+    out: Path,
+    parts: int,
+    overwrite: bool,
+    settings: Settings,
+    scheduler: str,
+    request: Request,
+) -> None:
+    """Divide the loci of `ecap finemap` into parts, and write the scripts that submit them."""
+    from ecap_dask.batch.plan import plan_loci
+
+    make = functools.partial(plan_loci, options=options, settings=settings, parts=parts)
+    _write_plan(make, "scan", out, parts, overwrite, scheduler, request)
+
+
+def _write_plan(
+    make: Callable[[Workspace], Plan],
+    kind: str,
+    out: Path,
+    parts: int,
+    overwrite: bool,
+    scheduler: str,
+    request: Request,
+) -> None:
     from ecap_dask.batch.scripts import scripts, write_scripts
 
     resources = Resources.resolve(scheduler, request)
     texts = scripts(out, parts, resources)
-    with open_workspace("scan" if scan else "fit", out, overwrite) as workspace:
-        seed = make_plan(workspace, asdict(data), settings, parts, scanning if scan else None).settings.seed
+    with open_workspace(kind, out, overwrite) as workspace:
+        settings = make(workspace).settings
         submit = write_scripts(out, texts)
-    work = "a scan" if scan else f"{settings.n_chains} chains"
+    work, seed = "a scan" if kind == "scan" else f"{settings.n_chains} chains", settings.seed
     click.echo(
         f"Planned {work} in {parts} part(s), numbered from 0, with seed {seed}.\n"
         f"Each {scheduler} job asks for {resources.describe()}. Submit them with:\n\n"

@@ -26,7 +26,7 @@ DEFAULT_FOLDS = 10
 
 
 @click.command("cv", cls=SectionedCommand)
-@data_options_with("weights", "kinship", "groups")
+@data_options_with("weights", "kinship", "prior_weights", "groups")
 @out_folder_option
 @overwrite_option
 @click.option("--folds", type=click.IntRange(min=2), metavar="K", help=f"Folds. Default: {DEFAULT_FOLDS}.")

@@ -41,6 +41,7 @@ class DataOptions:
     keep_features: tuple[str, ...] | None = None
     drop_features: tuple[str, ...] | None = None
     condition: tuple[str, ...] | None = None
+    prior_weights: str | None = None
 
     def load(
         self,
@@ -148,6 +149,9 @@ _SAMPLING: dict[str, Decorator] = {
         help="Relatedness for the background: a square table, PLINK's .rel or GCTA's .grm.bin. "
         "Default: made from X.",
     ),
+    "prior_weights": click.option(
+        "--prior-weights", metavar="FILE", help="A table of each feature's name and weight. 0 excludes one."
+    ),
     "groups": click.option(
         "--groups",
         metavar="COLUMN",
@@ -157,9 +161,9 @@ _SAMPLING: dict[str, Decorator] = {
 
 
 def data_options_with(*names: str) -> Decorator:
-    """The usual flags, and these of weights, kinship and groups; the command gets ``data``."""
+    """The usual flags, and these of the others; the command gets ``data``."""
     usual = [field.name for field in fields(DataOptions) if field.name not in _SAMPLING]
     return gathered("data", DataOptions, [*usual, *names], [*_DATA, *(_SAMPLING[name] for name in names)])
 
 
-data_options = data_options_with("weights", "kinship")
+data_options = data_options_with("weights", "kinship", "prior_weights")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.dataset import Dataset, complete_cases
+from ecap_dask.data.feature_tables import with_prior_weights
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing.codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
@@ -49,6 +50,7 @@ def load_datasets(
     memory: int = DEFAULT_MEMORY,
     failures: Failures | None = None,
     settings: Settings | None = None,
+    prior_weights: str | None = None,
     **choices: Any,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix.
@@ -136,7 +138,7 @@ def load_datasets(
             datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes, warnings=warnings))
     if failures and not datasets:
         failures.raise_if_any()
-    return selection.applied(datasets)
+    return with_prior_weights(selection.applied(datasets), prior_weights)
 
 
 def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] = ()) -> None:

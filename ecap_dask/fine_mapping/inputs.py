@@ -56,6 +56,8 @@ class Inputs:
                 f"region, "
                 "or use scan_loci for every locus."
             )
+        if region:
+            statistics.locate(self.ld)
         table = statistics.everything() if region is None else statistics.within(*region)
         notices, weights = list(statistics.notices), None
         locus = make_locus(table, self.ld, statistics.label)

@@ -100,7 +100,10 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
     training = np.delete(np.arange(len(dataset.y)), test)
     try:
         result = fit(
-            dataset.subset(training), replace(settings, seed=split_seed(settings.seed, number)), Runner()
+            dataset.subset(training),
+            replace(settings, seed=split_seed(settings.seed, number)),
+            Runner(),
+            tests=False,
         )
     except NothingToFit as error:
         return {

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-_BISECTIONS = 12  # and then a straight line
+_BISECTIONS = 17  # and then a straight line
 _TABLE = 4096
 
 

@@ -18,9 +18,8 @@ from ecap_dask.data.text.lines import TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 from ecap_dask.runs.digest import digest
-from ecap_dask.scans.options import Region
+from ecap_dask.scans.options import DISTANCE, Region
 
-DISTANCE = "distance"
 _NEAR = 1_000, 10_000, 100_000  # bases from the trait
 _BED = r"\.(bed|narrowPeak|broadPeak)(\.\w+)?$"
 _PLACES = r"chr|chrom|chromosome|pos|position|bp|cm|a1|a2|ref|alt|(counted|effect|other)allele"

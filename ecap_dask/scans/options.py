@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ecap_dask.errors import EcapError
 
+DISTANCE = "distance"  # the annotation that needs no file
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 
 

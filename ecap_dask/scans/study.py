@@ -38,13 +38,15 @@ class Study:
     kind = "traits"
 
     def __init__(self, template: Dataset, traits: Traits, options: ScanOptions) -> None:
-        self.template = replace(template, y=np.zeros(len(template.y)), response="the traits", notices=[])
+        self.template = replace(
+            template, y=np.zeros(len(template.y)), response="the traits", notices=[], warnings=()
+        )
         self.traits, self.options, self.names, self.samples = traits, options, traits.names, traits.counts
         classes = {trait: f"{own}." for trait, own in traits.classes.items()}
         self.remarks = classes | {
             t: f"{classes.get(t, '')} {text}".strip() for t, text in traits.remarks.items()
         }
-        self.warnings = list(getattr(template, "warnings", []))
+        self.warnings = list(template.warnings)
         self.notices = list(dict.fromkeys([*template.notices, *traits.notices]))
         self.unfit = {trait: ("failed", reason) for trait, reason in traits.unreadable.items()}
         """By a trait's number, the status and reason of those that get no task."""

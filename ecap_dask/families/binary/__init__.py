@@ -9,6 +9,7 @@ import numpy as np
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.families.binary.scores import auc, log_loss
 from ecap_dask.families.family import Family, Noise, Wording
+from ecap_dask.families.gaussian import FAMILY as GAUSSIAN
 from ecap_dask.messages import counted, quoted
 
 if TYPE_CHECKING:
@@ -142,7 +143,7 @@ class BinaryFamily(Family):
     def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
         from ecap_dask.families.binary.mixed import linearise
 
-        return linearise(statistics, leading, threshold)
+        return linearise(statistics, leading, threshold, MixedBinaryFamily())
 
     def fitted_notices(self, dataset: Dataset, fitted: np.ndarray) -> list[str]:
         if not fitted[dataset.y == 1].min() > 0.5 > fitted[dataset.y != 1].max():
@@ -181,6 +182,37 @@ class BinaryFamily(Family):
             f"The cases were the samples labelled {_case(classes)}. Marginal likelihoods came from "
             "Laplace's approximation, under a normal prior on the coefficients with a bounded scale."
         ]
+
+
+class MixedBinaryFamily(BinaryFamily):
+    """Under a background; see mixed.py."""
+
+    def notices(self, dataset: Dataset, settings: Settings) -> list[str]:
+        notice = (
+            "The classes have a background, so the fit is of the logistic model's working response. Its odds "
+            "ratios are averages over the population."
+        )
+        return [*super().notices(dataset, settings), notice]
+
+    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        return GAUSSIAN.likelihood(settings, response, Noise(0.0, None))
+
+    def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
+        from ecap_dask.families.binary.mixed import on_log_odds
+
+        return on_log_odds(GAUSSIAN.average(joint, thinned, only), joint.space.response)
+
+    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+        return GAUSSIAN.effects(joint, thinned, only)
+
+    def signal_factors(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        return GAUSSIAN.signal_factors(*arguments)
+
+    def single_features(self, response: Response) -> Any:
+        return None
+
+    def working_responses(self, *arguments: Any) -> list[np.ndarray]:
+        return GAUSSIAN.working_responses(*arguments)
 
 
 def _case(classes: Classes | None) -> str:

@@ -13,52 +13,24 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ecap_dask.data.dataset import Dataset
-from ecap_dask.families.binary import FAMILY, BinaryFamily
-from ecap_dask.families.family import Noise
-from ecap_dask.families.gaussian import FAMILY as GAUSSIAN
+from ecap_dask.families.family import Family
 from ecap_dask.model.columns import Response, project_response
-from ecap_dask.model.joint import Joint
 from ecap_dask.model.logistic.single import NullFit
-from ecap_dask.posterior.averaging import Average, Thinned
+from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import LinearisedPredictor, Link
-from ecap_dask.settings import Settings
 
 _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty would be a far outlier
 
 
-class MixedBinaryFamily(BinaryFamily):
-    def notices(self, dataset: Dataset, settings: Settings) -> list[str]:
-        notice = (
-            "The classes have a background, so the fit is of the logistic model's working response. Its odds "
-            "ratios are averages over the population."
-        )
-        return [*FAMILY.notices(dataset, settings), notice]
-
-    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
-        return GAUSSIAN.likelihood(settings, response, Noise(0.0, None))
-
-    def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
-        average, response = GAUSSIAN.average(joint, thinned, only), joint.space.response
-        return average._replace(
-            predictor=LinearisedPredictor(**vars(average.predictor) | {"link": Link(np.array(True))}),
-            residuals=response.null_fit.labels - expit(response.values - average.residuals),
-        )
-
-    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
-        return GAUSSIAN.effects(joint, thinned, only)
-
-    def signal_factors(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        return GAUSSIAN.signal_factors(*arguments)
-
-    def single_features(self, response: Response) -> Any:
-        return None
-
-    def working_responses(self, *arguments: Any) -> list[np.ndarray]:
-        return GAUSSIAN.working_responses(*arguments)
+def on_log_odds(average: Average, response: Response) -> Average:
+    """From a Gaussian fit of the working response."""
+    return average._replace(
+        predictor=LinearisedPredictor(**vars(average.predictor) | {"link": Link(np.array(True))}),
+        residuals=response.null_fit.labels - expit(response.values - average.residuals),
+    )
 
 
-def linearise(statistics: Any, leading: np.ndarray, threshold: float) -> Any:
+def linearise(statistics: Any, leading: np.ndarray, threshold: float, family: Family) -> Any:
     dataset = statistics.dataset
     fit = NullFit.of(dataset.y, statistics.response.full_basis)
     for column in leading:
@@ -71,6 +43,6 @@ def linearise(statistics: Any, leading: np.ndarray, threshold: float) -> Any:
     return replace(
         statistics,
         dataset=replace(dataset, weights=weights),
-        family=MixedBinaryFamily(),
+        family=family,
         response=replace(response, null_fit=fit),
     )
