@@ -30,7 +30,8 @@ def command(
     A store opens at once, is checked as it is read, and may be larger than memory.
 
     INPUT is CSV or TSV (plain or compressed), Excel, Parquet, .npy, a GEO series matrix, GCT, PLINK 1 or 2,
-    VCF, BCF, BGEN, VCF Zarr, AnnData or a Zarr array. Several inputs with the same samples are joined.
+    VCF, BCF, BGEN, VCF Zarr, HapMap, vcftools' .012, AnnData or a Zarr array. Several inputs with the same
+    samples are joined.
     """
     from ecap_dask.data.convert import make_store
     from ecap_dask.data.selection import Selection

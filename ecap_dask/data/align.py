@@ -9,8 +9,10 @@ import pandas as pd
 
 from ecap_dask.data.access.locations import shown
 from ecap_dask.data.genotypes.alleles import Alignment, names_alleles
-from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.names import text_array, without_version
+from ecap_dask.data.reading.decorated import split_alleles
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.ids import Known, positions
 from ecap_dask.data.reading.inputs import open_matrix
@@ -44,17 +46,37 @@ def feature_values(
     *,
     optional: np.ndarray | None = None,
     missing: str = "mean",
+    unordered_alleles: bool = False,
 ) -> tuple[np.ndarray, list[str]]:
     """The values of these rows of a fit's ``features``, shape (n, len(columns)) with NaN; and notices.
 
-    Only the ``optional`` ones may be absent, or have other alleles. ``missing`` is the fit's setting.
+    Only the ``optional`` ones may be absent, or have other alleles. ``missing`` is the fit's setting, and
+    ``unordered_alleles`` says that its file did not tell the reference allele.
     """
     columns, notices = np.asarray(columns, dtype=np.int64), list[str]()
     names = features["feature"].to_numpy()
     needed = np.ones(len(columns), dtype=bool) if optional is None else ~optional
-    found = _positions(matrix, features, columns, notices)
-    if names_alleles(features) and names_alleles(matrix.annotations):
-        alignment = Alignment(matrix, features, columns, found, fit_notices)
+    found, new = (
+        _positions(matrix, features, columns, notices),
+        Axis(matrix.feature_names, matrix.annotations),
+    )
+    if (found < 0).any() and (plain := _without_allele_suffixes(matrix, features, columns, found)):
+        features, new, found = plain
+        notices.append(
+            f"Matched the variants of {matrix.label} without the allele at the end of their names."
+        )
+    assert new.table is not None
+    if names_alleles(features) and names_alleles(new.table):
+        alignment = Alignment(
+            matrix,
+            features,
+            columns,
+            found,
+            fit_notices,
+            variants=new,
+            by_reference=True,
+            unordered=unordered_alleles,
+        )
         _require_all(matrix, names[columns[alignment.absent & needed]])
         values, absent = alignment.values(needed), alignment.absent
         notices += alignment.notices()
@@ -63,6 +85,10 @@ def feature_values(
         _require_all(matrix, names[columns[absent & needed]])
         if names_alleles(features):
             notices.append(f"{matrix.label} names no alleles. Check that it counts the fit's counted_allele.")
+        elif names_alleles(new.table):
+            notices.append(
+                f"The fit names no alleles. Check that {matrix.label} counts those that it counted."
+            )
         values = np.array(matrix.take_floats(np.maximum(found, 0)))
         values[:, absent] = np.nan
     if absent.all() and not Known(names).among(matrix.feature_names):  # the wrong file, or other names
@@ -107,14 +133,47 @@ def covariate_values(
     return pd.DataFrame(values, index=matrix.ids_of(rows)), notices + variables.notices
 
 
+def _without_allele_suffixes(
+    matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, found: np.ndarray
+) -> tuple[pd.DataFrame, Axis, np.ndarray] | None:
+    """Both sides with ``rs1_A`` as the variant rs1 that counts A, and the matches; if that finds more."""
+
+    def split(names: np.ndarray, table: pd.DataFrame) -> Axis:
+        if names_alleles(table) or not (parts := split_alleles(names.tolist())):
+            return Axis(names, table)
+        ids, one, other = map(text_array, zip(*parts, strict=True))
+        return Axis(ids, table.assign(counted_allele=one, other_allele=other))
+
+    old, new = (
+        split(features["feature"].to_numpy(), features),
+        split(matrix.feature_names, matrix.annotations),
+    )
+    assert old.ids is not None and old.table is not None and new.ids is not None
+    if old.table is features and new.ids is matrix.feature_names:
+        return None
+    places = positions(old.ids[columns].tolist(), new.ids.tolist())[0]
+    if (places >= 0).sum() <= (found >= 0).sum():
+        return None
+    counts = matrix.take_floats(places[(places >= 0) & (found < 0)])
+    if ((counts < 0) | (counts > 2)).any():  # CD8_T is not CD8_B with its alleles swapped
+        return None
+    return old.table.assign(feature=old.ids), new, places
+
+
 def _positions(matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, notices: list[str]) -> np.ndarray:
     names = features["feature"].to_numpy()
     found = None
     if matrix.has_feature_names:
-        found, other_case = positions(names[columns].tolist(), matrix.feature_names.tolist())
-        if other_case:
+        wanted, own = names[columns].tolist(), matrix.feature_names
+        found, respelt = positions(wanted, own.tolist(), (str.casefold, without_version))
+        theirs = dict(zip(wanted, own[found], strict=True)) if respelt else {}
+        if cased := [name for name in respelt if name.casefold() == theirs[name].casefold()]:
+            notices.append(f"These features are in another letter case in {matrix.label}: {listing(cased)}.")
+        if len(cased) < len(respelt):
+            other = next(name for name in respelt if name not in set(cased))
             notices.append(
-                f"These features are in another letter case in {matrix.label}: {listing(other_case)}."
+                f"Matched {counted(len(respelt) - len(cased), 'feature')} of {matrix.label} without the "
+                f"version, such as {theirs[other]!r} for {other!r}."
             )
     if found is None or ((found < 0).any() and all(name == f"x{j}" for j, name in enumerate(names))):
         if matrix.shape[1] != len(features):

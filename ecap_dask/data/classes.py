@@ -119,7 +119,7 @@ def _leaning(label: str, other: str) -> int:
 
 def _words(label: str, other: str) -> list[str]:
     """In lower case, and with ``uninfected`` or ``nonsmoker`` as two."""
-    words = []
+    words: list[str] = []
     for word in map(str.casefold, _WORD.findall(re.sub(r"\s-+\s", " ", label.replace("−", "-")))):
         found = re.fullmatch(r"(non|un)(.{3,})", word)
         apart = found and (

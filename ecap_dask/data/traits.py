@@ -23,6 +23,7 @@ from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.ids import Known
 from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
+from ecap_dask.data.reading.sources import as_matrix, is_anndata
 from ecap_dask.data.samples.matching import match
 from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import SampleTable
@@ -120,7 +121,7 @@ def load_traits(
     codes = NaValues.parse(options.get("na_values"))
     reserved = [*options.get("covariates", ()), *options.get("categorical", ())]
     reserved += [options[name] for name in ("weights", "groups") if options.get(name)]
-    with WideTable(y, codes, store_at.parent) as table:
+    with WideTable(y, codes, store_at.parent, [*reserved, *responses]) as table:
         hints = Hints(options.get("features_in"), variables=tuple(reserved), na_values=codes)
         matrix = x if isinstance(x, Matrix) else _matrix(x, table, hints, store_at, memory)
         table.orient(matrix)
@@ -156,8 +157,11 @@ def load_traits(
 def traits_from_arrays(
     X: Any, table: Any, covariates: Any, na_values: Any, folder: Path, settings: Settings, **options: Any
 ) -> tuple[Dataset, Traits]:
-    """As ``load_traits``, from a data frame or an array of shape (samples, traits)."""
+    """As ``load_traits``, from a data frame, an AnnData or an array of shape (samples, traits)."""
     codes = NaValues.parse(na_values)
+    if is_anndata(table):
+        held = as_matrix(table, Hints(na_values=NaValues(("none",))))
+        table = pd.DataFrame(held.take_floats(np.arange(held.shape[1])), held.sample_ids, held.features.ids)
     if np.ndim(table) not in (1, 2):
         raise EcapError(f"traits has shape {np.shape(table)}; it must be samples by traits.")
     frame = pd.DataFrame(table)

@@ -60,7 +60,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
             *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
         ],
         warnings=remarks.warnings,
-        ranges=training_ranges(dataset, np.union1d(*(each.predictor.columns for each in averages.values()))),
+        ranges=training_ranges(dataset, [each.predictor for each in averages.values()]),
     )
 
 

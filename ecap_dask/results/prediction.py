@@ -25,6 +25,7 @@ from ecap_dask.messages import in_words, listing
 from ecap_dask.posterior.predictor import ClassPredictor
 from ecap_dask.results.conditioned import with_conditioned
 from ecap_dask.results.fields import FitData
+from ecap_dask.results.unlike_training import unlike_training
 
 if TYPE_CHECKING:
     from ecap_dask.model.response_scale import ResponseScale
@@ -131,23 +132,27 @@ class NewSamples:
     def forecast(self, kind: str, covariates: Any, kinship: Any) -> Forecast:
         """``kind`` is average or selected."""
         predictor = self._result.predictors[kind]
-        values = self._values(predictor)
+        used = self._result.features.iloc[predictor.columns]
+        probable = used["selected"] | (used["credible_set"] >= 0) | (used["pip"] >= _PROBABLE)
+        needed = (predictor.term >= 0) & probable.to_numpy()
+        values = self._values(predictor, needed)
         coded = self._result.covariates.encode(self._covariates(covariates), len(values))
         coded = with_conditioned(coded, self._result, self.matrix, self.notices)
+        for warning in unlike_training(self._result, predictor.columns, needed, values, coded):
+            self._warn(warning)
         return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
 
-    def _values(self, predictor: Predictor) -> np.ndarray:
+    def _values(self, predictor: Predictor, needed: np.ndarray) -> np.ndarray:
         """A feature that the fit makes something of must be there. The many with small effects need not."""
-        result, used = self._result, self._result.features.iloc[predictor.columns]
-        probable = used["selected"] | (used["credible_set"] >= 0) | (used["pip"] >= _PROBABLE)
-        optional = (predictor.term < 0) | ~probable.to_numpy()
+        result = self._result
         values, notices = feature_values(
             self.matrix,
             result.features,
             predictor.columns,
             result.notices,
-            optional=optional,
+            optional=~needed,
             missing=result.settings.missing,
+            unordered_alleles=bool(result.ranges.get("unordered_alleles", False)),
         )
         self.notices += notices
         if values.size and (share := np.isnan(values).mean()) > _MOST_LACKING:

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.genotypes.annotation_files import gene_positions
+from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, Naming, Side, plain_chromosome
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.data.names import without_version
+from ecap_dask.data.reading import ids
+from ecap_dask.data.reading.decorated import split_alleles
 from ecap_dask.data.reading.detect import detect
-from ecap_dask.data.text.cells import SPACE, as_cell, is_missing, is_numeric, split, trimmed
-from ecap_dask.data.text.lines import LineSource, TextFile
+from ecap_dask.data.reading.formats import by_first_line, by_suffix, plain_name
+from ecap_dask.data.text.cells import SPACE, as_cell, is_missing, is_numeric, split, to_position, trimmed
+from ecap_dask.data.text.lines import Line, LineSource, TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 from ecap_dask.scans.options import Region
@@ -27,13 +33,9 @@ _TITLES = {
     "end": r"(chrom|gene|tx)?end(position|bp)?|stop|right|s2",
 }
 _MOST_COLUMNS = 20  # a table of traits may double as that of their positions
-_GROUPING = r"(?<=\d)[, '](?=\d{3}(?!\d))"
+_UNIT = re.compile(r"(pos|position|start|end)?(mb|kb)p?")
+_BASES = {"mb": 10**6, "kb": 10**3}
 _FORM = "Give a BED, or a table with a name, then chromosome and position (or start and end)."
-
-
-def _plain(label: object) -> str:
-    """The same for ``chr1``, ``01`` and ``1``."""
-    return re.sub(r"^(CHR(OM(OSOME)?)?_?)?0*(?=.)", "", as_cell(label).upper())
 
 
 class Genome:
@@ -45,7 +47,24 @@ class Genome:
             pd.factorize(chromosomes, use_na_sentinel=False)[0]
         )
         self.positions = pd.to_numeric(pd.Series(positions), errors="coerce").to_numpy(float, na_value=np.nan)
-        codes, keys = pd.factorize(self.chromosomes.categories.map(_plain))
+        self._side = Side.of(self.chromosomes, self.positions)
+        self._naming = Naming.of(self._side, Side(frozenset("X")))
+        self._arrange(self._naming)
+
+    def meet(self, chromosomes: Any, positions: Any = None) -> list[str]:
+        """Settle what 23 to 26 are, by the places that will be asked for too. Earlier spans become void."""
+        other = Side.of(chromosomes, positions)
+        naming, names = Naming.of(self._side, other), self._side.names | other.names
+        if naming.aliases != self._naming.aliases:
+            self._arrange(naming)
+        self._naming = naming
+        if coded := sorted(names & HUMAN_CODES.keys() & naming.aliases.keys()):
+            read = ", ".join(f"{code} as {HUMAN_CODES[code]}" for code in coded)
+            return [f"Read the chromosomes {read}, as PLINK numbers them in humans. If not, rename them."]
+        return [f"Chromosomes 23 to 26 are taken for autosomes: {naming.against}."] if naming.against else []
+
+    def _arrange(self, naming: Naming) -> None:
+        codes, keys = pd.factorize(self.chromosomes.categories.map(naming.key))
         codes = codes[self.chromosomes.codes]
         self._order = np.lexsort((self.positions, codes))
         self._sorted = self.positions[self._order]
@@ -66,7 +85,10 @@ class Genome:
                 f"{matrix.label} does not say where its variants lie, so it cannot be cut into windows. "
                 "Give --variant-positions a table of variant, chromosome and position."
             )
-        return cls(table.iloc[:, found["chromosome"]], table.iloc[:, position])
+        bases = table.iloc[:, position]
+        if bases.dtype.kind not in "iu" or _unit(bases.name) > 1:
+            bases = _in_bases(bases.set_axis(matrix.feature_names), matrix.label, _unit(bases.name))
+        return cls(table.iloc[:, found["chromosome"]], bases.to_numpy())
 
     def span(self, region: Region) -> range:
         """The region's variants, as places in the order of positions."""
@@ -81,17 +103,28 @@ class Genome:
     def why_empty(self, region: Region) -> str:
         if self._extent(region.chromosome):
             return f"X has no variant in {region}."
-        return f"X has no chromosome {quoted(region.chromosome)}; it has {listing(self.extents)}."
+        reason = f" 23 to 26 are taken for autosomes: {against}." if (against := self._naming.against) else ""
+        return f"X has no chromosome {quoted(region.chromosome)}; it has {self._listed}.{reason}"
+
+    @cached_property
+    def _listed(self) -> str:
+        return listing(
+            [name for name in dict.fromkeys(map(plain_chromosome, self.chromosomes.categories)) if name]
+        )
 
     def _extent(self, chromosome: str) -> range:
-        if (key := _plain(chromosome)) in self.extents:
-            return self.extents[key]
-        # PLINK's 23 is X and its 26 is MT, but not in a genome that has so many autosomes.
-        numbered_on = any(other.isdigit() and int(other) > 26 for other in self.extents)
-        for other, extent in self.extents.items():
-            if chromosome_key(other) == chromosome_key(key) and not (numbered_on and other.isdigit()):
-                return extent
-        return range(0)
+        key = self._naming.key(chromosome)
+        if (
+            self._naming.doubtful
+            and {"X": "25", "25": "X"}.get(key) in self.extents
+            and key not in self.extents
+        ):
+            raise EcapError(
+                "One file has a chromosome X and the other a chromosome 25, which is either an autosome or "
+                "PLINK's code for the pseudoautosomal part of the human X. If it is that, rename it to X, as "
+                "`plink2 --output-chr MT` does. If it is an autosome, leave out the traits on the other one."
+            )
+        return self.extents.get(key, range(0))
 
 
 def read_positions(
@@ -99,7 +132,7 @@ def read_positions(
 ) -> pd.DataFrame:
     """``chromosome``, ``start`` and ``end`` for each of ``names``; missing for those that the table lacks."""
     label = os.fspath(given) if isinstance(given, str | os.PathLike) else what
-    table, bed = _read(label) if isinstance(given, str | os.PathLike) else _from_frame(given, label)
+    table, bed = _read(label, names) if isinstance(given, str | os.PathLike) else _from_frame(given, label)
     found = _titled(list(table.columns))
     if "position" in found:
         found["start"] = found["end"] = found["position"]
@@ -108,39 +141,75 @@ def read_positions(
         raise EcapError(f"{label} has the columns {listing(table.columns)}. {_FORM}")
     # A table of genes may have both symbols and ids: take the column that the names are in.
     wanted = pd.Index(names, dtype=object)
-    ids = max((table.iloc[:, j] for j in others), key=lambda column: column.isin(wanted).sum())
-    if not (used := ids.isin(wanted)).any():
-        raise EcapError(f"{label} has none of the names {listing(names, 3)}; it has {listing(ids, 3)}.")
-    table, ids = table[used], ids[used]
+    spelt = [(j, _respelt(table.iloc[:, j], wanted)) for j in others]
+    column, own = max(spelt, key=lambda found: found[1].isin(wanted).sum())
+    if not (used := own.isin(wanted)).any():
+        raise EcapError(f"{label} has none of the names {listing(names, 3)}; it has {listing(own, 3)}.")
+    if len(changed := np.flatnonzero(own != table.iloc[:, column])):
+        notices.append(
+            f"Matched {counted(len(changed), 'name')} of {label} without the version or allele, such as "
+            f"{quoted(table.iloc[changed[0], column])} for {quoted(own.iloc[changed[0]])}."
+        )
+    table, own = table[used], own[used]
     columns = {
         "chromosome": found["chromosome"],
         "start": found["start"],
         "end": found.get("end", found["start"]),
     }
-    places = table.iloc[:, list(columns.values())].set_axis(list(columns), axis=1).set_axis(ids)
-    places = checked(places, label, from_zero=bed and "position" not in found)
+    places = table.iloc[:, list(columns.values())].set_axis(list(columns), axis=1).set_axis(own)
+    unit = _unit(table.columns[columns["start"]])
+    places = checked(places, label, from_zero=bed and "position" not in found, unit=unit)
     places = places[~places.reset_index(names="name").duplicated().to_numpy()]
     if len(twice := places.index[places.index.duplicated()]):
         raise EcapError(f"{label} gives several positions for {listing(twice.unique())}. Keep one for each.")
     counting = "0, as in a BED" if bed and "position" not in found else "1"
-    notices.append(f"{label}: positions count from {counting}.")
+    notices.append(f"{label}: positions count from {counting}{f', in units of {unit:,} bases' * (unit > 1)}.")
     if len(lacking := wanted[~wanted.isin(places.index)]):
         notices.append(f"{label} has no position for {counted(len(lacking), 'name')}: {listing(lacking)}.")
     return places.reindex(wanted)
 
 
-def checked(places: pd.DataFrame, label: str, from_zero: bool) -> pd.DataFrame:
+def _respelt(own: pd.Series, wanted: pd.Index) -> pd.Series:
+    """A column of names, with those that differ from a wanted one only by a decoration replaced by it."""
+    if not len(lacking := wanted[~wanted.isin(own)].unique()):
+        return own
+    parts, offered = split_alleles(lacking.tolist()), own[~own.isin(wanted)].unique().tolist()
+    plain = [part[0] for part in parts] if parts else lacking.tolist()
+    found = ids.positions(plain, offered, (without_version,))[0]
+    names = {offered[at]: name for name, at in zip(lacking, found, strict=True) if at >= 0}
+    return own.map(lambda name: names.get(name, name)) if names else own
+
+
+def _unit(title: object) -> int:
+    found = _UNIT.fullmatch(_bare(title))
+    return _BASES[found[2]] if found else 1
+
+
+def _in_bases(column: pd.Series, label: str, unit: int = 1) -> pd.Series:
+    """Positions by name, as floats with NaN. 11.000 is read only beside the likes of 1.200.000."""
+    cells = [*map(as_cell, column.tolist())]
+    grouped = any(cell.count(".") > 1 and to_position(cell) for cell in cells)
+    bases: list[float | None] = []
+    for name, cell in zip(column.index, cells, strict=True):
+        if unit > 1 and re.fullmatch(r"\d*[.,]?\d+", cell):
+            bases.append(round(float(cell.replace(",", ".")) * unit))
+        else:
+            bases.append(to_position(cell.replace(".", ",") if grouped else cell))
+        if bases[-1] is None and not is_missing(cell):
+            raise EcapError(
+                f"{label}: {quoted(name)} lies at {quoted(cell)}. Positions must be whole numbers of bases. "
+                "Remove any points between thousands; if the unit is Mb or kb, call the column pos_Mb or "
+                "pos_kb. A map in cM cannot be used."
+            )
+    return pd.Series(bases, column.index, float)
+
+
+def checked(places: pd.DataFrame, label: str, from_zero: bool, unit: int = 1) -> pd.DataFrame:
     """A table of ``chromosome``, ``start`` and ``end`` by name, with the last two as numbers from 1."""
     cells = places[["start", "end"]]
-    numbers = (
-        cells.astype(str)
-        .replace(_GROUPING, "", regex=True)
-        .apply(pd.to_numeric, errors="coerce")
-        .astype(float)
-    )
-    blank = cells.astype(object).map(lambda cell: is_missing(as_cell(cell)))
-    wrong = ~(blank | ((numbers % 1 == 0) & numbers.abs().lt(1e15) & (numbers >= 0))).all(axis=1).to_numpy()
-    if (wrong := wrong | (numbers["start"] > numbers["end"]).to_numpy()).any():
+    both = _in_bases(pd.concat([cells["start"], cells["end"]]), label, unit).to_numpy()
+    numbers = pd.DataFrame(both.reshape(2, -1).T, places.index, cells.columns)
+    if (wrong := ((numbers["start"] < 0) | (numbers["start"] > numbers["end"])).to_numpy()).any():
         name, (start, end) = places.index[wrong][0], cells[wrong].iloc[0]
         raise EcapError(
             f"{label}: {quoted(name)} lies from {quoted(start)} to {quoted(end)}. Positions must be whole "
@@ -151,12 +220,15 @@ def checked(places: pd.DataFrame, label: str, from_zero: bool) -> pd.DataFrame:
     return numbers.assign(chromosome=places["chromosome"].to_numpy(object))
 
 
+def _bare(title: object) -> str:
+    return re.sub(r"[\W_]", "", str(title).lower())
+
+
 def _titled(titles: list[Any]) -> dict[str, int]:
     """The first column for each part of a position that these titles name."""
-    plain = [re.sub(r"[\W_]", "", str(title).lower()) for title in titles]
-    found = {
-        part: [j for j, t in enumerate(plain) if re.fullmatch(form, t)] for part, form in _TITLES.items()
-    }
+    plain = [unit[1] or "pos" if (unit := _UNIT.fullmatch(t)) else t for t in map(_bare, titles)]
+    order = sorted(range(len(titles)), key=lambda j: _unit(titles[j]))  # bases are the most exact
+    found = {part: [j for j in order if re.fullmatch(form, plain[j])] for part, form in _TITLES.items()}
     return {part: columns[0] for part, columns in found.items() if columns}
 
 
@@ -166,10 +238,13 @@ def _from_frame(frame: Any, label: str) -> tuple[pd.DataFrame, bool]:
     return frame.reset_index(allow_duplicates=True).astype(object).map(as_cell), False
 
 
-def _read(location: str) -> tuple[pd.DataFrame, bool]:
+def _read(location: str, names: Sequence[str] | np.ndarray) -> tuple[pd.DataFrame, bool]:
     """The first columns of a file, and whether it is laid out as a BED: chromosome, start, end, name."""
     named_bed = bool(re.search(r"\.bed(\.\w+)?$", location, re.IGNORECASE))
-    lines = TextFile(location) if named_bed else detect(location).lines()
+    lines = TextFile(location) if named_bed else detect(location, "positions").lines()
+    first = next((line for _, line in lines if not line.startswith("#")), "")
+    if (known := by_first_line(first) or by_suffix(location)) and ".gtf" in known.suffixes:
+        return gene_positions(TextFile(location, quoted_breaks=False), names), False
     top, titles, delimiter = _header(lines) or (0, None, lines.delimiter)
     rows: list[list[str]] = []
     for number, line in lines:
@@ -182,7 +257,11 @@ def _read(location: str) -> tuple[pd.DataFrame, bool]:
     if not rows:
         raise EcapError(f"{location} holds no positions. {_FORM}")
     width = len(rows[0])
-    if titles is None:
+    if titles is None and plain_name(location).lower().endswith((".map", ".bim", ".pvar")):
+        # Their column of centimorgans may be left out. PLINK skips a variant whose position is negative.
+        titles = ["chromosome", "name", *["cM"] * (width in (4, 6)), "position"]
+        rows = [row for row in rows if not row[len(titles) - 1].startswith("-")]
+    elif titles is None:
         if not (named_bed or (width == 3 and is_numeric(rows[0][2]))):
             raise EcapError(f"{location} has no header that names the chromosome and the position. {_FORM}")
         titles = ["chromosome", "start", "end", "name"] if named_bed else ["name", "chromosome", "position"]
@@ -195,12 +274,22 @@ def _read(location: str) -> tuple[pd.DataFrame, bool]:
 
 def _header(lines: LineSource) -> tuple[int, list[str], str] | None:
     """The number, the titles and the delimiter of the first line that names the parts of a position."""
-    for number, line in islice(lines, 200):
+    for number, line in _top(lines):
         delimiter = lines.delimiter or _delimiter(line)
         found = _titled(titles := trimmed(split(line, delimiter))[:_MOST_COLUMNS])
         if "chromosome" in found and not found.keys().isdisjoint({"position", "start"}):
             return number, titles, delimiter
     return None
+
+
+def _top(lines: LineSource) -> Iterator[Line]:
+    """Any number of # lines, and then enough others to get past a title."""
+    rest = iter(lines)
+    for line in rest:
+        yield line
+        if not line[1].startswith("#"):
+            break
+    yield from islice(rest, 200)
 
 
 def _delimiter(line: str) -> str:

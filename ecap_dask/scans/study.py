@@ -187,6 +187,7 @@ class Study:
                 f"{traits.label} is no phenotype BED, so it does not say where its traits lie. Give "
                 "--positions a table of trait, chromosome and position, or leave --window out."
             )
+        self.notices += genome.meet(places["chromosome"], places["start"])
         rows = places[["chromosome", "start", "end"]].itertuples(index=False)
         for trait, (chromosome, start, end) in enumerate(rows):
             if np.isnan(start) or np.isnan(end):

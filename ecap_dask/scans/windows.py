@@ -79,6 +79,7 @@ def narrowed(
     if region:
         matrix, notices = datasets[0].matrix, list[str]()
         genome = Genome.of(matrix, options.variant_positions, notices)
+        notices += genome.meet([region.chromosome])
         if not len(columns := genome.columns(genome.span(region))):
             raise EcapError(f"{genome.why_empty(region)} Give another --region.")
         features = Axis(matrix.names_of(columns), matrix.annotations.iloc[columns].reset_index(drop=True))

@@ -8,6 +8,7 @@ import pytest
 
 from ecap_dask import ECAPRegressor
 from ecap_dask.data.align import feature_values
+from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import read, said, values
 from tests.data.genotype_files import WRITERS, Variant, cohort, frame, write_vcf, write_vcz
@@ -107,3 +108,39 @@ def test_a_fit_of_release_0_2_keeps_its_scale_for_haploid_calls(tmp_path):
     haploid = read(write_vcz(tmp_path / "h", [Variant("rs1", "X", 5, ("A", "G"), [(1,), (0,)])]))
     assert values(haploid).T.tolist() == [[2, 0]]
     assert feature_values(haploid, released.assign(ploidy=1), first)[0].T.tolist() == [[1, 0]]
+
+
+@pytest.mark.parametrize(("name", "message"), [("rs2", "lacks 1 feature"), ("rs1", "is not a deletion")])
+def test_the_deletion_is_another_variant_even_where_the_fit_has_only_the_insertion(tmp_path, name, message):
+    fitted = Variant("rs1", "1", 5, ("C", "CT"), CALLS)
+    with pytest.raises(EcapError, match=message):
+        aligned(tmp_path, [fitted], [replace(fitted.swapped(), name=name)])
+    from_plink = read(WRITERS["bed"](tmp_path / "g", [fitted.swapped()]))
+    found, _ = feature_values(from_plink, features_of(write_vcf(tmp_path / "fit", [fitted])), np.array([0]))
+    assert found.T.tolist() == [fitted.counts]
+
+
+def test_a_cows_chromosome_23_is_not_its_x(tmp_path):
+    fitted = [Variant(".", "23", 5, ("A", "G"), CALLS), Variant(".", "X", 5, ("A", "G"), OTHER_CALLS)]
+    new = [replace(v, chromosome=f"chr{v.chromosome}") for v in fitted[::-1]]
+    assert aligned(tmp_path, fitted, new)[0] == [v.counts for v in fitted]
+
+
+def test_a_long_allele_does_not_become_a_name(tmp_path):
+    variants = [Variant(".", "1", 5, ("A", "A" * 5000 + end), CALLS) for end in "CG"]
+    names = read(write_vcf(tmp_path / "g", variants)).feature_names
+    assert max(map(len, names)) < 60 and "#" not in names[1]
+
+
+def test_the_allele_that_ends_a_name_is_the_counted_one(tmp_path):
+    def found(fitted, new, counts=(0, 1)):
+        matrix = as_matrix(pd.DataFrame({new: counts})) if "." not in new else read(new)
+        return feature_values(matrix, pd.DataFrame({"feature": [fitted]}), np.array([0]))[0][:, 0].tolist()
+
+    calls = write_vcf(tmp_path / "g", [Variant("rs1", "1", 5, ("A", "G"), CALLS)])
+    assert [found("rs1_G", "rs1_A"), found("rs1_G", "rs1_G(/A)")] == [[2, 1], [0, 1]]
+    assert [found("rs1_G", calls), found("rs1_A", calls)] == [[0, 1, 2, 0], [2, 1, 0, 2]]
+    assert found("ENSG00000000003.5", "ENSG00000000003") == [0, 1]
+    for wrong in (("rs1_T", calls), ("CD8_T", "CD8_B", (7.5, 9))):
+        with pytest.raises(EcapError):
+            found(*wrong)

@@ -1,6 +1,7 @@
 """VCF, BCF, BGEN, PLINK and VCF Zarr against one rule, against their twins, and against plink2."""
 
 import gzip
+import logging
 import shutil
 import subprocess
 import sys
@@ -69,8 +70,8 @@ def test_calls_come_before_dosages_unless_those_are_asked_for(tmp_path, convert)
     np.testing.assert_array_equal(values(read(path)).T, [[1, 2, NAN], [0.25, NAN, NAN], [0, 2, NAN]])
     assert said(read(path).notices, "#DS")
     dosages = read(f"{path}#DS")
-    np.testing.assert_array_equal(values(dosages).T, [[0.75, 1.75, 0.5], [0.25, NAN, NAN], [NAN] * 3])
-    assert said(dosages.notices, "1 variant without DS")
+    np.testing.assert_array_equal(values(dosages).T, [[0.75, 1.75, 0.5], [0.25, NAN, NAN], [0, 2, NAN]])
+    assert said(dosages.notices, "1 variant", "took their GT")
 
 
 def test_a_store_of_the_calls_is_not_taken_for_the_dosages(tmp_path):
@@ -83,7 +84,7 @@ def test_a_store_of_the_calls_is_not_taken_for_the_dosages(tmp_path):
 
 def test_dosages_of_several_alleles_and_empty_ones(tmp_path):
     path = vcf(tmp_path, "GT:DS:DP 1/2:0.5,1:9 0/0::9 0/1", alt="C,G")
-    np.testing.assert_array_equal(values(read(f"{path}#DS")).T, [[1.5, NAN, NAN]])
+    np.testing.assert_array_equal(values(read(f"{path}#DS")).T, [[1.5, 0, 1]])
 
 
 def test_a_bcf_with_integer_dosages(tmp_path):
@@ -274,3 +275,29 @@ def test_public_twins(shared_data):
     for name, step in (("example.8bits.bgen", 2**-8), ("example.16bits.zstd.bgen", 2**-14)):
         matrix = read(shared_data / "formats/genotypes_bgen" / name)
         np.testing.assert_allclose(values(matrix).T, truth.loc[matrix.feature_names], atol=3 * step)
+
+
+@pytest.mark.parametrize("convert", [str, as_bcf], ids=["vcf", "bcf"])
+def test_a_missing_call_has_the_ploidy_of_its_form(tmp_path, convert):
+    path = convert(vcf(tmp_path, "GT:DS 1 .:0.75 ./.:0.75", "GT:DS .:0.5 .:0.25 0/1"))
+    np.testing.assert_array_equal(values(read(f"{path}#DS")).T, [[2, 1.5, 0.75], [0.5, 0.25, 1]])
+
+
+def test_vcf_4_4_may_mark_the_phase_of_the_first_allele(tmp_path):
+    np.testing.assert_array_equal(values(read(vcf(tmp_path, "GT |0|1 /1/1 |1"))).T, [[1, 2, 2]])
+
+
+def test_a_pgen_may_have_a_bim_and_a_fam(tmp_path):
+    WRITERS["bed"](tmp_path / "g", cohort())
+    WRITERS["pgen"](tmp_path / "g", cohort())
+    for suffix in ("bed", "pvar", "psam"):
+        (tmp_path / f"g.{suffix}").unlink()
+    for name in ("g", "g.pgen", "g.bim"):
+        assert_holds(read(tmp_path / name), frame(cohort()))
+
+
+def test_reading_bgen_leaves_the_root_logger_alone(tmp_path, monkeypatch):
+    path = WRITERS["bgen"](tmp_path / "g", cohort())
+    monkeypatch.setattr(logging.root, "handlers", [])
+    read(path)
+    assert not logging.root.handlers

@@ -1,5 +1,6 @@
 """Files on a web server of our own, which misbehaves as real ones do."""
 
+import gzip
 import hashlib
 import logging
 import re
@@ -28,17 +29,22 @@ SIGNATURE = "?Expires=99&Signature=s3cr3t%2Fk3y"
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         site = self.server
-        name, mark, query = self.path.partition("?")
+        site.proxied += [self.headers["Proxy-Authorization"]] * self.path.startswith("http:")
+        name, mark, query = re.sub("^http://[^/]*", "", self.path).partition("?")
         site.asked.append(name)
         file, fault = site.folder / unquote(name[1:]), site.fault(name)
         if fault not in (None, "drop"):
             return self.answer(fault, b"", {"Retry-After": site.retry_after})
+        if name.startswith("/moved/"):
+            return self.answer(302, b"", {"Location": name.removeprefix("/moved")})
         if mark + query != site.query:
             return self.answer(403, b"")
         if not file.is_file():
-            return self.answer(403 if site.query else 404, b"")
+            return self.answer(403 if site.query or site.unlisted else 404, b"")
         content, status = file.read_bytes(), 200
         headers = {"Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
+        if site.encode:
+            content, headers["Content-Encoding"] = site.encode(content), "gzip"
         if site.tags:
             headers["ETag"] = f'"{hashlib.sha256(content).hexdigest()}"'
         if site.ranges and (span := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers["Range"] or "")):
@@ -51,7 +57,8 @@ class Handler(BaseHTTPRequestHandler):
     def answer(self, status, content, headers=None, drop=False):
         self.send_response(status)
         for key, value in {**(headers or {}), "Content-Length": len(content)}.items():
-            self.send_header(key, value)
+            if key != "Content-Length" or self.server.lengths:
+                self.send_header(key, value)
         self.end_headers()
         self.wfile.write(content[: len(content) // 2] if drop else content)
 
@@ -66,6 +73,7 @@ def site(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.folder, server.asked, server.fault = tmp_path / "site", [], lambda name: None
         server.ranges, server.tags, server.query, server.retry_after = True, False, "", 0
+        server.encode, server.lengths, server.unlisted, server.proxied = None, True, False, []
         server.url = lambda name: f"http://127.0.0.1:{server.server_port}/{Path(name).name}{server.query}"
         server.handle_error = lambda *_: None  # a client may leave before it has read everything
         server.folder.mkdir()
@@ -230,3 +238,46 @@ def test_saving_to_a_url_is_refused(tmp_path, monkeypatch):
         with pytest.raises(EcapError, match="is a URL"):
             result.save(destination)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+@pytest.mark.parametrize("name", ["X.csv.gz", "X.parquet", "array"])
+def test_a_server_that_compresses_what_it_sends(site, name, ranges):
+    site.ranges, site.encode = ranges, lambda content: gzip.compress(content, mtime=0)
+    np.testing.assert_array_equal(
+        values(read(site.url(publish(site.folder, name)), features_in="columns")), X
+    )
+
+
+def test_no_download_ends_early_without_an_error(site):
+    content = "".join(f"{i},{i**3}\n" for i in range(10_000)).encode()
+    url = site.url(write(site.folder / "long.csv", content))
+    site.encode = lambda content: gzip.compress(content, mtime=0)
+    assert open_binary(url).read() == content
+    site.encode = lambda content: gzip.compress(content, mtime=0)[:-900]
+    with pytest.raises(EcapError, match="cut short"):
+        open_binary(url).read()
+    site.encode, site.ranges, site.lengths, site.asked = None, False, False, []
+    site.fault = lambda _: "drop" if len(site.asked) == 1 else None
+    assert open_binary(url).read() == content
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_zarr_array_where_absent_keys_are_forbidden(site, version):
+    data = np.c_[np.zeros((6, 2)), X.fillna(1)]  # the first chunk is never written
+    zarr.create_array(site.folder / "a", data=data, chunks=(6, 2), zarr_format=version, fill_value=0)
+    site.unlisted = True
+    matrix = read(site.url("a"), features_in="columns")
+    np.testing.assert_array_equal(values(matrix), data)
+    site.fault = lambda _: 403  # the credentials have expired
+    with pytest.raises(EcapError, match="403"):
+        values(matrix)
+
+
+def test_the_proxy_variables_and_redirects(site, monkeypatch):
+    url = site.url(write(site.folder / "a.txt", "abc")).replace("/a.txt", "/moved/a.txt")
+    monkeypatch.setenv("http_proxy", f"http://me:pw@127.0.0.1:{site.server_port}")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    assert (web.fetch(url), site.proxied) == (b"abc", [])
+    monkeypatch.setenv("no_proxy", "")
+    assert (web.fetch(url), site.proxied) == (b"abc", ["Basic bWU6cHc="] * 2)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,9 +8,11 @@ from hypothesis import strategies as st
 
 from ecap_dask import EcapError
 from ecap_dask.data.samples import pieces
-from ecap_dask.data.traits import load_traits
+from ecap_dask.data.traits import load_traits, traits_from_arrays
 from ecap_dask.scans.options import Region, parse_distance
 from ecap_dask.scans.positions import Genome, read_positions
+from ecap_dask.settings import Settings
+from tests.data.files import X, geo_text, write
 
 LAYOUTS = {
     "samples in rows": lambda table, path: table.to_csv(path),
@@ -58,6 +62,15 @@ def test_traits_read_the_same_in_every_layout_and_in_pieces(
         ("g.csv", ",symbol,Chromosome,TSS\na,ABC,chr1,1e+02\n", (100, 100)),
         ("g.txt", '"chr" "pos"\n"a" "chr1" 100\n', (100, 100)),
         ("g.txt", "a chr1 100\n", (100, 100)),
+        ("g.map", "chr1 a 0.5 100\n", (100, 100)),
+        ("g.csv", "id;chr;start;end\na;chr1;11.000;1.200.000\n", (11_000, 1_200_000)),
+        ("g.csv", "#\n" * 300 + "id,chr,pos (Mb)\na,chr1,0.011\n", (11_000, 11_000)),
+        ("g.gff3", "##gff-version 3\nchr1\t.\tgene\t5\t9\t.\t+\t.\tID=gene:G1;Name=a\n", (5, 9)),
+        (
+            "g.txt",
+            "".join(f'chr1\t.\texon\t{at}\t{at + 1}\t.\t-\t.\tgene_id "a";\n' for at in (8, 5)),
+            (5, 9),
+        ),
         ("g.csv", 'Genes\ngene,chr,start,end\na,chr1,"1,000","2,000,000"\nb,chr1,5,6\n', (1000, 2_000_000)),
     ],
 )
@@ -73,6 +86,8 @@ def test_a_bed_counts_from_0_and_other_tables_from_1(tmp_path, name, text, span)
     ("text", "message"),
     [
         ("id,chr,pos\na,1,1.5\n", "whole numbers"),
+        ("id;chr;pos\na;1;11.000\n", "points between thousands"),
+        ("id;chr;pos\na;1;0,125\n", "Mb"),
         ("id,chr,start,end\na,1,9,5\n", "must not come after"),
         ("id,chr,pos\na,1,5\na,1,6\n", "several positions for 'a'"),
         ("id,chr,pos\nb,1,5\n", "none of the names 'a'"),
@@ -106,6 +121,50 @@ def test_a_region_holds_what_a_plain_loop_finds(variants, start, length):
 def test_plinks_23_is_x_except_in_a_genome_with_more_autosomes():
     assert len(Genome(pd.Series([22, 23]), [5, 5]).span(Region("chrX", 1, 9))) == 1
     assert len(Genome(pd.Series([29, 23]), [5, 5]).span(Region("chrX", 1, 9))) == 0
+
+
+@pytest.mark.parametrize(
+    ("variants", "traits", "found"),
+    [
+        ({"25": 10**6, "23": 5 * 10**7}, ["chrX"], [["25", "23"]]),
+        ({"PAR1": 10**6, "X": 5 * 10**7, "MT": 9}, ["23", "26"], [["PAR1", "X"], ["MT"]]),
+        ({"25": 10**6}, ["23", "25", "X"], [[], ["25"], []]),
+        ({"23": 10**6}, ["29", "X"], [[], []]),
+        ({"23": 10**6, "25": 3 * 10**7}, ["X"], [[]]),
+        ({"23": 10**6, "25": 10**6}, ["23"], [["23"]]),
+        ({"X": 10**6, "24": 10**6}, ["23"], [[]]),
+        ({"25": 10**6}, ["X"], None),
+    ],
+)
+def test_either_side_may_speak_against_the_human_codes(variants, traits, found):
+    genome, names = Genome(pd.Series(list(variants)), list(variants.values())), np.array(list(variants))
+    genome.meet(traits)
+    spans = (genome.span(Region(trait, 1, 10**8)) for trait in traits)
+    if found is None:
+        with pytest.raises(EcapError, match="either an autosome or"):
+            next(spans)
+    else:
+        assert [names[genome.columns(span)].tolist() for span in spans] == found
+
+
+@pytest.mark.parametrize("kind", ["gct", "geo", "h5ad", "in memory"])
+def test_the_traits_of_a_matrix_file_are_its_features(tmp_path, kind):
+    x, path = write(tmp_path / "x.csv", X.to_csv()), str(tmp_path / f"traits.{kind}")
+    genes, ages = X.iloc[::-1, :3].add_prefix("t"), [3.5, 1, 4, 1, 5, 9]
+    if kind == "geo":
+        write(Path(path), geo_text(genes, characteristics_ch1=[f"age: {age}" for age in ages]))
+    elif kind == "gct":
+        write(Path(path), "#1.3\n3\t6\t0\t1\n" + genes.assign(age=ages).T.iloc[[3, 0, 1, 2]].to_csv(sep="\t"))
+    else:
+        held = pytest.importorskip("anndata").AnnData(genes, pd.DataFrame({"age": ages}, genes.index))
+        held.write_h5ad(path)
+    if kind == "in memory":
+        template, traits = traits_from_arrays(X, held, held.obs, None, tmp_path, Settings())
+    else:
+        template, traits = load_traits([x], path, covariates=["age"], store_at=tmp_path / "store")
+    assert traits.names == ["tg0", "tg1", "tg2"]
+    np.testing.assert_array_equal([traits.values(t) for t in range(3)], X.iloc[:, :3].T)
+    np.testing.assert_array_equal(template.covariates[:, 0], ages[::-1])
 
 
 def test_distances():

@@ -16,6 +16,10 @@ class Refused(Unreachable):
     """The server answered, but will not give the file."""
 
 
+class Forbidden(Refused):
+    """403, which is also what a bucket that may not be listed says of a key that it lacks."""
+
+
 class Absent(Refused):
     """The server has no such file."""
 
@@ -35,5 +39,6 @@ def refusal(url: str, status: int, reason: str) -> Refused:
     if status in (404, 410):
         return Absent(f"{start}, so there is no such file or store. Check the address.")
     if status in (401, 403):
-        return Refused(f"{start}. Check your credentials or, if the link is signed, that it has not expired.")
+        kind = Forbidden if status == 403 else Refused
+        return kind(f"{start}. Check your credentials or, if the link is signed, that it has not expired.")
     return Refused(f"{start}. Check the address.")

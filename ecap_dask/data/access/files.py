@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ecap_dask.data.access.faults import Absent, Refused, Unreachable, once_open
+from ecap_dask.data.access.faults import Absent, Forbidden, Refused, Unreachable, once_open
 from ecap_dask.data.access.locations import absolute, inside, is_served, is_url, is_web, split_query
 from ecap_dask.errors import EcapError
 from ecap_dask.protected import protect
@@ -130,6 +130,8 @@ class _RemoteFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         with once_open(), _named_faults(self._url):
             content = self._file.read(len(buffer))
+            if len(buffer) and not content and self._file.tell() < (getattr(self._file, "size", 0) or 0):
+                raise EOFError("the download ended early")
         buffer[: len(content)] = content
         return len(content)
 
@@ -165,7 +167,7 @@ def _named_faults(url: str) -> Iterator[None]:
         status = " (404 Not Found)" if is_served(url) else ""
         raise Absent(f"Cannot read {url}: no such file or store{status}. Check the address.") from error
     except PermissionError as error:
-        raise Refused(
+        raise Forbidden(
             f"Cannot read {url}: access is refused (403 Forbidden: {error}). Check your credentials."
         ) from error
     except Exception as error:

@@ -7,6 +7,7 @@ where ranges are ignored.
 from __future__ import annotations
 
 import functools
+import gzip
 import hashlib
 import io
 import logging
@@ -14,10 +15,12 @@ import os
 import re
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any, TypeVar
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import urllib3
 from urllib3.exceptions import HTTPError, InvalidHeader, LocationValueError, SSLError
@@ -33,6 +36,7 @@ _LONGEST_WAIT = 120.0
 _TRY_AGAIN = (408, 429, 500, 502, 503, 504)
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**18, 2**24
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
+_MOST_REDIRECTS = 10
 
 
 class _Transient(Exception):
@@ -43,15 +47,28 @@ class _Transient(Exception):
 
 def fetch(url: str, start: int = 0, stop: int | None = None) -> bytes:
     """The file, or a slice of it. A negative ``start`` counts from the end."""
-    if start == 0 and stop is None:
-        return _patiently(url, lambda: _get(url).read())
+    span = str(start) if start < 0 else f"{start}-{'' if stop is None else stop - 1}"
 
-    def attempt() -> bytes:
-        response = _get(url, str(start) if start < 0 else f"{start}-{'' if stop is None else stop - 1}")
+    def attempt() -> bytes | None:
+        response = _get(url, None if start == 0 and stop is None else span)
+        if response.status == 416:
+            return b""
+        if _encoding(response) or not _is_framed(response):
+            response.close()
+            return None
         content = response.read()
-        return b"" if response.status == 416 else content if response.status == 206 else content[start:stop]
+        if response.status == 200:
+            return content[start:stop]
+        found = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+        sent = found and range(int(found[1]), int(found[1]) + len(content))
+        return content if found and sent == range(int(found[2]))[start:stop] else None
 
-    return _patiently(url, attempt)
+    if (content := _patiently(url, attempt)) is not None:
+        return content
+    with open_web(url) as file:  # one answer could not show that it was whole
+        first, last, _ = slice(start, stop).indices(file.seek(0, os.SEEK_END))
+        file.seek(first)
+        return file.read(max(last - first, 0))
 
 
 def open_web(url: str) -> IO[bytes]:
@@ -73,7 +90,8 @@ class _WebFile(io.RawIOBase):
         self._url, self._position = url, 0
         self._block, self._block_start = b"", 0
         self._stream: Any = None
-        self._received = 0
+        self._response: Any = None
+        self._received, self._seeming_end = 0, -1
         self._copy: IO[bytes] | None = None
         self._identity: tuple[Any, ...] | None = None
         self.size: int | None = None
@@ -105,7 +123,7 @@ class _WebFile(io.RawIOBase):
         return len(content)
 
     def close(self) -> None:
-        for opened in (self._stream, self._copy):
+        for opened in (self._response, self._copy):
             if opened is not None:
                 opened.close()
         super().close()
@@ -141,7 +159,8 @@ class _WebFile(io.RawIOBase):
             self.size = 0
             return
         found = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", ""))
-        if response.status == 206 and not (found and int(found[1]) == start):
+        # The ranges of an encoded file count its encoded bytes, so it can only be read from the start.
+        if response.status == 206 and (_encoding(response) or not (found and int(found[1]) == start)):
             response.close()
             if length is None:
                 raise Unreachable(
@@ -150,7 +169,7 @@ class _WebFile(io.RawIOBase):
             return self._request(0, None)
         if found and response.status == 206:
             self.size = int(found[2])
-        elif "Content-Encoding" not in headers:
+        elif not _encoding(response):
             self.size = response.length_remaining
         self.tag = headers.get("ETag")
         # A page that is made on request has a new date each time.
@@ -161,7 +180,7 @@ class _WebFile(io.RawIOBase):
             if not self._block:
                 raise _Transient("the server sent nothing")
         else:
-            self._stream, self._received = response, 0
+            self._response, self._stream, self._received = response, _decoded(response, self._url), 0
             self._copy = self._copy or tempfile.SpooledTemporaryFile(_LARGEST_BLOCK)  # noqa: SIM115
 
     def _download_more(self) -> None:
@@ -177,8 +196,12 @@ class _WebFile(io.RawIOBase):
         content = stream.read(_SMALLEST_BLOCK)
         self._copy.write(content)
         self._stream, self._received = stream, self._copy.tell()
-        if not content:
+        if content:
+            return
+        if _is_framed(self._response) or _encoding(self._response) or self._seeming_end == self._received:
             self.size = self._received
+        else:  # a lost connection would look the same, so a second download must end here too
+            self._seeming_end, self._stream = self._received, None
 
     def _require_unchanged(self, identity: tuple[Any, ...]) -> None:
         if self._identity not in (None, identity):
@@ -191,12 +214,36 @@ class _WebFile(io.RawIOBase):
         )
 
 
+def _encoding(response: Any) -> str:
+    name = response.headers.get("Content-Encoding", "").strip().lower()
+    return "" if name in ("identity", "none", "utf-8", "binary", "aws-chunked") else name
+
+
+def _is_framed(response: Any) -> bool:
+    """Whether HTTP itself shows if the body was cut short."""
+    return response.chunked or "Content-Length" in response.headers
+
+
+def _decoded(response: Any, url: str) -> Any:
+    """urllib3 would decode these too, but takes a stream that stops short for a whole one."""
+    match _encoding(response):
+        case "":
+            return response
+        case "gzip" | "x-gzip":
+            return gzip.GzipFile(fileobj=response, mode="rb")
+        case "deflate":
+            return io.BytesIO(zlib.decompress(response.read()))
+    raise Unreachable(f"Cannot read {url}: it is sent in the encoding {_encoding(response)}. Download it.")
+
+
 def _patiently(url: str, attempt: Callable[[], T]) -> T:
     for wait in (*WAITS, None):
         try:
             return attempt()
         except _Transient as fault:
             reason, asked = str(fault), fault.wait
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            reason, asked = "its compressed stream was cut short or damaged", 0
         except LocationValueError:
             raise EcapError(f"{url} is no valid address. Check it.") from None
         except HTTPError as error:
@@ -204,7 +251,8 @@ def _patiently(url: str, attempt: Callable[[], T]) -> T:
             cause = getattr(error, "reason", None) or error
             if isinstance(cause, SSLError | urllib3.exceptions.ResponseError):
                 raise Unreachable(f"Cannot read {url}: {cause}. Check the address.") from None
-            reason, asked = f"the connection failed ({_plain(cause)})", 0
+            via = " to the proxy" * isinstance(cause, urllib3.exceptions.ProxyError)
+            reason, asked = f"the connection{via} failed ({_plain(cause)})", 0
         if wait is not None:
             time.sleep(min(max(wait, asked), _LONGEST_WAIT))
     raise Unreachable(
@@ -224,7 +272,7 @@ def _get(url: str, span: str | None = None) -> Any:
         headers["Range"] = f"bytes={span}"
     if (login := re.match(r"\w+://([^/?#@]*)@", url)) and urlsplit(url).username:
         headers |= urllib3.make_headers(basic_auth=unquote(login[1]))
-    response = _pool(os.getpid()).request("GET", url, headers=headers, preload_content=False)
+    response = _following_redirects(url, headers)
     if response.status in (200, 206) or (response.status == 416 and span):
         return response
     response.close()
@@ -236,6 +284,36 @@ def _get(url: str, span: str | None = None) -> Any:
     raise _Transient(f"the server answered {response.status} {response.reason}", wait)
 
 
+def _following_redirects(url: str, headers: dict[str, str]) -> Any:
+    """Here and not in urllib3, since each address may have its own proxy."""
+    target = url
+    for _ in range(_MOST_REDIRECTS + 1):
+        response = _pool(os.getpid(), _proxy(target)).request(
+            "GET", target, headers=headers, preload_content=False, decode_content=False, redirect=False
+        )
+        if not (moved := response.get_redirect_location()):
+            return response
+        response.close()
+        before, target = target, urljoin(target, moved)
+        if urlsplit(before)[:2] != urlsplit(target)[:2]:
+            headers = {k: v for k, v in headers.items() if k.lower() not in ("authorization", "cookie")}
+    raise Unreachable(f"Cannot read {url}: too many redirects. Check the address.")
+
+
+def _proxy(url: str) -> str | None:
+    """As ``http_proxy``, ``https_proxy``, ``all_proxy`` and ``no_proxy`` say."""
+    parts, proxies = urllib3.util.parse_url(url), getproxies()
+    proxy = proxies.get(parts.scheme or "") or proxies.get("all")
+    if not proxy or proxy_bypass(parts.netloc or ""):
+        return None
+    proxy = proxy if "://" in proxy else f"http://{proxy}"
+    if not proxy.lower().startswith(("http://", "https://")):
+        raise Unreachable(
+            f"Cannot read {url}: the proxy is no HTTP one. Set https_proxy, or download the file."
+        )
+    return proxy
+
+
 def _configured_headers() -> dict[str, str]:
     """Those that the user has given fsspec, as for a token."""
     from fsspec.config import conf
@@ -245,16 +323,18 @@ def _configured_headers() -> dict[str, str]:
 
 
 @functools.cache
-def _pool(process: int) -> urllib3.PoolManager:
+def _pool(process: int, proxy: str | None) -> urllib3.PoolManager:
     """One for each process, since a forked one must not share its parent's connections."""
     for name in ("urllib3.connectionpool", "urllib3.poolmanager", "urllib3.util.retry", "urllib3.connection"):
         logging.getLogger(name).addFilter(_hide_queries)
-    only_redirects = urllib3.Retry(
-        total=None, connect=0, read=0, other=0, redirect=10, respect_retry_after_header=False
-    )
-    return urllib3.PoolManager(
-        maxsize=16, retries=only_redirects, timeout=urllib3.Timeout(connect=20, read=60)
-    )
+    never_again = urllib3.Retry(total=None, connect=0, read=0, other=0, respect_retry_after_header=False)
+    options: dict[str, Any] = {"maxsize": 16, "retries": never_again}
+    options["timeout"] = urllib3.Timeout(connect=20, read=60)
+    if proxy is None:
+        return urllib3.PoolManager(**options)
+    login = urllib3.util.parse_url(proxy).auth
+    headers = urllib3.make_headers(proxy_basic_auth=unquote(login)) if login else None
+    return urllib3.ProxyManager(proxy, proxy_headers=headers, **options)
 
 
 def _hide_queries(record: logging.LogRecord) -> bool:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.genotypes.chromosomes import Naming, Side
+from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.readers.genotypes.variants import MIXED, chromosome_key, may_be_haploid
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, shorten
@@ -26,6 +27,11 @@ def names_alleles(table: pd.DataFrame) -> bool:
     return {"counted_allele", "other_allele"} <= set(table)
 
 
+def has_unordered_alleles(matrix: Matrix) -> bool:
+    """PLINK 1 orders alleles by their frequency, so its files do not say which is the reference."""
+    return "PAT" in matrix.sample_annotations or "(C)M" in matrix.annotations
+
+
 @dataclass(frozen=True)
 class _Variant:
     index: int
@@ -38,10 +44,12 @@ class _Variant:
     """None if its table has no such column."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, names: np.ndarray, rows: Any) -> list[_Variant]:
+    def of(
+        cls, table: pd.DataFrame, names: np.ndarray, rows: Any, key: Callable[[object], str] = chromosome_key
+    ) -> list[_Variant]:
         variants = []
         for index, row in zip(map(int, rows), table.iloc[rows].to_dict("records"), strict=True):
-            chromosome, position = chromosome_key(row.get("chromosome", "")), _whole(row.get("position"))
+            chromosome, position = key(row.get("chromosome", "")), _whole(row.get("position"))
             one, other = (
                 frozenset(str(row[side]).upper().split(",")) - _UNKNOWN
                 for side in ("counted_allele", "other_allele")
@@ -60,6 +68,11 @@ class _Variant:
         """Whether it counts these alleles against those. One that is not known agrees with any."""
         return all(a == b or not a or not b for a, b in ((self.counted, counted), (self.other, other)))
 
+    def mirrors(self, fitted: _Variant) -> bool:
+        """Whether it is the deletion of what the fitted one inserts, or the other way round."""
+        swapped = self.counted and self.other and (self.counted, self.other) == (fitted.other, fitted.counted)
+        return bool(swapped) and {*map(len, self.counted)} != {*map(len, self.other)}
+
     def is_like(self, fitted: _Variant) -> bool:
         return self.counts(fitted.counted, fitted.other) or self.counts(fitted.other, fitted.counted)
 
@@ -68,7 +81,10 @@ class Alignment:
     """For each of a fit's ``columns``, the new variants whose counts add up to it; none if it is absent.
 
     ``named`` holds the position of the new variant of the same name, or -1. ``fit_notices`` serve to tell
-    which format a fit of release 0.2 was made from.
+    which format a fit of release 0.2 was made from. ``variants`` stands in for the matrix's own features.
+
+    With ``by_reference``, C→CT and CT→C at one place are two variants, even under one name unless a side is
+    ``unordered``. Without it they are one, as for statistics that name an effect allele.
     """
 
     def __init__(
@@ -78,16 +94,25 @@ class Alignment:
         columns: np.ndarray,
         named: np.ndarray,
         fit_notices: Sequence[str] = (),
+        *,
+        variants: Axis | None = None,
+        by_reference: bool = False,
+        unordered: bool = False,
     ) -> None:
         self._matrix, self._from_plink = matrix, any(".bed" in notice for notice in fit_notices)
         self._noted: dict[str, list[str]] = defaultdict(list)
         self._refused: list[str] = []
-        old_names, new_names = features["feature"].to_numpy(), matrix.feature_names
-        self._needed = _Variant.of(features, old_names, columns)
-        self._old = _by_place(features, old_names, self._needed)
-        self._new = _by_place(matrix.annotations, new_names, self._needed)
+        self._by_reference = by_reference
+        self._unordered = unordered or self._from_plink or has_unordered_alleles(matrix)
+        variants = variants or Axis(matrix.feature_names, matrix.annotations)
+        old_names, new_names, table = features["feature"].to_numpy(), variants.ids, variants.table
+        assert new_names is not None and table is not None
+        key = Naming.of(*(Side.of(t.get("chromosome", ()), t.get("position")) for t in (features, table))).key
+        self._needed = _Variant.of(features, old_names, columns, key)
+        self._old = _by_place(features, old_names, self._needed, key)
+        self._new = _by_place(table, new_names, self._needed, key)
         self._repeated = {_NUMBERED.sub("", name) for name in (*old_names, *new_names) if "#" in name}
-        namesakes = {v.index: v for v in _Variant.of(matrix.annotations, new_names, named[named >= 0])}
+        namesakes = {v.index: v for v in _Variant.of(table, new_names, named[named >= 0], key)}
         self._parts = [self._find(v, namesakes.get(at)) for v, at in zip(self._needed, named, strict=True)]
 
     @property
@@ -126,11 +151,12 @@ class Alignment:
     def _find(self, fitted: _Variant, namesake: _Variant | None) -> list[_Variant]:
         # Which of two variants of one name got the ending #2 depends on the file.
         doubtful = fitted.place is not None and _NUMBERED.sub("", fitted.name) in self._repeated
-        if namesake and not doubtful and namesake.is_like(fitted):
+        if namesake and not doubtful and namesake.is_like(fitted) and not self._is_another(namesake, fitted):
             if fitted.place and namesake.place and fitted.place != namesake.place:
                 self._noted["moved"].append(fitted.name)
             return [namesake]
         here = sorted(self._new.get(fitted.place, []), key=lambda variant: variant != namesake)
+        here = [variant for variant in here if not self._is_another(variant, fitted)]
         if parts := self._among(fitted, here):
             if parts != [namesake]:
                 self._noted["placed" if len(parts) == 1 else "split"].append(fitted.name)
@@ -139,6 +165,12 @@ class Alignment:
             return [namesake]
         # Other alleles at its place are better named than called absent.
         return [variant for variant in here if not variant.is_like(fitted)][:1]
+
+    def _is_another(self, new: _Variant, fitted: _Variant) -> bool:
+        """One rs number may stand for both an insertion and a deletion. Two builds may swap them."""
+        if not (self._by_reference and new.mirrors(fitted)):
+            return False
+        return new.name != fitted.name or (new.place == fitted.place and not self._unordered)
 
     def _among(self, fitted: _Variant, here: list[_Variant]) -> list[_Variant]:
         def having(
@@ -165,7 +197,9 @@ class Alignment:
         # Release 0.2 counted the calls of a wholly haploid file once, and recorded a ploidy of 1.
         before, now = (2 if variant.ploidy in (None, 1) else variant.ploidy for variant in (fitted, new))
         counts = counts * (2 if new.ploidy == 1 else 1)
-        if alone and not new.is_like(fitted):
+        if self._is_another(new, fitted):
+            self._refused.append(f"{problem}, and an insertion is not a deletion")
+        elif alone and not new.is_like(fitted):
             self._refused.append(problem)
         elif before != now and MIXED not in (before, now) and not np.isnan(counts).all():
             self._refused.append(f"{fitted.name!r} has ploidy {now}, but the fit had {before}")
@@ -211,13 +245,15 @@ _NOTICES = {
 }
 
 
-def _by_place(table: pd.DataFrame, names: np.ndarray, needed: list[_Variant]) -> dict[Any, list[_Variant]]:
+def _by_place(
+    table: pd.DataFrame, names: np.ndarray, needed: list[_Variant], key: Callable[[object], str]
+) -> dict[Any, list[_Variant]]:
     """The variants of a table that stand where a needed one does."""
     found: dict[Any, list[_Variant]] = defaultdict(list)
     if "position" in table:
         positions = pd.to_numeric(table["position"], errors="coerce")
         near = np.flatnonzero(positions.isin([variant.place[1] for variant in needed if variant.place]))
-        for variant in _Variant.of(table, names, near):
+        for variant in _Variant.of(table, names, near, key):
             if variant.place:
                 found[variant.place].append(variant)
     return found

@@ -29,11 +29,11 @@ def is_call(cell: str) -> bool:
     return bool(_CALL.fullmatch(cell)) and not is_no_call(cell)
 
 
-def are_calls(cells: Sequence[str]) -> bool:
-    """Whether most of those that hold anything are calls. Y and N, or M and F, do not pass for them."""
-    filled = [cell for cell in cells if not is_missing(cell) and (cell == "0" or not is_no_call(cell))]
+def are_calls(cells: Sequence[str], lookalikes: str = "YMSRW+") -> bool:
+    """Whether most of those that hold anything are calls, and not just answers such as Y, or R and S."""
+    filled = [cell for cell in cells if cell == "0" or not is_no_call(cell)]
     calls = [cell for cell in filled if is_call(cell)]
-    return 2 * len(calls) > len(filled) and not {*map(str.upper, calls)} <= {*"YMSRW+"}
+    return 2 * len(calls) > len(filled) and not {*map(str.upper, calls)} <= {*lookalikes}
 
 
 def counted_alleles(numbered: Matrix, calls: Sequence[str], folder: Path | None) -> Matrix:

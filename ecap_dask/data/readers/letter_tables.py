@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import numpy as np
 
@@ -27,11 +26,11 @@ def read_any_grid(grid: Grid, hints: Hints) -> Matrix:
     plan = fixed_plan(grid, hints)
     last = range(max(grid.width - _COLUMNS_LOOKED_AT, len(plan.text_columns) if plan else 1), grid.width)
     looked_at = {j: grid.peek(j)[:_ROWS_LOOKED_AT] for j in last if not _is_named(grid, j)}
-    lettered = [j for j, cells in looked_at.items() if are_calls(cells)]
+    lettered = [j for j, cells in looked_at.items() if are_calls(cells, "")]
     numbered = [j for j, cells in looked_at.items() if j not in lettered and any(map(is_numeric, cells))]
-    if len(lettered) <= sum(j > min(lettered, default=0) for j in numbered) or (
-        len(lettered) < 3 and numbered and not plan
-    ):
+    # A column or two of letters beside numbers are annotation, and so are more before many numbers.
+    annotation = numbered and (len(lettered) < 3 or sum(j > lettered[0] for j in numbered) >= len(lettered))
+    if annotation or not are_calls([cell for j in lettered for cell in looked_at[j]]):
         return read_grid(grid, hints, plan)
     if not grid.header or (len(lettered) > 2 and are_calls([grid.name(j) for j in lettered])):
         raise EcapError(
@@ -46,6 +45,10 @@ def _is_named(grid: Grid, column: int) -> bool:
     return bool(FEATURE_ANNOTATION.fullmatch(grid.name(column))) or names_ids(grid.name(column))
 
 
+def _are_blank(cells: list[str]) -> bool:
+    return all(cell != "0" and is_no_call(cell) for cell in cells)
+
+
 class _LetterGrid(Grid):
     """Shows the calls as numbers, which are their places in ``spellings``, and all other columns as text."""
 
@@ -53,11 +56,12 @@ class _LetterGrid(Grid):
         self._grid, self._missing = grid, missing
         self.label, self.header, self.width, self.notices = grid.label, grid.header, grid.width, grid.notices
         self.spellings: list[str] = []
-        holds_calls, self._others = cache(are_calls), set[int]()
+        self._others: set[int] = set()
         for j in range(grid.width):
-            cells = tuple(sorted(set(grid.peek(j)) - missing))
-            blank = all(map(is_no_call, cells)) and cells != ("0",) and len(self._others) < j
-            if _is_named(grid, j) or not (blank or holds_calls(cells) or are_calls(grid.peek(j))):
+            cells, leading = [cell for cell in grid.peek(j) if cell not in missing], len(self._others) == j
+            # Before the first calls, a column of M or of 0 is more likely the sex or a parent.
+            plain = not leading and all(is_call(cell) or is_no_call(cell) for cell in set(cells))
+            if _is_named(grid, j) or not (plain or are_calls(cells, "YM+") or (j and _are_blank(cells))):
                 self._others.add(j)
 
     def peek(self, column: int) -> list[str]:
@@ -81,7 +85,8 @@ class _LetterGrid(Grid):
         columns = [j for j in range(self.width) if j not in text]
         spool, places = Spool(rows_are_features=plan.rows_are_features, folder=hints.folder), dict[str, int]()
         for i, row in enumerate(self.scan(range(self.width))):
-            check_limits(*sorted((i + 1, len(columns))), label=self.label)  # type: ignore[misc]
+            n, p = (len(columns), i + 1) if plan.rows_are_features else (i + 1, len(columns))
+            check_limits(n, p, self.label)
             for j, cells in text.items():
                 cells.append(row[j])
             calls = [row[j] for j in columns]

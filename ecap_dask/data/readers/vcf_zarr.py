@@ -13,7 +13,7 @@ from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.genotypes.variants import (
     common_ploidy,
     count_alleles,
-    haploid_doubled,
+    dosage_counts,
     may_be_haploid,
     unsure_ploidy,
     variant_axis,
@@ -48,7 +48,7 @@ def read_vcz(location: str, field: str) -> Matrix:
                 f"{label} is VCF Zarr without genotypes: it has no {' or '.join(_FIELDS[field])}."
             )
         alleles = [text_array(row) for row in group["variant_allele"][:]]
-        contigs = text_array(group["contig_id"][:] if "contig_id" in group else group.attrs["contigs"])
+        contigs = _contigs(group)
         chromosomes = contigs[group["variant_contig"][:]]
         variants = variant_axis(
             group["variant_id"][:] if "variant_id" in group else ["."] * len(alleles),
@@ -72,6 +72,10 @@ def read_vcz(location: str, field: str) -> Matrix:
     return with_variants(matrix, Axis(samples), variants)
 
 
+def _contigs(group: Any) -> np.ndarray:
+    return text_array(group["contig_id"][:] if "contig_id" in group else group.attrs["contigs"])
+
+
 def _ploidy_by_variant(group: Any) -> int | list[int]:
     """This takes a pass over the calls, but only of a file with room for more than two alleles a call."""
     if _CALLS not in group or (calls := group[_CALLS]).shape[2] <= 2:
@@ -90,6 +94,8 @@ class _Counts:
         self._dosages = None if array == _CALLS else group[array]
         self.shape, self.chunks = group[array].shape[:2], group[array].chunks[:2]
         self.dtype = INT8 if self._dosages is None else np.result_type(self._dosages.dtype, FLOAT32)
+        if self._dosages is not None:
+            self._sexual = np.array([*map(may_be_haploid, _contigs(group))])[group["variant_contig"][:]]
 
     def ploidy(self, index: tuple[slice, slice]) -> np.ndarray:
         if self._calls is None:
@@ -111,4 +117,4 @@ class _Counts:
         # Whether a variant's haploid dosages are doubled depends on all of its samples.
         if index[1].stop - index[1].start < self.shape[1]:
             return self[index[0], slice(0, self.shape[1])][:, index[1]]
-        return haploid_doubled(values, self.ploidy(index))
+        return dosage_counts(values, self._calls[index], self._sexual[index[0]])

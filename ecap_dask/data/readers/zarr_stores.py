@@ -12,7 +12,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import WrapperStore
 
-from ecap_dask.data.access.faults import Absent, Unreachable
+from ecap_dask.data.access.faults import Absent, Forbidden, Unreachable
 from ecap_dask.data.access.files import Folder
 from ecap_dask.data.access.locations import absolute, is_url
 from ecap_dask.errors import EcapError
@@ -86,6 +86,7 @@ class _RemoteStore(Store):
     def __init__(self, location: str) -> None:
         super().__init__(read_only=True)
         self._folder = Folder(location)
+        self._readable: str | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _RemoteStore) and other._folder.location == self._folder.location
@@ -100,9 +101,25 @@ class _RemoteStore(Store):
         elif byte_range is not None:
             span = (byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix,)
         try:
-            return prototype.buffer.from_bytes(await asyncio.to_thread(self._folder.read, key, *span))
+            content = await asyncio.to_thread(self._folder.read, key, *span)
         except Absent:
             return None
+        except Forbidden:
+            if key.rpartition("/")[2] in _METADATA or await asyncio.to_thread(self._forbids_the_absent):
+                return None
+            raise
+        self._readable = self._readable or key
+        return prototype.buffer.from_bytes(content)
+
+    def _forbids_the_absent(self) -> bool:
+        """Whether 403 is this server's word for a key that it lacks, while the credentials still hold."""
+        try:
+            self._folder.read("no-such-key")
+        except Forbidden:
+            return self._readable is not None and bool(self._folder.read(self._readable))
+        except Absent:
+            pass
+        return False
 
     async def get_partial_values(self, prototype: Any, key_ranges: Any) -> list[Any]:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]

@@ -10,24 +10,40 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from ecap_dask.data.genotypes.alleles import names_alleles
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import NaValues
+from ecap_dask.data.missing.codes import MATRIX, NaValues
 from ecap_dask.data.reading.detect import Format, detect
+from ecap_dask.data.reading.hints import Hints
+from ecap_dask.data.reading.read import read_matrix
+from ecap_dask.data.reading.spool import by_columns
 from ecap_dask.data.samples.bed import BedLayout
 from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines
 from ecap_dask.data.samples.table import SampleTable
+from ecap_dask.data.text.cells import as_cell
 from ecap_dask.data.text.layout import Layout
+from ecap_dask.data.values import widen
 
 PIECE_CELLS = 100_000
 _LEAST_LINES = 8
+_MATRICES = (Format.GCT, Format.GEO, Format.ANNDATA_HDF5, Format.ANNDATA_ZARR, Format.STORE)
 
 
 class WideTable(ExitStack):
-    """Text with a header is read in pieces, as is Parquet with samples in rows. The rest is read whole."""
+    """Text with a header is read in pieces, as is Parquet with samples in rows. The rest is read whole.
 
-    def __init__(self, location: str, na_values: NaValues, folder: Path | None) -> None:
+    The variables of a matrix file are its features, and those of its samples' annotations that are ``named``.
+    """
+
+    def __init__(
+        self, location: str, na_values: NaValues, folder: Path | None, named: Sequence[str] = ()
+    ) -> None:
         super().__init__()
+        self._named = named
+        self._matrix: Matrix | None = None
         self._location, self._na_values, self._folder = location, na_values, folder
         self._layout: Layout | None = None
         self._read: Callable[[int], Sequence[str]] | None = None
@@ -43,7 +59,7 @@ class WideTable(ExitStack):
         return self
 
     def _open(self) -> None:
-        found = detect(self._location)
+        found = detect(self._location, "samples")
         if found.format is Format.TABLE and (layout := table_layout(found)).header:
             self._layout, blocks = layout, self._blocks(layout)
             self._top = next(blocks, None) or table_of_lines(layout, ())
@@ -59,6 +75,17 @@ class WideTable(ExitStack):
                 grid.label, grid.header, [*tops], grid.place, ",", plink, na_values=self._na_values
             )
             self._read, self._height = grid.cells, grid.n_rows
+        elif found.format in _MATRICES:
+            # Codes for missing values are judged trait by trait, later.
+            words = NaValues(("none", *self._na_values.rule(MATRIX).words))
+            matrix = read_matrix([found], Hints(folder=self._folder, na_values=words))
+            self._top = replace(
+                SampleTable.of_samples(matrix.samples, matrix.label), na_values=self._na_values
+            )
+            if matrix.sample_ids is not None and not names_alleles(
+                matrix.annotations
+            ):  # genotypes are no traits
+                self._matrix = by_columns(matrix, self._folder)
         else:
             self._top = read_table(self._location, (), na_values=self._na_values)
 
@@ -68,12 +95,12 @@ class WideTable(ExitStack):
 
     def possible_ids(self) -> tuple[frozenset[str], frozenset[str]]:
         """The ids of the samples if these are in rows, and if they are in columns."""
-        across = frozenset(() if isinstance(self._layout, BedLayout) else self._top.names[1:])
+        across = frozenset(() if isinstance(self._layout, BedLayout) or self._matrix else self._top.names[1:])
         return possible_ids(self.id_columns(), ()), across
 
     def orient(self, matrix: Matrix) -> None:
         """Settle which way round the table is, by the samples of the matrix."""
-        if isinstance(self._layout, BedLayout):
+        if isinstance(self._layout, BedLayout) or self._matrix:
             return
         top = oriented(self._top, matrix)
         if self._read is None or top is self._top:
@@ -91,7 +118,10 @@ class WideTable(ExitStack):
 
     def pieces(self) -> Iterator[SampleTable]:
         """Every column, ids included, in tables with samples in rows. Call ``orient`` first."""
-        if self._layout is not None:
+        if self._matrix:
+            yield self._piece(sorted({0, *(j for j in map(self._top.find, self._named) if j is not None)}))
+            yield from self._features(self._matrix)
+        elif self._layout is not None:
             for number, block in enumerate(self._blocks(self._layout)):
                 block = block.transposed() if self._turned else block
                 yield _some_columns(block, range(1, len(block.names)), block.columns[1:]) if number else block
@@ -101,6 +131,23 @@ class WideTable(ExitStack):
             width, step = len(self._top.names), max(PIECE_CELLS // self._height, 1)
             for start in range(0, width, step):
                 yield self._piece(range(start, min(start + step, width)))
+
+    def _features(self, matrix: Matrix) -> Iterator[SampleTable]:
+        samples, step = self._top.columns[0], max(PIECE_CELLS // matrix.shape[0], 1)
+
+        def piece(start: int, values: np.ndarray) -> SampleTable:
+            names = matrix.feature_names[start : start + values.shape[1]].tolist()
+            cells = widen(values, has_missing_code=matrix.has_missing_code).T.tolist()
+            return SampleTable(
+                matrix.label,
+                names,
+                [[*map(as_cell, column)] for column in cells],
+                lambda i, j: f"{matrix.label}, sample {samples[i]!r}, {names[j]!r}",
+                na_values=self._na_values,
+            )
+
+        for start, slab in matrix.slabs():
+            yield from (piece(start + j, slab[:, j : j + step]) for j in range(0, slab.shape[1], step))
 
     def _piece(self, columns: Sequence[int]) -> SampleTable:
         return _some_columns(self._top, columns, [*map(self._read or self._top.columns.__getitem__, columns)])

@@ -15,7 +15,7 @@ from ecap_dask.data.readers.genotypes.variants import (
     ROUNDING,
     common_ploidy,
     count_alleles,
-    haploid_doubled,
+    dosage_counts,
     may_be_haploid,
     unsure_ploidy,
 )
@@ -35,7 +35,7 @@ def htslib(label: str) -> ModuleType:
 
 
 class Calls:
-    """Reads GT, or DS where a record has no GT. A ``field`` that is given is the only one read."""
+    """Reads GT, or DS where a record has no GT. With the ``field`` DS, it is the other way round."""
 
     def __init__(self, label: str, samples: Sequence[str], field: str) -> None:
         self._label, self._samples, self.field = label, samples, field
@@ -45,20 +45,24 @@ class Calls:
         """Shape (1, samples), and the variant's ploidy. It has ``n_others`` ALT alleles."""
         keys = record.FORMAT
         calls = record.genotype.array()[:, :-1] if "GT" in keys else None  # the last column is the phase
-        if calls is not None and self.field != "DS":
+        self._seen["DS"] += "DS" in keys
+        if calls is not None and calls.max() > n_others:
+            sample = self._samples[int(calls.max(axis=1).argmax())]
+            raise BadRecord(f"sample {sample!r} has allele {calls.max()}, but ALT lists {n_others}")
+        if calls is not None and not (self.field == "DS" and "DS" in keys):
             self._seen["both"] += "DS" in keys
-            if calls.max() > n_others:
-                sample = self._samples[int(calls.max(axis=1).argmax())]
-                raise BadRecord(f"sample {sample!r} has allele {calls.max()}, but ALT lists {n_others}")
+            self._seen["called"] += self.field == "DS"
             counts, ploidy = count_alleles(calls)
             return counts[None], common_ploidy(ploidy)
         if "DS" in keys and self.field != "GT":
             self._seen["unsure"] += calls is None and may_be_haploid(chromosome)
-            return self._dosages(record, calls, n_others)
+            return self._dosages(record, calls, n_others, chromosome)
         self._seen["neither"] += 1
         return np.full((1, len(self._samples)), MISSING_INT8, INT8), 2
 
-    def _dosages(self, record: Any, calls: np.ndarray | None, n_others: int) -> tuple[np.ndarray, int]:
+    def _dosages(
+        self, record: Any, calls: np.ndarray | None, n_others: int, chromosome: str
+    ) -> tuple[np.ndarray, int]:
         values = self._field_values(record)
         if values.shape[1] > max(n_others, 1):
             raise BadRecord(f"DS has {values.shape[1]} values for a sample, but ALT lists {n_others}")
@@ -73,8 +77,9 @@ class Calls:
             )
         ploidy = 2
         if calls is not None:
-            ploidies = count_alleles(calls)[1]
-            ploidy, dosages = common_ploidy(ploidies), haploid_doubled(dosages[None], ploidies[None])[0]
+            ploidy, gaps = common_ploidy(count_alleles(calls)[1]), np.isnan(dosages).sum()
+            dosages = dosage_counts(dosages[None], calls[None], np.array([may_be_haploid(chromosome)]))[0]
+            self._seen["called"] += bool(np.isnan(dosages).sum() < gaps)
         return dosages[None], MIXED if (dosages > ploidy + ROUNDING).any() else ploidy
 
     def _field_values(self, record: Any) -> np.ndarray:
@@ -84,7 +89,7 @@ class Calls:
 
     def notices(self, n_records: int) -> list[str]:
         label, seen, wanted = self._label, self._seen, self.field or "GT or DS"
-        if n_records and seen["neither"] == n_records:
+        if n_records and (seen["neither"] == n_records or (self.field == "DS" and not seen["DS"])):
             raise EcapError(
                 f"{label} has no {wanted} field. Others, such as GP and PL, are not read. "
                 "Convert them to dosages first, as `plink2 --vcf FILE dosage=GP --make-pgen` does."
@@ -93,6 +98,10 @@ class Calls:
         if seen["neither"]:
             notices.append(
                 f"{label}: {counted(seen['neither'], 'variant')} without {wanted} are all missing."
+            )
+        if seen["called"]:
+            notices.append(
+                f"{label}: in {counted(seen['called'], 'variant')}, cells without DS took their GT."
             )
         if seen["coded"]:
             notices.append(f"{label}: read {counted(seen['coded'], 'dosage')} of -1 as missing.")

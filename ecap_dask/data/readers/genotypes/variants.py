@@ -6,6 +6,7 @@ counts twice, since PLINK's files cannot tell it from a homozygous one. See docs
 
 from __future__ import annotations
 
+import hashlib
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, SYNONYMS
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
@@ -25,7 +27,8 @@ MIXED = 0
 """The ploidy of a variant whose samples' counts are on different scales, or on one that is not known."""
 ROUNDING = 0.01
 """How far a dosage that was printed with few digits may pass its bounds."""
-_ALIASES = {"23": "X", "24": "Y", "25": "X", "26": "MT", "XY": "X", "PAR1": "X", "PAR2": "X", "M": "MT"}
+_ALIASES = HUMAN_CODES | SYNONYMS
+_LONGEST_NAME = 120
 
 
 def chromosome_key(name: object) -> str:
@@ -56,11 +59,19 @@ def count_alleles(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, ploidy
 
 
-def haploid_doubled(dosages: np.ndarray, ploidy: np.ndarray) -> np.ndarray:
-    """Both are (variants, samples). Some imputation programs have doubled them already, and that shows."""
-    haploid = ploidy == 1
+def dosage_counts(dosages: np.ndarray, calls: np.ndarray, sexual: np.ndarray) -> np.ndarray:
+    """Dosages (variants, samples) on the scale of their ``calls``, which stand in for the missing ones.
+
+    A call's form gives its ploidy, even if it is missing. But some programs write any missing call as ".", so
+    that is haploid only on a ``sexual`` chromosome, shape (variants,), or beside a haploid call.
+    """
+    counts, ploidy = count_alleles(calls)
+    possible = sexual[:, None] | (ploidy == 1).any(axis=1, keepdims=True)
+    haploid = possible & ((calls != -2).sum(axis=-1) == 1)
+    # Some imputation programs have doubled them already, and that shows.
     already = (haploid & (dosages > 1 + ROUNDING)).any(axis=1, keepdims=True)
-    return np.where(haploid & ~already, 2 * dosages, dosages)
+    dosages = np.where(haploid & ~already, 2 * dosages, dosages)
+    return np.where(np.isnan(dosages) & (ploidy > 0), counts, dosages)
 
 
 def unsure_ploidy(label: str, count: int) -> list[str]:
@@ -95,9 +106,18 @@ def variant_axis(
     ids = text_array(names)
     unnamed = (ids == ".") | (ids == "")
     ids[unnamed] = [f"{c}:{at}:{other}:{one}" for c, at, one, other in table[unnamed].itertuples(index=False)]
+    if max(map(len, ids), default=0) > _LONGEST_NAME:
+        ids = text_array(map(_abridged, ids))
     if np.any(np.not_equal(ploidy, 2)) or any(map(may_be_haploid, table["chromosome"].unique())):
         table["ploidy"] = np.asarray(ploidy, dtype=np.int64)
     return Axis(ids, table)
+
+
+def _abridged(name: str) -> str:
+    """A name made of long alleles, cut short and kept distinct by a digest."""
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return f"{name[:40]}...{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:12]}"
 
 
 def with_variants(matrix: Matrix, samples: Axis, variants: Axis) -> Matrix:

@@ -29,8 +29,9 @@ _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORM
 _RUN_BYTES = 2**18  # small enough to stay in the processor's cache
 _ALLELES = re.compile(r"[^\s,]+(?:,[^\s,]+)*")
 _EMPTY_SUBFIELD = re.compile(r"(?<=:)(?=[:\t]|$)|(?<=\t)(?=:)|^(?=:)")
+_LEADING_PHASE = re.compile(r"(?<![^\t])[/|]")
 _CALL = re.compile(r"(?:\d+|\.)(?:[/|](?:\d+|\.))*")
-_WHOLE_CALL = re.compile(r"(?:\d+|\.)[/|](?:\d+|\.)")
+_WHOLE_CALL = re.compile(r"[/|]?(?:\d+|\.)[/|](?:\d+|\.)")
 # The file's own header is often incomplete, and htslib needs none of it to parse these two fields.
 _HEADER = """##fileformat=VCFv4.4
 ##contig=<ID=1>
@@ -135,6 +136,8 @@ class _Body:
                 raise BadRecord(f"the cell of sample {sample!r} is empty (a missing one is written '.')")
             if "DS" in keys and ":" in keys and _has_empty_subfield(cells):
                 cells = _EMPTY_SUBFIELD.sub(".", cells)
+            if cells[0] in "/|" or "\t|" in cells or "\t/" in cells:  # VCF 4.4 allows it, and htslib may not
+                cells = _LEADING_PHASE.sub("", cells)
             try:
                 record = self._parser.variant_from_string(f"1\t1\t.\tA\tC\t.\t.\t.\t{keys}\t{cells}")
             except Exception:  # cyvcf2 raises nothing more specific
