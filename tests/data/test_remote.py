@@ -29,7 +29,7 @@ SIGNATURE = "?Expires=99&Signature=s3cr3t%2Fk3y"
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         site = self.server
-        site.proxied += [self.headers["Proxy-Authorization"]] * self.path.startswith("http:")
+        site.proxied += [self.headers["Proxy-Authorization"]] * bool(re.match("http:.*txt", self.path))
         name, mark, query = re.sub("^http://[^/]*", "", self.path).partition("?")
         site.asked.append(name)
         file, fault = site.folder / unquote(name[1:]), site.fault(name)

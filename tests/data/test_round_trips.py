@@ -130,7 +130,7 @@ REMARKS = ["# made by hand", "##x=1", "#q2:types|numeric|categorical", "#STRING|
 @settings(max_examples=40)
 @given(
     above=st.lists(st.sampled_from([*REMARKS, "#1|1|1"]), max_size=4),
-    below=st.lists(st.sampled_from(REMARKS), max_size=3),
+    below=st.lists(st.sampled_from([*REMARKS, "#scale|1|1"]), max_size=3),
     corner=st.sampled_from(["sample", "#SampleID", "#id", "cow"]),
     delimiter=st.sampled_from("\t,"),
 )

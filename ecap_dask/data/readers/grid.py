@@ -131,6 +131,8 @@ def _take_row_ids(
 
 def _annotations(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> pd.DataFrame | None:
     kept = [j for j, cells in text.items() if grid.name(j) or any(cells)]
+    if len(plan.text_columns) == _HAPMAP_COLUMNS and plan.names.get(3) == "position":  # mostly left unused
+        kept = [j for j in kept if not all(map(is_missing, text[j]))]
     names = [plan.names.get(j) or grid.name(j) or f"column {j + 1}" for j in kept]
     if {"COUNTED", "ALT"} <= set(names):  # PLINK's transposed text
         names = [{"COUNTED": "counted_allele", "ALT": "other_allele"}.get(name, name) for name in names]
@@ -156,11 +158,7 @@ def _confirm_text(grid: Grid, plan: ColumnRoles, column: int, cells: list[str]) 
 def fixed_plan(grid: Grid, hints: Hints) -> ColumnRoles | None:
     """For the tables whose format says what their columns are."""
     titles = [name.lower() for name in (grid.header or [])[:_HAPMAP_COLUMNS]]
-    if (
-        grid.width > _HAPMAP_COLUMNS
-        and titles[1:5] == ["alleles", "chrom", "pos", "strand"]
-        and "qc" in titles[-1]
-    ):
+    if grid.width > _HAPMAP_COLUMNS and titles[1:2] == ["alleles"] and titles[-1].startswith("qc"):
         return ColumnRoles(True, 0, list(range(_HAPMAP_COLUMNS)), names={2: "chromosome", 3: "position"})
     return _bimbam_plan(grid, hints)
 

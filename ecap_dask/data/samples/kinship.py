@@ -176,7 +176,9 @@ def _find(ids: Ids, names: list[str], label: str, pairs: list[str] | None = None
         ways = [(pairs or names, joined), (names, joined), *ways]
     if twice := repeated(ways[0][1]):
         raise EcapError(f"{label}: sample ids are repeated: {listing(twice)}. Keep each sample once.")
-    found = (rows_of(own, keys) for own, keys in ways if not repeated(keys))
+    usable = [(own, keys) for own, keys in ways if not repeated(keys)]
+    exact = [(own, keys) for own, keys in usable if set(own) <= set(keys)]  # other spellings are slow to try
+    found = (rows_of(own, keys) for own, keys in exact[:1] or usable)
     return max(found, key=lambda places: (places >= 0).sum())
 
 

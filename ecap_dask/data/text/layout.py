@@ -19,6 +19,7 @@ _DELIMITERS = ("\t", ";", ",", "|", SPACE)
 _PEEK_LINES, _PEEK_CHARACTERS, _PEEK_CELLS = 200, 2**18, 200
 _TOTAL = re.compile(r"(?:grand )?(?:total|sum)s?:?", re.IGNORECASE)
 _COMMENT = re.compile(r'[ "]*(?:#(?!\d)|//)')
+_EXCEL_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
 _DIGIT = re.compile(r"\d")
 
 
@@ -110,11 +111,8 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
     header = _header(rows[top], [rows[i] for i in data]) if has_header else None
     width = len(header) if header else max(len(trimmed(rows[i])) for i in data)
     layout = Layout(source, delimiter, header, width, lines[top][0] + has_header)
-    remarks = list(takewhile(lambda line: line[1][0] == "#", lines[top + 1 :] if has_header else []))
-    if 2 * len(remarks) < len(lines) - top or not any(layout.holds_data(line) for _, line in remarks[-1:]):
-        # Those that are shaped like rows could be samples called #1 and #2, but not above a plain remark.
-        plain = [number for number, line in remarks if not layout.holds_data(line)]
-        layout.first_line = max([layout.first_line, *(number + 1 for number in plain)])
+    if has_header:
+        _skip_remarks(layout, lines[top + 1 :])
         data = [i for i in data if lines[i][0] >= layout.first_line] or data
     layout.padded = _usual([len(rows[i]) for i in data]) == width + 1
     layout.may_have_totals = len(data) > 2
@@ -128,6 +126,19 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
             f"{source.label}: skipped {counted(len(titles), 'line')} above the table ({skipped})."
         )
     return layout
+
+
+def _skip_remarks(layout: Layout, lines: list[Line]) -> None:
+    """Start the data after the ``#`` lines below the header, unless they may be rows with such names."""
+    remarks = list(takewhile(lambda line: line[1][0] == "#" and not _EXCEL_ERROR.match(line[1]), lines))
+    shaped = [line for line in remarks if layout.holds_data(line[1])]
+    numbered = len(shaped) == len(remarks) and not any(_is_comment(line) for _, line in remarks)  # #1, #2
+    rest = [line for _, line in lines[len(remarks) :] if layout.holds_data(line)]
+    if shaped and not numbered and rest and not any(line[0] == "#" for line in rest):
+        layout.first_line = remarks[-1][0] + 1
+        layout.notices.append(
+            f"{layout.label}: skipped the # lines below the header, such as {quoted(shaped[0][1])}."
+        )
 
 
 def _numbered_comments(lines: list[Line]) -> list[Line]:
@@ -151,7 +162,9 @@ def _commented_header(
     first, wanted = rows[top], set(map(loose, names))
     if found and (not first[0] or names_ids(first[0]) or not wanted.isdisjoint(map(loose, first))):
         return None
-    like_data = not found or any(shape(first[0]) == shape(row[0]) for row in below[:20])
+    like_data = not found or any(
+        shape(first[0]) == shape(row[0]) or first[-1] == row[-1] != "" for row in below
+    )
     width, merits = _usual([len(trimmed(row)) for row in (first, *below)]), {}
     for i in takewhile(lambda i: _is_comment(lines[i][1]), reversed(range(top))):
         cells = _uncommented(rows[i])
