@@ -16,7 +16,7 @@ _ASTRAY = 60.0  # the same as χ², for a z that is wrong in another way
 _CLOSE = 0.05  # of a variant's variance, that its neighbours leave
 _MOST_SIGNALS = 6
 _ROUNDS = 20
-SCATTER = 1.0
+_SCATTER = 5.0  # the residuals of a true panel have so heavy a tail that this much excess is still usual
 
 
 class Expected(NamedTuple):
@@ -36,9 +36,10 @@ def expected_z(z: np.ndarray, factor: np.ndarray, nu: float, only_close: bool = 
         expected[todo] = (weights * z[near[todo]]).sum(axis=1)
         left[todo] = 1 - (weights * with_near[todo]).sum(axis=1)
         variance = left + _RIDGE + (z * z + expected**2) * (2 * left + 0.3) / nu
-        flipped = -2 * z * expected / variance
-        flipped[(z + expected) ** 2 > np.maximum(9 * variance, 0.12 * expected**2)] = 0.0
-        astray = np.where(left < _CLOSE, (z - expected) ** 2 / variance, 0.0)
+        own_effect = (left * np.abs(z).max()) ** 2  # what the strongest would add, were it this variant's
+        flipped = -2 * z * expected / (variance + own_effect * only_close)
+        flipped[(z + expected) ** 2 > np.maximum(9 * variance, 0.25 * (z - expected) ** 2)] = 0.0
+        astray = np.where(left < _CLOSE, (z - expected) ** 2 / (variance + own_effect), 0.0)
         fault = (
             np.maximum(flipped / _FLIPPED, astray / _ASTRAY)
             * ~contradicts
@@ -78,7 +79,7 @@ def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
         others.append(best)
     # Chance alone gives a mean square near 1, which varies because neighbours are correlated.
     excess = (out[RESIDUALS] ** 2).sum() / max(out[LEFT].sum(), 1e-9) - 1
-    return float(min(panel, max(SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)
+    return float(min(panel, max(_SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)
 
 
 def completed(z: np.ndarray, factor: np.ndarray, shares: np.ndarray) -> np.ndarray:

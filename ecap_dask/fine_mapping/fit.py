@@ -29,7 +29,8 @@ from ecap_dask.pipeline.tables import posterior_fields, search_columns, spread
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
-_MOST_SIGNALS = 12  # under LD from a panel
+_MOST_SIGNALS = 20  # under LD from a panel
+_CAUTION = 2.0  # by which each feature is then less likely
 _STRONG = 5.45  # |z| at p = 5e-8
 
 
@@ -91,7 +92,8 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
         settings = replace(settings, max_size=1, eta=0.0)
     elif evidence.nu < math.inf:  # errors in the LD would pass for a preference among correlations
         eta = 0.0 if settings.eta == "auto" else settings.eta
-        settings = replace(settings, max_size=settings.max_size or _MOST_SIGNALS, eta=eta)
+        lam, size = -1.0 if settings.lam is None else settings.lam, settings.max_size or _MOST_SIGNALS
+        settings = replace(settings, max_size=size, eta=eta, lam=lam, c=_CAUTION * settings.c)
     none = Background(problem.contrasts, np.zeros(1), np.ones(1), problem.members[:0])
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
