@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
-from ecap_dask.results.figures import checks, classes, marks, posterior
+from ecap_dask.results.figures import associations, checks, classes, effects, marks, posterior
 from ecap_dask.results.figures import inclusion as along_features
+from ecap_dask.results.figures import locus as around_lead
 
 if TYPE_CHECKING:
     from ecap_dask.results.result import CrossValidation, Result
@@ -25,10 +26,16 @@ __all__ = [
     "coefficients",
     "correlation",
     "cross_validation",
+    "effects_per_sd",
+    "expected_z",
     "inclusion",
     "lambda_curve",
+    "locus",
+    "manhattan",
     "models",
+    "qq",
     "residuals",
+    "response",
     "roc",
 ]
 
@@ -39,6 +46,37 @@ _POINTS_PER_PIXEL = 0.75
 def inclusion(result: Result, ax: Axes | None = None) -> Axes:
     """Inclusion probabilities, by chromosome and position where known, with the credible sets marked."""
     return _draw(along_features.inclusion(result), ax, width=11)
+
+
+def manhattan(result: Result, ax: Axes | None = None) -> Axes:
+    """Each feature's own −log p, on the axis of ``inclusion``."""
+    return _draw(associations.manhattan(result), ax, width=11)
+
+
+def locus(result: Result, ax: Axes | None = None) -> Axes:
+    """−log p around the lead feature, coloured by LD with it."""
+    return _draw(around_lead.locus(result), ax, width=11)
+
+
+def qq(result: Result, ax: Axes | None = None) -> Axes:
+    """The features' p-values against those of no effect, with the inflation factor."""
+    return _draw(associations.qq(result), ax)
+
+
+def expected_z(result: Result, ax: Axes | None = None) -> Axes:
+    """For summary statistics: each z against the one that the LD predicts."""
+    return _draw(associations.expected_z(result), ax)
+
+
+def effects_per_sd(result: Result, ax: Axes | None = None) -> Axes:
+    """The leading effects, if included, for one standard deviation of each feature."""
+    return _draw(effects.standardised(result), ax)
+
+
+def response(result: Result, ax: Axes | None = None) -> Axes:
+    """The response against the most probable feature."""
+    blank = marks.Blank("Response", "This result does not have the values of its leading features.")
+    return _draw(next(iter(effects.responses(result)), blank), ax)
 
 
 def coefficients(result: Result, ax: Axes | None = None) -> Axes:
@@ -140,10 +178,9 @@ def _draw_mark(mark: marks.Mark, ax: Axes) -> None:
             places[:, 0],
             places[:, 1],
             s=(2 * mark.radius * _POINTS_PER_PIXEL) ** 2,
-            facecolors=marks.WHITE if mark.hollow else mark.colour,
+            facecolors=(marks.WHITE if mark.hollow else mark.colour, mark.opacity),
             edgecolors=mark.colour,
             linewidths=1.2 if mark.hollow else 0,
-            alpha=mark.opacity,
             zorder=3,
         )
     elif isinstance(mark, marks.Segments):

@@ -40,7 +40,9 @@ def show_table(table: Table) -> None:
 
     grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column in table.columns:
-        grid.add_column(column.title, justify="left" if column.keys is None else "right", overflow="fold")
+        grid.add_column(
+            Text(_shown(column.title)), justify="left" if column.keys is None else "right", overflow="fold"
+        )
     for row in zip(*(column.cells for column in table.columns), strict=True):
         grid.add_row(*(Text(_shown(cell)) for cell in row))
     say()
@@ -67,8 +69,16 @@ def show_outcome(outcome: FitData | CvData) -> None:
             say(answer.eta_in_words(outcome).replace("η", "eta"))
         if shares := answer.variance_in_words(outcome):
             say(shares)
+        if heritability := answer.heritability_in_words(outcome):
+            say(heritability)
+        if (
+            outcome.from_statistics
+            and outcome.from_statistics["ld_fit"] not in outcome.notices + outcome.warnings
+        ):
+            say(outcome.from_statistics["ld_fit"])
         say(answer.search_in_words(outcome))
-        say(f"Samples {len(outcome.samples):,}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
+        samples = f"{outcome.n_samples:,.0f}" if outcome.n_samples else "not given"
+        say(f"Samples {samples}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
     else:
         say(f"Seed {outcome.settings.seed}.")
     for warning in outcome.warnings:

@@ -63,18 +63,22 @@ def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Tabl
 
 def show_scan(scan: Scan, out: Path) -> None:
     from ecap_dask.results.folder import REPORT
-    from ecap_dask.scans import report
+    from ecap_dask.scans import answer
 
     say()
     say(scan.headline, "bold")
-    for sentence in report.explanation(scan):
+    for sentence in answer.explanation(scan):
         say(sentence)
-    show_table(report.trait_table(scan, limit=10, brief=True))
+    for warning in scan.warnings:
+        say(f"Warning: {warning}", "bold yellow")
+    show_table(answer.trait_table(scan, limit=10, brief=True))
+    if enrichment := answer.enrichment_table(scan):
+        show_table(enrichment)
     say()
     for notice in scan.notices:
         say(f"Note: {notice}")
     say(f"Seed {scan.settings.seed}.")
-    for warning in report.warnings(scan):
+    for warning in answer.warnings(scan):
         say(f"Warning: {warning}", "bold yellow")
     say()
     say(f"Results: {out / 'traits.tsv'}", wrap=False)

@@ -12,10 +12,15 @@ from ecap_dask.cli.publish import show_results, show_scan
 
 @click.command("report")
 @result_argument
-def command(folder: Path) -> None:
+@click.option(
+    "--hide-samples",
+    is_flag=True,
+    help="Leave every sample's id and values out of report.html. The folder's other files keep them.",
+)
+def command(folder: Path, hide_samples: bool) -> None:
     """Show a finished result, and write its report again.
 
-    DIR is the folder that `ecap fit`, `ecap cv` or `ecap scan` wrote. The report, report.html, is one file
+    DIR is the folder that `ecap fit`, `cv`, `scan` or `finemap` wrote. The report, report.html, is one file
     that opens offline.
     """
     from ecap_dask.results.folder import load_outcomes, result_folders
@@ -23,11 +28,11 @@ def command(folder: Path) -> None:
     from ecap_dask.scans import report, result
 
     if result.holds_scan(folder):
-        report.write_report(scan := result.load_scan(folder))
+        report.write_report(scan := result.load_scan(folder), hide_samples)
         return show_scan(scan, folder)
     places = result_folders(folder)
     for place in places:
-        write_report(place, *load_outcomes(place))
+        write_report(place, *load_outcomes(place), hide_samples)
     if places != [folder]:
-        write_index(folder, places)
+        write_index(folder, places, hide_samples)
     show_results(folder, (outcome for place in places for outcome in load_outcomes(place) if outcome))

@@ -9,11 +9,14 @@ import numpy as np
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, shorten
 from ecap_dask.results.cv_answer import cv_explanation, cv_headline
-from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData
-from ecap_dask.results.text import number, probability
+from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData, FragileClaim
+from ecap_dask.results.names import labels
+from ecap_dask.results.reliance import lifted_features, lifted_sets
+from ecap_dask.results.text import number, p_value, probability, set_label
 
 SURE = 0.95
 SETS_IN_WORDS = 3
+GENOME_WIDE = 5e-8
 _WORTH_MENTION = math.log(3)
 
 
@@ -27,7 +30,7 @@ def headline(outcome: FitData | CvData) -> str:
 
 
 def _fit_headline(outcome: FitData, response: str) -> str:
-    selected, spread = len(outcome.selected), len(spread_sets(outcome))
+    selected, spread = int(outcome.features["selected"].sum()), len(spread_sets(outcome))
     if selected:
         among = counted(len(outcome.features), "feature")
         found = f"{selected:,} of {among} {_is(selected)} selected for {response}"
@@ -37,7 +40,23 @@ def _fit_headline(outcome: FitData, response: str) -> str:
     if spread:
         each = "each " if spread > 1 else ""
         return f"{response} has {counted(spread, 'signal')}, {each}spread over correlated features."
+    if (chance := _chance_of_any_feature(outcome)) >= SURE:
+        strong = "strong " if chance > 0.999 else ""
+        return f"There is {strong}signal for {response}, and several features take turns in carrying it."
+    if _has_sure_background(outcome):
+        return f"{response} has a background of many small effects, and no single feature stands out."
     return f"No feature is selected for {response}."
+
+
+def _chance_of_any_feature(result: FitData) -> float:
+    if not math.isnan(result.probability_of_any_effect):
+        return result.probability_of_any_effect
+    return 1 - result.models["probability"][result.models["size"] == 0].sum()
+
+
+def _has_sure_background(result: FitData) -> bool:
+    evidence = result.background_evidence
+    return evidence is not None and evidence.probabilities[evidence.grid.index(0)] <= 1 - SURE
 
 
 def explanation(outcome: FitData | CvData) -> list[str]:
@@ -47,9 +66,10 @@ def explanation(outcome: FitData | CvData) -> list[str]:
     sentences = _selection(outcome)
     spread = spread_sets(outcome)
     for position, found in spread[:SETS_IN_WORDS]:
-        names = outcome.features["feature"].iloc[found.features].tolist()
+        names = labels(outcome, found.features)
         sentences.append(
-            f"Credible set {position} holds a signal with probability {probability(found.probability)}, "
+            f"Credible set {set_label(position)} holds a signal with probability "
+            f"{probability(found.probability)}, "
             f"but the data do not say which of its features it is: {in_words(names, 3)}."
             if len(names) > 1
             else f"{in_words(names)} holds a signal with probability {probability(found.probability)}, "
@@ -57,11 +77,35 @@ def explanation(outcome: FitData | CvData) -> list[str]:
         )
     if len(spread) > SETS_IN_WORDS:
         sentences.append(f"The same goes for {counted(len(spread) - SETS_IN_WORDS, 'more credible set')}.")
-    for claim in outcome.fragile[:SETS_IN_WORDS]:
-        name = in_words(claim.features) if len(claim.features) == 1 else f"credible set {claim.credible_set}"
-        samples = f"sample{'s' if len(claim.samples) > 1 else ''} {in_words(claim.samples)}"
-        sentences.append(f"But the evidence for {name} is fragile: it rests on {samples}.")
-    return sentences or _nothing_selected(outcome)
+    sentences = [*(sentences or _nothing_selected(outcome)), *map(_fragile, outcome.fragile[:SETS_IN_WORDS])]
+    why_no_set = (outcome.from_statistics or {}).get("why_no_set")
+    return [*sentences, *_owed_to_weights(outcome), *filter(None, [why_no_set])]
+
+
+def _fragile(claim: FragileClaim) -> str:
+    name = in_words(claim.features)
+    if len(claim.features) > 1 and claim.credible_set is not None:
+        name = f"credible set {set_label(claim.credible_set)}"
+    samples = f"sample{'s' if len(claim.samples) > 1 else ''} {in_words(claim.samples)}"
+    return (
+        f"But the evidence for {name} is fragile: it rests on {samples if claim.samples else 'few samples'}."
+    )
+
+
+def _owed_to_weights(result: FitData) -> list[str]:
+    features = result.features
+    if "pip_unweighted" not in features:
+        return []
+    rows = features[features["selected"] | (features["credible_set"] >= 0)]
+    lifted, members = rows[lifted_features(rows)], rows[rows["credible_set"] >= 0]
+    claims = list(zip(labels(result, lifted.index), lifted["pip_unweighted"], strict=True))
+    for number_, alone in lifted_sets(members, ["credible_set"]).items():
+        if not np.isin(result.credible_sets[number_].features, lifted.index).all():
+            claims.append((f"credible set {set_label(number_)}", alone))
+    if not claims:
+        return ["No claim owes its place to the prior weights."] if len(rows) else []
+    listed = in_words([f"{shorten(name, 44)} ({probability(alone)})" for name, alone in claims])
+    return [f"These owe their place to the prior weights (in brackets, the probability without): {listed}."]
 
 
 def spread_sets(result: FitData) -> list[tuple[int, CredibleSet]]:
@@ -134,6 +178,35 @@ def variance_in_words(result: FitData) -> str:
     return text
 
 
+def heritability_in_words(result: FitData) -> str:
+    """Empty for a result that has none."""
+    if not (share := result.heritability):
+        return ""
+    return (
+        f"Heritability is {share['estimate']:.2f} (95% interval {share['lower']:.2f} to "
+        f"{share['upper']:.2f}), for the features and the background together, after covariates."
+    )
+
+
+def threshold(result: FitData) -> float:
+    """For a p-value. Statistics are a piece of a whole genome's, so their own number is no guide."""
+    return GENOME_WIDE if result.from_statistics else 0.05 / max(result.features["minus_log10_p"].count(), 1)
+
+
+def associations_in_words(result: FitData) -> str:
+    """Empty for a result that has no p-values."""
+    if "minus_log10_p" not in result.features or not result.features["minus_log10_p"].count():
+        return ""
+    heights, limit = result.features["minus_log10_p"], threshold(result)
+    name = "the genome-wide threshold" if result.from_statistics else "Bonferroni's threshold"
+    passing = int((heights > -math.log10(limit)).sum())
+    who = f"{counted(passing, 'feature')} pass{'es' * (passing == 1)}" if passing else "no feature passes"
+    return (
+        f"Tested one at a time, {who} {name} (p < {p_value(-math.log10(limit))}); the smallest p-value is "
+        f"{p_value(heights.max())}."
+    )
+
+
 def _bayes_factor(evidence: Evidence) -> str:
     return f"Bayes factor {_times(evidence.log_bayes_factor)}"
 
@@ -158,11 +231,15 @@ def _selection(result: FitData) -> list[str]:
         verb = "has" if len(sure) == 1 else "each have"
         if len(sure) == 1 and least <= 0.999:
             bound = f"of {least:.3f}"
-        sentences.append(f"{in_words(sure['feature'].tolist(), 10)} {verb} an inclusion probability {bound}.")
+        sentences.append(
+            f"{in_words(labels(result, sure.index), 10)} {verb} an inclusion probability {bound}."
+        )
     if len(unsure):
         names = []
-        for name, pip, position in unsure[["feature", "pip", "credible_set"]].itertuples(index=False):
-            place = f", in credible set {position}" if position >= 0 else ""
+        for name, pip, position in zip(
+            labels(result, unsure.index), unsure["pip"], unsure["credible_set"], strict=True
+        ):
+            place = f", in credible set {set_label(position)}" if position >= 0 else ""
             names.append(f"{shorten(name, 28)} ({probability(pip)}{place})")
         sentences.append(f"Selected, but with a probability under {SURE}: {in_words(names)}.")
     return sentences
@@ -170,20 +247,26 @@ def _selection(result: FitData) -> list[str]:
 
 def _nothing_selected(result: FitData) -> list[str]:
     pips = result.features["pip"].to_numpy()
-    best = int(pips.argmax())
+    likely = np.flatnonzero(pips >= 0.001)
+    best = likely[np.argsort(-pips[likely], kind="stable")[:4]]
+    names = [shorten(name, 48) for name in labels(result, best)]
     first = "No feature reaches an inclusion probability of 0.001."
-    if pips[best] >= 0.001:
-        name = shorten(result.features["feature"].iloc[best], 60)
-        first = f"The highest inclusion probability is {probability(pips[best])}, for {name}."
-    models = result.models
-    if models["probability"][models["size"] == 0].sum() < 0.05:
+    if len(best):
+        first = f"The highest inclusion probability is {probability(pips[best[0]])}, for {names[0]}."
+    tests = list(filter(None, [associations_in_words(result)]))
+    if (chance := _chance_of_any_feature(result)) >= SURE:
+        turns = in_words([f"{name} ({probability(pips[i])})" for name, i in zip(names, best, strict=True)])
         return [
-            first,
-            "Yet the model with no features has a probability under 0.05: there is signal, "
-            "but the data do not settle which features carry it.",
+            f"The probability that some feature has an effect is {probability(chance)}, and a model holds "
+            f"{pips.sum():.1f} features on average.",
+            *tests,
+            "None is selected, since each can stand in for others."
+            + (f" The most probable {_is(len(best))} {turns}." if len(best) else ""),
         ]
-    return [
-        first,
-        f"That does not prove there is no effect: with {counted(len(result.samples), 'sample')}, "
-        "a weak one, or many small ones, can go unseen.",
-    ]
+    if _has_sure_background(result):
+        share = result.variance_shares.get("background", result.background)
+        return [f"Together they explain about {share:.0%} of the variance, after covariates.", first, *tests]
+    samples = f"with {counted(round(result.n_samples), 'sample')}, " if result.n_samples else ""
+    # A fixed background already allows for the small effects.
+    unseen = "" if result.background and not result.background_evidence else ", or many small ones,"
+    return [first, f"That does not prove there is no effect: {samples}a weak one{unseen} can go unseen."]

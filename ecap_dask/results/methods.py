@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted, in_words, printable
+from ecap_dask.messages import counted, in_words, printable, quoted
 from ecap_dask.results.fields import CvData, FitData
+from ecap_dask.settings import Settings
 
 REFERENCES = {
     "Barbieri and Berger, 2004": "Barbieri, M. M. and Berger, J. O. (2004). Optimal predictive model "
     "selection. The Annals of Statistics 32(3), 870–897.",
+    "Breslow and Clayton, 1993": "Breslow, N. E. and Clayton, D. G. (1993). Approximate inference in "
+    "generalized linear mixed models. Journal of the American Statistical Association 88(421), 9–25.",
+    "Giambartolomei et al., 2014": "Giambartolomei, C. et al. (2014). Bayesian test for colocalisation "
+    "between pairs of genetic association studies using summary statistics. PLoS Genetics 10(5), e1004383.",
     "Hans et al., 2007": "Hans, C., Dobra, A. and West, M. (2007). Shotgun stochastic search for “large p” "
     "regression. Journal of the American Statistical Association 102(478), 507–516.",
     "Liu et al., 2018": "Liu, C., Yang, Y., Bondell, H. and Martin, R. (2018). Bayesian inference in "
@@ -18,6 +23,10 @@ REFERENCES = {
     "Shin et al., 2018": "Shin, M., Bhattacharya, A. and Johnson, V. E. (2018). Scalable Bayesian variable "
     "selection using nonlocal prior densities in ultrahigh-dimensional settings. Statistica Sinica 28(2), "
     "1053–1078.",
+    "Storey and Tibshirani, 2003": "Storey, J. D. and Tibshirani, R. (2003). Statistical significance for "
+    "genomewide studies. Proceedings of the National Academy of Sciences 100(16), 9440–9445.",
+    "Wallace, 2021": "Wallace, C. (2021). A more accurate method for colocalisation analysis allowing for "
+    "multiple causal variants. PLoS Genetics 17(9), e1009440.",
 }
 _SEARCHES = {
     "s5": "simplified shotgun stochastic search with screening (Shin et al., 2018)",
@@ -37,21 +46,37 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
         f"We modelled {printable(run.response)} by Bayesian sparse {link} regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
-    sentences += family.methods(run.classes)
-    if kind := run.settings.transform:
-        scale = "its natural logarithm" if kind == "log" else "the normal scores of its ranks"
-        sentences.append(f"The response was replaced by {scale}.")
+    if result and result.classes and (result.background or result.background_evidence):
+        sentences.append(
+            f"The cases were the samples labelled {quoted(result.classes.case)}. The model was fitted by "
+            "quasi-likelihood, through its working response (Breslow and Clayton, 1993), so odds ratios are "
+            "averages over the population."
+        )
+    else:
+        sentences += family.methods(run.classes)
+    sentences += transform_in_words(run.settings, "The response")
     if any(notice.startswith("Samples are weighted") for notice in run.notices):
         sentences.append("Each sample's noise variance was inversely proportional to its weight.")
     if result:
-        sentences += [*_data(result), *_prior(result), *_search(result)]
+        sentences += _statistics(result) if result.from_statistics else _data(result)
+        sentences += [*_prior(result), *_search(result), *_tests(result)]
     if cv:
         sentences.append(
             f"Prediction error was estimated by cross-validation ({cv.scheme}, seed {cv.settings.seed}), "
             "with all screening and tuning repeated inside each training split."
         )
+    return cited(sentences)
+
+
+def cited(sentences: list[str]) -> tuple[str, list[str]]:
+    """The sentences as a paragraph, and the references that it cites."""
     paragraph = " ".join(sentences)
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
+
+
+def transform_in_words(settings: Settings, subject: str) -> list[str]:
+    scale = "its natural logarithm" if settings.transform == "log" else "the normal scores of its ranks"
+    return [f"{subject} was replaced by {scale}."] if settings.transform else []
 
 
 def _data(result: FitData) -> list[str]:
@@ -70,6 +95,43 @@ def _data(result: FitData) -> list[str]:
     return [f"{text}; every model included {forced}."]
 
 
+def _statistics(result: FitData) -> list[str]:
+    assert result.from_statistics is not None
+    given, effective = (result.from_statistics[name] for name in ("ld_samples", "effective_ld_samples"))
+    samples = f" from {counted(round(result.n_samples), 'sample')}" if result.n_samples else ""
+    source = "the study's own samples" if given == "study" else "a reference of unstated size"
+    if given and given != "study":
+        source = f"a reference panel of {counted(round(given), 'sample')}"
+    sentences = [
+        f"The data were summary statistics for {counted(result.n_candidates, 'candidate variant')}{samples}, "
+        f"with linkage disequilibrium (LD) from {source}."
+    ]
+    if effective and given != "study":
+        sentences.append(
+            "To allow for errors in the LD, the evidence for signals beyond a model's strongest was tempered "
+            f"as for a panel of effective size {effective:,.0f}."
+        )
+    if aside := int((result.features["status"] == "contradicts its neighbours").sum()):
+        sentences.append(f"We set aside {counted(aside, 'variant')} whose z-score contradicted the LD.")
+    return sentences
+
+
+def _tests(result: FitData) -> list[str]:
+    sentences = []
+    if result.credible_sets:
+        sentences.append("Credible sets hold one signal with 95% probability.")
+    if "p_value" in result.features and not result.from_statistics:
+        sentences.append(
+            "P-values are two-sided, for each feature alone beside the covariates and any background."
+        )
+    if result.heritability:
+        sentences.append(
+            "Heritability was estimated by restricted maximum likelihood, with the leading features as fixed "
+            "effects whose variance counted towards it."
+        )
+    return sentences
+
+
 def _prior(result: FitData) -> list[str]:
     settings = result.settings
     lam = "fixed at" if result.lambda_curve is None else "estimated by maximum marginal likelihood as"
@@ -84,6 +146,10 @@ def _prior(result: FitData) -> list[str]:
         departures.append(
             "Unlike the original, the prior on models was proportional to det(R + 0.1 I)^(−η/2) within each "
             f"size, for their correlation matrix R, with η {eta} {result.eta:.1f}."
+        )
+    if "prior_weight" in result.features:
+        departures.append(
+            "Among models of one size, the prior was also proportional to the product of given weights."
         )
     if result.background or result.background_evidence:
         share = "averaged over, with posterior mean" if result.background_evidence else "fixed at"

@@ -18,7 +18,7 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
-from ecap_dask.results.figures import checks, classes, inclusion, posterior, svg
+from ecap_dask.results.figures import associations, checks, classes, effects, locus, posterior, svg
 from ecap_dask.results.folder import (
     CV,
     FIT,
@@ -32,6 +32,7 @@ from ecap_dask.results.folder import (
     write_result,
 )
 from ecap_dask.results.methods import methods
+from ecap_dask.results.privacy import without_ids, without_samples
 from ecap_dask.settings import FAMILIES, Settings
 
 MOST_ROWS = 300
@@ -39,29 +40,39 @@ _CHECKS: dict[str, Any] = {  # that a family's wording can name
     figure.__name__: figure
     for figure in (checks.residuals, checks.cross_validation, classes.roc, classes.calibration)
 }
+_OF_SAMPLES = ("residuals", "cross_validation")  # which have a point for each
 
 
-def save(outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(
+    outcome: FitData | CvData, folder: str | os.PathLike[str], *, overwrite: bool, hide_samples: bool = False
+) -> None:
     """Write a fit or a cross-validation, and the folder's report."""
     folder = output_path(folder)
     if not overwrite:
         refuse_to_replace(FIT if isinstance(outcome, FitData) else CV, folder)
     if isinstance(outcome, FitData):
         write_result(outcome, folder)
-        write_report(folder, outcome, read_cv(folder) if CV.is_in(folder) else None)
+        write_report(folder, outcome, read_cv(folder) if CV.is_in(folder) else None, hide_samples)
     else:
         write_cv(outcome, folder)
-        write_report(folder, read_fit(folder) if FIT.is_in(folder) else None, outcome)
+        write_report(folder, read_fit(folder) if FIT.is_in(folder) else None, outcome, hide_samples)
 
 
-def write_report(folder: Path, result: FitData | None, cv: CvData | None) -> None:
-    write_page(folder, report_html(result, cv))
+def write_report(folder: Path, result: FitData | None, cv: CvData | None, hide_samples: bool = False) -> None:
+    write_page(folder, report_html(result, cv, hide_samples))
 
 
-def write_index(folder: Path, places: Sequence[Path]) -> None:
+def write_index(folder: Path, places: Sequence[Path], hide_samples: bool = False) -> None:
     """The page that leads to the reports in these sub-folders. Their results are read one at a time."""
-    entries = ((f"{quote(os.fsencode(place.name))}/{REPORT}", *load_outcomes(place)) for place in places)
-    context = {"entries": entries, "count": len(places), "failures": read_failures(folder)}
+
+    def entry(place: Path) -> tuple[Any, ...]:
+        outcomes = (without_samples(own) if hide_samples else own for own in load_outcomes(place))
+        return f"{quote(os.fsencode(place.name))}/{REPORT}", *outcomes
+
+    failures = {
+        name: without_ids(why) if hide_samples else why for name, why in read_failures(folder).items()
+    }
+    context = {"entries": map(entry, places), "count": len(places), "failures": failures}
     write_page(folder, templates().get_template("index.html.j2").render(context))
 
 
@@ -70,9 +81,11 @@ def write_page(folder: Path, page: str) -> None:
         file.write(page.encode())
 
 
-def report_html(result: FitData | None, cv: CvData | None) -> str:
+def report_html(result: FitData | None, cv: CvData | None, hide_samples: bool = False) -> str:
     if result and cv and (result.response, result.classes) != (cv.response, cv.classes):
         cv = None  # saved into one folder from Python, but about something else
+    if hide_samples:
+        result, cv = without_samples(result), without_samples(cv)
     run = result or cv
     assert run is not None
     paragraph, references = methods(result, cv)
@@ -81,18 +94,19 @@ def report_html(result: FitData | None, cv: CvData | None) -> str:
         "family": family_of(run.settings),
         "result": result,
         "cv": cv,
+        "hide_samples": hide_samples,
         "notices": list(dict.fromkeys(notice for part in (result, cv) if part for notice in part.notices)),
         "settings": shown_settings(run.settings),
         "paragraph": paragraph,
         "references": references,
     }
     if result:
-        context |= _fit_context(result)
+        context |= _fit_context(result, hide_samples)
     if cv:
         held_out = cv.predictions.dropna(subset="lower")  # a failed split has no intervals
         inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
-            "cv_checks": _checks(cv, family_of(cv.settings).words.cv_checks),
+            "cv_checks": _checks(cv, family_of(cv.settings).words.cv_checks, hide_samples),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
             "cv_differences": dict(
@@ -107,9 +121,9 @@ def notebook_html(outcome: FitData | CvData) -> str:
     return template.render(run=outcome, tables=tables.brief_tables(outcome))
 
 
-def _fit_context(result: FitData) -> dict[str, Any]:
+def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
     figures = (
-        *(inclusion.inclusion, posterior.coefficients, posterior.models, posterior.correlation),
+        *(effects.standardised, posterior.coefficients, posterior.models, posterior.correlation),
         *(
             checks.lambda_curve,
             checks.eta_evidence,
@@ -118,20 +132,27 @@ def _fit_context(result: FitData) -> dict[str, Any]:
             checks.agreement,
         ),
     )
-    kinds = list(tables.CONDITION) if result.selected else ["average"]
+    line = answer.threshold(result) if (tested := "minus_log10_p" in result.features) else None
+    fit_checks = _checks(result, family_of(result.settings).words.fit_checks, hide_samples)
     statuses = result.features["status"].value_counts()
     return {
         "charts": {figure.__name__: figure(result) for figure in figures},
-        "fit_checks": _checks(result, family_of(result.settings).words.fit_checks),
-        "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01, coefficients=kinds),
+        "overview": locus.panels(result.features, result.credible_sets, result.lead, line),
+        "close_ups": list(locus.close_ups(result)),
+        "responses": [] if hide_samples else effects.responses(result),
+        "qq": associations.qq(result) if tested and not result.from_statistics else None,
+        "expected_z": associations.expected_z(result) if result.from_statistics else None,
+        "fit_checks": [] if result.from_statistics else fit_checks,
+        "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),
         "sets": tables.set_table(result, names=30),
         "statuses": [(status.capitalize(), f"{n:,}") for status, n in statuses.items() if n],
         "covariates": [(name, text.number(value)) for name, value in result.covariate_coef.items()],
     }
 
 
-def _checks(outcome: FitData | CvData, captions: dict[str, str]) -> list[tuple[Any, str]]:
-    return [(_CHECKS[name](outcome), caption) for name, caption in captions.items()]
+def _checks(outcome: FitData | CvData, captions: dict[str, str], hide_samples: bool) -> list[tuple[Any, str]]:
+    hidden = _OF_SAMPLES if hide_samples else ()
+    return [(_CHECKS[name](outcome), caption) for name, caption in captions.items() if name not in hidden]
 
 
 def shown_settings(settings: Settings) -> dict[str, str]:
@@ -154,13 +175,14 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["answer"] = answer
+    environment.globals.update(answer=answer, margin_of=svg.margin_of)
     environment.filters.update(
         counted=counted,
         draw=svg.draw,
         number=text.number,
         printable=printable,
         probability=text.probability,
+        set_label=text.set_label,
         thousands="{:,}".format,
     )
     return environment

@@ -20,9 +20,14 @@ __all__ = ["CredibleSet", "CrossValidation", "Diagnostics", "LambdaCurve", "Resu
 
 
 class _Shown:
-    def save(self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the folder that ``ecap fit`` or ``ecap cv`` writes, report included."""
-        report.save(self, folder, overwrite=overwrite)
+    def save(
+        self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False, hide_samples: bool = False
+    ) -> None:
+        """Write the folder that ``ecap fit`` or ``ecap cv`` writes, report included.
+
+        With ``hide_samples`` the report has no sample's id or values. The other files still have them.
+        """
+        report.save(self, folder, overwrite=overwrite, hide_samples=hide_samples)
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         """The pickle of an earlier release lacks the fields that were added since."""

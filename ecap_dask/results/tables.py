@@ -4,16 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted, in_words, printable
+from ecap_dask.messages import counted, in_words, printable, shorten
 from ecap_dask.results.fields import CvData, FitData, FragileClaim
-from ecap_dask.results.text import interval, number, probability
+from ecap_dask.results.names import allele_column, descriptions, labels
+from ecap_dask.results.reliance import lifted_features, lifted_sets
+from ecap_dask.results.text import interval, number, p_value, probability, set_label
 
 CONDITION = {"average": "averaged over all models", "selected": "given the selected model"}
+SET_LETTERS = "In the files, set A is credible_set 0, B is 1, and so on."
+_STATISTICS_UNITS = {
+    "statistics": "Coefficients are in the units of the statistics' own effects",
+    "standardised": "Coefficients are in standard deviations of both the trait and the variant",
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,8 @@ class Column:
     is_probability: bool = False
     group: str = ""
     """A heading that neighbouring columns share."""
+    is_prose: bool = False
+    """Whether its cells may wrap."""
 
 
 @dataclass(frozen=True)
@@ -36,12 +47,18 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0].cells)
 
+    @property
+    def groups(self) -> list[tuple[str, int]]:
+        """The upper headings and their widths; empty if no column has one."""
+        spans = [(group, len(list(own))) for group, own in groupby(column.group for column in self.columns)]
+        return spans if any(group for group, _ in spans) else []
+
 
 def brief_tables(outcome: FitData | CvData) -> list[Table]:
     """What fits on one screen."""
     if isinstance(outcome, CvData):
         return [table for table in [frequency_table(outcome, limit=10)] if table]
-    features = feature_table(outcome, limit=15, min_pip=0.05, coefficients=[outcome.settings.prediction])
+    features = feature_table(outcome, limit=15, min_pip=0.05, brief=True)
     if any(len(found.features) > 1 for found in outcome.credible_sets):
         return [features, set_table(outcome, names=4)]
     if outcome.credible_sets:
@@ -59,47 +76,114 @@ def leading_features(result: FitData, limit: int, min_pip: float) -> pd.DataFram
     return rows[~others | (np.cumsum(others) <= limit - (~others).sum())]
 
 
-def feature_table(result: FitData, limit: int, min_pip: float, coefficients: list[str]) -> Table:
-    rows, family = leading_features(result, limit, min_pip), family_of(result.settings)
-    sets = rows["credible_set"].where(rows["credible_set"] >= 0)
-    columns = [
-        *_identity(rows),
-        probability_column("Probability", rows["pip"]),
-        _selected(rows),
-        number_column("Set", sets, lambda value: f"{value:.0f}"),
-    ]
-    for kind in coefficients:
-        group = CONDITION[kind].capitalize() if len(coefficients) > 1 else ""
-        lower, upper = rows[f"lower_{kind}"], rows[f"upper_{kind}"]
-        columns += [
-            number_column(family.words.coefficient, rows[f"coef_{kind}"], number, group),
-            Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
-        ]
-    marks = {index: _mark(claim) for claim in result.fragile for index in claim.indices}
-    if marks:
-        columns.insert(
-            len(columns) - 2 * len(coefficients), Column("Caution", [marks.get(i, "") for i in rows.index])
+def feature_table(result: FitData, limit: int, min_pip: float, brief: bool = False) -> Table:
+    rows = leading_features(result, limit, min_pip)
+    name, *place = _identity(rows)
+    described = [
+        Column(
+            shorten(title, 24), ["–" if pd.isna(v) else shorten(v, 24 if brief else 40) for v in rows[title]]
         )
-    note = family.coefficients_are(result.settings, result.classes)
-    note += f"; they and their intervals are {CONDITION[coefficients[0]]}." if len(coefficients) == 1 else "."
+        for title in descriptions(result, rows)[: 1 if brief else None]
+    ]
+    sets = rows["credible_set"].where(rows["credible_set"] >= 0)
+    columns = [name, *described, *place, probability_column("Probability", rows["pip"])]
+    if "pip_unweighted" in rows:
+        columns.append(number_column("Unweighted", rows["pip_unweighted"], probability))
+    columns += [_selected(rows), number_column("Set", sets, set_label), *p_value_columns(rows)]
+    marks = dict.fromkeys(rows.index[lifted_features(rows)], "prior weight")
+    marks |= {index: _mark(claim) for claim in result.fragile for index in claim.indices}
+    if marks:
+        columns.append(Column("Caution", [marks.get(i, "") for i in rows.index]))
+    effects, note = _effects(result, rows, brief)
+    if "pip_unweighted" in rows:
+        note += " Unweighted is the probability under equal prior weights."
     if (left_out := len(result.feature_table(min_pip)) - len(rows)) > 0:
         note += f" Not shown: {counted(left_out, 'more feature')} with a probability of {min_pip} or more."
-    return Table("Leading features", columns, note)
+    return Table("Leading features", columns + effects, note)
+
+
+def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Column], str]:
+    """The columns of coefficients, and how to read them."""
+    family, kinds = family_of(result.settings), [result.settings.prediction]
+    title, note = family.words.coefficient, family.coefficients_are(result.settings, result.classes)
+    if result.from_statistics:
+        note = _STATISTICS_UNITS[result.from_statistics["units"]]
+    columns = allele_columns(rows)[: 1 if brief else None]
+    if "coef_if_included" in rows:
+        columns += included_columns(rows, title, "" if brief else "If included")
+        if brief:
+            return columns, f"{note}, if the feature is included; SD is their uncertainty."
+        note += (
+            ". If included: over the models that hold the feature, with the posterior's standard deviation"
+        )
+        if "feature_sd" in rows:
+            per_sd = rows["coef_if_included"] * rows["feature_sd"]
+            columns.append(number_column("Per SD", per_sd, number, "If included"))
+            note += ", and then for one standard deviation of the feature"
+        note += ". The p-value is that of the feature alone"
+    elif brief:
+        note += f"; they and their intervals are {CONDITION[kinds[0]]}"
+    else:
+        kinds = list(CONDITION) if rows["selected"].any() else ["average"]
+    for kind in kinds:
+        group, lower, upper = (
+            "" if brief else CONDITION[kind].capitalize(),
+            rows[f"lower_{kind}"],
+            rows[f"upper_{kind}"],
+        )
+        columns += [
+            number_column(title, rows[f"coef_{kind}"], number, group),
+            Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
+        ]
+    return columns, f"{note}."
+
+
+def included_columns(rows: pd.DataFrame, title: str, group: str = "") -> list[Column]:
+    return [
+        number_column(title, rows["coef_if_included"], number, group),
+        number_column("SD", rows["sd_if_included"], number, group),
+    ]
+
+
+def allele_columns(rows: pd.DataFrame) -> list[Column]:
+    """The allele that effects are for, and its frequency, where they are known."""
+    columns = []
+    if (allele := allele_column(rows)) and rows[allele].notna().any():
+        columns.append(Column("Allele", ["–" if pd.isna(own) else shorten(own, 12) for own in rows[allele]]))
+    if (
+        columns
+        and "frequency" in rows
+        and pd.api.types.is_float_dtype(rows["frequency"])
+        and rows["frequency"].count()
+    ):
+        columns.append(number_column("Freq.", rows["frequency"], "{:.2g}".format))
+    return columns
+
+
+def p_value_columns(rows: pd.DataFrame) -> list[Column]:
+    if "minus_log10_p" not in rows:
+        return []
+    return [number_column("p-value", -rows["minus_log10_p"], lambda log: p_value(-log))]
 
 
 def set_table(result: FitData, names: int) -> Table:
-    sets = result.credible_set_table()
+    sets, features = result.credible_sets, result.features
     columns = [
-        number_column("Set", sets.index.to_series(), str),
-        probability_column("Probability", sets["probability"]),
-        number_column("Size", sets["size"], lambda value: f"{value:,}"),
-        number_column("Least |r|", sets["min_correlation"], lambda value: f"{value:.2f}"),
-        Column("Features", [in_words(members, names) for members in sets["features"]]),
+        number_column("Set", pd.Series(range(len(sets))), set_label),
+        probability_column("Probability", pd.Series([found.probability for found in sets])),
+        number_column("Size", pd.Series([len(found.features) for found in sets]), "{:,}".format),
+        number_column("Least |r|", pd.Series([found.min_correlation for found in sets]), "{:.2f}".format),
+        Column(
+            "Features", [in_words(labels(result, found.features), names) for found in sets], is_prose=True
+        ),
     ]
-    if marks := {claim.credible_set: _mark(claim) for claim in result.fragile}:
-        columns.append(Column("Caution", [marks.get(i, "") for i in sets.index]))
+    lifted = lifted_sets(features[features["credible_set"] >= 0], ["credible_set"])
+    marks = {number: f"prior weights: {probability(alone)} without" for number, alone in lifted.items()}
+    marks |= {claim.credible_set: _mark(claim) for claim in result.fragile}
+    if marks:
+        columns.append(Column("Caution", [marks.get(i, "") for i in range(len(sets))]))
     note = "Each set is the smallest group of correlated features that holds one signal with 95% probability."
-    return Table("Credible sets", columns, note)
+    return Table("Credible sets", columns, f"{note} {SET_LETTERS}")
 
 
 def frequency_table(cv: CvData, limit: int) -> Table:
@@ -139,16 +223,16 @@ def truth_table(result: FitData, truth: pd.DataFrame) -> Table:
 def _identity(rows: pd.DataFrame) -> list[Column]:
     """Each feature's name, and its place in the genome where known."""
     columns = [text_column("Feature", rows["feature"])]
-    if "chromosome" in rows:
+    if "chromosome" in rows and rows["chromosome"].notna().any():
         columns.append(text_column("Chr", rows["chromosome"]))
-    if "position" in rows:
+    if "position" in rows and rows["position"].notna().any():
         positions = pd.to_numeric(rows["position"], errors="coerce").astype(float)
         columns.append(number_column("Position", positions, lambda value: f"{value:,.10g}"))
     return columns
 
 
 def _mark(claim: FragileClaim) -> str:
-    return f"fragile: {in_words(claim.samples)}"
+    return f"fragile: {in_words(claim.samples)}" if claim.samples else "fragile"
 
 
 def _selected(rows: pd.DataFrame) -> Column:
@@ -159,7 +243,7 @@ def text_column(title: str, values: pd.Series) -> Column:
     return Column(title, ["–" if pd.isna(value) else printable(value) for value in values])
 
 
-def number_column(title: str, values: pd.Series, show: Callable[[float], str], group: str = "") -> Column:
+def number_column(title: str, values: pd.Series, show: Callable[[Any], str], group: str = "") -> Column:
     return Column(
         title, ["–" if pd.isna(value) else show(value) for value in values], values.tolist(), group=group
     )

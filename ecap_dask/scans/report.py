@@ -1,108 +1,136 @@
-"""A scan as people read it: its answer in words, the table of leading traits, and report.html."""
+"""A scan's report.html."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ecap_dask.messages import counted, shorten
+from ecap_dask.families import family_of
+from ecap_dask.results import tables
+from ecap_dask.results.answer import GENOME_WIDE
 from ecap_dask.results.fields import CredibleSet
-from ecap_dask.results.figures.inclusion import inclusion_chart
-from ecap_dask.results.figures.marks import Chart
+from ecap_dask.results.figures.associations import association_chart, qq_chart
+from ecap_dask.results.figures.layout import layout_of
+from ecap_dask.results.figures.locus import panels
+from ecap_dask.results.figures.marks import Blank, Chart
+from ecap_dask.results.privacy import without_ids
 from ecap_dask.results.report import shown_settings, templates, write_page
 from ecap_dask.results.tables import Column, Table, number_column, probability_column, text_column
-from ecap_dask.results.text import probability
-from ecap_dask.scans.result import Scan, read_parquet
+from ecap_dask.results.text import probability, set_label
+from ecap_dask.scans import answer
+from ecap_dask.scans.methods import methods
+from ecap_dask.scans.options import Region
+from ecap_dask.scans.result import OVERVIEW, Scan, read_parquet
 
 MOST_ROWS, MOST_PLOTS, MOST_UNFIT = 1000, 12, 100
 
 
-def explanation(scan: Scan) -> list[str]:
-    sets = scan.traits["sets"]
-    return [
-        f"An estimated {scan.null_share:.0%} of the traits have no effect, or one too weak to see.",
-        f"The scan found {counted(sets.sum(), 'credible set')}, in {counted(sets.gt(0).sum(), 'trait')}.",
-    ]
+class _Locus(NamedTuple):
+    row: Any
+    charts: list[Chart]
+    sets: Table | None
 
 
-def warnings(scan: Scan) -> list[str]:
-    statuses = scan.traits["status"].value_counts().drop("ok")
-    found = []
-    if len(statuses):
-        counts = ", ".join(f"{status}: {count:,}" for status, count in statuses.items())
-        found.append(
-            f"{counted(statuses.sum(), 'trait')} got no result ({counts}). traits.tsv has the reasons."
-        )
-    if fragile := scan.traits["fragile"].sum():
-        cure = "Check those samples" if scan.settings.transform == "rank" else "Consider --transform rank"
-        found.append(f"In {counted(fragile, 'trait')} a claim is fragile: it rests on a few samples. {cure}.")
-    if warned := scan.traits["warnings"].notna().sum():
-        found.append(f"The fits of {counted(warned, 'trait')} have warnings, which are in traits.tsv.")
-    return found
-
-
-def leading_traits(scan: Scan, limit: int) -> pd.DataFrame:
-    fitted = scan.traits[scan.traits["status"] == "ok"]
-    return fitted.sort_values("log_bayes_factor", ascending=False, kind="stable").head(limit)
-
-
-def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
-    rows = leading_traits(scan, limit)
-    columns = [
-        text_column("Trait", rows["trait"]),
-        probability_column("Any effect", rows["probability_of_any_effect"]),
-        number_column("q-value", rows["q_value"], lambda q: "<0.001" if q < 0.0005 else f"{q:.3f}"),
-        text_column("Lead variant", rows["lead_variant"].map(lambda name: shorten(name, 24))),
-        number_column("Its PIP", rows["lead_pip"], probability),
-        number_column("Sets", rows["sets"], str),
-    ]
-    if rows["fragile"].any():
-        columns.append(Column("Fragile", ["yes" if fragile else "no" for fragile in rows["fragile"]]))
-    if not brief:
-        columns += [
-            number_column("Log factor", rows["log_bayes_factor"], "{:.1f}".format),
-            number_column("Variants", rows["variants"], "{:,}".format),
-            number_column("Samples", rows["samples"], "{:,}".format),
-            Column("Warned", ["yes" if warned else "no" for warned in rows["warnings"].notna()]),
-        ]
-    note = '"Any effect" judges a trait alone; the q-value allows for how many were tested.'
-    if left_out := scan.traits["status"].eq("ok").sum() - len(rows):
-        note += f" traits.tsv has {left_out:,} more."
-    return Table("Leading traits", columns, note)
-
-
-def write_report(scan: Scan) -> None:
-    unfit = scan.traits[scan.traits["status"] != "ok"].head(MOST_UNFIT)
-    reasons = [text_column(title.capitalize(), unfit[title]) for title in ("trait", "status", "reason")]
-    leading = leading_traits(scan, MOST_PLOTS)
+def write_report(scan: Scan, hide_samples: bool = False) -> None:
+    leading = answer.leading_traits(scan)
+    found = leading[answer.are_findings(scan, leading)].fillna({"warnings": "", "notices": "", "region": ""})
     options = {
         "window": "none" if scan.window is None else f"{scan.window:,}",
         "min_maf": f"{scan.min_maf:g}",
     }
-    page = (
-        templates()
-        .get_template("scan.html.j2")
-        .render(
-            scan=scan,
-            explanation=explanation(scan),
-            warnings=warnings(scan),
-            traits=trait_table(scan, MOST_ROWS),
-            loci=[
-                (row, _locus(scan, row.trait))
-                for row in leading.fillna({"warnings": "", "region": ""}).itertuples()
-            ],
-            unfit=Table("Traits without a result", reasons, f"At most {MOST_UNFIT} are listed here."),
-            settings=options | shown_settings(scan.settings),
-        )
+    own_warnings = map(without_ids, scan.warnings) if hide_samples else scan.warnings
+    context = {
+        "scan": scan,
+        "hide_samples": hide_samples,
+        "title": answer.count_of(scan, len(scan.traits)),
+        "explanation": answer.explanation(scan),
+        "warnings": [*own_warnings, *answer.warnings(scan)],
+        "overview": _overview(scan),
+        "traits": answer.trait_table(scan, MOST_ROWS),
+        "enrichment": answer.enrichment_table(scan),
+        "loci": list(_loci(scan, found.head(MOST_PLOTS))),
+        "without_sets": _without_sets(found) if scan.kind == "loci" else None,
+        "unfit": _unfit(scan, hide_samples),
+        "settings": (options if scan.kind == "traits" else {}) | shown_settings(scan.settings),
+        "text": methods(scan),
+    }
+    write_page(scan.folder, templates().get_template("scan.html.j2").render(context))
+
+
+def own_position(scan: Scan, region: object) -> tuple[int, int] | None:
+    """A trait's own ends, from its window. Where that was cut at base 1, only the last is known."""
+    if scan.window is None or not isinstance(region, str) or not region:
+        return None
+    _, start, end = Region.parse(region)
+    return start + scan.window if start > 1 else end - scan.window, end - scan.window
+
+
+def _overview(scan: Scan) -> Chart | Blank | None:
+    if scan.kind == "traits":
+        has_tests = "p_value" in scan.traits
+        return qq_chart(-np.log10(scan.traits["p_value"].to_numpy(float))) if has_tests else None
+    if not (scan.folder / OVERVIEW).exists() or (genome := read_parquet(scan.folder / OVERVIEW)).empty:
+        return None
+    return association_chart(genome, layout_of(genome), None, GENOME_WIDE)
+
+
+def _loci(scan: Scan, rows: pd.DataFrame) -> Iterator[_Locus]:
+    names = rows["trait"].tolist()
+    everything = read_parquet(scan.folder / "probabilities.parquet", names).groupby("trait")
+    members = read_parquet(
+        scan.folder / "credible_sets.parquet", names, ["trait", "credible_set", "probability"]
     )
-    write_page(scan.folder, page)
+    chances = {tuple(key): chance for *key, chance in members.itertuples(index=False)}
+    for row in rows.itertuples():
+        variants = everything.get_group(row.trait).reset_index(drop=True)
+        pips, numbers, sets = variants["pip"].to_numpy(), variants["credible_set"].to_numpy(), []
+        for number in range(row.sets):
+            own = np.flatnonzero(numbers == number)
+            sets.append(
+                CredibleSet(own[np.argsort(-pips[own], kind="stable")], chances[row.trait, number], np.nan)
+            )
+        lead = next(iter(np.flatnonzero(variants["feature"] == row.lead_variant).tolist()), None)
+        line = GENOME_WIDE if scan.kind == "loci" else None
+        charts = panels(variants, sets, lead, line, own_position(scan, row.region))
+        yield _Locus(row, charts, _set_table(scan, variants, sets) if sets else None)
 
 
-def _locus(scan: Scan, trait: str) -> Chart:
-    variants = scan.probabilities(trait).assign(selected=False)
-    members = read_parquet(scan.folder / "credible_sets.parquet", trait)
-    sets = []
-    for number, chance in members.groupby("credible_set")["probability"].first().items():
-        pips = variants["pip"][variants["credible_set"] == number].sort_values(ascending=False, kind="stable")
-        sets.append(CredibleSet(pips.index.to_numpy(), chance, np.nan))
-    return inclusion_chart(variants, sets)
+def _set_table(scan: Scan, variants: pd.DataFrame, sets: list[CredibleSet]) -> Table:
+    leads = variants.iloc[[found.features[0] for found in sets]]
+    columns = [
+        number_column("Set", leads["credible_set"], set_label),
+        probability_column("Probability", pd.Series([found.probability for found in sets])),
+    ]
+    if "pip_unweighted" in variants:
+        alone = [min(variants["pip_unweighted"].iloc[found.features].sum(), 1) for found in sets]
+        columns.append(number_column("Unweighted", pd.Series(alone), probability))
+    columns += [
+        number_column("Size", pd.Series([len(found.features) for found in sets]), "{:,}".format),
+        text_column("Likeliest variant", leads["feature"]),
+        number_column("Its PIP", leads["pip"], probability),
+        *tables.p_value_columns(leads),
+        *tables.allele_columns(leads),
+    ]
+    if "coef_if_included" in leads:
+        columns += tables.included_columns(leads, f"{family_of(scan.settings).words.coefficient} if included")
+    return Table("Credible sets", columns, "")
+
+
+def _without_sets(loci: pd.DataFrame) -> Table:
+    rows = loci[loci["sets"] == 0].head(MOST_ROWS)
+    why = Column("Notices", text_column("", rows["notices"]).cells, is_prose=True)
+    return Table("Loci without a set", [text_column("Locus", rows["trait"]), answer.p_column(rows), why], "")
+
+
+def _unfit(scan: Scan, hide_samples: bool) -> Table:
+    rows = scan.traits[scan.traits["status"] != "ok"].head(MOST_UNFIT)
+    columns = [
+        text_column(answer.noun(scan).capitalize(), rows["trait"]),
+        text_column("Status", rows["status"]),
+    ]
+    if not hide_samples:
+        columns.append(Column("Reason", text_column("", rows["reason"]).cells, is_prose=True))
+    return Table("Without a result", columns, f"At most {MOST_UNFIT} are listed here.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -137,18 +137,22 @@ def verify_scan(folder: Path) -> None:
                 parquet.read_row_group(group)
 
 
-def read_parquet(path: Path, trait: str | None = None) -> pd.DataFrame:
-    """A table of the folder, or its rows for one trait, for which most groups of rows need not be read."""
+def read_parquet(
+    path: Path, trait: str | Sequence[str] | None = None, columns: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """A table of the folder, or its rows for some traits, for which most groups of rows need not be read."""
     with _opened(path) as parquet:
+        names = [name for name in parquet.schema_arrow.names if columns is None or name in columns]
         if trait is None:
-            return parquet.read(use_threads=False).to_pandas()
-        parts = [parquet.schema_arrow.empty_table()]
+            return parquet.read(names, use_threads=False).to_pandas()
+        traits = [trait] if isinstance(trait, str) else list(trait)
+        parts, wanted = [parquet.schema_arrow.empty_table().select(names)], pa.array(traits, pa.string())
         for group in range(parquet.num_row_groups):
             known = parquet.metadata.row_group(group).column(0).statistics
-            if not (known and known.has_min_max) or known.min <= trait <= known.max:
-                own = pc.equal(parquet.read_row_group(group, ["trait"], use_threads=False)["trait"], trait)
+            if not (known and known.has_min_max) or any(known.min <= own <= known.max for own in traits):
+                own = pc.is_in(parquet.read_row_group(group, ["trait"], use_threads=False)["trait"], wanted)
                 if pc.any(own).as_py():
-                    parts.append(parquet.read_row_group(group, use_threads=False).filter(own))
+                    parts.append(parquet.read_row_group(group, names, use_threads=False).filter(own))
         return pa.concat_tables(parts).to_pandas()
 
 

@@ -91,8 +91,9 @@ def agreement(result: FitData) -> Chart | Blank:
     return Chart(title, x, PlotAxis("In the other half", padded(0, 1), grid=True), drawn)
 
 
-def residuals(result: FitData) -> Chart:
-    samples = result.samples
+def residuals(result: FitData) -> Chart | Blank:
+    if (samples := result.samples).empty:
+        return Blank("Residuals", "Summary statistics have no samples.")
     ending, scale = ("_transformed", ", transformed") if result.settings.transform else ("", "")
     fitted, residual = samples[f"fitted{ending}"].to_numpy(), samples[f"residual{ending}"].to_numpy()
     x, y = (

@@ -57,5 +57,5 @@ def _probabilities(title: str, outcome: FitData | CvData) -> tuple[str, np.ndarr
     if isinstance(outcome, CvData):
         kind, values = "held-out", outcome.predictions[["observed", "predicted"]].to_numpy()
     else:
-        kind, values = "training", outcome.samples[["observed", "fitted"]].to_numpy()
+        kind, values = "training", outcome.samples.reindex(columns=["observed", "fitted"]).to_numpy()
     return f"{title}, {kind} samples", values[:, 0], values[:, 1]

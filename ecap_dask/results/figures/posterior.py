@@ -12,6 +12,7 @@ from ecap_dask.messages import shorten
 from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Blank, Boxes, Chart, Key, Mark, Note, PlotAxis, Points, Segments
+from ecap_dask.results.names import labels
 from ecap_dask.results.tables import CONDITION, leading_features
 from ecap_dask.results.text import interval, number, probability
 
@@ -21,7 +22,7 @@ ROW_HEIGHT = 24
 NO_FEATURE = "No feature has an appreciable probability."
 
 
-def _rows(names: Iterable[str], top: float = -0.5) -> PlotAxis:
+def feature_rows(names: Iterable[str], top: float = -0.5) -> PlotAxis:
     """An axis with a row for each name, from the top down."""
     ticks = [(float(row), shorten(name, 20)) for row, name in enumerate(names)]
     return PlotAxis("", (len(ticks) - 0.5, top), ticks)
@@ -36,7 +37,7 @@ def coefficients(result: FitData) -> Chart | Blank:
     table = leading_features(result, MOST_FEATURES, min_pip=0.05).head(MOST_FEATURES)
     if table.empty:
         return Blank(title, NO_FEATURE)
-    y = _rows(table["feature"])
+    y = feature_rows(labels(result, table.index))
     drawn: list[Mark] = [Segments(0, y.limits[0], 0, y.limits[1], marks.GREY, dashed=True)]
     keys, ends = [], [np.zeros(1)]
     # A selected feature has two estimates, which share its row.
@@ -70,7 +71,7 @@ def models(result: FitData) -> Chart | Blank:
     if not weight:
         return Blank(title, "The only model recorded has no features.")
     shown = sorted(weight, key=weight.__getitem__, reverse=True)[: MOST_FEATURES + 5]
-    names = result.features["feature"].iloc[shown].tolist()
+    names = labels(result, shown)
     signs = np.where(result.features["coef_average"].to_numpy()[shown] < 0, marks.VERMILION, marks.BLUE)
     rows, columns = np.indices((len(shown), len(members))).reshape(2, -1)
     inside = [shown[row] in members[column] for row, column in zip(rows, columns, strict=True)]
@@ -88,7 +89,7 @@ def models(result: FitData) -> Chart | Blank:
             if chances[i] >= 0.005 or i == 0
         ),
     ]
-    y = _rows(names, top=-3.6)
+    y = feature_rows(names, top=-3.6)
     y = PlotAxis("", y.limits, [(-1.5, "Probability"), *(y.ticks or [])])
     x = PlotAxis(
         "Model, best first", (-0.5, max(len(rank), 4) - 0.5), [(i, str(i + 1)) for i in rank.tolist()]
@@ -102,7 +103,7 @@ def correlation(result: FitData) -> Chart | Blank:
     size = min(len(result.leading), 15)
     if size < 2:
         return Blank(title, "Fewer than two features have an appreciable probability.")
-    names = result.features["feature"].iloc[result.leading[:size]].tolist()
+    names = labels(result, result.leading[:size])
     rows, columns = np.indices((size, size)).reshape(2, -1)
     values = result.leading_correlation[rows, columns]
     tips = [
@@ -113,6 +114,6 @@ def correlation(result: FitData) -> Chart | Blank:
     x = PlotAxis(
         "Feature, numbered as on the left", (-0.5, size - 0.5), [(i, str(i + 1)) for i in range(size)]
     )
-    y = _rows(f"{shorten(name, 15)} · {i + 1}" for i, name in enumerate(names))
+    y = feature_rows(f"{shorten(name, 15)} · {i + 1}" for i, name in enumerate(names))
     keys = [Key(f"{value:g}", marks.diverging(value), "square") for value in (-1, -0.5, 0, 0.5, 1)]
     return Chart(title, x, y, [cells], keys, height=ROW_HEIGHT * max(size, 6))

@@ -20,10 +20,17 @@ NARROW_PIXELS = 322  # the width of a figure on a phone
 _ANCHORS = {"left": "start", "center": "middle", "right": "end"}
 
 
-def draw(chart: Chart) -> Markup:
-    x_ticks, y_ticks = ticks(chart.x), ticks(chart.y)
-    labels = max((_pixels(text) for _, text in y_ticks), default=0) + 10
-    margin = round(labels + (22 if chart.y.label else 0))
+def margin_of(*charts: Chart) -> int:
+    """The pixels that their y axes need. Charts that share a margin line up."""
+    widths = (
+        max((_pixels(text) for _, text in ticks(chart.y)), default=0) + (32 if chart.y.label else 10)
+        for chart in charts
+    )
+    return round(max(widths))
+
+
+def draw(chart: Chart, margin: int | None = None) -> Markup:
+    x_ticks, y_ticks, margin = ticks(chart.x), ticks(chart.y), margin or margin_of(chart)
     bands = [mark for mark in chart.marks if isinstance(mark, Boxes)]
     parts = [
         f'<div class="plot" style="padding-left:{margin}px">',
@@ -101,17 +108,20 @@ def _mark(mark: Mark, chart: Chart) -> Iterator[str]:
     places = coordinates(mark)
     places[:, 0::2], places[:, 1::2] = _across(chart.x, places[:, 0::2]), _down(chart.y, places[:, 1::2])
     tips = chain((f"<title>{escape(tip)}</title>" for tip in getattr(mark, "tips", ())), repeat(""))
-    elements = [(i, row, tip) for i, (row, tip) in enumerate(zip(places.tolist(), tips, strict=False))]
-    elements = [element for element in elements if all(map(math.isfinite, element[1]))]
+    rows = zip(places.tolist(), tips, np.isfinite(places).all(axis=1).tolist(), strict=False)
+    elements = [(i, row, tip) for i, (row, tip, finite) in enumerate(rows) if finite]
+    if not elements:
+        return
     if isinstance(mark, Points):
         paint = (
             f'fill="#fff" stroke-width="1.6" stroke="{mark.colour}"'
             if mark.hollow
             else f'fill="{mark.colour}"'
         )
+        radius = f"{mark.radius:g}"
         yield f'<g {paint} fill-opacity="{mark.opacity:g}">'
         for _, (x, y), tip in elements:
-            yield f'<circle cx="{x}%" cy="{y}%" r="{mark.radius:g}">{tip}</circle>'
+            yield f'<circle cx="{x}%" cy="{y}%" r="{radius}"' + (f">{tip}</circle>" if tip else "/>")
     elif isinstance(mark, Segments):
         dashes = ' stroke-dasharray="3 4"' if mark.dashed else ""
         yield f'<g stroke="{mark.colour}" stroke-width="{mark.width:g}" stroke-linecap="round"{dashes}>'

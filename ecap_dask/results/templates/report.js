@@ -27,12 +27,15 @@ if (features) {
   const filters = document.querySelector(".filters");
   const headers = Array.from(features.querySelectorAll("th[scope=col]"));
   const selected = headers.findIndex(header => header.textContent === "Selected");
+  // A name and its annotations come before the first number.
+  const names = headers.findIndex(header => header.classList.contains("number"));
+  const words = row => Array.from(row.cells).slice(0, names).map(cell => cell.textContent).join("\n");
   const filter = () => {
     const wanted = document.getElementById("filter").value.trim().toLowerCase();
     const selectedOnly = document.getElementById("selected-only").checked;
     const rows = Array.from(features.tBodies[0].rows);
     for (const row of rows) {
-      row.hidden = !row.cells[0].textContent.toLowerCase().includes(wanted)
+      row.hidden = !words(row).toLowerCase().includes(wanted)
         || (selectedOnly && row.cells[selected].textContent !== "yes");
     }
     document.getElementById("shown").value = `${rows.filter(row => !row.hidden).length} of ${rows.length} rows`;

@@ -1,0 +1,46 @@
+"""A scan's paragraph for the methods section of a paper."""
+
+from __future__ import annotations
+
+from ecap_dask.families import family_of
+from ecap_dask.messages import in_words
+from ecap_dask.results.methods import cited, transform_in_words
+from ecap_dask.scans.answer import count_of
+from ecap_dask.scans.result import Scan
+
+
+def methods(scan: Scan) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites."""
+    settings, fitted = scan.settings, count_of(scan, int(scan.traits["status"].eq("ok").sum()))
+    data = (
+        "against all variants"
+        if scan.window is None
+        else f"against the variants within {scan.window:,} bases"
+    )
+    if scan.kind == "loci":
+        data = "from summary statistics and linkage disequilibrium"
+    sentences = [
+        f"We fine-mapped {fitted} {data}, by Bayesian sparse {family_of(settings).words.regression} "
+        "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
+        f"{scan.versions.get('ecap-dask', '')} with seed {settings.seed}.",
+        *transform_in_words(settings, "Each trait"),
+    ]
+    if scan.min_maf:
+        sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
+    sentences.append("Credible sets hold one signal with 95% probability.")
+    if scan.kind == "traits" and "p_value" in scan.traits:
+        sentences.append(
+            "Each trait's p-value compared the Bayes factor for one effect with that of permutations of its "
+            "residuals, with the tail extrapolated beyond them. Traits were called at a false discovery rate "
+            f"of {settings.fdr:g}, by q-values (Storey and Tibshirani, 2003)."
+        )
+    elif scan.kind == "traits":
+        sentences.append(
+            f"Traits were called by Bayes factors, at a false discovery rate of {settings.fdr:g}."
+        )
+    if scan.enrichment is not None:
+        sentences.append(
+            f"Variants had prior weights that were log-linear in {in_words(scan.enrichment['annotation'], 30)}; "
+            f"each half of the {scan.kind} took the weights learnt from the other half."
+        )
+    return cited(sentences)
