@@ -71,11 +71,9 @@ def show_outcome(outcome: FitData | CvData) -> None:
             say(shares)
         if heritability := answer.heritability_in_words(outcome):
             say(heritability)
-        if (
-            outcome.from_statistics
-            and outcome.from_statistics["ld_fit"] not in outcome.notices + outcome.warnings
-        ):
-            say(outcome.from_statistics["ld_fit"])
+        ld_fit = (outcome.from_statistics or {}).get("ld_fit")
+        if ld_fit and not any(ld_fit in said for said in outcome.notices + outcome.warnings):
+            say(ld_fit)
         say(answer.search_in_words(outcome))
         samples = f"{outcome.n_samples:,.0f}" if outcome.n_samples else "not given"
         say(f"Samples {samples}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")

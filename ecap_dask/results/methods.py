@@ -106,7 +106,9 @@ def _statistics(result: FitData) -> list[str]:
         f"The data were summary statistics for {counted(result.n_candidates, 'candidate variant')}{samples}, "
         f"with linkage disequilibrium (LD) from {source}."
     ]
-    if effective and given != "study":
+    if not result.features["lead_r2"].count():
+        sentences.append("The LD did not fit the statistics, so it was not used, and one signal was supposed.")
+    elif effective:
         sentences.append(
             "To allow for errors in the LD, the evidence for signals beyond a model's strongest was tempered "
             f"as for a panel of effective size {effective:,.0f}."

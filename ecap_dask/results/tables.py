@@ -21,6 +21,8 @@ CONDITION = {"average": "averaged over all models", "selected": "given the selec
 SET_LETTERS = "In the files, set A is credible_set 0, B is 1, and so on."
 _STATISTICS_UNITS = {
     "statistics": "Coefficients are in the units of the statistics' own effects",
+    "per allele": "Coefficients are in standard deviations of the trait, per allele",
+    "z": "Coefficients are on the scale of z",
     "standardised": "Coefficients are in standard deviations of both the trait and the variant",
 }
 
@@ -112,7 +114,7 @@ def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Col
     if "coef_if_included" in rows:
         columns += included_columns(rows, title, "" if brief else "If included")
         if brief:
-            return columns, f"{note}, if the feature is included; SD is their uncertainty."
+            return columns, f"{note}. They suppose that the feature is included, and SD is their uncertainty."
         note += (
             ". If included: over the models that hold the feature, with the posterior's standard deviation"
         )

@@ -41,7 +41,7 @@ def association_chart(
     drawn, (left, right), keys = layout.backdrop(y, named=True), layout.axis.limits, []
     tested = np.flatnonzero(~np.isnan(heights))
     groups = [(tested, marks.BLUE)]
-    if layout.shaded is None and lead is not None and "lead_r2" in features:
+    if layout.shaded is None and lead is not None and "lead_r2" in features and features["lead_r2"].count():
         r2 = features["lead_r2"].to_numpy(float)[tested]
         bins = np.where(np.isnan(r2), -1, np.minimum(np.floor(5 * r2), 4))
         groups = [(tested[bins == k], colour) for k, colour in enumerate((_UNKNOWN_LD, *_LD_COLOURS), -1)]
