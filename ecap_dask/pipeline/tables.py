@@ -46,7 +46,7 @@ def posterior_fields(inference: Inference) -> dict[str, Any]:
     return {
         "models": _models(inference.posterior),
         "credible_sets": _credible_sets(problem.members, summary),
-        "signals": Signals(problem.members, *summary.signals),
+        "signals": Signals(problem.members, summary.signals[0], summary.signals[1], summary.set_r2),
         "lead": int(problem.members[summary.lead]),
         "map_model": summary.map_model.astype(np.int64),
         "leading": problem.members[summary.leading],

@@ -38,6 +38,8 @@ class Signals:
     """Shape (sets, columns): against the same models without that signal."""
     z: np.ndarray
     """Of each feature's effect beside the other signals, in the same shape."""
+    r2: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """With each set's most probable feature, in the same shape."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import associations, checks, classes, effects, locus, posterior, svg
+from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
     CV,
     FIT,
@@ -134,13 +135,14 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
     )
     line = answer.threshold(result) if (tested := "minus_log10_p" in result.features) else None
     fit_checks = _checks(result, family_of(result.settings).words.fit_checks, hide_samples)
+    layout = layout_of(result.features)
     statuses = result.features["status"].value_counts()
     return {
         "charts": {figure.__name__: figure(result) for figure in figures},
-        "overview": locus.panels(result.features, result.credible_sets, result.lead, line),
+        "overview": locus.panels(result.features, layout, result.credible_sets, result.lead, line),
         "close_ups": list(locus.close_ups(result)),
         "responses": [] if hide_samples else effects.responses(result),
-        "qq": associations.qq(result) if tested and not result.from_statistics else None,
+        "qq": associations.qq(result, layout) if tested and not result.from_statistics else None,
         "expected_z": associations.expected_z(result) if result.from_statistics else None,
         "fit_checks": [] if result.from_statistics else fit_checks,
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),

@@ -94,7 +94,7 @@ def _loci(scan: Scan, rows: pd.DataFrame) -> Iterator[_Locus]:
             )
         lead = next(iter(np.flatnonzero(variants["feature"] == row.lead_variant).tolist()), None)
         line = GENOME_WIDE if scan.kind == "loci" else None
-        charts = panels(variants, sets, lead, line, own_position(scan, row.region))
+        charts = panels(variants, layout_of(variants, own_position(scan, row.region)), sets, lead, line)
         yield _Locus(row, charts, _set_table(scan, variants, sets) if sets else None)
 
 

@@ -49,17 +49,17 @@ def column(page, number):
 def test_the_table_sorts_and_filters(visit):
     page = visit(fitted(), validated())
     assert page.title() == "weight · ECAP report"
-    assert page.locator("svg").count() == 9
+    assert page.locator("svg").count() == 17
     assert page.locator("img").count() == 0
     everything = column(page, 1)
 
     heading = page.locator("#feature-table th", has_text="Coefficient").first
     heading.click()
-    ascending = [float(cell) for cell in column(page, 5)]
+    ascending = [float(cell) for cell in column(page, 6)]
     assert ascending == sorted(ascending)
     assert ascending[0] == pytest.approx(min(AWKWARD.values()), abs=0.2)
     heading.click()
-    assert [float(cell) for cell in column(page, 5)] == ascending[::-1]
+    assert [float(cell) for cell in column(page, 6)] == ascending[::-1]
 
     page.fill("#filter", "<IMG")
     assert column(page, 1) == [HTML]

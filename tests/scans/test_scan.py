@@ -157,7 +157,7 @@ def test_names_stay_text_and_the_folder_stands_alone(scanned, tmp_path):
     report = (scanned / "report.html").read_text()
     assert "=gene&lt;1&gt;" in report
     assert "gene<1>" not in report
-    assert report.count("<svg") == 5
+    assert report.count("<svg") == 2 * 3 + 1  # two panels for each significant trait, and a QQ plot
     sent = shutil.copytree(scanned, tmp_path / "sent", ignore=shutil.ignore_patterns(".work", "*.html"))
     assert "3 of 5 traits have an effect" in ecap("report", sent)
     assert (sent / "report.html").read_text() == report

@@ -41,6 +41,7 @@ class Summary(NamedTuple):
     signals: np.ndarray  # (2, sets, members): log Bayes factors, and z
     lead: np.ndarray  # the most probable member of the strongest set, or without one of the likeliest group
     lead_r2: np.ndarray
+    set_r2: np.ndarray  # (sets, members): with each set's most probable member
     unweighted_pips: np.ndarray  # as under equal prior weights; empty if they are
     log_h_posterior: np.ndarray
     log_lams: np.ndarray  # of each λ
@@ -105,6 +106,10 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         [[each.probability, each.purity] for each in signals],
     )
     lead = np.where(np.isin(space.group, among), pips, -1).argmax()
+    firsts = (
+        space.group[np.where(set_of_member == number, pips, -1).argmax()] for number in range(len(sets))
+    )
+    set_r2 = [np.minimum(_correlations(space, first) ** 2, 1.0)[space.group] for first in firsts]
     unweighted = np.zeros(0)
     if target.problem.prior_weights:
         for number, each in enumerate(described):
@@ -124,6 +129,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         np.array([factors[0][:, space.group], factors[1][:, space.group] * space.sign], np.float32),
         lead,
         np.minimum(_correlations(space, space.group[lead]) ** 2, 1.0)[space.group],
+        np.array(set_r2, np.float32).reshape(len(sets), len(pips)),
         unweighted,
         *hyperparameters,
         thinned.models,

@@ -19,15 +19,16 @@ NO_TESTS = "This result has no p-values. Fit again to get them."
 SET_ASIDE = "contradicts its neighbours"
 _COLUMNS, _ROWS = 320, 48  # of the grid, in which each cell gets one point
 _NAMED = 30
+_LOCUS = 1e7  # bases
 _LD_COLOURS = ("#9aa7b4", marks.SKY, marks.GREEN, marks.ORANGE, marks.VERMILION)
 _UNKNOWN_LD = "#d3dae1"
 
 
-def manhattan(result: FitData, layout: Layout | None = None) -> Chart | Blank:
+def manhattan(result: FitData) -> Chart | Blank:
     features = result.features
     if "minus_log10_p" not in features:
         return Blank("Associations", NO_TESTS)
-    return association_chart(features, layout or layout_of(features), result.lead, threshold(result))
+    return association_chart(features, layout_of(features), result.lead, threshold(result))
 
 
 def association_chart(
@@ -89,10 +90,13 @@ def _cloud(
     ]
 
 
-def qq(result: FitData) -> Chart | Blank:
+def qq(result: FitData, layout: Layout | None = None) -> Chart | Blank:
     if "minus_log10_p" not in result.features:
         return Blank("QQ plot", NO_TESTS)
-    return qq_chart(result.features["minus_log10_p"].to_numpy(float), inflation=True)
+    # Within a locus, one signal lifts most variants, and the factor would say nothing of confounding.
+    layout = layout or layout_of(result.features)
+    is_locus = layout.unit is not None and np.ptp(layout.places) * layout.unit < _LOCUS
+    return qq_chart(result.features["minus_log10_p"].to_numpy(float), inflation=not is_locus)
 
 
 def qq_chart(minus_log10: np.ndarray, inflation: bool = False) -> Chart | Blank:

@@ -12,7 +12,7 @@ from ecap_dask.results.figures.layout import CHARACTER_WIDTH, Layout, layout_of
 from ecap_dask.results.figures.marks import Chart, Key, Mark, Note, PlotAxis, Points, Segments
 from ecap_dask.results.text import probability, set_label
 
-MOST_POINTS, MOST_NAMED = 1500, 300
+MOST_POINTS, MOST_NAMED = 1500, 100
 LEAST_PIP = 0.001
 SET_COLOURS = (marks.BLUE, marks.VERMILION, marks.GREEN, marks.PURPLE, marks.ORANGE, marks.SKY)
 TOP = 1.22  # room for two rows of names
@@ -28,6 +28,10 @@ def inclusion_chart(features: pd.DataFrame, credible_sets: list[CredibleSet], la
     pips, sets = features["pip"].to_numpy(), features["credible_set"].to_numpy()
     shown = np.flatnonzero((pips >= LEAST_PIP) | (sets >= 0))
     shown = shown[np.argsort(-pips[shown], kind="stable")[:MOST_POINTS]]
+    # Of faint points that would cover one another, the first is enough.
+    cells = (places[shown] - axis.limits[0]) // (np.ptp(axis.limits) / 300) + 1000 * (pips[shown] // 0.01)
+    uncovered = np.isin(np.arange(len(shown)), np.unique(cells, return_index=True)[1])
+    shown = shown[uncovered | (pips[shown] >= 0.02) | (sets[shown] >= 0)]
     in_view = {number: found for number, found in enumerate(credible_sets) if len(found.features)}
     named = [*shown.tolist(), *(found.features[0] for found in in_view.values())]
     names = dict(zip(named, features["feature"].iloc[named].tolist(), strict=True))

@@ -12,7 +12,7 @@ from ecap_dask.results.answer import threshold
 from ecap_dask.results.fields import CredibleSet, FitData
 from ecap_dask.results.figures.associations import NO_TESTS, association_chart
 from ecap_dask.results.figures.inclusion import inclusion_chart
-from ecap_dask.results.figures.layout import layout_of, positions_of
+from ecap_dask.results.figures.layout import Layout, layout_of, positions_of
 from ecap_dask.results.figures.marks import Blank, Chart
 
 MOST_LOCI = 6
@@ -20,14 +20,9 @@ _REACH, _NEIGHBOURS = 250_000, 40  # bases either way; and features, where they 
 
 
 def panels(
-    features: pd.DataFrame,
-    sets: list[CredibleSet],
-    lead: int | None,
-    line: float | None = None,
-    trait: tuple[int, int] | None = None,
+    features: pd.DataFrame, layout: Layout, sets: list[CredibleSet], lead: int | None, line: float | None
 ) -> list[Chart]:
     """Without p-values, as in a released result, there is only the lower panel."""
-    layout = layout_of(features, trait)
     lower = inclusion_chart(features, sets, layout)
     if "minus_log10_p" not in features:
         return [lower]
@@ -56,9 +51,8 @@ def close_ups(result: FitData) -> Iterator[tuple[list[int], list[Chart]]]:
             replace(found, features=np.searchsorted(rows, found.features) if k in inside else rows[:0])
             for k, found in enumerate(result.credible_sets)
         ]
-        lead = result.lead if result.lead is not None and result.lead in rows else leads[number]
-        near = features.iloc[rows].assign(lead_r2=_r2_with(result, lead, rows))
-        yield inside, panels(near, sets, int(np.searchsorted(rows, lead)), line)
+        lead, near = leads[number], features.iloc[rows].assign(lead_r2=_r2_in_set(result, number, rows))
+        yield inside, panels(near, layout_of(near), sets, int(np.searchsorted(rows, lead)), line)
 
 
 def locus(result: FitData) -> Chart | Blank:
@@ -85,11 +79,10 @@ def _around(features: pd.DataFrame, positions: np.ndarray, members: np.ndarray) 
     return np.flatnonzero(distances <= reach)
 
 
-def _r2_with(result: FitData, lead: int, rows: np.ndarray) -> np.ndarray:
-    """A result keeps every feature's LD with its overall lead, and otherwise that among the leading ones."""
-    if lead == result.lead:
-        return result.features["lead_r2"].to_numpy()[rows]
-    known = pd.Series({lead: 1.0})
-    if lead in result.leading:
-        known = pd.Series(result.leading_correlation[result.leading == lead][0] ** 2, result.leading)
-    return known.reindex(rows).to_numpy()
+def _r2_in_set(result: FitData, number: int, rows: np.ndarray) -> np.ndarray:
+    """Of these rows with the set's most probable feature; NaN where the fit did not use their LD."""
+    signals = result.signals
+    if signals is None or not len(signals.r2) or not result.features["lead_r2"].count():
+        return np.full(len(rows), np.nan)
+    places = np.searchsorted(signals.columns, rows).clip(max=len(signals.columns) - 1)
+    return np.where(signals.columns[places] == rows, signals.r2[number, places], np.nan)
