@@ -17,6 +17,7 @@ from ecap_dask.errors import EcapError
 if TYPE_CHECKING:
     from ecap_dask import plots
     from ecap_dask.api.classifier import ECAPClassifier
+    from ecap_dask.api.colocalising import colocalise
     from ecap_dask.api.functions import cross_validate, log_posterior, screen
     from ecap_dask.api.regressor import ECAPRegressor
     from ecap_dask.api.scanning import scan
@@ -34,6 +35,7 @@ __all__ = [
     "Result",
     "Scan",
     "__version__",
+    "colocalise",
     "convert",
     "cross_validate",
     "finemap",
@@ -54,6 +56,7 @@ _MODULES = {
     "ECAPRegressor": "api.regressor",
     "Result": "results.result",
     "Scan": "scans.result",
+    "colocalise": "api.colocalising",
     "convert": "data.convert",
     "cross_validate": "api.functions",
     "finemap": "api.statistics",

@@ -28,6 +28,7 @@ COMMANDS = (
     "cv",
     "scan",
     "finemap",
+    "coloc",
     "predict",
     "export",
     "report",

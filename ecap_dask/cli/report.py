@@ -8,6 +8,7 @@ import click
 
 from ecap_dask.cli.options import result_argument
 from ecap_dask.cli.publish import show_results, show_scan
+from ecap_dask.errors import EcapError
 
 
 @click.command("report")
@@ -27,6 +28,10 @@ def command(folder: Path, hide_samples: bool) -> None:
     from ecap_dask.results.report import write_index, write_report
     from ecap_dask.scans import report, result
 
+    if (folder / "coloc.json").is_file():
+        raise EcapError(
+            f"{folder} holds a colocalisation, whose report needs both studies. Repeat `ecap coloc`."
+        )
     if result.holds_scan(folder):
         report.write_report(scan := result.load_scan(folder), hide_samples)
         return show_scan(scan, folder)

@@ -1,0 +1,1 @@
+"""Whether a signal of one study is that of another. Read ``compare.py`` first."""

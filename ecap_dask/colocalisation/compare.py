@@ -1,0 +1,202 @@
+"""Two studies, from their signals to a row for each pair that overlaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.colocalisation import hypotheses
+from ecap_dask.colocalisation.matching import shared_variants
+from ecap_dask.colocalisation.pairing import NEAR, overlapping
+from ecap_dask.colocalisation.priors import Priors
+from ecap_dask.colocalisation.studies import Signal, Study
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, quoted
+
+TOO_FEW = "too few variants"
+HYPOTHESES = ["h0", "h1", "h2", "h3", "h4"]
+COLUMNS = [
+    *("trait_a", "credible_set_a", "lead_a", "trait_b", "credible_set_b", "lead_b", "verdict", *HYPOTHESES),
+    *("p12_to_change", "variant", "variant_probability", "chromosome", "position", "effect_allele"),
+    *("z_a", "z_b", "direction", "variants", "kept_a", "kept_b", "caution"),
+]
+_LEAST_VARIANTS, _LEAST_KEPT, _LEAST_Z = 20, 0.5, 2.0
+_PAIRS_AT_ONCE = 64
+
+
+class Pair(NamedTuple):
+    """The tables have the shared variants in one order."""
+
+    signals: tuple[Signal, Signal]
+    first: pd.DataFrame
+    second: pd.DataFrame
+    signs: np.ndarray
+    kept: list[float]
+    """Of each signal's probability, by the shared variants."""
+    is_enough: bool
+    moved: bool
+
+
+@dataclass(frozen=True)
+class Comparison:
+    studies: tuple[Study, Study]
+    priors: Priors
+    table: pd.DataFrame
+    """The likeliest to be shared first."""
+    signals: list[tuple[Signal, Signal]]
+    """Those of each row."""
+    notices: list[str]
+    warnings: list[str]
+
+    def leading_pairs(self, count: int) -> list[Pair]:
+        return list(_lined_up(self.studies, self.signals[: min(count, self.table["h4"].count())]))
+
+
+def compare(first: Study, second: Study, priors: Priors) -> Comparison:
+    studies, signals = (first, second), overlapping(first.signals, second.signals)
+    is_plain = not (first.has_alleles or second.has_alleles)
+    rows, moved = [], False
+    for pair in _lined_up(studies, signals):
+        rows.append(_row(pair._replace(signs=np.ones_like(pair.signs)) if is_plain else pair, priors))
+        moved |= pair.moved
+    table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(HYPOTHESES, float))
+    if len(table) and not table["h4"].count():
+        ours, theirs = signals[0]
+        raise EcapError(
+            f"{first.label} and {second.label} share too few variants to compare any signals: at most "
+            f"{table['variants'].max():,} around a pair. Their ids are like {quoted(ours.members[0])} and "
+            f"{quoted(theirs.members[0])}. Give both the same ids, or positions on one genome build, with "
+            "alleles that agree; and fit every variant of the locus, not only the significant ones."
+        )
+    table = table.sort_values("h4", ascending=False, kind="stable")
+    if (table["position"].dropna() % 1 == 0).all():
+        table["position"] = table["position"].astype("Int64")
+    return Comparison(
+        studies,
+        priors,
+        table.reset_index(drop=True),
+        [signals[i] for i in table.index],
+        _notices(studies, table),
+        _warnings(table, moved),
+    )
+
+
+def _lined_up(studies: tuple[Study, Study], signals: Sequence[tuple[Signal, Signal]]) -> Iterator[Pair]:
+    for start in range(0, len(signals), _PAIRS_AT_ONCE):
+        some = signals[start : start + _PAIRS_AT_ONCE]
+        tables = (study.factors([own[side] for own in some]) for side, study in enumerate(studies))
+        for (one, other), ours, theirs in zip(some, *tables, strict=True):
+            (ours, total), (theirs, other_total) = _around(ours, one, other), _around(theirs, other, one)
+            shared = shared_variants(ours, theirs)
+            is_enough = len(shared.first) >= max(min(_LEAST_VARIANTS, len(ours), len(theirs)), 2)
+            ours, theirs = ours.iloc[shared.first], theirs.iloc[shared.second]
+            kept = [
+                min(float(np.exp(_logs(own) - whole).sum()), 1.0)
+                for own, whole in ((ours, total), (theirs, other_total))
+            ]
+            yield Pair((one, other), ours, theirs, shared.signs, kept, is_enough, shared.moved)
+
+
+def _around(table: pd.DataFrame, signal: Signal, other: Signal) -> tuple[pd.DataFrame, float]:
+    """The variants within reach of both sets, and the log sum of all the signal's factors.
+
+    The prior is for each variant, so a whole genome's would outweigh any signal.
+    """
+    logs = _logs(table)
+    wanted = searched = np.isfinite(logs)
+    if signal.chromosome:
+        reach, positions = 2 * NEAR + np.nan_to_num(other.end - other.start), table["position"].to_numpy()
+        wanted = searched & (positions >= signal.start - reach) & (positions <= signal.end + reach)
+        wanted[wanted] = table["chromosome"].to_numpy()[wanted] == signal.chromosome
+    peak = logs[searched].max()
+    return table[wanted], float(peak + np.log(np.exp(logs[searched] - peak).sum()))
+
+
+def _logs(table: pd.DataFrame) -> np.ndarray:
+    return table["log_bayes_factor"].to_numpy(float)
+
+
+def _row(pair: Pair, priors: Priors) -> dict[str, Any]:
+    row: dict[str, Any] = {"variants": len(pair.first)}
+    cautions = []
+    for side, signal, kept in zip("ab", pair.signals, pair.kept, strict=True):
+        row |= {f"trait_{side}": signal.trait, f"credible_set_{side}": signal.number}
+        row |= {f"lead_{side}": signal.members[0], f"kept_{side}": kept}
+        if kept < _LEAST_KEPT:
+            cautions.append(
+                f"The other study lacks variants with {1 - kept:.0%} of the signal of {quoted(signal.trait)}."
+            )
+        if signal.fragile:
+            cautions.append(f"The signal of {quoted(signal.trait)} is fragile.")
+    row["caution"] = " ".join(cautions) or None
+    if not pair.is_enough:
+        return row | {"verdict": TOO_FEW}
+    logs = hypotheses.log_posterior(_logs(pair.first), _logs(pair.second), priors)
+    row["verdict"], row["p12_to_change"] = hypotheses.verdict(logs, priors)
+    return row | dict(zip(HYPOTHESES, np.exp(logs).tolist(), strict=True)) | _likeliest(pair)
+
+
+def _likeliest(pair: Pair) -> dict[str, Any]:
+    """The shared variant, if there is one, and how its effects compare."""
+    joint = _logs(pair.first) + _logs(pair.second)
+    best = int(joint.argmax())
+    ours, theirs = pair.first.iloc[best], pair.second.iloc[best]
+    placed = ours if ours["position"] > 0 else theirs
+    z = np.array([pair.first["z"], pair.second["z"] * pair.signs])
+    # Both effects turn together at a linked variant, so one can stand in where the alleles are in doubt.
+    telling, direction = np.flatnonzero(np.abs(z).min(axis=0) >= _LEAST_Z), None
+    if len(telling) and joint[witness := telling[joint[telling].argmax()]] > joint[best] / 2:
+        direction = "same" if z[:, witness].prod() > 0 else "opposite"
+    return {
+        "variant": ours["feature"],
+        "variant_probability": float(1 / np.exp(joint - joint[best]).sum()),
+        "chromosome": placed["chromosome"] or None,
+        "position": placed["position"],
+        "effect_allele": ours["allele"] or None,
+        "z_a": float(z[0, best]),
+        "z_b": float(z[1, best]) if pair.signs[best] else np.nan,
+        "direction": direction,
+    }
+
+
+def _notices(studies: tuple[Study, Study], table: pd.DataFrame) -> list[str]:
+    notices = [notice for study in studies for notice in study.notices]
+    notices += [f"There is no credible set in {own.label}." for own in studies if not own.signals]
+    if table.empty and all(study.signals for study in studies):
+        notices.append(
+            f"No two sets lie within {NEAR:,} bases of each other, or share an id. If some should, check "
+            "that both studies have chromosomes and positions on one genome build."
+        )
+    lacking = [study.label for study in studies if not study.has_alleles]
+    if len(table) and len(lacking) == 2:
+        notices.append(
+            "Neither study names alleles, so the directions suppose that both count the same ones."
+        )
+    elif len(table) and lacking:
+        notices.append(
+            f"There are no alleles in {lacking[0]}, so the directions of the effects are not known."
+        )
+    return list(dict.fromkeys(notices))
+
+
+def _warnings(table: pd.DataFrame, moved: bool) -> list[str]:
+    warnings = []
+    if moved:
+        warnings.append(
+            "The same ids lie at different positions, as on two genome builds. They were matched by id, but "
+            "pairs of signals may have been missed. Lift one study over."
+        )
+    if few := int(table["verdict"].eq(TOO_FEW).sum()):
+        warnings.append(
+            f"Too few variants are shared to compare {counted(few, 'pair')}. Fit both on the same variants."
+        )
+    if lost := int((table[["kept_a", "kept_b"]].min(axis=1) < _LEAST_KEPT)[table["h4"].notna()].sum()):
+        warnings.append(
+            f"In {counted(lost, 'pair')}, over half of a signal's probability is on variants that the other "
+            "study lacks, so the verdict rests on proxies. Impute both to one panel."
+        )
+    return warnings

@@ -1,0 +1,177 @@
+"""The signals of a result or a scan, behind one face."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, quoted
+from ecap_dask.protected import protect
+from ecap_dask.results.fields import FitData
+from ecap_dask.results.folder import REPORT, read_fit, result_folders
+from ecap_dask.results.names import allele_column
+from ecap_dask.scans.answer import are_findings
+from ecap_dask.scans.result import SIGNALS, Scan, holds_scan, load_scan, read_parquet
+
+_DESCRIBED = ("feature", "chromosome", "position", "counted_allele", "effect_allele", "other_allele")
+
+
+class Signal(NamedTuple):
+    trait: str
+    number: int
+    members: list[str]
+    """Of its credible set, the most probable first."""
+    chromosome: str
+    """Empty if the set has no known place."""
+    start: float
+    end: float
+    fragile: bool
+
+
+class Study:
+    """``label`` names it in messages."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.signals: list[Signal] = []
+        self.notices: list[str] = []
+        self.has_alleles = False
+
+    def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
+        """For each, its variants as ``_plain`` has them, with ``log_bayes_factor``, ``z`` and ``lead_r2``."""
+        raise NotImplementedError
+
+    def _add_signals(self, members: pd.DataFrame) -> None:
+        """``members`` has the rows of each set together, the most probable first."""
+        plain = _plain(members)
+        self.has_alleles |= bool(plain["allele"].ne("").any())
+        names, chromosomes, positions = (
+            plain[name].to_numpy() for name in ("feature", "chromosome", "position")
+        )
+        fragile = members["fragile"].to_numpy()
+        for (trait, number), rows in members.groupby(["trait", "credible_set"], sort=False).indices.items():
+            own = positions[rows[chromosomes[rows] == chromosomes[rows[0]]]]
+            start, end = np.fmin.reduce(own), np.fmax.reduce(own)
+            chromosome = "" if np.isnan(start) else chromosomes[rows[0]]
+            self.signals.append(
+                Signal(
+                    trait,
+                    int(number),
+                    names[rows].tolist(),
+                    chromosome,
+                    start,
+                    end,
+                    bool(fragile[rows].any()),
+                )
+            )
+
+
+class _Fits(Study):
+    def __init__(self, results: Sequence[FitData], label: str) -> None:
+        super().__init__(label)
+        self._results = {result.response: result for result in results}
+        self._variants: dict[str, pd.DataFrame] = {}
+        for trait, result in self._results.items():
+            if result.signals is None:
+                raise EcapError(
+                    f"{label} was written by a release that did not keep a fit's signals. Repeat the command "
+                    "or the fit that made it, with --overwrite."
+                )
+            if sets := [found.features for found in result.credible_sets]:
+                self._add_signals(result.features.iloc[np.concatenate(sets)].assign(trait=trait))
+
+    def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
+        return [self._factors(signal) for signal in signals]
+
+    def _factors(self, signal: Signal) -> pd.DataFrame:
+        result, number = self._results[signal.trait], signal.number
+        kept = result.signals
+        assert kept is not None
+        if signal.trait not in self._variants:
+            self._variants[signal.trait] = _plain(result.features.filter(_DESCRIBED).iloc[kept.columns])
+        r2 = kept.r2[number] if len(kept.r2) and result.features["lead_r2"].count() else np.nan
+        variants = self._variants[signal.trait]
+        return variants.assign(log_bayes_factor=kept.log_bayes_factors[number], z=kept.z[number], lead_r2=r2)
+
+
+class _Scanned(Study):
+    def __init__(self, scan: Scan, label: str) -> None:
+        super().__init__(label)
+        if not (scan.folder / SIGNALS).exists() and "p_value" not in scan.traits:
+            raise EcapError(
+                f"{label} was written by a release that did not keep a scan's signals. Repeat the command "
+                "that made it, with --overwrite."
+            )
+        self._folder, self._leads = scan.folder, scan.traits.set_index("trait")["lead_variant"]
+        is_finding, members = are_findings(scan, scan.traits), scan.credible_sets
+        self._add_signals(members[members["trait"].isin(scan.traits["trait"][is_finding])])
+        if others := int(scan.traits["sets"][~is_finding].sum()):
+            self.notices.append(
+                f"Left out {counted(others, 'set')} of traits that are not significant in {label}."
+            )
+
+    def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
+        traits = list({signal.trait for signal in signals})
+        stored = read_parquet(self._folder / SIGNALS, traits)
+        table = _plain(stored).assign(log_bayes_factor=stored["log_bayes_factor"], z=stored["z"])
+        rows = stored.groupby(["trait", "credible_set"]).indices
+        linked = read_parquet(self._folder / "probabilities.parquet", traits, ["trait", "lead_r2"])
+        r2 = {trait: own.to_numpy() for trait, own in linked.groupby("trait")["lead_r2"]}
+        # A scan keeps the LD with one variant of each trait, in the same order as each signal's rows.
+        return [
+            table.iloc[rows[own.trait, own.number]].assign(
+                lead_r2=r2[own.trait] if self._leads[own.trait] == own.members[0] else np.nan
+            )
+            for own in signals
+        ]
+
+
+def study_of(given: Any) -> Study:
+    """From a result, a fitted estimator, a scan, or the folder of any."""
+    given = getattr(given, "result_", given)
+    if isinstance(given, FitData):
+        return _Fits([given], f"the fit of {quoted(given.response)}")
+    if isinstance(given, Scan):
+        protect(given.folder / REPORT)
+        return _Scanned(given, str(given.folder))
+    if not isinstance(given, str | os.PathLike):
+        raise EcapError(
+            f"Give a result, a fitted estimator, a scan, or the folder of one; got {type(given).__name__}."
+        )
+    protect((folder := Path(given)) / REPORT)
+    if holds_scan(folder):
+        return _Scanned(load_scan(folder), str(folder))
+    return _Fits([read_fit(place) for place in result_folders(folder)], str(folder))
+
+
+def _plain(table: pd.DataFrame) -> pd.DataFrame:
+    """``feature``, ``chromosome``, ``position``, ``allele`` and ``other``, in one spelling."""
+
+    def spelt(name: str | None, spell: Any) -> np.ndarray:
+        if name not in table:
+            return np.full(len(table), "", object)
+        codes, found = pd.factorize(table[name])
+        return np.array([*map(spell, found), ""], object)[codes]  # a missing value has the code -1
+
+    positions = np.full(len(table), np.nan)
+    if "position" in table:
+        positions = pd.to_numeric(table["position"], errors="coerce").to_numpy(float, na_value=np.nan)
+    text = {
+        "feature": table["feature"].to_numpy(object),
+        "chromosome": spelt("chromosome", chromosome_key),
+        "allele": spelt(allele_column(table), _allele),
+        "other": spelt("other_allele", _allele),
+    }
+    return pd.DataFrame(text, dtype=object).assign(position=np.where(positions > 0, positions, np.nan))
+
+
+def _allele(cell: object) -> str:
+    """PLINK and VCF write an allele that no sample has as 0 or a dot."""
+    return "" if cell in ("0", ".") else ",".join(sorted(str(cell).upper().split(",")))
