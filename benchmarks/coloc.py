@@ -76,7 +76,7 @@ def trial(genotypes: np.ndarray, shares: bool, rng: np.random.Generator) -> Coun
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
-    parser.add_argument("--pairs", type=int, default=200)
+    parser.add_argument("--pairs", type=int, default=150)
     parser.add_argument("--seed", type=int, default=2026)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -65,6 +65,10 @@ def signal_factors(
             )
         logs, z = np.swapaxes(parts, 0, 1)
         totals = log_sum_exp(logs, 1)
+        # In a context that holds a proxy, the member is a passenger, and would split the signal evenly.
+        usual = totals[own.argmax()]
+        carried = totals >= min(usual / 2, usual)
+        logs, z, totals, own = logs[carried], z[carried], totals[carried], own[carried] / own[carried].sum()
         found[:, number] = log_sum_exp(logs + (np.log(own) - totals)[:, None]) + own @ totals, own @ z
     return found
 
