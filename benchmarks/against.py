@@ -112,7 +112,7 @@ def scans(options: argparse.Namespace) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         rng = np.random.default_rng(options.seed)
         pairs = rng.integers(len(X), size=(2, 1000))  # each person has an allele from each of two others
-        children = sum((X[parents] + (rng.random((1000, 1)) < 0.5)) // 2 for parents in pairs).astype(np.int8)
+        children = ((X[pairs] + (rng.random((2, 1000, 1)) < 0.5)) // 2).sum(axis=0, dtype=np.int8)
         varies = np.ptp(children, axis=0) > 0
         arguments = _scan_files(Path(folder), children[:, varies], positions[varies], options.traits // 2, 1)
         parents = np.eye(len(X))[pairs].sum(axis=0)

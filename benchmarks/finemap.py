@@ -70,8 +70,8 @@ def row(data: Path, scenario: str, seeds: range) -> list[str]:
         result = finemap(table, ld=np.corrcoef(panel.T), ld_samples=people, random_state=seed)
         found.append([each.features for each in result.credible_sets])
         truths.append(true)
-        worth.append(result.from_statistics["effective_ld_samples"] or np.nan)
-    return [scenario, *figures(found, truths), f"{np.nanmean(worth):.0f}"]
+        worth.append((result.from_statistics or {})["effective_ld_samples"] or np.nan)
+    return [scenario, *figures(found, truths), study.mean(np.array(worth)[~np.isnan(worth)], 0)]
 
 
 def main() -> None:

@@ -84,11 +84,9 @@ def test_labels_are_matched_by_sample(plain):
         (Y, {"case": "ill"}, "'ill' is no class"),
         (Y, {"sigma2": 1.0}, "^sigma2 .* no meaning"),
         (Y, {"phi": 0.5}, "^phi .* no meaning"),
-        (Y, {"background": 0.3}, "^background .* no meaning"),
         (Y, {"transform": "rank"}, "^transform .* no meaning"),
         (Y, {"preset": "paper"}, "^preset .* no meaning"),
         (Y, {"weights": np.arange(1, 91)}, "^--weights .* no meaning"),
-        (Y, {"kinship": np.eye(90)}, "^--kinship .* no meaning"),
         (Y, {"g": 1e9}, "g must be at most"),
         (Y, {"family": "gaussian", "case": 1}, "needs --family binary"),
     ],
@@ -167,8 +165,8 @@ def test_a_scan_reads_each_traits_own_classes(files, plain):
     traits = found.traits.set_index("trait")
     assert traits["status"].tolist() == ["ok", "ok", "failed"] and "3 classes" in traits["reason"]["three"]
     assert traits["significant"].tolist() == [True, False, False]
-    assert "'well' is the case" in traits["notices"]["status"]
-    assert found.credible_sets["coef"].tolist() == pytest.approx([-plain.coef_[0]], rel=1e-3)
+    assert "'<ill>' is the case" in traits["notices"]["status"]
+    assert found.credible_sets["coef"].tolist() == pytest.approx([plain.coef_[0]], rel=1e-3)
     tables = (pd.read_csv(name, index_col=0) for name in ("X.csv", "y.csv"))
     in_memory = scan(*tables, family="binary", random_state=0).traits
     np.testing.assert_allclose(in_memory["log_bayes_factor"], traits["log_bayes_factor"], atol=1e-6)

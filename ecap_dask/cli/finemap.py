@@ -36,7 +36,8 @@ def _people(value: str) -> float | str:
 
 
 def _options(**values: Any) -> LociOptions:
-    return LociOptions(**values | {"reference": list(values["reference"]) or None})
+    values["reference"] = list(values["reference"]) or None
+    return LociOptions(**values)
 
 
 _OPTIONS: list[Decorator] = [

@@ -142,7 +142,7 @@ class GivenWeights(NamedTuple):
             notices.append(
                 f"{self.label} has {counted(len(unused), 'name')} of no feature: {listing(unused)}."
             )
-        if excluded := np.count_nonzero(found == 0):
+        if excluded := int(np.count_nonzero(found == 0)):
             notices.append(f"Excluded {counted(excluded, 'feature')} with the prior weight 0.")
         return np.where(places >= 0, self.values[places], typical)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
-if TYPE_CHECKING:
-    from ecap_dask.data.dataset import Dataset
+Dataset = TypeVar("Dataset", bound=Any)  # its module imports this one
+
 
 _VARIANT_COLUMNS = ("chromosome", "position", "counted_allele", "other_allele", "ploidy")
 

@@ -68,7 +68,7 @@ class Loci:
             )
         if self._inputs.weights and self._inputs.weights.names is None:
             raise EcapError("For every locus, give prior_weights by the variants' names.")
-        self.names: Sequence[str] = [plan.name for plan in plans]
+        self.names = [plan.name for plan in plans]
         self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
         self.samples: Any = np.nan

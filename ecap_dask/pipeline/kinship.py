@@ -16,7 +16,7 @@ from ecap_dask.pipeline.passes import missing_code
 
 MOST_COLUMNS = 30_000
 _TASK_OPERATIONS, _MOST_TASKS, _MOST_DENSE_TASKS = 2e10, 64, 4
-_CELLS = 2**22  # converted at a time
+_BYTES = 2**22  # of the matrix, converted at a time
 
 
 def evenly(columns: np.ndarray, most: int = MOST_COLUMNS) -> np.ndarray:
@@ -44,7 +44,7 @@ class Markers(NamedTuple):
     def measured(
         cls, matrix: Matrix, rows: np.ndarray, response: Response, columns: np.ndarray, runner: Runner
     ) -> Markers:
-        parts = np.array_split(columns, min(len(columns) * matrix.shape[0] // _CELLS + 1, len(columns)))
+        parts = np.array_split(columns, min(_pieces(matrix, columns), len(columns)))
         found = list(
             runner.map("Kinship", _scaling, parts, shared=(matrix, rows, response.basis), cheap=True)
         )
@@ -89,6 +89,10 @@ class Given(NamedTuple):
         return self.on_basis(vectors)
 
 
+def _pieces(matrix: Matrix, columns: np.ndarray) -> int:
+    return len(columns) * matrix.shape[0] * matrix.dtype.itemsize // _BYTES + 1
+
+
 def _scaling(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> Arrays:
     found = Correlations(len(columns), rows, np.zeros((1, len(rows))), basis, missing_code(matrix))
     found.add(matrix.take(columns))
@@ -112,7 +116,7 @@ def _centred(matrix: Matrix, rows: np.ndarray, part: Part, dtype: type) -> np.nd
 def _squares(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, part: Part) -> Arrays:
     dtype: Any = np.float32 if len(rows) > SINGLE_PRECISION else np.float64
     total, basis = np.zeros((len(rows), len(rows)), dtype), basis.astype(dtype)
-    for piece in part.split(len(part.columns) * matrix.shape[0] // _CELLS + 1):
+    for piece in part.split(_pieces(matrix, part.columns)):
         values = _centred(matrix, rows, piece, dtype)
         if len(basis):
             values -= basis.T @ (basis @ values)
@@ -124,7 +128,7 @@ def _squares(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, part: Part) ->
 @task("kinship-products")
 def _products(matrix: Matrix, rows: np.ndarray, vectors: np.ndarray, part: Part) -> Arrays:
     total = np.zeros_like(vectors)
-    for piece in part.split(len(part.columns) * matrix.shape[0] // (2 * _CELLS) + 1):
+    for piece in part.split(_pieces(matrix, part.columns)):
         values = _centred(matrix, rows, piece, np.float32)
         total += ((vectors @ values) / piece.norms.astype(np.float32) ** 2) @ values.T
     return {"sum": total}

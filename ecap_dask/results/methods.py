@@ -107,7 +107,9 @@ def _statistics(result: FitData) -> list[str]:
         f"with linkage disequilibrium (LD) from {source}."
     ]
     if not result.features["lead_r2"].count():
-        sentences.append("The LD did not fit the statistics, so it was not used, and one signal was supposed.")
+        sentences.append(
+            "The LD did not fit the statistics, so it was not used, and one signal was supposed."
+        )
     elif effective:
         sentences.append(
             "To allow for errors in the LD, the evidence for signals beyond a model's strongest was tempered "

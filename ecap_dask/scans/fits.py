@@ -67,7 +67,7 @@ class Scanned(Protocol):
     """Traits go by their numbers."""
 
     kind: str  # "traits" or "loci"
-    names: Sequence[str]
+    names: list[str]
     samples: Any  # of each
     remarks: dict[int, str]
     regions: dict[int, Region]

@@ -40,7 +40,8 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         )
     if scan.enrichment is not None:
         sentences.append(
-            f"Variants had prior weights that were log-linear in {in_words(scan.enrichment['annotation'], 30)}; "
+            f"Variants had prior weights that were log-linear in "
+            f"{in_words(scan.enrichment['annotation'], 30)}; "
             f"each half of the {scan.kind} took the weights learnt from the other half."
         )
     return cited(sentences)

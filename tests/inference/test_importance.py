@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp
 
 from ecap_dask.inference import importance
+from ecap_dask.model.prior import log_binomials
 from tests import reference
 
 LAMS = np.array([-2.0, 0.0, 2.0])
@@ -17,13 +18,16 @@ def test_the_sampler_converges_to_the_enumerated_sums(posterior):
     mass = logsumexp([[reference.log_prior(Z, model, lam) for lam in LAMS] for model in models], axis=0)
     space, prior = posterior(X, y, phi=0.3, g=9.0)
     prior = prior._replace(lams=LAMS, log_lam_weights=np.zeros(3))
-    rng, log_sizes = np.random.default_rng(0), importance.log_size_probabilities(prior, 9)
+    rng, log_sizes = (
+        np.random.default_rng(0),
+        importance.log_size_probabilities(prior, log_binomials(9, prior.max_size)),
+    )
 
-    plain = importance.sample_from_prior(space, prior, np.arange(9), log_sizes, rng, 100_000)
+    plain = importance.sample_from_prior(space, prior, np.arange(9), log_sizes, rng, 100_000, np.zeros(10))
     np.testing.assert_allclose(
         plain.numerator - plain.denominator, logsumexp(scores, axis=0) - mass, atol=0.05
     )
-    sampled_mass = importance.prior_mass(space, np.arange(9), log_sizes, LAMS, rng)
+    sampled_mass = importance.prior_mass(space, np.arange(9), log_sizes, LAMS, rng, np.zeros(10))
     np.testing.assert_allclose(sampled_mass, mass - mass[1], atol=0.05)
 
 

@@ -24,7 +24,7 @@ def estimates(X, etas, sizes, way):
             prepare(dataset, settings, Runner()).target.problem, np.array(etas), sizes, Runner()
         )
     (statistics,) = column_statistics([dataset], settings, Runner(), keys=True)
-    return np.hstack([normaliser.in_passes(statistics, eta, sizes, Runner()) for eta in etas])
+    return np.hstack([normaliser.in_passes(statistics, None, eta, sizes, Runner()) for eta in etas])
 
 
 def log_sum(Z, models, etas):

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import softmax
 
 from ecap_dask.inference.sampling import Leaders, segments, subset_chances
-from ecap_dask.model.subsets import in_order
+from ecap_dask.model.subsets import in_order, stack_models
 from tests import reference
 
 
@@ -15,7 +15,7 @@ def frequencies(joint, models, subset, count=2000):
     space, few = joint.space, np.array([[-1, -1], [0, -1], [0, 1]], np.int32)
     chain = segments(joint, Leaders(few, softmax(joint.score(few))), None, np.random.default_rng(0), subset)
     drawn, counts = np.unique(
-        in_order(np.concatenate(list(itertools.islice(chain, count)))), axis=0, return_counts=True
+        in_order(stack_models(itertools.islice(chain, count))), axis=0, return_counts=True
     )
     place = {tuple(model): i for i, model in enumerate(models)}
     shares = np.zeros(len(models))

@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from ecap_dask.families.binary import FAMILY
 from ecap_dask.model.columns import pad_rows, project_response, standardise
 from ecap_dask.model.logistic.coefficients import efficient_residuals
 from ecap_dask.model.score import marginals
@@ -21,7 +22,7 @@ def prepared(X, y, covariates=None, **settings):
     response = project_response(y, np.empty((len(y), 0)) if covariates is None else covariates)
     columns = pad_rows(X.T)
     standardise(columns, response.basis)
-    return columns, make_prior(Settings(family="binary", **settings), response, X.shape[1], None)
+    return columns, make_prior(Settings(family="binary", **settings), response, X.shape[1], None, FAMILY)
 
 
 def scores(X, y, models, covariates=None, **settings):

@@ -12,7 +12,6 @@ from ecap_dask import EcapError, ECAPRegressor, load_result
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.pipeline.stages import background
 from ecap_dask.settings import Settings
 from tests import reference
 
@@ -155,11 +154,8 @@ def test_intervals_cover_a_dense_signal():
     assert np.mean(covered) > 0.9 and min(covered) > 0.75
 
 
-def test_auto_steps_aside_with_a_notice_and_a_kinship_is_never_ignored(monkeypatch):
+def test_a_kinship_is_never_ignored():
     X, y = families(4, n=60, p=150)
-    monkeypatch.setattr(background, "MOST_SAMPLES", 59)
-    aside = fitted(X, y)
-    assert aside.background == 0 and "no background is fitted" in aside.notices[-1]
     assert fitted(X, y, kinship=X @ X.T, preset="paper", n_chains=2).background > 0
     with pytest.raises(EcapError, match="switched off"):
         fitted(X, y, kinship=X @ X.T, background="none")

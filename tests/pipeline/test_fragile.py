@@ -6,7 +6,7 @@ import pytest
 
 from ecap_dask import ECAPRegressor, load_result
 from ecap_dask.cli.display import show_outcome
-from ecap_dask.pipeline import infer as pipeline
+from ecap_dask.pipeline import remarks as pipeline
 from ecap_dask.pipeline.fragile import fragile_among
 
 N, P = 100, 20_000

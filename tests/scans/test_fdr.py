@@ -1,42 +1,67 @@
+"""Permutation p-values, and the rates that follow from them."""
+
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
+from sklearn.isotonic import IsotonicRegression
 
+from ecap_dask.data.dataset import from_arrays
+from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.prepare import prepare
 from ecap_dask.scans import fdr
+from ecap_dask.scans.permutations import permutation_p_value
+from ecap_dask.settings import Settings
 
 
-def test_the_single_effect_factor_has_mean_1_where_there_is_no_effect():
-    dof = 20
-    null = stats.beta(0.5, (dof - 1) / 2)  # of a squared correlation
-
-    def weighted(r):
-        return np.exp(fdr.single_effect_log_factor(np.array([r]), dof, 1)) * null.pdf(r**2) * 2 * r
-
-    assert integrate.quad(weighted, 0, 1)[0] == pytest.approx(1, rel=1e-6)
+def test_q_values_are_benjamini_and_hochbergs_times_the_null_share():
+    p = np.random.default_rng(0).beta(0.3, 1, 200).round(2) + 1e-4
+    np.testing.assert_allclose(
+        fdr.q_values(p, 0.6), 0.6 * stats.false_discovery_control(p.clip(max=1)), atol=1e-4
+    )
 
 
-@pytest.mark.parametrize("share", [0.2, 0.8, 1.0])
-def test_the_rate_holds_though_the_ranking_factor_never_favours_the_null(share):
-    rng, dof, rates, powers = np.random.default_rng(0), 200, [], []
-    for _ in range(20):
-        null = np.arange(200) < 200 * share
-        z = rng.normal(size=(200, 30))
-        z[~null, 0] += rng.normal(0, 6, (~null).sum())
-        proper = [fdr.single_effect_log_factor(row / np.sqrt(row**2 + dof - 1), dof, 30) for row in z]
-        squares = np.maximum(z**2, 1)  # g is chosen for each variant, as in a fit
-        ranking = np.log(np.mean(np.exp((squares - 1) / 2) / np.sqrt(squares), axis=1))
-        called = fdr.q_values(fdr.local_fdr(ranking, fdr.null_count(np.array(proper)))) <= 0.05
-        rates.append((called & null).sum() / max(called.sum(), 1))
-        powers += called[np.abs(z[:, 0]) > 6].tolist()
-    assert np.mean(rates) <= 0.06
-    assert all(powers)
+def test_local_rates_follow_the_falling_density():
+    p = np.sort(np.random.default_rng(1).beta(0.4, 1, 300))
+    widths = np.diff(p, prepend=0)
+    density = IsotonicRegression(increasing=False).fit_transform(p, 1 / (300 * widths), sample_weight=widths)
+    np.testing.assert_allclose(fdr.local_fdr(p, 0.5), np.minimum(0.5 / density, 1), rtol=1e-6)
 
 
-def test_one_sure_trait_is_called_whatever_the_count_of_nulls():
-    local = fdr.local_fdr(np.array([900.0, *np.zeros(999)]), nulls=1000)
-    assert local[0] == 0
-    assert local[1:].min() > 0.99
+def test_the_null_share_errs_towards_too_many():
+    rng = np.random.default_rng(2)
+    assert 0.69 < fdr.null_share(np.append(rng.random(14_000), rng.beta(0.05, 5, 6000))) < 0.74
 
 
-def test_q_values_are_running_means_that_ties_share():
-    np.testing.assert_allclose(fdr.q_values(np.array([0.3, 0.0, 0.3, 1.0])), [0.2, 0, 0.2, 0.4])
+def p_value(X, y, seed, covariates=None, **settings):
+    settings = Settings(seed=seed, max_size=1, lam=0.0, background="none", **settings)
+    return permutation_p_value(prepare(from_arrays(X, y, covariates), settings, Runner()), 0.0)
+
+
+@pytest.mark.parametrize("kind", ["log-normal", "mostly zero", "outliers beside covariates"])
+def test_null_traits_have_uniform_p_values_among_rare_variants(kind):
+    rng = np.random.default_rng(3)
+    X, covariates = rng.binomial(2, rng.uniform(0.01, 0.1, 60), (80, 60)), rng.normal(size=(80, 8))
+    draw = {
+        "log-normal": lambda: np.exp(1.5 * rng.normal(size=80)),
+        "mostly zero": lambda: rng.permutation(80) // 72 * rng.exponential(size=80),
+        "outliers beside covariates": lambda: 3 * covariates.sum(axis=1) + rng.standard_t(2, 80),
+    }[kind]
+    p = np.array([p_value(X, draw(), seed, covariates) for seed in range(100)])
+    # A uniform p-value fails either bound once in a thousand runs.
+    assert (p <= 0.05).sum() <= 13 and 0.4 < p.mean() < 0.62
+
+
+def test_one_variant_gets_the_p_value_of_its_t_test_and_a_strong_one_goes_beyond_the_permutations():
+    rng = np.random.default_rng(4)
+    x, noise = rng.normal(size=(2, 200))
+    noise -= np.polyval(np.polyfit(x, noise, 1), x)
+    weak, strong = 0.11 * x + noise, 0.6 * x + noise
+    mean = np.mean([p_value(x[:, None], weak, seed) for seed in range(20)])
+    assert mean == pytest.approx(stats.pearsonr(x, weak).pvalue, rel=0.25)
+    assert stats.pearsonr(x, strong).pvalue < p_value(x[:, None], strong, 0) < 1e-7
+
+
+def test_screening_and_a_small_memory_do_not_change_the_p_value():
+    rng = np.random.default_rng(5)
+    X, y = rng.normal(size=(60, 900)), rng.normal(size=60)
+    assert p_value(X, y, 0) == p_value(X, y, 0, screen=20) == p_value(X, y, 0, memory="300kB")

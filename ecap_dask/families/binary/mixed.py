@@ -25,7 +25,7 @@ _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty w
 def on_log_odds(average: Average, response: Response) -> Average:
     """From a Gaussian fit of the working response."""
     return average._replace(
-        predictor=LinearisedPredictor(**vars(average.predictor) | {"link": Link(np.array(True))}),
+        predictor=LinearisedPredictor(**vars(replace(average.predictor, link=Link(np.array(True))))),
         residuals=response.null_fit.labels - expit(response.values - average.residuals),
     )
 

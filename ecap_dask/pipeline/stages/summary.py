@@ -127,7 +127,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         set_of_member,
         np.array(described).reshape(-1, 2),
         np.array([factors[0][:, space.group], factors[1][:, space.group] * space.sign], np.float32),
-        lead,
+        np.array(lead),
         np.minimum(_correlations(space, space.group[lead]) ** 2, 1.0)[space.group],
         np.array(set_r2, np.float32).reshape(len(sets), len(pips)),
         unweighted,

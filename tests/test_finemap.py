@@ -1,0 +1,205 @@
+"""Fine-mapping from summary statistics."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from bed_reader import to_bed
+
+from ecap_dask import EcapError, ECAPRegressor, finemap, load_result, load_scan, scan_loci
+from ecap_dask.fine_mapping.agreement import completed
+from ecap_dask.model import uncertain_ld
+from tests.support.commands import ecap
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def people(n, p, seed):
+    """Variants copy most alleles from the one before, within blocks of twenty."""
+    rng, alleles = np.random.default_rng(seed), np.zeros((2, n, p), np.int8)
+    for j in range(p):
+        fresh = rng.random((2, n)) < 0.3
+        alleles[:, :, j] = np.where((rng.random((2, n)) < 0.93) & (j % 20 > 0), alleles[:, :, j - 1], fresh)
+    return alleles.sum(axis=0, dtype=np.int8)
+
+
+def statistics(X, y):
+    centred, n = X - X.mean(axis=0), len(y)
+    beta = y @ centred / (centred**2).sum(axis=0)
+    se = np.sqrt((y.var() / X.var(axis=0) - beta**2) / (n - 2))
+    return pd.DataFrame({"variant": [f"v{j}" for j in range(X.shape[1])], "beta": beta, "se": se, "n": n})
+
+
+def sets(result):
+    return sorted(sorted(found.features.tolist()) for found in result.credible_sets)
+
+
+@pytest.fixture(scope="module")
+def gwas():
+    """A lead of z near 35, and a second signal."""
+    X = people(10_000, 120, 0)
+    y = 0.6 * X[:, 30] + 0.15 * X[:, 90] + np.random.default_rng(1).normal(size=10_000)
+    return statistics(X, y), people(300, 120, 2), X, y
+
+
+@pytest.mark.parametrize(("p", "tolerance"), [(12, 1e-6), (120, 0.07)])
+@pytest.mark.parametrize("source", ["reference", "ld"])
+def test_the_studys_own_ld_gives_the_fit_of_its_samples(p, tolerance, source):
+    X = people(300, p, 3)
+    X[:, 4] = 2 - X[:, 3]
+    y = 0.5 * X[:, 3] - 0.4 * X[:, 10] + np.random.default_rng(4).normal(size=300)
+    own = ECAPRegressor(background="none", eta=0.0, random_state=0).fit(X, y).result_.features
+    given = {source: X if source == "reference" else np.corrcoef(X.T)}
+    result = finemap(statistics(X, y), **given, ld_samples="study", eta=0.0, random_state=1)
+    np.testing.assert_allclose(result.features["pip"], own["pip"], atol=tolerance)
+    np.testing.assert_allclose(result.features["coef"], own["coef"], atol=max(tolerance, 0.01))
+    assert not result.warnings
+
+
+def test_a_panel_gives_the_two_signals_and_no_others(gwas, tmp_path):
+    table, panel, *_ = gwas
+    result = finemap(table, reference=panel, random_state=0)
+    assert [30 in one or 90 in one for one in sets(result)] == [True, True]
+    assert result.features["coef"][30] == pytest.approx(0.6, abs=0.06)
+    result.save(tmp_path / "out")
+    again = load_result(tmp_path / "out")
+    assert again.n_samples == 10_000 and again.from_statistics == result.from_statistics
+    with pytest.raises(EcapError, match="cannot predict"):
+        again.predict(panel)
+    unstated = finemap(table, ld=np.corrcoef(panel.T).round(3), random_state=0)
+    assert len(unstated.credible_sets) == 2 and any("not stated" in notice for notice in unstated.notices)
+
+
+def test_a_turned_allele_is_named_and_set_aside(gwas):
+    table, panel, *_ = gwas
+    turned = table.assign(beta=table["beta"].where(table.index != 32, -table["beta"]))
+    result = finemap(turned, reference=panel, random_state=0)
+    assert result.features.query("status != 'candidate'")["feature"].tolist() == ["v32"]
+    assert "'v32'" in result.warnings[0] and len(result.credible_sets) == 2
+
+
+@pytest.mark.parametrize("fault", ["unsigned", "shuffled", "covariance"])
+def test_ld_that_does_not_fit_gives_the_answer_that_needs_none(gwas, fault):
+    table, panel, *_ = gwas
+    signs = np.random.default_rng(5).choice([-1, 1], 120)
+    ld = {
+        "unsigned": np.corrcoef(panel.T) ** 2,
+        "shuffled": np.corrcoef(panel.T),
+        "covariance": np.cov(panel.T),
+    }
+    result = finemap(table.assign(beta=table["beta"] * signs), ld=ld[fault], ld_samples=300, random_state=0)
+    assert sets(result) == [[30]] and "needs no LD" in result.warnings[0]
+
+
+def test_a_panel_that_is_called_the_study_is_found_out_or_gives_no_false_set(gwas):
+    table, panel, *_ = gwas
+    result = finemap(table, reference=panel, ld_samples="study", random_state=0)
+    assert "do not agree" in result.warnings[0] and len(result.credible_sets) == 2
+
+
+def test_no_set_has_a_reason_and_a_missing_lead_a_warning(gwas):
+    table, panel, X, _ = gwas
+    null = finemap(
+        statistics(X, np.random.default_rng(6).normal(size=10_000)), reference=panel, random_state=0
+    )
+    assert not null.credible_sets and "too weak" in null.from_statistics["why_no_set"]
+    lacking = pd.DataFrame(panel).add_prefix("v").drop(columns="v30")
+    assert "'v30'" in finemap(table, reference=lacking, random_state=0).warnings[0]
+    with pytest.raises(EcapError, match="needs the samples"):
+        finemap(table, reference=panel, transform="rank")
+
+
+def test_weights_choose_among_copies(gwas):
+    table, panel, *_ = gwas
+    table, panel = (
+        pd.concat([table, table[90:91].assign(variant="copy")], ignore_index=True),
+        panel[:, [*range(120), 90]],
+    )
+    weights = pd.Series(1.0, table["variant"]).mask(table["variant"].eq("copy").to_numpy(), 4.0)
+    pips = finemap(table, reference=panel, prior_weights=weights, random_state=0).features["pip"]
+    assert pips[120] / (pips[90] + pips[120]) == pytest.approx(0.8, abs=0.05)
+
+
+def test_the_conditional_factor_and_the_completion_are_their_plain_formulas(gwas):
+    table, panel, *_ = gwas
+    z, R, others = (table["beta"] / table["se"]).to_numpy(), np.corrcoef(panel.T), np.array([30, 61])
+    solved = np.linalg.solve(
+        R[np.ix_(others, others)] + 0.01 * np.eye(2), np.column_stack([z[others], R[others]])
+    )
+    fitted, left, explained = (
+        z[others] @ solved[:, 1:],
+        1 - (R[others] * solved[:, 1:]).sum(axis=0),
+        z[others] @ solved[:, 0],
+    )
+    noise = left * (1 + explained / 300) + 0.3 * (explained + fitted**2) / 300 + 0.01
+    wide = noise + np.geomspace(10, max(2560, 2 * (z**2).max()), 3000)[:, None] * left**2
+    expected = 0.5 * ((z - fitted) ** 2 * (1 / noise - 1 / wide) - np.log(wide / noise)).max(axis=0)
+    np.testing.assert_allclose(uncertain_ld.beside(z, R[others], others, 300)[0][0], expected, atol=1e-4)
+    shares, K = np.where(np.arange(120) % 5, 1, 0.6), R + (z**2).max() / 30 * R @ R + 0.01 * np.eye(120)
+    whole = K @ np.linalg.solve(K + np.diag(1 / shares - 1), z / np.sqrt(shares))
+    np.testing.assert_allclose(
+        completed(z, np.linalg.cholesky(R), shares), np.where(shares < 1, whole, z), atol=1e-6
+    )
+
+
+def write_panel(path, X):
+    p = X.shape[1]
+    places = {
+        "chromosome": (1 + np.arange(p) // 60).astype(str),
+        "bp_position": 1000 * (1 + np.arange(p) % 60),
+    }
+    alleles = {"allele_1": ["A"] * p, "allele_2": ["G"] * p, "sid": [f"v{j}" for j in range(p)]}
+    to_bed(path, X, places | alleles)
+    return (
+        pd.DataFrame(places)
+        .set_axis(["chromosome", "position"], axis=1)
+        .assign(effect_allele="A", other_allele="G")
+    )
+
+
+def test_every_locus_on_threads_and_as_a_job_array_and_one_region_with_its_score(gwas, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table, panel, *_ = gwas
+    table.join(write_panel("panel.bed", panel)).to_csv("gwas.tsv.gz", sep="\t", index=False)
+    inputs = "gwas.tsv.gz", "--reference", "panel.bed", "--seed", 0
+    assert "2 credible sets, in 2 of 2 loci" in ecap("finemap", *inputs, "--out", "loci")
+    assert "2 of 2 taken from checkpoints" in ecap("finemap", *inputs, "--out", "loci")
+    ecap("batch", "plan-loci", *inputs, "--parts", 2, "--out", "array")
+    for part in (1, 0):
+        ecap("batch", "run", "array", "--part", part)
+    assert "2 of 2 taken from checkpoints" in ecap("batch", "merge", "array")
+    found = load_scan("loci")
+    pd.testing.assert_frame_equal(found.probabilities(), load_scan("array").probabilities())
+    assert found.traits["lead_variant"].tolist() == ["v30", "v90"] and len(found.signals()) == 120
+    row = found.traits.iloc[1]
+    ecap("finemap", *inputs[:3], "--region", row["region"], "--seed", row["seed"], "--out", "one")
+    assert load_result("one").features["pip"].tolist() == found.probabilities(row["trait"])["pip"].tolist()
+    ecap("export", "one", "--out", "score.tsv")
+    weights = pd.read_csv("score.tsv", sep="\t", comment="#").set_index("feature")
+    assert weights["effect_allele"]["v90"] == "A" and weights["weight"]["v90"] > 0.05
+    (tmp_path / "loci.bed").write_text("1\t0\t60000\n9\t0\t5000\n")
+    assert scan_loci("gwas.tsv.gz", reference="panel.bed", loci="loci.bed").traits["status"].tolist() == [
+        "ok",
+        "failed",
+    ]
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="PLINK 2 is not installed")
+def test_plinks_statistics_with_covariates_give_the_fit_of_the_samples(tmp_path):
+    X, rng = people(800, 60, 7), np.random.default_rng(8)
+    age = rng.normal(size=800)
+    y = 0.4 * X[:, 5] - 0.35 * X[:, 45] + age + rng.normal(size=800)
+    write_panel(tmp_path / "g.bed", X)
+    for name, values in (("y", y), ("age", age)):
+        pd.DataFrame({"#IID": [f"iid{i + 1}" for i in range(800)], name: values}).to_csv(
+            tmp_path / name, sep="\t", index=False
+        )
+    command = "plink2 --bfile g --pheno y --covar age --glm --threads 1"
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    result = finemap(
+        tmp_path / "plink2.y.glm.linear", reference=tmp_path / "g.bed", ld_samples="study", random_state=0
+    )
+    own = ECAPRegressor(random_state=0).fit(X, y, age)
+    np.testing.assert_allclose(result.features["pip"], own.inclusion_probabilities_, atol=0.07)
