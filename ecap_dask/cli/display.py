@@ -38,12 +38,15 @@ def show_table(table: Table) -> None:
     from rich.table import Table as Grid
     from rich.text import Text
 
+    columns = table.columns
+    if sum(max(map(len, [column.title, *column.cells])) + 2 for column in columns) > _console().width + 2:
+        columns = [column for column in columns if not column.is_spare]
     grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for column in table.columns:
+    for column in columns:
         grid.add_column(
             Text(_shown(column.title)), justify="left" if column.keys is None else "right", overflow="fold"
         )
-    for row in zip(*(column.cells for column in table.columns), strict=True):
+    for row in zip(*(column.cells for column in columns), strict=True):
         grid.add_row(*(Text(_shown(cell)) for cell in row))
     say()
     say(table.title, "bold")
@@ -76,7 +79,7 @@ def show_outcome(outcome: FitData | CvData) -> None:
             say(ld_fit)
         say(answer.search_in_words(outcome))
         samples = f"{outcome.n_samples:,.0f}" if outcome.n_samples else "not given"
-        say(f"Samples {samples}, lambda {outcome.lam:.2f}, seed {outcome.settings.seed}.")
+        say(f"Samples {samples}, lambda {outcome.lam:z.2f}, seed {outcome.settings.seed}.")
     else:
         say(f"Seed {outcome.settings.seed}.")
     for warning in outcome.warnings:

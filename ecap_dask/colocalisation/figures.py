@@ -6,10 +6,11 @@ import numpy as np
 
 from ecap_dask.colocalisation.answer import signal_name
 from ecap_dask.colocalisation.compare import Pair
-from ecap_dask.model.p_values import of_z
-from ecap_dask.results.figures.associations import association_chart
+from ecap_dask.results.figures.associations import Measure, association_chart
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.figures.marks import Chart
+
+_FACTORS = Measure("height", "log₁₀ Bayes factor", "{:.1f}".format)
 
 
 def paired_loci(pair: Pair) -> list[Chart]:
@@ -19,8 +20,8 @@ def paired_loci(pair: Pair) -> list[Chart]:
     charts = []
     for signal, table in zip(pair.signals, (pair.first, pair.second), strict=True):
         lead = next(iter(np.flatnonzero(table["feature"] == signal.members[0]).tolist()), None)
-        heights = table.assign(minus_log10_p=of_z(table["z"].to_numpy(float)))
+        heights = table.assign(height=table["log_bayes_factor"].clip(lower=0) / np.log(10))
         charts.append(
-            association_chart(heights, layout, lead, None, signal_name(signal.trait, signal.number))
+            association_chart(heights, layout, lead, None, signal_name(signal.trait, signal.number), _FACTORS)
         )
     return charts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,7 +44,7 @@ class Study:
         self.notices: list[str] = []
         self.has_alleles = False
 
-    def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
+    def factors(self, signals: Sequence[Signal]) -> Iterable[pd.DataFrame]:
         """For each, its variants as ``_plain`` has them, with ``log_bayes_factor``, ``z`` and ``lead_r2``."""
         raise NotImplementedError
 
@@ -87,8 +87,8 @@ class _Fits(Study):
             if sets := [found.features for found in result.credible_sets]:
                 self._add_signals(result.features.iloc[np.concatenate(sets)].assign(trait=trait))
 
-    def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
-        return [self._factors(signal) for signal in signals]
+    def factors(self, signals: Sequence[Signal]) -> Iterable[pd.DataFrame]:
+        return map(self._factors, signals)
 
     def _factors(self, signal: Signal) -> pd.DataFrame:
         result, number = self._results[signal.trait], signal.number

@@ -149,7 +149,7 @@ def _prior(result: FitData) -> list[str]:
         eta = "averaged over, with posterior mean" if result.eta_evidence else "set to"
         departures.append(
             "Unlike the original, the prior on models was proportional to det(R + 0.1 I)^(−η/2) within each "
-            f"size, for their correlation matrix R, with η {eta} {result.eta:.1f}."
+            f"size, for their correlation matrix R, with η {eta} {result.eta:z.1f}."
         )
     if "prior_weight" in result.features:
         departures.append(
@@ -162,6 +162,8 @@ def _prior(result: FitData) -> list[str]:
             f"of the remaining variance was {share} {result.background:.2f}."
         )
     noise = _NOISE.get(result.resolved["sigma2"], f"fixed at {result.sigma2:g}")
+    if result.from_statistics and result.from_statistics["effective_ld_samples"]:
+        noise = "that of a z-score"
     g = (
         "estimated for each model by local empirical Bayes"
         if settings.g is None
@@ -171,7 +173,7 @@ def _prior(result: FitData) -> list[str]:
     if not family_of(settings).has_noise:
         rest = f"and g was {g}"
     return [
-        f"The correlation parameter λ was {lam} {result.lam:.2f}, {rest}.",
+        f"The correlation parameter λ was {lam} {result.lam:z.2f}, {rest}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
         f"{sizes} and c = {settings.c:g}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",

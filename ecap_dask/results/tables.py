@@ -38,6 +38,8 @@ class Column:
     """A heading that neighbouring columns share."""
     is_prose: bool = False
     """Whether its cells may wrap."""
+    is_spare: bool = False
+    """Whether a narrow terminal leaves it out."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,7 @@ def feature_table(result: FitData, limit: int, min_pip: float, brief: bool = Fal
         for title in descriptions(result, rows)[: 1 if brief else None]
     ]
     sets = rows["credible_set"].where(rows["credible_set"] >= 0)
+    place = [replace(column, is_spare=True) for column in place]
     columns = [name, *described, *place, probability_column("Probability", rows["pip"])]
     if "pip_unweighted" in rows:
         columns.append(number_column("Unweighted", rows["pip_unweighted"], probability))

@@ -6,7 +6,7 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import in_words
 from ecap_dask.results.methods import cited, transform_in_words
 from ecap_dask.scans.answer import count_of
-from ecap_dask.scans.result import Scan
+from ecap_dask.scans.result import Scan, read_parquet
 
 
 def methods(scan: Scan) -> tuple[str, list[str]]:
@@ -27,6 +27,12 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
     ]
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
+    if scan.kind == "traits" and "p_value" in scan.traits and settings.background not in ("none", 0):
+        sentences.append(
+            "A random effect with the covariance of a kinship matrix stood for many small effects."
+        )
+    if scan.enrichment is None and "prior_weight" in read_parquet(scan.folder / "credible_sets.parquet", []):
+        sentences.append("Variants had given prior weights.")
     sentences.append("Credible sets hold one signal with 95% probability.")
     if scan.kind == "traits" and "p_value" in scan.traits:
         sentences.append(
@@ -40,8 +46,7 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         )
     if scan.enrichment is not None:
         sentences.append(
-            f"Variants had prior weights that were log-linear in "
-            f"{in_words(scan.enrichment['annotation'], 30)}; "
+            f"Prior weights were log-linear in {in_words(scan.enrichment['annotation'], 30)}; "
             f"each half of the {scan.kind} took the weights learnt from the other half."
         )
     return cited(sentences)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,17 @@ _LD_COLOURS = ("#9aa7b4", marks.SKY, marks.GREEN, marks.ORANGE, marks.VERMILION)
 _UNKNOWN_LD = "#d3dae1"
 
 
+class Measure(NamedTuple):
+    """What the height of a point stands for. It is never negative."""
+
+    column: str
+    label: str
+    tip: Callable[[float], str]
+
+
+P_VALUES = Measure("minus_log10_p", "−log₁₀ p", lambda height: f"p = {p_value(height)}")
+
+
 def manhattan(result: FitData) -> Chart | Blank:
     features = result.features
     if "minus_log10_p" not in features:
@@ -32,13 +45,18 @@ def manhattan(result: FitData) -> Chart | Blank:
 
 
 def association_chart(
-    features: pd.DataFrame, layout: Layout, lead: int | None, line: float | None, title: str = "Associations"
+    features: pd.DataFrame,
+    layout: Layout,
+    lead: int | None,
+    line: float | None,
+    title: str = "Associations",
+    measure: Measure = P_VALUES,
 ) -> Chart:
     """−log p along the layout. Within one chromosome, points are coloured by ``lead_r2``."""
-    heights, level = features["minus_log10_p"].to_numpy(float), -np.log10(line or 1.0)
+    heights, level = features[measure.column].to_numpy(float), -np.log10(line or 1.0)
     heights = np.where(np.isfinite(heights), heights, np.nan)
     top = max(float(np.fmax.reduce(heights, initial=1.0)), level)
-    y = PlotAxis("−log₁₀ p", (-0.03 * top, 1.16 * top), grid=True)
+    y = PlotAxis(measure.label, (-0.03 * top, 1.16 * top), grid=True)
     drawn, (left, right), keys = layout.backdrop(y, named=True), layout.axis.limits, []
     tested = np.flatnonzero(~np.isnan(heights))
     groups = [(tested, marks.BLUE)]
@@ -50,12 +68,12 @@ def association_chart(
         keys[0] = Key("r² with the lead: 0.8–1", _LD_COLOURS[-1])
         keys += [Key("not known", _UNKNOWN_LD)] * bool(len(groups[0][0]))
     for rows, colour in groups:
-        drawn += _cloud(features, rows, layout, heights, top, colour)
+        drawn += _cloud(features, rows, layout, heights, top, colour, measure)
     if line:
         drawn.append(Segments(left, level, right, level, marks.VERMILION, dashed=True))
     if lead is not None and not np.isnan(heights[lead]):
         place, name = layout.places[lead], shorten(features["feature"].iloc[lead], 24)
-        tip = f"{name}: p = {p_value(heights[lead])}"
+        tip = f"{name}: {measure.tip(heights[lead])}"
         drawn.append(Points(place, heights[lead], marks.INK, 5, hollow=True, opacity=0, tips=[tip]))
         drawn.append(Note(place, heights[lead], name, rise=14, align=layout.align(place)))
         keys.append(Key("Lead", marks.INK, "ring"))
@@ -63,7 +81,13 @@ def association_chart(
 
 
 def _cloud(
-    features: pd.DataFrame, rows: np.ndarray, layout: Layout, heights: np.ndarray, top: float, colour: str
+    features: pd.DataFrame,
+    rows: np.ndarray,
+    layout: Layout,
+    heights: np.ndarray,
+    top: float,
+    colour: str,
+    measure: Measure,
 ) -> list[Mark]:
     """A point in each occupied cell of a grid. Cells that are full from the floor up become a bar."""
     if not len(rows):
@@ -83,7 +107,7 @@ def _cloud(
     shown = shown[np.argsort(-heights[shown], kind="stable")]
     named = shown[:_NAMED][heights[shown[:_NAMED]] > top / 3] if "feature" in features else shown[:0]
     names = features["feature"].iloc[named] if len(named) else []
-    tips = [f"{shorten(name)}: p = {p_value(heights[i])}" for name, i in zip(names, named, strict=True)]
+    tips = [f"{shorten(name)}: {measure.tip(heights[i])}" for name, i in zip(names, named, strict=True)]
     return [
         Segments(layout.places[bars], 0, layout.places[bars], heights[bars], colour, 4),
         Points(layout.places[shown], heights[shown], colour, 2.4 if len(rows) > 300 else 3, tips=tips),

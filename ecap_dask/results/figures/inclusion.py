@@ -48,7 +48,7 @@ def inclusion_chart(features: pd.DataFrame, credible_sets: list[CredibleSet], la
 
     drawn = [*layout.backdrop(y), Segments(places.min(), 0, places.max(), 0, marks.GREY, 2.5)]
     drawn += lollipops(shown[sets[shown] < 0], marks.GREY, 3)
-    keys, labels = [], []
+    keys, labels = list[Key](), []
     for number, found in in_view.items():
         colour, lead = SET_COLOURS[number % len(SET_COLOURS)], found.features[0]
         label, height = shorten(names[lead], 18), pips[lead]
