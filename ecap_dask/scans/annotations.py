@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.feature_tables import numbers_of, read_by_feature, titled
+from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
 from ecap_dask.data.names import repeated
-from ecap_dask.data.readers.genotypes.variants import chromosome_key
 from ecap_dask.data.text.lines import TextFile
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
@@ -23,6 +23,8 @@ from ecap_dask.scans.options import DISTANCE, Region
 _NEAR = 1_000, 10_000, 100_000  # bases from the trait
 _BED = r"\.(bed|narrowPeak|broadPeak)(\.\w+)?$"
 _PLACES = r"chr|chrom|chromosome|pos|position|bp|cm|a1|a2|ref|alt|(counted|effect|other)allele"
+_ALIASES = HUMAN_CODES | SYNONYMS
+_AMBIGUOUS = {*_ALIASES, *_ALIASES.values()}
 Variants = dict[str, np.ndarray]
 
 
@@ -31,14 +33,24 @@ class _Regions(NamedTuple):
     reaches: dict[str, np.ndarray]  # by chromosome: ascending starts from 0, and the furthest end so far
 
     def at(self, variants: Variants, own: Region | None) -> np.ndarray:
-        inside = np.zeros(len(variants["position"]))
+        inside = np.zeros(len(variants["position"]), bool)
         codes, chromosomes = pd.factorize(variants["chromosome"])
         for code, chromosome in enumerate(chromosomes):
-            if (reaches := self.reaches.get(chromosome_key(chromosome))) is not None:
+            for reaches in self._on(plain_chromosome(chromosome), variants):
                 positions = variants["position"][codes == code]
                 last = np.searchsorted(reaches[0], positions) - 1
-                inside[codes == code] = (last >= 0) & (reaches[1][last] >= positions)
+                inside[codes == code] |= (last >= 0) & (reaches[1][last] >= positions)
         return inside[:, None]
+
+    def _on(self, chromosome: str, variants: Variants) -> list[np.ndarray]:
+        """The regions of a chromosome, under any of its names."""
+        names = [chromosome]
+        if chromosome in _AMBIGUOUS:
+            starts = {key: own[0, : None if key in HUMAN_CODES else 1] for key, own in self.reaches.items()}
+            side = Side.of(np.repeat([*starts], [*map(len, starts.values())]), np.hstack([*starts.values()]))
+            naming = Naming.of(side, Side.of(variants["chromosome"], variants["position"]))
+            names = [name for name in _AMBIGUOUS if naming.key(name) == naming.key(chromosome)]
+        return [self.reaches[name] for name in names if name in self.reaches]
 
 
 class _Table(NamedTuple):
@@ -128,7 +140,7 @@ def _regions(location: str) -> _Regions:
             continue
         if len(cells) < 3 or not (cells[1] + cells[2]).isdecimal() or int(cells[1]) > int(cells[2]):
             raise EcapError(f"{location}, line {number} is not a chromosome, a start and an end. Correct it.")
-        found.setdefault(chromosome_key(cells[0]), []).append((int(cells[1]), int(cells[2])))
+        found.setdefault(plain_chromosome(cells[0]), []).append((int(cells[1]), int(cells[2])))
     if not found:
         raise EcapError(f"{location} holds no regions. Give a chromosome, a start and an end on each line.")
     ordered = {chromosome: np.array(sorted(regions)).T for chromosome, regions in found.items()}

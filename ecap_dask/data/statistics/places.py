@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.readers.genotypes.variants import chromosome_key
+from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
 from ecap_dask.data.text.cells import as_cell
 
 NOWHERE = -1
 _BITS = 40
+_ALIASES = HUMAN_CODES | SYNONYMS
+_AMBIGUOUS = sorted({*_ALIASES, *_ALIASES.values()})
+_PSEUDOAUTOSOMAL = {"25", "XY", "PAR1", "PAR2"}
 
 
 def _plain(name: object) -> str:
-    return re.sub(r"^(CHR)?0*(?=.)", "", as_cell(name).upper().removesuffix(".0"))
+    return plain_chromosome(as_cell(name).removesuffix(".0"))
 
 
 class Chromosomes:
@@ -38,13 +40,13 @@ class Chromosomes:
         """The chromosome that another file calls this."""
         if (key := _plain(name)) in self._codes:
             return self._codes[key]
-        # PLINK's 23 is X and its 26 is MT, but not in a genome that has so many autosomes.
-        numbered_on = any(own.isdigit() and int(own) > 26 for own in self._codes)
-        for own, code in self._codes.items():
-            both = own.isdigit() and key.isdigit()
-            if chromosome_key(own) == chromosome_key(key) and not (both or (numbered_on and own.isdigit())):
-                return code
-        return NOWHERE
+        if key not in _AMBIGUOUS:
+            return NOWHERE
+        naming = Naming.of(Side.of(list(self._codes)), Side.of([key]))
+        same = [own for own in _AMBIGUOUS if own in self._codes and naming.key(own) == naming.key(key)]
+        # Where X comes in parts, take the like part.
+        same.sort(key=lambda own: (own in _PSEUDOAUTOSOMAL) != (key in _PSEUDOAUTOSOMAL))
+        return self._codes[same[0]] if same else NOWHERE
 
     def span(self, name: object, start: float, end: float) -> tuple[int, int]:
         """The first and last keys of a region; in the wrong order if there is no such chromosome."""
