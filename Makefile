@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 CONDA ?= micromamba
 PYTEST_ARGS ?= -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow kernels install develop lint package lowest gridengine test-s3
+.PHONY: demo test test-slow kernels install develop lint package lowest gridengine test-hosts test-s3
 
 demo: install
 	$(BIN)/ecap demo
@@ -50,6 +50,10 @@ build/gridengine:
 	DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends \
 		iproute2 libdb5.3 libhwloc15 libjemalloc2 libmunge2 libtirpc3
 	bash deploy/private-sge.sh --unpack
+
+# Cut a host off from a TLS cluster that spans three private network namespaces. Needs root and iproute2.
+test-hosts: kernels
+	PATH="$$PATH:/usr/sbin:/sbin" TEST_HOSTS=1 $(BIN)/python -m pytest -rs tests/clusters/test_hosts.py
 
 # Fit from a real S3 server, MinIO, on loopback. Needs micromamba, or CONDA=conda.
 test-s3: develop build/minio/bin/minio
