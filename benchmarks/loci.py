@@ -9,6 +9,7 @@ The reference is a PLINK panel of 500 people, and covers the loci unless --whole
 from __future__ import annotations
 
 import argparse
+import gzip
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -74,7 +75,7 @@ def write_study(
     (folder / "panel.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(_PANEL)))
     per_chromosome = -(-len(signals) // 22)
     with ExitStack() as stack:
-        gwas = stack.enter_context(pa.CompressedOutputStream(str(folder / "gwas.tsv.gz"), "gzip"))
+        gwas = stack.enter_context(gzip.open(folder / "gwas.tsv.gz", "wb", compresslevel=1))
         bed, bim = (stack.enter_context((folder / f"panel.{end}").open("wb")) for end in ("bed", "bim"))
         gwas.write(_HEADER)
         bed.write(b"\x6c\x1b\x01")
