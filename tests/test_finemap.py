@@ -40,7 +40,7 @@ def sets(result):
 def gwas():
     """A lead of z near 35, and a second signal."""
     X = people(10_000, 120, 0)
-    y = 0.6 * X[:, 30] + 0.15 * X[:, 90] + np.random.default_rng(1).normal(size=10_000)
+    y = 0.6 * X[:, 30] + 0.25 * X[:, 90] + np.random.default_rng(1).normal(size=10_000)
     return statistics(X, y), people(300, 120, 2), X, y
 
 
@@ -93,7 +93,7 @@ def test_ld_that_does_not_fit_gives_the_answer_that_needs_none(gwas, fault):
     assert sets(result) == [[30]] and "needs no LD" in result.warnings[0]
 
 
-def test_a_panel_that_is_called_the_study_is_found_out_or_gives_no_false_set(gwas):
+def test_a_panel_that_is_called_the_study_is_found_out(gwas):
     table, panel, *_ = gwas
     result = finemap(table, reference=panel, ld_samples="study", random_state=0)
     assert "do not agree" in result.warnings[0] and len(result.credible_sets) == 2

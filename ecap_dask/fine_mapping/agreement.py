@@ -82,6 +82,23 @@ def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
     return float(min(panel, max(_SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)
 
 
+def are_other_peoples(z: np.ndarray, factor: np.ndarray) -> bool:
+    """Whether the lead's weak correlations, which are mostly chance, fail to show in the z-scores.
+
+    In the study's own LD they show in full, and in a panel's not at all.
+    """
+    lead = int(np.abs(z).argmax())
+    correlations = factor @ factor[lead]
+    weak = np.abs(correlations) < 0.2
+    predicted, observed = z[lead] * correlations[weak], z[weak]
+    if weak.sum() < 20 or not predicted.any():
+        return False
+    slope = predicted @ observed / (predicted @ predicted)
+    scatter = max(np.mean((observed - slope * predicted) ** 2), 1.0)  # other signals add to it
+    error = np.sqrt(scatter) * np.linalg.norm(predicted @ factor[weak]) / (predicted @ predicted)
+    return bool(slope < 0.5 and 1 - slope > 4 * error)
+
+
 def completed(z: np.ndarray, factor: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """What z would be had every variant been typed in the whole study, of which each has these shares."""
     # The covariance of z is G G' + 0.01 I, with signals as large as the strongest among thirty variants.

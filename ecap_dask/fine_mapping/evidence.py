@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ecap_dask.data.statistics.locus import Locus
-from ecap_dask.fine_mapping.agreement import completed, effective_size, expected_z
+from ecap_dask.fine_mapping.agreement import (
+    Expected,
+    are_other_peoples,
+    completed,
+    effective_size,
+    expected_z,
+)
 from ecap_dask.fine_mapping.factor import factor_of
 from ecap_dask.messages import counted, listing
 
@@ -63,10 +69,8 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
     expected = expected_z(
         scaled, factor if typed.all() else factor[typed], panel, only_close=panel == math.inf
     )
-    if panel == math.inf and (
-        expected.contradicts.any() or _is_impossible(scaled, expected.z, expected.left)
-    ):
-        panel = MODEST_PANEL
+    if panel == math.inf and (_is_impossible(scaled, expected) or are_other_peoples(z, factor)):
+        panel = MODEST_PANEL if locus.panel is None else len(locus.panel)
         found.warnings.append(
             "The LD was said to be the study's own, but the z-scores do not agree with it, so it was taken "
             f"for a panel of {panel}. Check that both are of the same people, alleles and covariates."
@@ -119,9 +123,10 @@ def _panel(locus: Locus, found: Evidence, factor: np.ndarray, shares: np.ndarray
     return locus.ld_samples
 
 
-def _is_impossible(z: np.ndarray, expected: np.ndarray, left: np.ndarray) -> bool:
+def _is_impossible(z: np.ndarray, expected: Expected) -> bool:
     """A variant that its neighbours all but determine is far from what they say."""
-    return bool(((left < 0.02) & (np.abs(z - expected) > 1.0 + 0.08 * np.abs(z))).any())
+    far = (expected.left < 0.02) & (np.abs(z - expected.z) > 1.0 + 0.08 * np.abs(z))
+    return bool((far | expected.contradicts).any())
 
 
 def _without_ld(found: Evidence, reason: str) -> Evidence:

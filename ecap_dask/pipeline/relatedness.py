@@ -13,7 +13,7 @@ from ecap_dask.pipeline.passes import standardised
 
 LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
 _EXCESS, _STANDARD_ERRORS = 0.1, 5.0
-_RUNS, _IN_A_RUN = 24, 8  # on each side, so that few chunks are read
+_RUNS, _IN_A_RUN = 24, 12  # on each side, so that few chunks are read
 _LINKED = 0.1  # the mean squared correlation of neighbours
 _BEYOND_A_LOCUS = 5000  # linked variants
 FAR = 10_000_000  # bases
@@ -62,12 +62,11 @@ def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np
             [standardised(matrix, rows, basis, p)[0].astype(np.float32) for p in parts if len(p)]
         )
         # A variant with a few carriers says little, and two of them can coincide.
-        sides.append(values[(np.abs(values).max(axis=1) < 0.5) & values.any(axis=1)])
+        sides.append(values[((values**4).sum(axis=1) < 0.1) & values.any(axis=1)])
     first, last = sides
     if min(len(first), len(last)) < 10:
         return False
-    squares = (first @ last.T) ** 2 / np.maximum(first**2 @ last.T**2, 1e-30)
-    excess = squares.mean() * (n - len(basis) - 1) / n - 1
+    excess = ((first @ last.T) ** 2).mean() * (n - len(basis) - 1) - 1
     variance = 2 * np.prod([((each @ each.T) ** 2).mean() for each in sides])
     return bool(excess > max(_EXCESS, _STANDARD_ERRORS * np.sqrt(variance)))
 

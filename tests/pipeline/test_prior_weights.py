@@ -146,7 +146,7 @@ def study(tmp_path_factory):
     traits = pd.DataFrame(1.5 * X[:, 4::12] + rng.normal(size=(100, 40))).add_prefix("t")
     variants = pd.DataFrame({"chromosome": 1 + np.arange(480) // 240, "position": 1 + np.arange(480) % 240})
     (folder / "open.bed").write_text(
-        "".join(f"chr{c}\t{at - 1}\t{at}\n" for c, at in variants[::4].to_numpy())
+        "".join(f"chr{c}\t{at - 1}\t{at}\n" for c, at in variants[4::12].to_numpy())
     )
     options = {"window": 5, "max_size": 2, "n_chains": 2, "random_state": 0}
     options |= {
