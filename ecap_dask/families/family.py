@@ -41,7 +41,6 @@ class Noise(NamedTuple):
 
 class Family(ABC):
     words: Wording
-    has_background = True
     has_noise: bool
     """Whether there is a noise variance, and with it φ and samples that can be outliers.
 

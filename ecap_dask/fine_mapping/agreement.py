@@ -89,12 +89,13 @@ def are_other_peoples(z: np.ndarray, factor: np.ndarray) -> bool:
     """
     lead = int(np.abs(z).argmax())
     correlations = factor @ factor[lead]
-    weak = np.abs(correlations) < 0.2
+    of_other_signals = np.minimum(np.abs(z), np.abs(z - z[lead] * correlations)) > 4
+    weak = (np.abs(correlations) < 0.2) & ~of_other_signals
     predicted, observed = z[lead] * correlations[weak], z[weak]
     if weak.sum() < 20 or not predicted.any():
         return False
     slope = predicted @ observed / (predicted @ predicted)
-    scatter = max(np.mean((observed - slope * predicted) ** 2), 1.0)  # other signals add to it
+    scatter = max(np.mean((observed - slope * predicted) ** 2), 1.0)
     error = np.sqrt(scatter) * np.linalg.norm(predicted @ factor[weak]) / (predicted @ predicted)
     return bool(slope < 0.5 and 1 - slope > 4 * error)
 

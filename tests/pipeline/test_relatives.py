@@ -130,7 +130,9 @@ def test_heritability_and_mixed_model_tests_agree_with_gemma(tmp_path):
     rng = np.random.default_rng(4)
     X, _ = sibships(rng, 40, 10, 3000)
     y = polygenic(rng, X, 0.4)
-    pd.DataFrame(X.T, [range(3000), ["A"] * 3000, ["C"] * 3000]).to_csv(tmp_path / "g", header=False)
+    pd.DataFrame(X.T).assign(a="A", b="C").set_index(["a", "b"], append=True).to_csv(
+        tmp_path / "g", header=False
+    )
     np.savetxt(tmp_path / "y", y)
     np.savetxt(tmp_path / "k", kinship_of(X))
     command = ["gemma", "-g", "g", "-p", "y", "-k", "k", "-lmm", "1", "-o", "out"]

@@ -120,7 +120,7 @@ def test_a_full_disk_keeps_the_old_result(folder, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space") as caught:
         fitted("noise").save(folder, overwrite=True)
-    assert caught.value.filename == str(folder)
+    assert Path(caught.value.filename).parent == folder
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
 
 
