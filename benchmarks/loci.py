@@ -1,6 +1,6 @@
 """Time and peak memory of the whole `ecap finemap` command, with the LD of kg_chr20's Europeans.
 
-python -m benchmarks.loci [wide] [genome] [--variants 20000] [--rows 10000000] [--loci 200]
+python -m benchmarks.loci [wide] [genome] [--variants 20000] [--rows 10000000] [--loci 40]
 
 wide is one locus with three signals. genome is a gzipped GWAS whose loci have one to three each.
 The reference is a PLINK panel of 500 people, and covers the loci unless --whole-reference is given.
@@ -140,7 +140,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=["wide", "genome"])
     parser.add_argument("--variants", type=int, default=20_000, help="of the wide locus")
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--loci", type=int, default=200)
+    parser.add_argument("--loci", type=int, default=40)
     parser.add_argument("--whole-reference", action="store_true", help="125 bytes of disk for each row")
     parser.add_argument("--scheduler", default="threads")
     parser.add_argument("--workers", type=int, default=2)

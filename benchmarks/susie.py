@@ -1,7 +1,7 @@
 """CPU time and credible sets beside susieR's, in the Europeans of kg_chr20.
 
 python -m benchmarks.susie windows [--widths 500 3000] [--counts 24 12] [--rscript PATH]
-python -m benchmarks.susie statistics [--widths 600 5000] [--counts 12 2]
+python -m benchmarks.susie statistics [--widths 600 5000] [--counts 12 1]
 
 windows fits genotypes with 0 to 3 causal variants. statistics gives both sides z-scores and the same
 correlations of a panel of 500. Each side has one thread and its defaults, and is warm; they take turns.
@@ -147,7 +147,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=study.REPORTING_SEED)
     parser.add_argument("--data", type=Path, default=datasets.DEFAULT_FOLDER)
     options = parser.parse_args()
-    widths, counts = ([500, 3000], [24, 12]) if options.part == "windows" else ([600, 5000], [12, 2])
+    widths, counts = ([500, 3000], [24, 12]) if options.part == "windows" else ([600, 5000], [12, 1])
     options.widths = options.widths or widths
     options.counts = options.counts or counts[: len(options.widths)]
     if len(options.widths) != len(options.counts):
