@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -26,6 +27,10 @@ PLANTINGS = {
 SCATTERED = "Case 1, random features and signs"
 MODULES = {"mouse_liver, module": "mouse_liver", "riboflavin, module": "riboflavin"}
 SMALL_NOISE = {"Noise, p = 10": 10, "Noise, p = 20": 20}
+_LEAST_SAMPLES, _TWIN = 50, 0.9
+# Not numeric; the raw forms of traits whose logarithms are there too; and the paper's own.
+_LEFT_OUT = {"sex", "ins8wk", "ins10wk", "PEPCK", "GPAT", "SCD1"}
+Responses = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 @cache
@@ -96,3 +101,18 @@ def hidden_factors(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray
     factors = rng.normal(size=(n, 4))
     X = factors @ rng.normal(size=(4, p)) + 1.5 * rng.normal(size=(n, p))
     return X, factors.sum(axis=1) + 0.3 * rng.normal(size=n)
+
+
+def genes_as_responses(X: np.ndarray, count: int, rng: np.random.Generator) -> Responses:
+    """Genes from the most variable quarter, each with the columns that are not near copies of it."""
+    Z = (X - X.mean(axis=0)) / X.std(axis=0)
+    for gene in rng.permutation(np.argsort(-X.var(axis=0))[: X.shape[1] // 4])[:count]:
+        yield X[:, np.abs(Z[:, gene] @ Z) < _TWIN * len(X)], X[:, gene]
+
+
+def mouse_traits(folder: Path, for_tuning: bool) -> Responses:
+    """Every other trait of ``mouse_liver`` is for tuning, and the rest for reporting."""
+    X, table = public(folder, "mouse_liver")
+    names = [name for name in table if name not in _LEFT_OUT and table[name].count() >= _LEAST_SAMPLES]
+    for name in names[for_tuning::2]:
+        yield X[table[name].notna()], table[name].dropna().to_numpy()

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import study
-from benchmarks.datasets import hidden_factors, public, scenario
-from benchmarks.prediction import SPARSE
+from benchmarks.datasets import Responses, genes_as_responses, hidden_factors, mouse_traits, public, scenario
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.cv import cross_validate
@@ -29,18 +28,7 @@ CHANGES: dict[str, dict[str, Any]] = {
 GENES = {"Mouse genes": "mouse_liver", "Riboflavin genes": "riboflavin"}
 PLANTED = {"Five planted": "mouse_liver, five", "Noise": "mouse_liver, noise"}
 KINDS = ["Mouse traits", *GENES, *PLANTED, "Hidden factors"]
-_FOLDS, _LEAST_SAMPLES, _TWIN = 6, 50, 0.9
-# Not numeric; the raw forms of traits whose logarithms are there too; and the prediction study's own.
-_LEFT_OUT = {"sex", "ins8wk", "ins10wk", *(response for _, response in SPARSE)}
-
-Responses = Iterator[tuple[np.ndarray, np.ndarray]]
-
-
-def genes_as_responses(X: np.ndarray, count: int, rng: np.random.Generator) -> Responses:
-    """Genes from the most variable quarter, each with the columns that are not near copies of it."""
-    Z = (X - X.mean(axis=0)) / X.std(axis=0)
-    for gene in rng.permutation(np.argsort(-X.var(axis=0))[: X.shape[1] // 4])[:count]:
-        yield X[:, np.abs(Z[:, gene] @ Z) < _TWIN * len(X)], X[:, gene]
+_FOLDS = 6
 
 
 def responses(kind: str, options: argparse.Namespace) -> Responses:
@@ -54,10 +42,7 @@ def responses(kind: str, options: argparse.Namespace) -> Responses:
         for number in range(options.repeats):
             yield hidden_factors(np.random.default_rng([options.seed, number]), 60, 1500)
     else:
-        X, table = public(options.data, "mouse_liver")
-        for name, trait in table.items():
-            if name not in _LEFT_OUT and trait.count() >= _LEAST_SAMPLES:
-                yield X[trait.notna()], trait.dropna().to_numpy()
+        yield from mouse_traits(options.data, for_tuning=True)
 
 
 def assess(kind: str, change: dict[str, Any], options: argparse.Namespace, runner: Runner) -> np.ndarray:

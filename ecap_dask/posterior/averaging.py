@@ -169,10 +169,10 @@ def triples(thinned: Thinned, log_tilt: np.ndarray | None = None) -> Triples:
     return Triples(model, stratum, lam, *own / own.sum(axis=1, keepdims=True))
 
 
-def representatives(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The few that a predictor keeps, with their weights."""
+def representatives(weights: np.ndarray, count: int = _FOR_INTERVALS) -> tuple[np.ndarray, np.ndarray]:
+    """A few that stand for all, with their weights."""
     order = np.argsort(-weights.round(14), kind="stable")
-    kept, weights = thin(weights[order], _FOR_INTERVALS)
+    kept, weights = thin(weights[order], count)
     return order[kept], weights
 
 

@@ -44,7 +44,8 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
     scaled /= np.outer(joint.h_grid, contrasts.eigenvalues - 1) + 1
     background, noise = joint.h_grid @ scaled, (1 - joint.h_grid) @ scaled
     few, few_weights = representatives(found.predictive)
-    fitted = np.vdot((coef.T * weights) @ coef, columns @ columns.T) / response.dof
+    some, some_weights = representatives(weights, 96)
+    fitted = some_weights @ np.square(coef[some] @ columns).sum(axis=1) / response.dof
     variances = np.array([fitted, *(weights * posterior.sigma2) @ np.column_stack([h, 1 - h])])
     copies = Copies.of(space, groups, only)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ecap_dask.results.fields import Diagnostics
 from ecap_dask.settings import Settings
 
-_MC_ERROR = 0.025  # three runs then differ by 0.1 often enough to matter
+_MC_ERROR = 0.022  # three runs then differ by 0.1 often enough to matter
 _AT_CAP = 0.05
 
 

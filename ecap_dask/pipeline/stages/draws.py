@@ -21,7 +21,7 @@ _CHAINS = 8
 _FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
 STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
-_LEADERS = 512
+_LEADERS, _MUCH_OUTSIDE = 512, 0.5
 _NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
@@ -45,10 +45,12 @@ def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runn
                 record, kept = merge([record, news]), []
                 continue
         error = _largest_error(posterior, found[0]["shared"])
-        if error < _WANTED_ERROR or spent + SEGMENT > budget:
+        # Where much lies outside the record, one short wave can miss a slow mode altogether.
+        is_hasty = wave == 0 and posterior.outside > _MUCH_OUTSIDE
+        if (error < _WANTED_ERROR and not is_hasty) or spent + SEGMENT > budget:
             return posterior
         # Enough to reach the wanted error, and never so few that luck could do it.
-        more = posterior.steps / _CHAINS * np.clip((error / _WANTED_ERROR) ** 2 - 1, 0.5, 2.0)
+        more = posterior.steps / _CHAINS * np.clip((error / _WANTED_ERROR) ** 2 - 1, 0.4, 1.0)
         steps = min(int(more) + SEGMENT - 1, budget - spent) // SEGMENT * SEGMENT
     raise AssertionError
 

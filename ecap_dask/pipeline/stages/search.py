@@ -35,7 +35,7 @@ from ecap_dask.settings import Settings
 
 _PILOTS = 8
 # From so many degrees of freedom, or so high a score, modes that eight pilots all miss are rare.
-_MANY_SAMPLES, _DECISIVE = 200, 20.0
+_MANY_SAMPLES, _DECISIVE, _NO_SIGNAL = 200, 20.0, 2.0
 # Log odds of a background above which half of the chains search under one, and above which all do.
 _LIKELY, _CERTAIN = 1.0, 15.0
 
@@ -193,7 +193,8 @@ def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> tuple[Targe
     record, scored, estimates = search_near(
         replace(target, record_limits=target.record_limits._replace(size=LEADERS)), leaders, runner, count=4
     )
-    agree = all(pilot.record.holds(record.models[0]) for pilot in pilots)
+    # Without a signal there is no best model to agree on.
+    agree = record.scores[0] < _NO_SIGNAL or all(pilot.record.holds(record.models[0]) for pilot in pilots)
     is_plain = target.problem.response.dof >= _MANY_SAMPLES or record.scores[0] >= _DECISIVE
     if agree and is_plain and not target.schedule.swaps:
         target = replace(target, schedule=replace(target.schedule, steps=10, wandering=2))
