@@ -11,15 +11,12 @@ from ecap_dask.posterior.averaging import Average, Copies, Thinned, Triples, by_
 from ecap_dask.posterior.kriging import Kriging
 from ecap_dask.posterior.predictor import Predictor
 
-# The prior of h = 0 in predictions. Selection needs a large one, but predictions gain from the background.
-NO_BACKGROUND = 0.02
+_AT_ZERO = 0.003  # the prior of h = 0 in predictions, where that of the others is h
 
 
 def _log_tilt(joint: Joint) -> np.ndarray | None:
-    if len(joint.h_grid) == 1:
-        return None
-    prior = np.where(joint.h_grid == 0, NO_BACKGROUND, (1 - NO_BACKGROUND) / (len(joint.h_grid) - 1))
-    return np.log(prior / joint.h_prior)
+    """Selection needs a prior that doubts the background, and predictions one that favours it."""
+    return None if len(joint.h_grid) == 1 else np.log(np.maximum(joint.h_grid, _AT_ZERO) / joint.h_prior)
 
 
 def linear_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
