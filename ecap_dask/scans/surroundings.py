@@ -28,6 +28,7 @@ class Surroundings:
         self._matrix, self._genome = dataset.matrix, genome
         self._known: dict[range, Elsewhere] = {}
         self._order = np.concatenate([genome.columns(extent) for extent in genome.extents.values()])
+        self._order = self._order[~np.isin(self._order, dataset.excluded)]
         wanted, self.warning = resolve(settings).background, ""
         is_related = dataset.kinship is None and self._are_related(dataset)
         self.is_used = dataset.kinship is None and (
@@ -48,7 +49,7 @@ class Surroundings:
     @one_blas_thread()
     def _are_related(self, dataset: Dataset) -> bool:
         n, genome = len(dataset.rows), self._genome
-        if n < dataset.covariates.shape[1] + 10:
+        if n < dataset.covariates.shape[1] + 10 or len(self._order) < relatedness.LEAST_FEATURES // 2:
             return False
         if len(genome.extents) == 1:
             low, high = np.nanquantile(genome.positions[self._order], [0.2, 0.8])

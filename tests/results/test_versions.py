@@ -37,7 +37,9 @@ def test_the_fit_opens_whole(folder):
     assert result.features["chromosome"].tolist() == ["1"] * 5 + ["X"] * 5
     for name in ("features", "models", "samples"):
         assert_numbers_are_those_of(folder / f"{name}.tsv", getattr(result, name))
-    assert report_html(result, load_cv(folder)).count("<svg") == 9 + bool(result.eta_evidence)
+    figures, added = report_html(result, load_cv(folder)).count("<svg"), folder.name >= "version3"
+    assert (result.signals is not None) == added
+    assert np.sign(figures - 9 - bool(result.eta_evidence)) == added
 
 
 @pytest.mark.parametrize("prediction", ["average", "selected"])

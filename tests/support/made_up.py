@@ -66,7 +66,33 @@ def _gct(name):
     Path(name).write_text(f"#1.3\n{P}\t{N}\t0\t2\n{rows}")
 
 
+def _panel(name):
+    places = {
+        "chromosome": ["1"] * P,
+        "bp_position": [44_200_000 + 1000 * j for j in range(P)],
+        "sid": X.columns,
+    }
+    alleles = {"allele_1": ["G"] * P, "allele_2": ["A"] * P}
+    pytest.importorskip("bed_reader").to_bed(name, X.to_numpy(np.int8), places | alleles)
+
+
+def _statistics(name):
+    z = X.corrwith(TRAIT) * np.sqrt(N)
+    table = {
+        "SNP": X.columns,
+        "CHR": 1,
+        "BP": [44_200_000 + 1000 * j for j in range(P)],
+        "A1": "G",
+        "A2": "A",
+    }
+    pd.DataFrame(table | {"Z": z.to_numpy(), "N": N}).to_csv(name, sep="\t", index=False)
+
+
 WRITERS = {
+    "chr1.bed": _panel,
+    "chr1.finemap_sumstats.txt.gz": _statistics,
+    "weights.tsv": _table(pd.DataFrame({"weight": 1.0 + np.arange(P)}, pd.Index(X.columns, name="feature"))),
+    "enhancers.bed": lambda name: Path(name).write_text("1\t44202500\t44210000\n"),
     "X.csv.gz": _table(X),
     **dict.fromkeys(("phenotypes.csv", "samples.csv", "traits.csv", "y.csv", "pheno.txt"), _table(TABLE)),
     **dict.fromkeys(("pcs.txt", "other_pcs.txt", "covariates.txt"), _table(COMPONENTS)),
