@@ -26,7 +26,9 @@ def write_archive(path: Path, members: Mapping[str, Any]) -> None:
             buffer = io.BytesIO()
             if isinstance(value, pd.DataFrame):
                 suffix = "parquet"
-                pq.write_table(_table(value), buffer, compression="zstd")
+                table = _table(value)
+                repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+                pq.write_table(table, buffer, compression="zstd", use_dictionary=repeating)
             elif isinstance(value, dict):
                 suffix = "json"
                 buffer.write(json_bytes(value))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import IO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,7 +25,9 @@ def write_table(table: pd.DataFrame, file: IO[bytes], separator: str = "\t") -> 
         rows = table.iloc[start : start + ROWS_AT_ONCE]
         cells = [_cells(column, separator).fill_null("NA") for _, column in rows.items()]
         lines = pc.binary_join_element_wise(*cells, separator)
-        file.write(("\n".join(lines.to_pylist()) + "\n").encode())
+        lines = lines.combine_chunks() if isinstance(lines, pa.ChunkedArray) else lines
+        file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
+        file.write(b"\n")
 
 
 def to_arrow(column: pd.Series) -> pa.Array:
@@ -39,6 +42,12 @@ def _cells(column: pd.Series, separator: str) -> pa.Array:
     values = to_arrow(column)
     if pa.types.is_boolean(values.type):
         return pc.if_else(values, "True", "False")
+    if isinstance(values, pa.DoubleArray) and 2 * len(rest := pc.indices_nonzero(values)) < len(values):
+        # Most features are in no model, and formatting their zeros would take as long as the other numbers.
+        places = np.zeros(len(values), np.int32)
+        places[rest] = 1 + np.arange(len(rest))
+        texts = pa.concat_arrays([pa.array(["0"]), values.take(rest).cast(pa.string())])
+        return texts.take(pa.array(places, mask=column.isna().to_numpy()))
     text = values.cast(pa.string())
     return text if pd.api.types.is_numeric_dtype(column) else _text(text, separator)
 

@@ -97,7 +97,10 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
         size_cap(replace(settings, max_size=None), problem.response.dof, len(problem.members)),
     )
     if preset.sigma2 != "lasso":  # φ̂ and the starts need only the path's beginning
-        size = min(size, LONGEST_START)
+        is_plain = (
+            problem.response.dof >= _MANY_SAMPLES and len(background.h_grid) == 1 and not preset.phi_cap
+        )
+        size = min(size, LONGEST_START // 2 if is_plain else LONGEST_START)
     arrays = runner.one("Adaptive lasso", _plug_ins, problem, size)
     plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
     target = Target(
