@@ -1,4 +1,4 @@
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Part of every checkpoint's key and batch plan. Changing it would refuse the plans of earlier releases.
 WORK_VERSION = "0.1.0"
