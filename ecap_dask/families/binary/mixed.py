@@ -19,6 +19,9 @@ from ecap_dask.model.logistic.single import NullFit
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import LinearisedPredictor, Link
 
+# The threshold, for a feature to be in η. There its test is Wald's, which would cost a doubtful
+# one its place.
+_FAR_BEYOND = 4.0
 _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty would be a far outlier
 
 
@@ -34,7 +37,7 @@ def linearise(statistics: Any, leading: np.ndarray, threshold: float, family: Fa
     dataset = statistics.dataset
     fit = NullFit.of(dataset.y, statistics.response.full_basis)
     for column in leading:
-        if fit.scores(column[None])[2][0] ** 2 > threshold:
+        if fit.scores(column[None])[2][0] ** 2 > _FAR_BEYOND * threshold:
             fit = NullFit.of(dataset.y, np.vstack([fit.design, column]))
     fitted = expit(fit.log_odds)
     weights = fitted * (1 - fitted)

@@ -21,7 +21,7 @@ from ecap_dask.pipeline.kinship import Given, Markers, evenly
 from ecap_dask.pipeline.stages.leading import entry_threshold, read_standardised
 from ecap_dask.pipeline.stages.statistics import Statistics
 
-_PROBES, _CHECKS, _WIDTH = 12, 16, 40
+_PROBES, _CHECKS, _WIDTH = 20, 16, 40
 _SOLVED, _MOST_STEPS = 0.01, 100  # the residual of a solve, over its right-hand side
 _MOST_H = 0.95  # beyond it solves converge too slowly
 _WANTED_ERROR, WORST_ERROR = 0.02, 0.06  # of a z-score, relative
@@ -69,7 +69,7 @@ def solve_low_rank(
                 solver.eigenvalues, counts * response.dof / counts.sum(), coordinates[:known], response.dof
             )
             kept = mixed.pruned(entry_threshold(statistics))
-            h = float(np.clip(mixed.only(kept).estimate(), 1e-3, _MOST_H)) if share is None else share
+            h = _share(mixed, entry_threshold(statistics)) if share is None else share
             solutions = coordinates / (h * solver.eigenvalues + 1 - h)
             # A little beyond h too, for the interval of the heritability.
             beyond = coordinates / (min(h + 0.05, max(h, _MOST_H)) * (solver.eigenvalues - 1) + 1)
@@ -96,6 +96,15 @@ def solve_low_rank(
         length=float(np.sqrt(fitted**2 @ (1 / variances) + rss)),
     )
     return LowRank(contrasts, h, mixed.only(kept), whitening.error)
+
+
+def _share(mixed: Mixed, threshold: float) -> float:
+    """One standard error under the estimate, beside the doubtful features too.
+
+    In an exact fit h falls as features enter a model. A fixed one that is too high would keep them out.
+    """
+    grid, values = mixed.only(mixed.pruned(threshold / 2)).curve()
+    return float(np.clip(grid[values > -0.5][0], 1e-3, _MOST_H))
 
 
 class _Whitening(NamedTuple):
