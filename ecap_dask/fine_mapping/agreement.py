@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.model.uncertain_ld import LEFT, LOGS, RESIDUALS, beside
+from ecap_dask.model.uncertain_ld import LEFT, LOGS, NOISE, RESIDUALS, beside
 
 _NEIGHBOURS, _BLOCK, _REACH = 8, 512, 512  # the last in variants, to each side
 _RIDGE = 0.03
 _FLIPPED = 10.0  # the log likelihood ratio for the other sign, from which a variant is set aside
 _ASTRAY = 60.0  # the same as χ², for a z that is wrong in another way
-_CLOSE = 0.05  # of a variant's variance, that its neighbours leave
+_CLOSE, _LONELY = 0.05, 0.25  # of a variant's variance, that its neighbours leave
 _MOST_SIGNALS = 6
 _ROUNDS = 20
 _SCATTER = 5.0  # the residuals of a true panel have so heavy a tail that this much excess is still usual
@@ -68,15 +68,34 @@ def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return near, with_near, among
 
 
-def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
-    """At most the panel's, from how z scatters about what the leading signals predict."""
-    others: list[int] = []
+def _leading_signals(
+    z: np.ndarray, factor: np.ndarray, panel: float, lonely: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """By forward selection: what ``beside`` gives for them, and the ``lonely`` variants that look turned."""
+    others, turned = list[int](), np.zeros(len(z), bool)
     while True:
         out, explained = beside(z, factor[others] @ factor.T, np.array(others, np.int64), panel / 2)
-        best = int(out[LOGS].argmax())
-        if out[LOGS, best] < np.log(len(z)) + 2 or len(others) == _MOST_SIGNALS:
-            break
+        residuals, fitted = out[RESIDUALS], z - out[RESIDUALS]
+        ratio, misfit = -2 * z * fitted / out[NOISE], (z + fitted) ** 2
+        turned |= lonely & (ratio > _FLIPPED / 2) & (misfit < np.minimum(6 * out[NOISE], 0.3 * residuals**2))
+        best = int(np.where(turned, -np.inf, out[LOGS]).argmax())
+        if out[LOGS, best] < np.log(len(z)) + 2 or len(others) == _MOST_SIGNALS or turned.all():
+            return out, explained, turned
         others.append(best)
+
+
+def with_lonely_faults(z: np.ndarray, factor: np.ndarray, panel: float, expected: Expected) -> Expected:
+    """A variant with no close neighbours can still contradict the leading signals."""
+    kept = np.flatnonzero(~expected.contradicts)
+    rows = factor if len(kept) == len(z) else factor[kept]
+    out, _, turned = _leading_signals(z[kept], rows, panel, expected.left[kept] > _LONELY)
+    expected.contradicts[kept[turned]], expected.z[kept[turned]] = True, (z[kept] - out[RESIDUALS])[turned]
+    return expected
+
+
+def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
+    """At most the panel's, from how z scatters about what the leading signals predict."""
+    out, explained, _ = _leading_signals(z, factor, panel, np.zeros(len(z), bool))
     # Chance alone gives a mean square near 1, which varies because neighbours are correlated.
     excess = (out[RESIDUALS] ** 2).sum() / max(out[LEFT].sum(), 1e-9) - 1
     return float(min(panel, max(_SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)

@@ -14,6 +14,7 @@ from ecap_dask.fine_mapping.agreement import (
     completed,
     effective_size,
     expected_z,
+    with_lonely_faults,
 )
 from ecap_dask.fine_mapping.factor import factor_of
 from ecap_dask.messages import counted, listing
@@ -76,6 +77,8 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
             f"for a panel of {panel}. Check that both are of the same people, alleles and covariates."
         )
         expected = expected_z(scaled, factor[typed], panel)
+    if panel < math.inf:
+        expected = with_lonely_faults(scaled, factor if typed.all() else factor[typed], panel, expected)
     found.expected[typed] = expected.z * np.sqrt(shares[typed])
     wrong = np.flatnonzero(typed)[expected.contradicts]
     telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(scaled)) > 3)
