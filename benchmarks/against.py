@@ -128,13 +128,13 @@ def million(options: argparse.Namespace) -> Iterator[Row]:
         write_store(ArrayMatrix(X), store := Path(folder, "X.zarr"))
         y = X[:, rng.choice(X.shape[1], 5)] @ np.full(5, 0.7) + rng.normal(size=1000)
         pd.DataFrame({"y": y}).to_csv(table := Path(folder, "y.csv"), index=False)
-        yield _command(options, "A store of 1,000 × 1,000,000", "fit", store, "--y", table)
+        yield _command(options, "A store of 1,000 × 1,000,000", "fit", store, "--y", table, "--response", "y")
 
 
 def first(options: argparse.Namespace) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         timing.ecap("simulate", "--case", 2, "--out", folder)
-        files = next(Path(folder).glob("X.csv*")), "--y", Path(folder, "y.csv")
+        files = next(Path(folder).glob("X.csv*")), "--y", Path(folder, "y.csv"), "--response", "y"
         yield _command(options, "The first fit, with empty caches", "fit", *files, cold=True)
 
 

@@ -1,6 +1,6 @@
 """Scans of real genotypes with planted and null traits.
 
-python -m benchmarks.scan [geuvadis] [sets] [speed --released CHECKOUT] [workers] [memory] [wide]
+python -m benchmarks.scan [geuvadis] [sets] [workers] [memory] [wide]
 
 Half of the traits are noise. The others have one to three causal variants in their window.
 """
@@ -8,9 +8,6 @@ Half of the traits are noise. The others have one to three causal variants in th
 from __future__ import annotations
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -33,20 +30,6 @@ from ecap_dask.data.store.writer import write_store
 # The variance that one causal variant may add, over that of the noise.
 EFFECTS = {"n3finemapping": (0.02, 0.05, 0.1), "geuvadis_cis": (0.15, 0.3, 0.6)}
 WINDOWS = {"n3finemapping": 250, "geuvadis_cis": 100_000}  # the first has no map, so a variant is a base
-
-_RELEASED_LOOP = """
-import sys, time, warnings
-import numpy as np
-from ecap_dask import ECAPRegressor
-warnings.simplefilter("ignore")
-data = np.load(sys.argv[1])
-X, traits, windows = data["X"], data["traits"], data["windows"]
-ECAPRegressor(random_state=0).fit(X[:, windows[1]], traits[1])
-start = time.process_time()
-for seed, (y, window) in enumerate(zip(traits, windows)):
-    ECAPRegressor(random_state=seed).fit(X[:, window], y)
-print(time.process_time() - start)
-"""
 
 
 @dataclass(frozen=True)
@@ -145,38 +128,6 @@ def sets(options: argparse.Namespace) -> Iterator[list[object]]:
     yield ["All sets that hold a causal variant", study.mean(np.concatenate(everything))]
 
 
-def speed(options: argparse.Namespace) -> Iterator[list[object]]:
-    """CPU time on one thread, after a warm-up. The scan's includes reading, writing and the report."""
-    if not options.released:
-        raise SystemExit("speed needs --released, a checkout of the release to compare with.")
-    for name in EFFECTS:
-        planted, matrix = plant(name, options.traits // 5, options), real_genotypes(name, options)[1]
-        masks = [np.isin(np.arange(matrix.shape[1]), window) for window in planted.windows]
-        X, path = matrix.take_floats(np.arange(matrix.shape[1])), options.scratch / "loop.npz"
-        np.savez(path, X=X, traits=planted.traits, windows=masks)
-        environment = {
-            **os.environ,
-            "PYTHONPATH": str(options.released.resolve()),
-            "OPENBLAS_NUM_THREADS": "1",
-        }
-        command = [sys.executable, "-c", _RELEASED_LOOP, str(path)]
-        loop = float(subprocess.check_output(command, cwd=options.scratch, env=environment))
-        scan(X[:, masks[1]], planted.traits[:2].T, random_state=0)
-        start = time.process_time()
-        scan(
-            planted.store,
-            planted.bed,
-            window=planted.window,
-            random_state=0,
-            out=options.scratch / f"speed-{name}",
-        )
-        ours, count = time.process_time() - start, len(masks)
-        yield [
-            f"{name}: seconds a trait, over the released loop",
-            f"{ours / count:.3f} / {loop / count:.3f} = {ours / loop:.2f}",
-        ]
-
-
 def workers(options: argparse.Namespace) -> Iterator[list[object]]:
     """Memory is seldom sampled here: that would take its time from two workers, and not from one."""
     planted = plant("n3finemapping", 2 * options.traits, options)
@@ -229,18 +180,17 @@ def wide(options: argparse.Namespace) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (geuvadis, sets, speed, workers, memory, wide)}
+    parts = {part.__name__: part for part in (geuvadis, sets, workers, memory, wide)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument(
         "--traits",
         type=int,
         default=600,
-        help="for each matrix; speed takes a fifth, and workers twice as many",
+        help="for each matrix; workers takes twice as many",
     )
     parser.add_argument("--seed", type=int, default=study.REPORTING_SEED)
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER, help="the folder of public data sets")
-    parser.add_argument("--released", type=Path, help="a checkout of release 0.2.0")
     parser.add_argument("--workers", type=int, help="for sets")
     options = parser.parse_args()
     print(timing.hardware())
