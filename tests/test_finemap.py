@@ -203,3 +203,13 @@ def test_plinks_statistics_with_covariates_give_the_fit_of_the_samples(tmp_path)
     )
     own = ECAPRegressor(random_state=0).fit(X, y, age)
     np.testing.assert_allclose(result.features["pip"], own.inclusion_probabilities_, atol=0.07)
+
+
+def test_z_scores_that_the_ld_cannot_have_made_are_not_taken_for_many_signals(gwas):
+    _, panel, *_ = gwas
+    rng, R = np.random.default_rng(9), np.corrcoef(panel.T)
+    table = pd.DataFrame({"variant": [f"v{j}" for j in range(120)], "n": 10_000})
+    rough = finemap(table.assign(z=9 * R[30] + 1.8 * rng.normal(size=120)), reference=panel, random_state=0)
+    assert "does not fit" in rough.warnings[0] and len(rough.credible_sets) <= 1
+    too_much = finemap(table[:4].assign(z=30.0, n=1000), ld=np.eye(4), ld_samples="study", random_state=0)
+    assert "do not agree" in too_much.warnings[0]

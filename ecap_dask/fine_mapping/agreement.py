@@ -101,6 +101,12 @@ def effective_size(z: np.ndarray, factor: np.ndarray, panel: float) -> float:
     return float(min(panel, max(_SCATTER * explained / excess, 1.0)) if excess > 0.3 and explained else panel)
 
 
+def explain_too_much(z: np.ndarray, factor: np.ndarray, n: float) -> bool:
+    """Whether a few variants would explain all of the trait's variance, or more."""
+    scaled = z * np.sqrt(n / (z * z + n - 2))
+    return _leading_signals(scaled, factor, np.inf, np.zeros(len(z), bool))[1] > 0.99 * n
+
+
 def are_other_peoples(z: np.ndarray, factor: np.ndarray) -> bool:
     """Whether the lead's weak correlations, which are mostly chance, fail to show in the z-scores.
 

@@ -14,6 +14,7 @@ from ecap_dask.fine_mapping.agreement import (
     completed,
     effective_size,
     expected_z,
+    explain_too_much,
     with_lonely_faults,
 )
 from ecap_dask.fine_mapping.factor import factor_of
@@ -63,18 +64,22 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
     if not len(found.members):
         return found
     if locus.fault:
-        return _without_ld(found, locus.fault)
+        return without_ld(found, locus.fault)
     factor, typed = factor_of(locus), shares >= _TOO_FEW
     panel = _panel(locus, found, factor, shares)
     scaled = (z / np.sqrt(shares.clip(_TOO_FEW)))[typed]
     expected = expected_z(
         scaled, factor if typed.all() else factor[typed], panel, only_close=panel == math.inf
     )
-    if panel == math.inf and (_is_impossible(scaled, expected) or are_other_peoples(z, factor)):
+    if panel == math.inf and (
+        _is_impossible(scaled, expected)
+        or are_other_peoples(z, factor)
+        or explain_too_much(z, factor, np.fmax.reduce(sizes))
+    ):
         panel = MODEST_PANEL if locus.panel is None else len(locus.panel)
         found.warnings.append(
             "The LD was said to be the study's own, but the z-scores do not agree with it, so it was taken "
-            f"for a panel of {panel}. Check that both are of the same people, alleles and covariates."
+            f"for a panel of {panel}. Check that both are of the same people, alleles, covariates and n."
         )
         expected = expected_z(scaled, factor[typed], panel)
     if panel < math.inf:
@@ -83,9 +88,7 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
     wrong = np.flatnonzero(typed)[expected.contradicts]
     telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(scaled)) > 3)
     if len(wrong) > max(_MOST_CONTRADICTING * telling, 5):
-        return _without_ld(
-            found, f"The LD does not fit: {len(wrong):,} variants contradict their neighbours."
-        )
+        return without_ld(found, f"The LD does not fit: {len(wrong):,} variants contradict their neighbours.")
     found.status[wrong] = "contradicts its neighbours"
     members = found.members
     found.factor = factor if len(members) == len(z) else factor[members]
@@ -99,9 +102,7 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
         found.nu = effective_size(found.z[members], found.factor, panel)
         if found.nu < min(_LEAST_NU, panel / 4):
             found.status[wrong], found.z = "candidate", z
-            return _without_ld(
-                found, "The LD does not fit: the z-scores scatter far beyond what it predicts."
-            )
+            return without_ld(found, "The LD does not fit: the z-scores scatter far beyond what it predicts.")
     if len(wrong):
         text = (
             f"Set aside {counted(len(wrong), 'variant')} whose z contradicts the neighbours', as a turned "
@@ -132,7 +133,7 @@ def _is_impossible(z: np.ndarray, expected: Expected) -> bool:
     return bool((far | expected.contradicts).any())
 
 
-def _without_ld(found: Evidence, reason: str) -> Evidence:
+def without_ld(found: Evidence, reason: str) -> Evidence:
     found.factor, found.nu, found.ld_fit = None, math.inf, reason
     found.warnings.append(
         f"{reason} So this is the answer that needs no LD, which supposes one signal and can be wrong if "

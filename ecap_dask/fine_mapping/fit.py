@@ -15,9 +15,9 @@ from ecap_dask.data.statistics.locus import Locus
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
-from ecap_dask.fine_mapping.evidence import Evidence, weigh
+from ecap_dask.fine_mapping.evidence import Evidence, weigh, without_ld
 from ecap_dask.fine_mapping.options import SETTINGS
-from ecap_dask.fine_mapping.problem import locus_problem
+from ecap_dask.fine_mapping.problem import locus_problem, ridge_for
 from ecap_dask.messages import counted, listing
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.infer import Inference, infer
@@ -86,8 +86,34 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
     sizes = locus.table["n"].to_numpy(float)
     n = None if np.isnan(sizes).all() else round(np.nanmax(sizes))
     errors, units, notices = _units(locus, n)
+    search = partial(
+        _search, evidence, n, errors, weights, replace(settings.seeded(), background="none"), runner
+    )
+    if _rests_on_differences(inference := search(), evidence):
+        reason = (
+            "The LD does not fit: the best model rests on small differences between correlated variants, as "
+            "with statistics from a mixed model or from other people."
+        )
+        without_ld(evidence, reason)
+        inference = search()
+    doubts = inference.warnings
+    if evidence.factor is None:
+        inference.summary.sets[:, 1], doubts = np.nan, [each for each in doubts if "size cap" not in each]
+    notices = [*locus.notices, *evidence.notices, *notices, *inference.prepared.adaptation.notices]
+    return LocusFit(
+        locus, evidence, inference, n, units, notices, [*evidence.warnings, *_absent(locus), *doubts]
+    )
+
+
+def _search(
+    evidence: Evidence,
+    n: int | None,
+    errors: np.ndarray,
+    weights: np.ndarray | None,
+    settings: Settings,
+    runner: Runner,
+) -> Inference:
     problem = locus_problem(evidence, n, errors, weights, settings.memory_bytes)
-    settings = replace(settings.seeded(), background="none")
     if evidence.factor is None:
         settings = replace(settings, max_size=1, eta=0.0)
     elif evidence.nu < math.inf:  # errors in the LD would pass for a preference among correlations
@@ -97,14 +123,17 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
     none = Background(problem.contrasts, np.zeros(1), np.ones(1), problem.members[:0])
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
-    inference = infer(settled, range(settings.n_chains), runner)
-    doubts = inference.warnings
-    if evidence.factor is None:
-        inference.summary.sets[:, 1], doubts = np.nan, [each for each in doubts if "size cap" not in each]
-    notices = [*locus.notices, *evidence.notices, *notices, *settled.adaptation.notices]
-    return LocusFit(
-        locus, evidence, inference, n, units, notices, [*evidence.warnings, *_absent(locus), *doubts]
-    )
+    return infer(settled, range(settings.n_chains), runner)
+
+
+def _rests_on_differences(inference: Inference, evidence: Evidence) -> bool:
+    """Whether the best model's χ² is far above what its members have one by one."""
+    best = inference.summary.map_model
+    if evidence.factor is None or len(best) < (4 if evidence.nu == math.inf else 3):
+        return False
+    rows, z = evidence.factor[np.searchsorted(evidence.members, best)], evidence.z[best]
+    ridge = ridge_for(evidence.nu) + 1e-9
+    return bool(z @ np.linalg.solve(rows @ rows.T + ridge * np.eye(len(z)), z) > 2 * z @ z + 50)
 
 
 def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:

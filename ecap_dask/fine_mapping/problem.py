@@ -77,6 +77,10 @@ class LocusProblem(Problem):
         return first
 
 
+def ridge_for(nu: float) -> float:
+    return min(_RIDGE_PEOPLE / nu, _MOST_RIDGE)
+
+
 def locus_problem(
     evidence: Evidence, n: float | None, errors: np.ndarray, weights: np.ndarray | None, memory: int
 ) -> LocusProblem:
@@ -92,7 +96,7 @@ def locus_problem(
         roots, ridge = np.sqrt(z * z + dof - 1), 0.0
     else:
         dof, scale = round(n or _UNSTATED_N) - 1, max(float(_UNSTATED_N), 1e3 * float((z * z).max()))
-        family, ridge = PanelFamily(evidence.nu, 1 / scale), min(_RIDGE_PEOPLE / evidence.nu, _MOST_RIDGE)
+        family, ridge = PanelFamily(evidence.nu, 1 / scale), ridge_for(evidence.nu)
         roots = np.full(len(z), math.sqrt(scale))
     nothing, m = np.zeros(0), factor.shape[1]
     response = Response(

@@ -47,6 +47,12 @@ def predict(
     kinship: Any = None,
 ) -> pd.DataFrame:
     """See ``Result.predict``."""
+    if result.from_statistics:
+        raise EcapError(
+            "A fit of summary statistics knows no samples, so it cannot predict. `ecap export` writes "
+            "its "
+            "effects as a score."
+        )
     kind = prediction or result.settings.prediction
     if kind not in result.predictors:
         raise EcapError(f"prediction must be one of {', '.join(result.predictors)}; got {prediction!r}.")

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from ecap_dask.errors import EcapError
 from ecap_dask.results import answer, report
 from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
 from ecap_dask.results.folder import read_cv, read_fit
@@ -85,12 +84,6 @@ class Result(FitData, _Shown):
         ``attrs["notices"]`` says what was matched or imputed. ``kinship``, for a fit that was given one,
         relates the new samples to the training ones.
         """
-        if self.from_statistics:
-            raise EcapError(
-                "A fit of summary statistics knows no samples, so it cannot predict. `ecap export` writes "
-                "its "
-                "effects as a score."
-            )
         table = predict(
             self, X, covariates, level=level, prediction=prediction, na_values=na_values, kinship=kinship
         )
