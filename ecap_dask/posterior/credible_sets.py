@@ -32,8 +32,13 @@ class _Entries(NamedTuple):
         return _Entries(self.model[kept], self.feature[kept])
 
 
-def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray) -> list[Signal]:
-    """Disjoint sets, each grown from the most probable feature that is in none yet."""
+def find_signals(
+    columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray, wanted: float = COVERAGE
+) -> list[Signal]:
+    """Disjoint sets, each grown from the most probable feature that is in none yet.
+
+    They grow towards the probability ``wanted``, which lets a caller prune them in its own way.
+    """
     pips = inclusion_probabilities(models, probabilities, len(columns))
     features = np.flatnonzero(pips > _LEAST_PROBABILITY)
     features = features[np.argsort(-pips[features].round(9), kind="stable")]
@@ -53,11 +58,11 @@ def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndar
         members, probability, purity = [anchor], float(pips[anchor]), 1.0
         if probability < COVERAGE:
             nearby = entries.among(allowed)
-            members = _grow(anchor, allowed, nearby, probabilities, pips, values)
+            members = _grow(anchor, allowed, nearby, probabilities, pips, values, wanted)
             tried[members] = True
             if pips[members].sum() < COVERAGE:
                 continue
-            members, probability = _prune(members, nearby, probabilities)
+            members, probability = _prune(members, nearby, probabilities, wanted)
             purity = float(np.abs(values[members] @ values[members].T).min())
         if probability >= COVERAGE:
             free[members] = False
@@ -73,6 +78,7 @@ def _grow(
     probabilities: np.ndarray,
     pips: np.ndarray,
     values: np.ndarray,
+    wanted: float,
 ) -> list[int]:
     """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
     uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
@@ -80,7 +86,7 @@ def _grow(
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
-        if left <= 1 - COVERAGE:
+        if left <= 1 - wanted:
             return members
         allowed[near] &= np.abs(own @ values[members[-1]]) >= PURITY
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
@@ -93,14 +99,16 @@ def _grow(
         members.append(int(gains.argmax()))
 
 
-def _prune(members: list[int], entries: _Entries, probabilities: np.ndarray) -> tuple[list[int], float]:
+def _prune(
+    members: list[int], entries: _Entries, probabilities: np.ndarray, wanted: float
+) -> tuple[list[int], float]:
     """Drop members that later ones made unnecessary."""
     holders = np.bincount(entries.model[np.isin(entries.feature, members)], minlength=len(probabilities))
     coverage, kept = float(probabilities[holders > 0].sum()), []
     for member in reversed(members):
         own = entries.model[entries.feature == member]
         loss = float(probabilities[own[holders[own] == 1]].sum())
-        if coverage - loss >= COVERAGE:
+        if coverage - loss >= wanted:
             coverage -= loss
             holders[own] -= 1
         else:

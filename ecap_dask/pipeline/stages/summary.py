@@ -22,7 +22,7 @@ from ecap_dask.posterior.signals import signal_factors
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.settings import Settings
 
-_LEADING = 40
+_LEADING, _GENEROUS = 40, 0.99
 _SURELY_KEPT = 0.03  # a feature's probability, from which thinning leaves it some models
 
 
@@ -90,7 +90,9 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]
     values = space.columns[space.group[leading]] * space.sign[leading, None]
-    signals, set_of_group = find_signals(space.columns, models, weights), np.full(space.n_groups, -1)
+    # Identical features of unequal weight part ways, so sets are then pruned member by member.
+    wanted = _GENEROUS if target.problem.prior_weights else COVERAGE
+    signals, set_of_group = find_signals(space.columns, models, weights, wanted), np.full(space.n_groups, -1)
     for number, signal in enumerate(signals):
         set_of_group[signal.features] = number
 
@@ -113,7 +115,9 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     unweighted = np.zeros(0)
     if target.problem.prior_weights:
         for number, each in enumerate(described):
-            each[0] -= _drop_light_copies(space, pips, set_of_member, number, each[0] - COVERAGE)
+            each[0] -= _prune_members(pips, set_of_member, number, each[0] - COVERAGE)
+            rows = space.columns[np.unique(space.group[set_of_member == number])]
+            each[1] = min(float(np.abs(rows @ rows.T).min()), 1.0) if len(rows) > 1 else 1.0
         unweighted = _unweighted_pips(target, models, weights)
     own_errors = by_member(space.to_groups(errors.features), errors.total)
     return Summary(
@@ -144,14 +148,9 @@ def _correlations(space: WorkingSet, group: int) -> np.ndarray:
     return found
 
 
-def _drop_light_copies(
-    space: WorkingSet, pips: np.ndarray, set_of_member: np.ndarray, number: int, spare: float
-) -> float:
-    """Take from a set the copies of low weight that it can spare. Returns the probability that it loses."""
-    members = np.flatnonzero(set_of_member == number)
-    heaviest = np.zeros(space.n_groups)
-    np.maximum.at(heaviest, space.group[members], pips[members])
-    light = members[pips[members] < heaviest[space.group[members]]]
+def _prune_members(pips: np.ndarray, set_of_member: np.ndarray, number: int, spare: float) -> float:
+    """Take from a set the least probable members that it can spare. Returns the most that it loses."""
+    light = np.flatnonzero(set_of_member == number)
     light = light[np.argsort(pips[light], kind="stable")]
     kept = light[np.cumsum(pips[light]) > spare]
     light = light[pips[light] < pips[kept].min(initial=1.0)]  # equals stay together
