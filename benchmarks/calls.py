@@ -1,6 +1,6 @@
 """A scan's p-values and calls, on real genotypes with awkward null traits; and learnt prior weights.
 
-python -m benchmarks.calls [--only nulls annotations intervals]
+python -m benchmarks.calls [--only nulls weights intervals]
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ def null_traits(seed: int, data: Path, count: int, number: int) -> Arrays:
     common = X[:, X.std(axis=0) > 0.5]
     latent[:, count:] += 1.5 * (common - common.mean(axis=0))[:, rng.choice(common.shape[1], total - count)]
     name, shape = list(KINDS.items())[kind]
-    family = {"family": "binary"} if name == "rare cases" else {}
+    family: dict[str, Any] = {"family": "binary"} if name == "rare cases" else {}
     found = scan(
         X, shape(latent / latent[:, :count].std(), rng), **given, **family, **_BRIEF, random_state=seed
     ).traits
@@ -101,7 +101,7 @@ def enriched(
     return run, causal, pd.DataFrame(marks.astype(int), places.index).add_prefix("a")
 
 
-def annotations(options: argparse.Namespace, runner: Runner) -> None:
+def weights(options: argparse.Namespace, runner: Runner) -> None:
     run, causal, marks = enriched(options.data, options.repeats, np.random.default_rng(options.seed))
 
     def row(name: str, given: Any) -> list[Any]:
@@ -136,4 +136,4 @@ def intervals(options: argparse.Namespace, runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    study.run_parts(__doc__, 1000, nulls, annotations, intervals)
+    study.run_parts(__doc__, 1000, nulls, weights, intervals)

@@ -42,10 +42,8 @@ def trait(
     rng: np.random.Generator, X: np.ndarray, polygenic: float, each: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """With three markers that explain ``each``, which are returned too."""
-    markers, effects = (
-        rng.choice(X.shape[1], 3, replace=False),
-        rng.normal(size=X.shape[1]).astype(np.float32),
-    )
+    markers = rng.choice(X.shape[1], 3, replace=False)
+    effects = np.asarray(rng.normal(size=X.shape[1]), np.float32)
     many = np.concatenate([rows.astype(np.float32) @ effects for rows in np.array_split(X, 20)])
     few = X[:, markers] @ (np.sqrt(each) / X[:, markers].std(axis=0))
     noise = np.sqrt(1 - polygenic - 3 * each) * rng.normal(size=len(X))

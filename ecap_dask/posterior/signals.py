@@ -15,6 +15,7 @@ from ecap_dask.posterior.mixtures import thin
 
 _CONTEXTS = 4  # that stand for the rest of the posterior
 _SPANNED = 1e-6
+_MOST_FOR_OTHERS = 1.0  # the log Bayes factor of another set's member
 
 
 class Beside(NamedTuple):
@@ -64,6 +65,9 @@ def signal_factors(
                 factors(space, Beside(context, members, gram, space.xy[:p] - xy @ solved, squares, rss))
             )
         logs, z = np.swapaxes(parts, 0, 1)
+        # A context that lacks another set's best member lets it in here, though it carries that set's signal.
+        for others in sets[:number] + sets[number + 1 :]:
+            logs[:, others] = np.minimum(logs[:, others].min(axis=0), _MOST_FOR_OTHERS)
         totals = log_sum_exp(logs, 1)
         # In a context that holds a proxy, the member is a passenger, and would split the signal evenly.
         usual = totals[own.argmax()]

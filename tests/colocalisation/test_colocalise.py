@@ -179,9 +179,10 @@ def test_a_released_folder_is_told_to_run_again(folder, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("names", "verdicts"), [("D1_D2", ["shared"]), ("D3_D4", ["shared", "distinct"])])
-def test_the_published_pairs(shared_data, names, verdicts):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_published_pairs(shared_data, names, verdicts, seed):
     folder = shared_data / "coloc_pairs"
-    options = {"ld": folder / f"{names}.ld.gz", "ld_samples": "study", "random_state": 0, "n_jobs": 1}
+    options = {"ld": folder / f"{names}.ld.gz", "ld_samples": "study", "random_state": seed, "n_jobs": 1}
     table = colocalise(*(finemap(folder / f"{name}.tsv", **options) for name in names.split("_")))
     assert table["verdict"].tolist() == verdicts
     assert table.loc[0, ["variant", "direction"]].tolist() == ["s105", "same"]

@@ -138,13 +138,17 @@ def test_heritability_and_mixed_model_tests_agree_with_gemma(tmp_path):
     command = ["gemma", "-g", "g", "-p", "y", "-k", "k", "-lmm", "1", "-o", "out"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     log = (tmp_path / "output/out.log.txt").read_text()
-    theirs = pd.read_csv(tmp_path / "output/out.assoc.txt", sep="\t")
     ours = ECAPRegressor(n_chains=4, random_state=0).fit(X, y).result_
     pve = float(log.partition("pve estimate in the null model =")[2].split()[0])
     assert ours.heritability["estimate"] == pytest.approx(pve, abs=0.01)
-    np.testing.assert_allclose(ours.features["marginal_coef"], theirs["beta"], atol=0.01)
+    # GEMMA estimates the share again beside each variant, unless it is held to the null model's.
+    vg, ve = (float(log.partition(f" {v} estimate in the null model =")[2].split()[0]) for v in ("vg", "ve"))
+    held = ["-lmin", str(0.9999 * vg / ve), "-lmax", str(1.0001 * vg / ve)]
+    subprocess.run([*command, *held], cwd=tmp_path, check=True, capture_output=True)
+    theirs = pd.read_csv(tmp_path / "output/out.assoc.txt", sep="\t")
+    np.testing.assert_allclose(ours.features["marginal_coef"], theirs["beta"], atol=0.002)
     np.testing.assert_allclose(
-        ours.features["minus_log10_p"], -np.log10(theirs["p_wald"]), rtol=0.05, atol=0.05
+        ours.features["minus_log10_p"], -np.log10(theirs["p_wald"]), rtol=0.02, atol=0.02
     )
 
 
