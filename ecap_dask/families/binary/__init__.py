@@ -69,6 +69,16 @@ class BinaryFamily(Family):
             )
 
     def notices(self, dataset: Dataset, settings: Settings) -> list[str]:
+        from ecap_dask.model.logistic.laplace import MOST_COVARIATES
+
+        notice = (
+            f"With over {MOST_COVARIATES} covariates, their effects are estimated once, and each model only "
+            "rescales them together."
+        )
+        is_many = len(dataset.coding.columns) > MOST_COVARIATES
+        return self._on_classes(dataset, settings) + [notice] * is_many
+
+    def _on_classes(self, dataset: Dataset, settings: Settings) -> list[str]:
         cases, controls, notices = int((dataset.y == 1).sum()), int((dataset.y != 1).sum()), []
         if dataset.classes:
             counts = f"{counted(cases, 'case')}, {counted(controls, 'control')}"
@@ -117,7 +127,7 @@ class BinaryFamily(Family):
             with_residual(
                 y,
                 np.linalg.lstsq(leader.T, y)[0] @ leader,
-                efficient_residuals(likelihood, pad_rows(leader))[: len(y)],
+                contrasts.project(efficient_residuals(likelihood, pad_rows(leader))[: len(y)]),
             )
             for leader in leaders
         ]
@@ -192,7 +202,7 @@ class MixedBinaryFamily(BinaryFamily):
             "The classes have a background, so the fit is of the logistic model's working response. Its odds "
             "ratios are averages over the population."
         )
-        return [*super().notices(dataset, settings), notice]
+        return [*self._on_classes(dataset, settings), notice]
 
     def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         return GAUSSIAN.likelihood(settings, response, Noise(0.0, None))

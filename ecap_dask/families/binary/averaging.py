@@ -23,11 +23,8 @@ def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, ...]:
 
 
 def log_odds_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
-    (groups, terms, weights, means, factors), q = (
-        _components(joint, thinned),
-        len(joint.prior.likelihood.basis),
-    )
-    copies = Copies.of(joint.space, groups, only)
+    groups, terms, weights, means, factors = _components(joint, thinned)
+    copies, q = Copies.of(joint.space, groups, only), len(joint.space.response.full_basis)
     return copies.effects(joint.space, terms, weights, means[:, q:], factors[:, q:])
 
 
@@ -35,10 +32,10 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
     """Variances are those of the latent variable whose sign gives the class."""
     space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
     groups, terms, weights, means, factors = _components(joint, thinned)
-    columns, q = space.columns[groups], len(likelihood.basis)
+    columns, q = space.columns[groups], len(space.response.full_basis)
     coef, on_basis = by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
     fits = coef @ columns[:, :n]
-    fitted = expit(pool_log_odds((fits + means[:, :q] @ likelihood.basis[:, :n]).T, weights))
+    fitted = expit(pool_log_odds((fits + means[:, :q] @ space.response.full_basis).T, weights))
     copies, (few, few_weights) = Copies.of(space, groups, only), representatives(weights)
     predictor = ClassPredictor(
         **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),

@@ -31,7 +31,18 @@ def log_odds_posterior(
         fit_afresh(work, likelihood, m, t, t)
         means[row, :size] = to_features @ work.mode[:m]
         factors[row, :size, :m] = to_features @ np.linalg.cholesky(work.covariance[:m, :m])
-    return means, factors
+    return _with_every_covariate(likelihood, means, factors)
+
+
+def _with_every_covariate(
+    likelihood: Logistic, means: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    (full, q), to_full = likelihood.to_full_basis.shape, likelihood.to_full_basis
+    if full == q:
+        return means, factors
+    factors = np.pad(np.hstack([to_full @ factors[:, :q], factors[:, q:]]), ((0, 0), (0, 0), (0, full - q)))
+    factors[:, :full, q - full :] = likelihood.left_out
+    return np.hstack([means[:, :q] @ to_full.T, means[:, q:]]), factors
 
 
 def _directions(values: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -39,6 +39,7 @@ from ecap_dask.model.columns import Response, pad_rows
 
 MOST_SPREAD = 4.0  # the prior's largest standard deviation of the log odds along one direction
 COVARIATE_SPREAD = 10.0  # the same for the intercept and covariates, which can separate the classes too
+MOST_COVARIATES = 12  # that every model fits again one by one
 _LEAST_T = 1e-3  # leaves no trace in the score
 EXACTLY, _NEARLY = 1e-8, 0.002  # as ``settled``: for coefficients, and for scores
 _FREE_STEPS, _MOST_STEPS = 30, 400  # after the first, t stays, so that every step climbs one concave function
@@ -62,6 +63,8 @@ class Logistic(NamedTuple):
     residuals: np.ndarray  # (n,): its residuals
     weight: float  # its mean working weight
     log_empty: float  # its log m
+    to_full_basis: np.ndarray  # (intercept and covariates, q)
+    left_out: np.ndarray  # a factor of their covariance in the directions that ``basis`` lacks
 
 
 class Workspace(NamedTuple):
@@ -115,20 +118,41 @@ def new_workspace(likelihood: Logistic, columns: np.ndarray, max_size: int) -> W
 
 
 def logistic_likelihood(response: Response, alpha: float, g: float) -> Logistic:
-    """``response`` was made from a y of 0 and 1."""
-    n, basis = len(response.values), pad_rows(response.full_basis)
+    """``response`` was made from a y of 0 and 1.
+
+    Many covariates are fitted once, and each model only rescales their combination. Fitted again in every
+    model, they would help features to separate the classes by chance, and cost the cube of their number.
+    """
+    full = response.full_basis
+    likelihood, covariance = _empty_model(response, alpha, g, np.eye(len(full)))
+    if len(full) - 1 <= MOST_COVARIATES:
+        return likelihood
+    kept, combination = np.eye(len(full), 2), likelihood.start[1:]
+    if combination.any():
+        kept[1:, 1] = combination / np.linalg.norm(combination)
+    likelihood, own = _empty_model(response, alpha, g, kept)
+    values, vectors = np.linalg.eigh(covariance - kept @ own @ kept.T)
+    return likelihood._replace(left_out=np.ascontiguousarray((vectors * np.sqrt(values.clip(0)))[:, 2:]))
+
+
+def _empty_model(response: Response, alpha: float, g: float, kept: np.ndarray) -> tuple[Logistic, np.ndarray]:
+    """On these orthonormal combinations of the intercept and covariates. Also returns their covariance."""
+    n, q, basis = len(response.values), kept.shape[1], pad_rows(kept.T @ response.full_basis)
     signs = pad_rows(2.0 * response.values[None] - 1.0)[0]
-    bounds, start = (n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2), np.zeros(len(basis))
-    likelihood = Logistic(0.0, alpha, g, *bounds, EXACTLY, signs, basis, start, signs, 1.0, 0.0)
+    bounds, none = (n * MOST_SPREAD**2, n * COVARIATE_SPREAD**2), np.zeros((len(kept), 0))
+    likelihood = Logistic(
+        0.0, alpha, g, *bounds, EXACTLY, signs, basis, np.zeros(q), signs, 1.0, 0.0, kept, none
+    )
     work = new_workspace(likelihood, basis, 0)
-    log_empty, _ = fit_afresh(work, likelihood, len(basis), 1.0, 1.0)
-    return likelihood._replace(
+    log_empty, _ = fit_afresh(work, likelihood, q, 1.0, 1.0)
+    likelihood = likelihood._replace(
         settled=_NEARLY,
-        start=work.mode[: len(basis)].copy(),
+        start=work.mode[:q].copy(),
         residuals=work.samples[RESIDUALS].copy(),
         weight=float(work.information[0, 0]),
         log_empty=log_empty,
     )
+    return likelihood, work.covariance[:q, :q]
 
 
 @kernel

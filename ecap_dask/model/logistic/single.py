@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ecap_dask.errors import NotConverged
 from ecap_dask.model.logistic.laplace import COVARIATE_SPREAD, MOST_SPREAD
@@ -13,7 +12,21 @@ from ecap_dask.model.logistic.laplace import COVARIATE_SPREAD, MOST_SPREAD
 _NORMAL = 2.0  # the |z| up to which a score counts as normal
 _SMALL = 0.5  # the largest change in a sample's log odds
 _MOST_STEPS = 200
-_CELLS = 2**21
+_CELLS = 2**16
+
+
+def _expit(odds: np.ndarray) -> np.ndarray:
+    """NumPy's exponential is vectorised, and several times quicker than SciPy's function."""
+    return 1 / (1 + np.exp(np.minimum(-odds, 700.0)))
+
+
+def _softplus(odds: np.ndarray) -> np.ndarray:
+    return np.maximum(odds, 0) + np.log(1 + np.exp(-np.abs(odds)))
+
+
+def _parts(columns: np.ndarray, n: int) -> list[np.ndarray]:
+    step = max(_CELLS // n, 32)
+    return [columns[start : start + step] for start in range(0, len(columns), step)]
 
 
 def modes(
@@ -31,11 +44,11 @@ def modes(
 
     def objective(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         odds = theta[:, :q] @ forced + theta[:, q:] * columns
-        return odds, -np.logaddexp(0, -signs * odds).sum(axis=1) - 0.5 * theta**2 @ precisions
+        return odds, -_softplus(-signs * odds).sum(axis=1) - 0.5 * theta**2 @ precisions
 
     odds, value = objective(theta)
     for _ in range(_MOST_STEPS):
-        fitted = expit(odds)
+        fitted = _expit(odds)
         residuals, weights = labels - fitted, fitted * (1 - fitted)
         gradient = np.column_stack([residuals @ forced.T, (residuals * columns).sum(axis=1)])
         gradient -= theta * precisions
@@ -74,14 +87,14 @@ class NullFit(NamedTuple):
 
     def scores(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each column: its score, that score's variance, and a z that also holds for rare ones."""
-        fitted = expit(self.log_odds)
+        fitted = _expit(self.log_odds)
         weights = fitted * (1 - fitted)
         solver = np.linalg.pinv((self.design * weights) @ self.design.T, 1e-12, hermitian=True)
         adjusted = columns - (columns @ (self.design * weights).T) @ solver @ self.design
         scores, variances = adjusted @ (self.labels - fitted), np.maximum(adjusted**2 @ weights, 1e-12)
         z = scores / np.sqrt(variances)
         far = np.flatnonzero(np.abs(z) > _NORMAL)
-        for part in np.array_split(far, len(far) * len(fitted) // _CELLS + 1):
+        for part in _parts(far, len(fitted)):
             z[part] = self._saddlepoint(adjusted[part] * np.sign(z[part, None]), np.abs(scores[part]))
         return scores, variances, np.copysign(z, scores)
 
@@ -90,7 +103,7 @@ class NullFit(NamedTuple):
         scores, variances, z = self.scores(columns)
         coef, variances = scores / variances, 1 / variances
         far = np.flatnonzero(np.abs(coef) * np.abs(columns).max(axis=1) > _SMALL)
-        for part in np.array_split(far, len(far) * (columns.shape[1] + len(self.design) ** 2) // _CELLS + 1):
+        for part in _parts(far, columns.shape[1]):
             theta, variances[part] = modes(self.labels, self.design, columns[part], self.coef)
             coef[part] = theta[:, -1]
         return np.array([coef, np.sqrt(variances), z])
@@ -98,11 +111,11 @@ class NullFit(NamedTuple):
     def _saddlepoint(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Barndorff-Nielsen's r* for a positive score, as used for rare variants by Dey et al. (2017)."""
         odds = self.log_odds
-        fitted = expit(odds)
+        fitted = _expit(odds)
         centre, low, high = columns @ fitted, np.zeros(len(scores)), np.full(len(scores), np.inf)
         t = scores / (columns**2 @ (fitted * (1 - fitted)))
         for _ in range(_MOST_STEPS):
-            tilted = expit(odds + t[:, None] * columns)
+            tilted = _expit(odds + t[:, None] * columns)
             gap = scores + centre - (tilted * columns).sum(axis=1)
             curvature = np.maximum((tilted * (1 - tilted) * columns**2).sum(axis=1), 1e-300)
             # Under separation t has no finite root, but the gap times t, about what r² lacks, vanishes.
@@ -113,7 +126,7 @@ class NullFit(NamedTuple):
             t = np.where(settled, t, np.where((low < newton) & (newton < high), newton, 0.5 * (low + high)))
         else:
             raise NotConverged("A saddlepoint approximation")
-        cumulant = (np.logaddexp(0, odds + t[:, None] * columns) - np.logaddexp(0, odds)).sum(axis=1)
+        cumulant = (_softplus(odds + t[:, None] * columns) - _softplus(odds)).sum(axis=1)
         r = np.sqrt(np.maximum(2 * (t * (scores + centre) - cumulant), 1e-12))
         # Near the largest possible score the correction grows without bound.
         return np.maximum(r + np.clip(np.log(t * np.sqrt(curvature) / r) / r, -0.5, 0.5), 0.0)
