@@ -56,18 +56,23 @@ class Joint:
         return list(map(Stratum, self.h_grid.tolist(), priors, evidence - log_sum_exp(evidence)))
 
     def terms(self, models: np.ndarray) -> Terms:
-        space, arena, scorer = self.space, Arena(), None
-        log_joint, g = np.empty((2, len(models), len(self.strata), len(self.prior.lams)))
-        groups, places = compact(models) if self.h_grid.any() else (models, models)
-        for k, (h, prior, log_weight) in enumerate(self.strata):
-            if not self.h_grid.any():
-                found = marginals(space.columns, space.xy, models, prior)
-            else:
+        space, arena, strata = self.space, Arena(), self.strata
+        if not self.h_grid.any():
+            found = marginals(space.columns, space.xy, models, strata[0].prior)
+            return Terms(found.log_joint[:, None] + strata[0].log_weight, found.g[:, None])
+        log_joint, g = np.empty((2, len(models), len(strata), len(self.prior.lams)))
+        (groups, places), scorer = compact(models), None
+        if len(models) == 1 and self.prior.likelihood.sigma2 == ESTIMATE:
+            # One model would leave seven lanes idle, so its values of h take them.
+            columns, xy = space.whiten_each(self.h_grid, groups)
+            shifted = np.where(places < 0, -1, places + len(groups) * np.arange(len(strata))[:, None])
+            log_joint[0], g[0], _ = marginals(columns, xy, shifted, self.prior)
+        else:
+            for k, (h, prior, _) in enumerate(strata):
                 columns, _, xy = space.whiten(h, groups, arena)
                 scorer = scorer or Scorer(columns, places, prior)
-                found = scorer(xy, prior)
-            log_joint[:, k], g[:, k] = found.log_joint + log_weight, found.g
-        return Terms(log_joint, g)
+                log_joint[:, k], g[:, k], _ = scorer(xy, prior)
+        return Terms(log_joint + np.array([each.log_weight for each in strata])[:, None], g)
 
     def log_determinants(self, models: np.ndarray) -> np.ndarray:
         """D(S). It takes the correlations before whitening, so that one normaliser serves every h."""

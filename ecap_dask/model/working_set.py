@@ -90,6 +90,15 @@ class WorkingSet:
             _gather(self.columns, groups.astype(np.int64), scales, y, self.damping, columns, lengths, xy)
         return columns, lengths, xy
 
+    def whiten_each(self, h_grid: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``columns`` and ``xy`` of these groups under the first h, then under the second, and so on."""
+        count, groups = len(groups), groups.astype(np.int64)
+        columns, xy = aligned(max(len(h_grid) * count, 1), len(self.y)), np.zeros(len(h_grid) * count + 1)
+        for k, h in enumerate(h_grid.tolist()):
+            (scales, y, _), own = self._whitening(h), slice(k * count, (k + 1) * count)
+            _gather(self.columns, groups, scales, y, self.damping, columns[own], np.ones(count), xy[own])
+        return columns, xy
+
     def whiten_response(self, h: float) -> tuple[np.ndarray, float]:
         return self._whitening(h)[1:]
 
@@ -123,6 +132,14 @@ class WorkingSet:
         dot_rows(self.columns, self.columns[group], out)
         out[group] = 1.0
         return out
+
+    def correlations_of(self, groups: np.ndarray) -> np.ndarray:
+        """Shape (len(groups), all groups), in one pass over the columns."""
+        if self.full_cache:
+            return self.full_cache.columns[groups, : self.n_groups]
+        found = self.columns[groups] @ self.columns[: self.n_groups].T
+        found[np.arange(len(groups)), groups] = 1.0
+        return found
 
     @contextmanager
     def gram_cache(self, max_size: int, memory: int) -> Iterator[GramCache]:

@@ -9,6 +9,7 @@ import numpy as np
 
 _BISECTIONS = 17  # and then a straight line
 _TABLE = 4096
+_FINEST = 0.5  # over the count: the least weight that a sampled one needs to stand for
 
 
 def thin(probabilities: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -20,6 +21,10 @@ def thin(probabilities: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     if len(probabilities) <= count:
         return np.arange(len(probabilities)), probabilities
     tails = np.cumsum(probabilities[::-1])[::-1][:count]
+    # A posterior that is not diffuse needs fewer for the same precision.
+    enough = np.arange(count) + np.ceil(tails / (tails[0] * _FINEST / count))
+    count = int(max(min(enough.min(), count), 1))
+    tails = tails[:count]
     shares = tails / (count - np.arange(count))
     kept = int(np.argmax(probabilities[:count] <= shares))
     marks = (np.arange(count - kept) + 0.5) * shares[kept]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ecap_dask.model.subsets import first_occurrences, in_order
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.mixtures import thin
 
-_CONTEXTS = 4  # that stand for the rest of the posterior
+_CONTEXTS, _DIFFUSE_CONTEXTS = 4, 16  # that stand for the rest of the posterior
 _SPANNED = 1e-6
 _MOST_FOR_OTHERS = 1.0  # the log Bayes factor of another set's member
 
@@ -51,16 +50,17 @@ def signal_factors(
     Each context splits the signal among the features, and it is these splits that are averaged.
     """
     p, found = space.n_groups, np.zeros((2, len(sets), space.n_groups))
-    column = cache(lambda group: space.correlations(group)[:p])
-    for number, members in enumerate(sets):
+    settings = [_contexts(models, weights, members) for members in sets]
+    used = np.unique([group for contexts, _ in settings for group in contexts[contexts >= 0]]).astype(int)
+    correlations = space.correlations_of(used)
+    for number, (members, (contexts, own)) in enumerate(zip(sets, settings, strict=True)):
         parts = []
-        contexts, own = _contexts(models, weights, members)
         for context in (row[row >= 0] for row in contexts):
-            gram = np.array([column(group) for group in context.tolist()]).reshape(-1, p)
-            solved = np.linalg.inv(gram[:, context] + 1e-12 * np.eye(len(context))) @ gram
-            xy = space.xy[context]
+            gram = correlations[used.searchsorted(context)]
+            inverse, xy = np.linalg.inv(gram[:, context] + 1e-12 * np.eye(len(context))), space.xy[context]
+            solved = inverse @ gram
             squares = 1 - np.einsum("ij,ij->j", gram, solved)
-            rss = max(1 - xy @ np.linalg.solve(gram[:, context] + 1e-12 * np.eye(len(xy)), xy), 1e-13)
+            rss = max(1 - xy @ inverse @ xy, 1e-13)
             parts.append(
                 factors(space, Beside(context, members, gram, space.xy[:p] - xy @ solved, squares, rss))
             )
@@ -83,5 +83,6 @@ def _contexts(models: np.ndarray, weights: np.ndarray, members: np.ndarray) -> t
     contexts = in_order(np.where(held[rows], -1, models[rows]))
     sums = np.bincount(first_occurrences(contexts)[0], weights[rows])
     order = np.argsort(-sums.round(14), kind="stable")[: np.count_nonzero(sums)]
-    kept, own = thin(sums[order], _CONTEXTS)
+    first = sums[order[0]] / sums.sum()
+    kept, own = thin(sums[order], _CONTEXTS if first > 0.1 else _DIFFUSE_CONTEXTS)
     return contexts[order[kept]], own / own.sum()

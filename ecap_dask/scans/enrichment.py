@@ -11,8 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
-from scipy.special import expit
 
 from ecap_dask.errors import NotConverged
 from ecap_dask.messages import listing
@@ -129,6 +127,8 @@ def _estimate(signals: list[tuple[int, _Sum, _Sum]], width: int) -> tuple[np.nda
         gradient = (chances * signs[owner]) @ rows + coef / _PRIOR_SD**2
         return signs @ totals + coef @ coef / (2 * _PRIOR_SD**2), gradient
 
+    from scipy.optimize import minimize  # slow to import, and most scans have no annotations
+
     found = minimize(loss, np.zeros(width), jac=True, method="L-BFGS-B", options={"ftol": 1e-12})
     if np.abs(found.jac).max() > 0.01:
         raise NotConverged("The enrichment of the annotations")
@@ -140,4 +140,4 @@ def _estimate(signals: list[tuple[int, _Sum, _Sum]], width: int) -> tuple[np.nda
 
 def _shrunk(coef: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Times the probability that the annotation matters at all, from even odds."""
-    return coef * expit(np.log(errors / _PRIOR_SD) + 0.5 * (coef / errors) ** 2)
+    return coef / (1 + _PRIOR_SD / errors * np.exp(-0.5 * (coef / errors) ** 2))

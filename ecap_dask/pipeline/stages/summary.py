@@ -108,10 +108,8 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         [[each.probability, each.purity] for each in signals],
     )
     lead = np.where(np.isin(space.group, among), pips, -1).argmax()
-    firsts = (
-        space.group[np.where(set_of_member == number, pips, -1).argmax()] for number in range(len(sets))
-    )
-    set_r2 = [np.minimum(_correlations(space, first) ** 2, 1.0)[space.group] for first in firsts]
+    firsts = [np.where(set_of_member == number, pips, -1).argmax() for number in range(len(sets))]
+    r2 = _squared_correlations(space, space.group[[lead, *firsts]])[:, space.group]
     unweighted = np.zeros(0)
     if target.problem.prior_weights:
         for number, each in enumerate(described):
@@ -132,8 +130,8 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         np.array(described).reshape(-1, 2),
         np.array([factors[0][:, space.group], factors[1][:, space.group] * space.sign], np.float32),
         np.array(lead),
-        np.minimum(_correlations(space, space.group[lead]) ** 2, 1.0)[space.group],
-        np.array(set_r2, np.float32).reshape(len(sets), len(pips)),
+        r2[0],
+        r2[1:].astype(np.float32),
         unweighted,
         *hyperparameters,
         thinned.models,
@@ -142,10 +140,10 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     )._asdict()
 
 
-def _correlations(space: WorkingSet, group: int) -> np.ndarray:
-    found = space.correlations(group)[: space.n_groups] / (space.damping * space.damping[group])
-    found[group] = 1.0
-    return found
+def _squared_correlations(space: WorkingSet, groups: np.ndarray) -> np.ndarray:
+    return np.minimum(
+        (space.correlations_of(groups) / np.outer(space.damping[groups], space.damping)) ** 2, 1.0
+    )
 
 
 def _prune_members(pips: np.ndarray, set_of_member: np.ndarray, number: int, spare: float) -> float:
