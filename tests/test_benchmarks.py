@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pytest
 
 from benchmarks import study, table1, tuning
 from benchmarks.datasets import genotypes
@@ -18,6 +19,7 @@ def test_simulated_genotypes_are_linked_within_blocks_only():
     np.testing.assert_allclose(correlations, np.where(np.arange(1, 45) % 20, 0.7, 0), atol=0.06)
 
 
+@pytest.mark.slow
 def test_table1_prints_a_row_for_each_case_and_method(monkeypatch, capsys):
     methods = ["--methods", "ECAP, default", "Adaptive lasso"]
     monkeypatch.setattr(sys, "argv", ["table1", "--repeats", "2", "--scheduler", "threads", *methods])

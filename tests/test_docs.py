@@ -54,6 +54,7 @@ def run_shell(script):
         assert outcome.exit_code == 0, f"{line}\n{outcome.output}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets_run(page, empty_folder):
     names = {"__name__": "__main__"}
@@ -72,6 +73,7 @@ def command_blocks():
                 yield pytest.param(commands, id=f"{page.name}-{number}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commands", list(command_blocks()))
 def test_commands_run_on_made_up_files(commands, empty_folder):
     for words in commands:

@@ -48,6 +48,7 @@ def test_it_works_in_a_pipeline_under_cross_validation():
     assert scores.min() > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["frame", "fortran", "sparse", "dask", "zarr", "csv", "store"])
 def test_every_kind_of_matrix_gives_one_result(kind, plain, tmp_path):
     NAMED.to_csv(tmp_path / "x.csv", index_label="sample")
@@ -77,6 +78,7 @@ def test_a_drawn_seed_is_recorded_and_repeats_the_fit():
     np.testing.assert_array_equal(ECAPRegressor(random_state=first.seed_).fit(X, y).coef_, first.coef_)
 
 
+@pytest.mark.slow
 def test_a_given_or_active_client_runs_the_tasks_and_changes_nothing(plain):
     with local_client(2) as client:
         given = clone(ECAPRegressor(random_state=0, client=client)).fit(X, y)

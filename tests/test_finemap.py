@@ -159,6 +159,7 @@ def write_panel(path, X):
     )
 
 
+@pytest.mark.slow
 def test_every_locus_on_threads_and_as_a_job_array_and_one_region_with_its_score(gwas, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table, panel, *_ = gwas

@@ -37,6 +37,7 @@ def test_parts_in_any_order_or_twice_equal_a_fit(study, tmp_path, options):
     assert answer(tmp_path) == study.answer(*options)
 
 
+@pytest.mark.slow
 def test_parts_at_the_same_time_equal_a_fit(study, tmp_path):
     out = tmp_path / "out"
     expected = study.answer()

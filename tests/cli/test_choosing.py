@@ -159,6 +159,7 @@ def test_cross_validation_measures_against_the_covariates(response):
     assert "than the covariates alone" in repr(cv)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 @pytest.mark.parametrize(
     ("options", "back"),

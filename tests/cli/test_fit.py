@@ -141,6 +141,7 @@ def test_a_refused_run_does_not_block_its_correction(ecap):
     assert len(load_cv("out").splits) == 2
 
 
+@pytest.mark.slow
 def test_the_mouse_data(ecap, shared_data):
     mice = shared_data / "mouse_liver"
     files = f"'{mice}/X.csv.gz' --y '{mice}/phenotypes.csv'"

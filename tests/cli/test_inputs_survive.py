@@ -77,6 +77,7 @@ def test_in_python(ecap):
         convert(store, store, overwrite=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "named"),
     [

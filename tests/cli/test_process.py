@@ -34,6 +34,7 @@ def test_help_imports_no_numerical_package(line):
     assert not imported & {"numpy", "pandas", "scipy", "numba", "dask", "zarr", "pyarrow"}
 
 
+@pytest.mark.slow
 def test_commands_import_only_what_they_use(ecap):
     heavy = {"matplotlib", "sklearn", "distributed", "zarr"}
     assert not imports_of(FIT) & heavy
@@ -46,6 +47,7 @@ def test_version():
     assert subprocess.check_output([*ECAP, "--version"], text=True) == f"ecap-dask {__version__}\n"
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars_and_no_names_as_markup(ecap):
     screen, terminal = pty.openpty()
     environment = {"TERM": "xterm", "COLUMNS": "120", "PYTHONUTF8": "1"}
@@ -63,6 +65,7 @@ def test_a_terminal_gets_bars_and_no_names_as_markup(ecap):
     assert b"\x1b[31mred" not in shown
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_costs_no_result(ecap):
     with subprocess.Popen([*ECAP, *FIT.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
         run.stdout.close()
@@ -70,6 +73,7 @@ def test_a_closed_pipe_costs_no_result(ecap):
     assert len(load_result("out").selected) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 def test_a_signal_stops_a_run_in_good_order(ecap, number):
     with subprocess.Popen(
@@ -87,6 +91,7 @@ def test_a_signal_stops_a_run_in_good_order(ecap, number):
     assert run.returncode == 128 + number
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_truth_and_can_be_run_again(ecap):
     assert "Found 4 of 4 true features" in ecap("demo").stdout
     assert load_result("ecap-demo").features.shape[0] == 22_575

@@ -50,6 +50,7 @@ def test_by_address_from_a_text_file(study, two_processes, tmp_path):
     assert len(two_processes.nthreads()) == 2, "the cluster is the user's, and must stay up"
 
 
+@pytest.mark.slow
 def test_cross_validation_by_address(study, two_processes, tmp_path):
     ecap("cv", *study.arguments(tmp_path, "--folds", 3, "--scheduler", two_processes.scheduler.address))
     assert answer(tmp_path) == study.answer("--folds", 3, command="cv")

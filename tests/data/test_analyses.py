@@ -72,6 +72,7 @@ def test_files_and_their_store_give_one_fit_which_survives_swapped_alleles(tmp_p
     assert (tmp_path / "same.tsv").read_text() == (tmp_path / "swapped.tsv").read_text()
 
 
+@pytest.mark.slow
 def test_gse3330_example(tmp_path, example):
     rng = np.random.default_rng(0)
     probes = pd.DataFrame(rng.normal(8, 1, (60, 40)), [f"GSM{i}" for i in range(60)]).add_suffix("_at")

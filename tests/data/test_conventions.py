@@ -72,6 +72,7 @@ def test_a_range_index_that_no_longer_fits_is_left_out(tmp_path):
     assert read(tmp_path / "X.pq", features_in="columns").sample_ids is None
 
 
+@pytest.mark.slow
 def test_a_parquet_footer_may_pass_thrifts_usual_limits(tmp_path):
     # Half a million columns pass them as this note does, but take a minute to write.
     table = pa.Table.from_pandas(X)

@@ -55,6 +55,7 @@ def damaged(request, tmp_path_factory):
     return name, whole, attempt
 
 
+@pytest.mark.slow
 @given(data=st.data())
 def test_a_cut_file(damaged, data):
     name, whole, attempt = damaged
@@ -66,6 +67,7 @@ def test_a_cut_file(damaged, data):
         np.testing.assert_array_equal(found, TRUTH.iloc[:, : found.shape[1]] if between_lines else TRUTH)
 
 
+@pytest.mark.slow
 @given(data=st.data(), noise=st.binary(min_size=1, max_size=4))
 def test_a_garbled_file(damaged, data, noise):
     name, whole, attempt = damaged

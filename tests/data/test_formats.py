@@ -218,6 +218,7 @@ def test_vcf_zarr(tmp_path, version):
         assert matrix.annotations.iloc[2].tolist() == ["X", 7, "C", "T", 2]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("writer", "layout"),

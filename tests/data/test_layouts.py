@@ -54,6 +54,7 @@ SPELLINGS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     layouts=st.tuples(*[st.sampled_from(list(LAYOUTS))] * 2),
@@ -79,6 +80,7 @@ def test_any_layout_order_and_spelling_reads_the_same(layouts, orders, spelling,
     assert_is_the_study(from_arrays(X, *(table.rename(spelling[1]) for table in tables)), "age", "batch")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     layout=st.sampled_from(list(LAYOUTS)),

@@ -220,6 +220,7 @@ def test_a_result_keeps_its_codes(tmp_path):
         result.predict(GENOTYPES, age)
 
 
+@pytest.mark.slow
 def test_every_command_takes_the_option(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     saved(tmp_path, "coded.csv", GENOTYPES.mask(GAPS, -1))

@@ -156,6 +156,7 @@ def test_a_file_that_changes_while_it_is_read(site):
         file.read()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [403, 404])
 @pytest.mark.parametrize("name", NAMES)
 def test_a_refusal_is_named_whenever_it_comes(site, name, status):
@@ -191,6 +192,7 @@ def test_a_store_follows_a_changed_chunk_of_a_remote_folder(site, tmp_path):
         assert values(load_matrix([url], store_at=tmp_path / "store", force_store=True))[1, 0] == 2 * allele
 
 
+@pytest.mark.slow
 def test_a_signature_stays_out_of_logs_and_results(site, tmp_path, caplog):
     site.query, out = SIGNATURE, tmp_path / "out"
     x, y, _ = simulate(2, 0)

@@ -43,6 +43,7 @@ def frames(draw):
     return pd.DataFrame(cells, samples, features)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     frame=frames(),
@@ -146,6 +147,7 @@ def test_a_header_among_remarks(above, below, corner, delimiter):
             load(x, y, "height")
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     edits=st.lists(

@@ -67,6 +67,7 @@ def test_killing_a_worker_at_each_stage_with_no_listener_beyond_loopback(study, 
     assert {address.ip for address in addresses} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers_quietly(study, tmp_path):
     log = tmp_path / "log"
     fit = study.arguments(tmp_path / "out", "--chains", 100_000, "--scheduler", "processes", "--workers", 1)
@@ -87,6 +88,7 @@ def test_killing_a_cross_validation(study, tmp_path):
     assert answer(tmp_path) == study.answer("--folds", 3, command="cv")
 
 
+@pytest.mark.slow
 def test_more_chains_reuse_those_already_run(study, tmp_path):
     ecap("fit", *study.arguments(tmp_path, "--chains", 3))
     assert reused(ecap("fit", *study.arguments(tmp_path), "--workers", 3), "Chains") == 3

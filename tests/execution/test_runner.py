@@ -167,6 +167,7 @@ def test_losing_the_scheduler_is_a_plain_error():
             list(results)
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_every_worker_is_a_plain_error(monkeypatch):
     monkeypatch.setattr("ecap_dask.execution.workers._RETRIES", 1)
     with (
@@ -177,6 +178,7 @@ def test_a_task_that_kills_every_worker_is_a_plain_error(monkeypatch):
         list(Runner(client).map("Doom", plain.die, [0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carries_on", [False, True])
 def test_a_cluster_survives_losing_a_worker_that_had_only_just_started(monkeypatch, carries_on):
     """Delays stretch the moment in which the nanny starts one worker and still waits for the last."""
@@ -207,6 +209,7 @@ def test_a_cluster_survives_losing_a_worker_that_had_only_just_started(monkeypat
     assert set(multiprocessing.active_children()) <= before
 
 
+@pytest.mark.slow
 def test_the_active_client_is_found_but_not_from_inside_a_task(two_processes):
     assert active_client() is None
     with two_processes.as_current():

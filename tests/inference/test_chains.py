@@ -47,6 +47,7 @@ def test_a_chain_scores_no_model_twice_and_ignores_its_cache(posterior, schedule
         np.testing.assert_array_equal(one.scores, other.scores)
 
 
+@pytest.mark.slow
 def test_the_screen_ranks_by_the_exact_drop_in_rss_wherever_it_came_from(posterior):
     space, _ = posterior(*reference.correlated_data(2, p=45))
     Z, r = space.columns[:45, :40].T, space.response.unit

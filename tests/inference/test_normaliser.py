@@ -47,6 +47,7 @@ def test_it_agrees_with_enumeration_and_counts_copies(seed, way, tolerance):
     np.testing.assert_allclose(estimates(X, etas, 5, way), exact, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["in memory", "in passes"])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_finds_a_few_tight_clusters_among_thousands_of_features(seed, way):

@@ -48,6 +48,7 @@ def test_copies_count_and_singular_models_are_never_drawn(joint):
     assert np.abs(frequencies(density, models, 100) - truth).sum() / 2 < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subset", [100, 5])
 def test_draws_follow_the_posterior_with_eta_lambda_and_a_background(joint, subset):
     X, y = reference.correlated_data(5, n=30, p=9, rho=0.8, coef=(0.5, 0.5, 0.5))

@@ -18,6 +18,7 @@ print(value, cache.CACHE_FOLDER is not None, sum(lanes.dot.stats.cache_hits.valu
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("writable", "expected"), [(True, "8.0 True 1"), (False, "8.0 False 0")])
 def test_kernels_are_cached_where_they_can_be_and_work_where_not(tmp_path, writable, expected):
     package = tmp_path / "ecap_dask"
@@ -53,6 +54,7 @@ def run_with_cache(folder, **options):
     return subprocess.check_output(command, cwd=root, env=environment, text=True, **options).strip()
 
 
+@pytest.mark.slow
 def test_damaged_cache_files_are_compiled_again(tmp_path):
     assert run_with_cache(tmp_path) == "8.0 True 0"
     for pattern, damage in [
@@ -66,6 +68,7 @@ def test_damaged_cache_files_are_compiled_again(tmp_path):
     assert run_with_cache(tmp_path) == "8.0 True 1"
 
 
+@pytest.mark.slow
 def test_a_full_quota_costs_only_the_caching(tmp_path):
     def limit_files():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

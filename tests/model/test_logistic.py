@@ -99,6 +99,7 @@ def test_many_samples_do_not_overflow():
     )
 
 
+@pytest.mark.slow
 def test_additions_are_ranked_by_the_score_test():
     X, y = labelled_data(5, n=600, coef=(1.5, -1.0, 0.5))
     columns, prior = prepared(X, y)
@@ -134,3 +135,16 @@ def test_awkward_data_get_the_value_of_a_plain_safeguarded_optimiser(seed, n, ca
     plain = [log_factor(laplace, X, y, model, *pair, covariates) for pair in zip(LAMBDAS, used, strict=True)]
     np.testing.assert_allclose(found, plain, atol=0.25)
     assert found.max() <= -prepared(X, y, covariates)[1].likelihood.log_empty
+
+
+@pytest.mark.parametrize("shift", [0.0, -3.5])
+@pytest.mark.parametrize(("count", "tolerance"), [(12, 0.002), (13, 0.1)])
+def test_many_covariates_fitted_once_give_nearly_the_exact_score(count, tolerance, shift):
+    rng = np.random.default_rng(0)
+    covariates = rng.normal(size=(2000, count))
+    X = rng.binomial(2, expit(covariates[:, :3] - [0, 1, 4])).astype(float)  # confounded, and one is rare
+    odds = covariates @ rng.normal(0, 0.4, count) + 0.8 * (X[:, 0] - 1) + shift
+    y, models = 1.0 * (rng.logistic(size=2000) < odds), [[0], [1], [2], [0, 1]]
+    for model, (found,), (g,) in zip(models, *scores(X, y, models, covariates, lam=-1.0), strict=True):
+        exact = log_factor(laplace, X, y, model, -1.0, g, covariates)
+        assert found == pytest.approx(exact, rel=tolerance, abs=max(5 * tolerance, 0.03))

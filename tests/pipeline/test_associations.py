@@ -30,6 +30,7 @@ def least_squares(X, y, covariates, V):
     return np.array(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"memory": "500kB"}, {"screen": 30}], ids=str)
 @pytest.mark.parametrize("errors", ["plain", "weights", "kinship"])
 def test_marginal_statistics_are_those_of_generalised_least_squares(options, errors):
@@ -62,6 +63,7 @@ def test_beyond_the_budget_notable_features_are_exact_and_the_others_near(monkey
     np.testing.assert_allclose(near["marginal_se"], exact["marginal_se"], rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("plink2"), reason="PLINK 2 is not installed")
 @pytest.mark.parametrize("estimator", [ECAPRegressor, ECAPClassifier])
 def test_they_agree_with_plink(estimator, tmp_path):

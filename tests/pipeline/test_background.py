@@ -120,6 +120,7 @@ def test_predictions_and_intervals_equal_universal_kriging(source):
     np.testing.assert_allclose(result.samples["fitted"], trained, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_relatives_give_a_background_and_no_false_sets(tmp_path):
     found, without = [], []
     for seed in range(3):
@@ -143,6 +144,7 @@ def test_rounds_give_the_background_that_memory_gives():
     assert np.corrcoef(rounds.features["coef_background"], whole.features["coef_background"])[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_dense_signal():
     covered = []
     for seed in range(8):

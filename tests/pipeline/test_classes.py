@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import expit, logit, logsumexp, softmax
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import brier_score_loss, log_loss, roc_auc_score
 
 from ecap_dask import ECAPClassifier, cross_validate
@@ -105,6 +106,7 @@ def test_a_covariate_that_separates_the_classes_leaves_nothing_to_select():
     assert fit(X, age > 0, age).inclusion_probabilities_.max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cases", [1, 4, 100])
 def test_single_carriers_among_the_cases_are_no_finding(cases):
     X = np.hstack([np.eye(200), np.random.default_rng(cases).binomial(2, 0.2, (200, 300))])
@@ -115,6 +117,7 @@ def test_single_carriers_among_the_cases_are_no_finding(cases):
     assert np.isfinite(found.decision_function(X)).all()
 
 
+@pytest.mark.slow
 def test_rounds_find_a_feature_that_matters_only_beside_another():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(600, 1500))
@@ -146,3 +149,27 @@ def test_every_split_gets_its_share_of_a_rare_class(groups, scheme):
     splits, _ = draw_splits(120, 0, groups=groups, is_case=is_case, **scheme)
     assert {(len(test), is_case[test].sum()) for test in splits} == {(20, 2)}
     assert len({test.tobytes() for test in splits}) == 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", ["1GB", "2MB"])
+def test_a_fit_with_many_covariates_agrees_with_a_plain_logistic_regression(memory):
+    rng = np.random.default_rng(0)
+    X, covariates = rng.normal(size=(600, 200)), rng.normal(size=(600, 25))
+    X[:, :20] += covariates[:, :20]
+    y = rng.logistic(size=600) < X[:, 0] + covariates @ rng.normal(0, 0.3, 25)
+    found = fit(X, y, covariates, memory=memory, prediction="selected")
+    assert found.selected_.tolist() == [0] and found.result_.diagnostics.out_of_core == (memory == "2MB")
+    assert any("over 12 covariates" in notice for notice in found.result_.notices)
+    design = np.column_stack([X[:, 0], covariates])
+    plain = LogisticRegression(C=1e4).fit(design, y)
+    probability = plain.predict_proba(design)[:, 1]
+    assert np.abs(found.predict_proba(X, covariates)[:, 1] - probability).mean() < 0.04
+    # The intervals keep the doubt about every covariate.
+    design = np.column_stack([np.ones(600), design])
+    inverse = np.linalg.inv((design.T * probability * (1 - probability)) @ design)
+    table = found.result_.predict(X, covariates)
+    widths = (logit(table["upper"]) - logit(table["lower"])) / np.sqrt(
+        (design @ inverse * design).sum(axis=1)
+    )
+    assert widths.median() == pytest.approx(2 * 1.96, rel=0.2)

@@ -58,6 +58,7 @@ def test_no_group_is_on_both_sides_of_a_split(scheme):
         draw_splits(80, 0, groups=np.zeros(80, int), **scheme)
 
 
+@pytest.mark.slow
 def test_replicates_get_a_warning_and_no_gain_once_they_are_grouped():
     rng, subject = np.random.default_rng(0), np.arange(60) // 3
     X = rng.normal(size=(20, 120))[subject] + 0.05 * rng.normal(size=(60, 120))

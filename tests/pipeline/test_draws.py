@@ -53,10 +53,12 @@ def agrees_with_a_plain_sampler(X, y, steps):
     assert (features["pip"][excludes_zero] > 0.96).all() and excludes_zero[features["pip"] > 0.99].all()
 
 
+@pytest.mark.slow
 def test_a_diffuse_posterior_agrees_with_a_long_plain_sampler():
     agrees_with_a_plain_sampler(*diffuse(0), 15_000)
 
 
+@pytest.mark.slow
 def test_so_does_that_of_a_polygenic_trait(shared_data):
     X, y = (
         pd.read_csv(shared_data.parent / "cases/two_posteriors" / name, index_col=0)
@@ -66,6 +68,7 @@ def test_so_does_that_of_a_polygenic_trait(shared_data):
     agrees_with_a_plain_sampler(X.to_numpy(float), y.loc[X.index, "t"].to_numpy(), 150_000)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_seeds_warn_and_fall_with_more_chains():
     X, y = diffuse(1)
     few, many = (
@@ -97,6 +100,7 @@ def test_sampling_stops_early_when_the_record_holds_the_posterior():
     assert diagnostics.markov_steps <= 2400 and diagnostics.outside_record < 0.1
 
 
+@pytest.mark.slow
 def test_draws_depend_on_neither_the_order_of_the_columns_nor_the_threads():
     X, y = hidden_factors(np.random.default_rng(0), 50, 1500)
     order = np.random.default_rng(1).permutation(X.shape[1])

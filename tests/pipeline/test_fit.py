@@ -125,6 +125,7 @@ def test_responses_fitted_together_equal_those_fitted_alone():
         np.testing.assert_array_equal(result.features["pip"], fit(X, each).features["pip"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [2, 4, 5])
 def test_rounds_give_the_posterior_that_memory_gives(case):
     X, y, _ = simulate(case, 0, p=3000)
@@ -134,6 +135,7 @@ def test_rounds_give_the_posterior_that_memory_gives(case):
     np.testing.assert_allclose(rounds.features["pip"], whole.features["pip"], atol=0.08)
 
 
+@pytest.mark.slow
 def test_rounds_find_a_feature_with_no_marginal_correlation_and_its_copy(tmp_path):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 6000))
@@ -158,6 +160,7 @@ def test_rounds_cope_with_a_matrix_full_of_copies():
     assert sorted(min(found.features) for found in result.credible_sets) == [0, 7 * 199]
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_dense_as_a_whole():
     X = sparse.random(500, 40_000, 0.01, "csc", random_state=np.random.default_rng(0))
     y = 30 * X[:, [123]].toarray()[:, 0] + np.random.default_rng(1).normal(size=500)

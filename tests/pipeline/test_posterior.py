@@ -82,6 +82,7 @@ def test_the_evidence_for_any_effect_equals_enumeration():
     )
 
 
+@pytest.mark.slow
 def test_a_given_eta_is_used_out_of_core_and_auto_says_that_it_steps_aside():
     X, y, _ = simulate(2, 0, p=1500)
     whole, rounds = (fit(X, y, eta=4.0, memory=memory).result_ for memory in ("1GB", "2MB"))
@@ -92,6 +93,7 @@ def test_a_given_eta_is_used_out_of_core_and_auto_says_that_it_steps_aside():
     assert aside.eta == 0 and "did not adapt to correlation" in aside.notices[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "screen"), [(10, None), (20, None), (2000, 20)])
 def test_noise_stays_empty_among_few_or_screened_features(p, screen):
     data = (np.random.default_rng(seed).normal(size=(60, p + 1)) for seed in range(60))
@@ -99,6 +101,7 @@ def test_noise_stays_empty_among_few_or_screened_features(p, screen):
     assert sum(len(fit(each[:, 1:], each[:, 0], screen=screen, n_chains=8).selected_) for each in data) <= 4
 
 
+@pytest.mark.slow
 def test_a_search_too_large_to_enumerate_inside_comes_close_to_enumeration():
     X, y = reference.correlated_data(2, n=60, p=40, coef=(2.0, -0.7, 0.4))
     data, models = reference.standardised(X, y), reference.all_models(40, 3)
@@ -129,6 +132,7 @@ def test_the_lambda_curve_equals_enumeration():
     assert result.lam == pytest.approx(softmax(exact) @ curve.grid, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [2, 3, 5])
 def test_lambda_barely_depends_on_the_seed(case):
     X, y, _ = simulate(case, 0)
@@ -182,6 +186,7 @@ def test_listed_models_have_the_scores_of_log_posterior(p):
         assert model.log_posterior == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_scale_offset_and_order_change_nothing(preset):
     X, y, _ = simulate(3, 2, p=150)

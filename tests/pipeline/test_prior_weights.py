@@ -156,6 +156,7 @@ def study(tmp_path_factory):
     return X, traits, folder / "open.bed", options
 
 
+@pytest.mark.slow
 def test_a_scan_learns_an_annotation_from_the_other_half_and_keeps_its_p_values(study, tmp_path):
     X, traits, bed, options = study
     useless = pd.DataFrame(

@@ -92,6 +92,7 @@ def test_a_rough_whitening_is_the_first_warning(cohort, monkeypatch):
     assert "only roughly allowed for" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_a_sparse_kinship_stays_sparse_in_a_fit_and_in_cross_validation():
     rng = np.random.default_rng(2)
     X, family = sibships(rng, 600, 10, 120)
@@ -125,6 +126,7 @@ def test_heritability_is_that_of_plain_reml():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("gemma"), reason="GEMMA is not installed")
 def test_heritability_and_mixed_model_tests_agree_with_gemma(tmp_path):
     rng = np.random.default_rng(4)
@@ -188,6 +190,7 @@ def test_a_rare_variant_in_a_rare_class_is_no_finding_under_a_background(cohort)
     assert result.background > 0 and result.features["pip"].iloc[-1] < 0.5
 
 
+@pytest.mark.slow
 def test_windows_get_a_background_from_the_other_chromosomes(cohort):
     X, _, family = cohort
     rng = np.random.default_rng(7)

@@ -27,6 +27,13 @@ def test_a_spike_at_zero_bounds_the_interval():
     assert found[0, 0] == 0 and found[0, 1] == pytest.approx(9 + stats.norm.ppf(0.95), abs=1e-5)
 
 
+def test_a_concentrated_posterior_is_thinned_to_fewer():
+    probabilities = 0.5 ** np.arange(1, 41)
+    chosen, weights = thin(probabilities, 32)
+    assert len(chosen) < 10 and weights.sum() == pytest.approx(1)
+    assert weights @ chosen == pytest.approx(probabilities @ np.arange(40), abs=0.02)
+
+
 def test_thinning_keeps_the_large_weights_and_the_tail():
     probabilities = 1 / np.arange(1, 5001)
     probabilities /= probabilities.sum()

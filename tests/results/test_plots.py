@@ -23,6 +23,7 @@ def points(ax):
     return np.vstack([found.get_offsets() for found in ax.collections if isinstance(found, PathCollection)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [{}, {"response": "noise"}, {"lam": 0.5, "n_chains": 1}])
 def test_every_plot_draws_on_the_given_axis(case):
     figure = Figure()

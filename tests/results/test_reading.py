@@ -120,6 +120,7 @@ def test_effects_and_responses_are_those_of_the_data():
     assert "rs30 (Gene30) and rs150 (Gene150)" in words(report_html(mapped(), None))
 
 
+@pytest.mark.slow
 def test_a_million_p_values_keep_their_peaks_in_a_small_page():
     result = on_a_genome(fitted(), 1_000_000)
     chi2 = 1.2 * np.random.default_rng(0).chisquare(1, 1_000_000)
@@ -156,6 +157,7 @@ def test_a_report_can_leave_the_samples_out(tmp_path):
     assert page.read_text() == hidden
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [N, None])
 def test_a_report_of_summary_statistics_has_nothing_of_samples(n):
     X, y, _ = genotypes()

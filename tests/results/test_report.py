@@ -74,6 +74,7 @@ def test_names_stay_text_and_nothing_is_fetched(view):
     assert all(link.startswith(("#", "data:")) for link in page.links)
 
 
+@pytest.mark.slow
 def test_the_report_stays_small_at_a_million_features():
     html = report_html(on_a_genome(fitted(), 1_000_000), None)
     assert "of 1,000,000 features" in html

@@ -37,6 +37,7 @@ def p_value(X, y, seed, covariates=None, **settings):
     return permutation_p_value(prepare(from_arrays(X, y, covariates), settings, Runner()), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["log-normal", "mostly zero", "outliers beside covariates"])
 def test_null_traits_have_uniform_p_values_among_rare_variants(kind):
     rng = np.random.default_rng(3)
