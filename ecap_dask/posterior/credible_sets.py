@@ -32,13 +32,8 @@ class _Entries(NamedTuple):
         return _Entries(self.model[kept], self.feature[kept])
 
 
-def find_signals(
-    columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray, wanted: float = COVERAGE
-) -> list[Signal]:
-    """Disjoint sets, each grown from the most probable feature that is in none yet.
-
-    They grow towards the probability ``wanted``, which lets a caller prune them in its own way.
-    """
+def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray) -> list[Signal]:
+    """Disjoint sets, each grown from the most probable feature that is in none yet."""
     pips = inclusion_probabilities(models, probabilities, len(columns))
     features = np.flatnonzero(pips > _LEAST_PROBABILITY)
     features = features[np.argsort(-pips[features].round(9), kind="stable")]
@@ -58,11 +53,11 @@ def find_signals(
         members, probability, purity = [anchor], float(pips[anchor]), 1.0
         if probability < COVERAGE:
             nearby = entries.among(allowed)
-            members = _grow(anchor, allowed, nearby, probabilities, pips, values, wanted)
+            members = _grow(anchor, allowed, nearby, probabilities, pips, values)
             tried[members] = True
             if pips[members].sum() < COVERAGE:
                 continue
-            members, probability = _prune(members, nearby, probabilities, wanted)
+            members, probability = _prune(members, nearby, probabilities)
             purity = float(np.abs(values[members] @ values[members].T).min())
         if probability >= COVERAGE:
             free[members] = False
@@ -78,7 +73,6 @@ def _grow(
     probabilities: np.ndarray,
     pips: np.ndarray,
     values: np.ndarray,
-    wanted: float,
 ) -> list[int]:
     """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
     uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
@@ -86,7 +80,7 @@ def _grow(
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
-        if left <= 1 - wanted:
+        if left <= 1 - COVERAGE:
             return members
         allowed[near] &= np.abs(own @ values[members[-1]]) >= PURITY
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
@@ -99,16 +93,14 @@ def _grow(
         members.append(int(gains.argmax()))
 
 
-def _prune(
-    members: list[int], entries: _Entries, probabilities: np.ndarray, wanted: float
-) -> tuple[list[int], float]:
+def _prune(members: list[int], entries: _Entries, probabilities: np.ndarray) -> tuple[list[int], float]:
     """Drop members that later ones made unnecessary."""
     holders = np.bincount(entries.model[np.isin(entries.feature, members)], minlength=len(probabilities))
     coverage, kept = float(probabilities[holders > 0].sum()), []
     for member in reversed(members):
         own = entries.model[entries.feature == member]
         loss = float(probabilities[own[holders[own] == 1]].sum())
-        if coverage - loss >= wanted:
+        if coverage - loss >= COVERAGE:
             coverage -= loss
             holders[own] -= 1
         else:

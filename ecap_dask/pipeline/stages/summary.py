@@ -22,7 +22,7 @@ from ecap_dask.posterior.signals import signal_factors
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.settings import Settings
 
-_LEADING, _GENEROUS = 40, 0.99
+_LEADING = 40
 _SURELY_KEPT = 0.03  # a feature's probability, from which thinning leaves it some models
 
 
@@ -90,9 +90,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]
     values = space.columns[space.group[leading]] * space.sign[leading, None]
-    # Identical features of unequal weight part ways, so sets are then pruned member by member.
-    wanted = _GENEROUS if target.problem.prior_weights else COVERAGE
-    signals, set_of_group = find_signals(space.columns, models, weights, wanted), np.full(space.n_groups, -1)
+    signals, set_of_group = find_signals(space.columns, models, weights), np.full(space.n_groups, -1)
     for number, signal in enumerate(signals):
         set_of_group[signal.features] = number
 
@@ -111,7 +109,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     firsts = [np.where(set_of_member == number, pips, -1).argmax() for number in range(len(sets))]
     r2 = _squared_correlations(space, space.group[[lead, *firsts]])[:, space.group]
     unweighted = np.zeros(0)
-    if target.problem.prior_weights:
+    if target.problem.prior_weights:  # identical features of unequal weight part ways
         for number, each in enumerate(described):
             each[0] -= _prune_members(pips, set_of_member, number, each[0] - COVERAGE)
             rows = space.columns[np.unique(space.group[set_of_member == number])]
