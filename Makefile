@@ -20,7 +20,8 @@ test-slow: kernels
 
 # A first fit compiles the kernels, so that the processes of the tests do not each compile them.
 kernels: develop
-	@$(BIN)/python -c 'import ecap_dask as e; e.ECAPRegressor(random_state=0).fit(*e.simulate(2, 0)[:2])'
+	@$(BIN)/python -W ignore -c 'import ecap_dask as e; X, y, _ = e.simulate(2, 0); \
+		e.ECAPRegressor(random_state=0).fit(X, y); e.ECAPClassifier(random_state=0, max_size=2).fit(X, y > 0)'
 
 install: .venv/installed
 
