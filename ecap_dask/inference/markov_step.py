@@ -3,7 +3,7 @@
 A step picks a *base*: the current model, or that model less a random feature. It then draws the next model
 from the base and up to eight additions to it. The additions are proposed by how far they improve the fit, and
 resampled by their exact score over that proposal (Andrieu, Doucet and Holenstein 2010). So one step can
-add, delete or swap.
+add, delete or swap. Before it, a Metropolis move offers the model another core (``cores.py``).
 
 λ is part of the chain's state, and is drawn again every few steps. Averaging over it would cost each score
 several times as much.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecap_dask.inference.cores import Cores, first_reaching
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
@@ -44,8 +45,8 @@ from ecap_dask.model.prior import RIDGE, Prior, extend_cholesky, extend_model, l
 from ecap_dask.model.score import mean_log_marginal
 from ecap_dask.model.subsets import feature_key
 
-UNIFORMS = WIDTH + 3  # that a step uses
-_STEPS_AT_A_LAMBDA = 8
+UNIFORMS = WIDTH + 5  # that a step uses
+_STEPS_AT_A_LAMBDA, _STEPS_AT_A_CORE = 8, 2
 _TRUST = 0.9  # in a drop of the RSS. The score shrinks it too, and a proposal had better be too flat.
 _SPANNED = 1e-4  # of a feature's square: when the base leaves less, its drop in RSS is mostly rounding
 _KEPT = 16  # bases whose proposals are kept, because a chain keeps returning to a few
@@ -60,10 +61,13 @@ class Walk(NamedTuple):
     factor: np.ndarray  # of the base, for D(S)
     log_weights: np.ndarray  # added to the score of any model that holds the feature; −∞ for padding
     drop_rates: np.ndarray  # the odds of leaving each feature out of the base, against keeping all
+    cores: Cores  # with its features as rows of ``columns``
+    notable: np.ndarray  # each feature's place among those, or −1
     cache: GramCache
     residuals: Residuals
     batch: Batch
     model: np.ndarray
+    former: np.ndarray  # the model, while another core is tried
     slots: np.ndarray  # of the base's features, in the cache
     keys: np.ndarray  # a hash of each base that is kept
     scores: np.ndarray  # (kept, λ); NaN until known
@@ -80,6 +84,7 @@ def new_walk(
     plain: np.ndarray,
     log_weights: np.ndarray,
     drop_rates: np.ndarray,
+    cores: Cores,
     prior: Prior,
     cache: GramCache | None,
     arena: Arena,
@@ -92,7 +97,8 @@ def new_walk(
     (p, length), size = columns.shape, prior.max_size
     weights = np.full(p, -np.inf)
     weights[: len(log_weights)] = log_weights
-    slots = max(min(2 * size, p), size + WIDTH)
+    slots, notable = max(min(2 * size + len(cores.features), p), size + WIDTH), np.full(p, -1, np.int32)
+    notable[cores.features] = np.arange(len(cores.features))
     return Walk(
         columns,
         xy,
@@ -100,9 +106,12 @@ def new_walk(
         last.factor if last else np.zeros((size + 1, size + 1)),
         weights,
         drop_rates,
+        cores,
+        notable,
         cache or cache_in(arena.take("gram", slots, p), np.zeros((0, length), np.float32)),
         new_residuals(p, size, 0),
         last.batch if last and last.batch.workspace is None else batch_for(prior, columns, size),
+        np.zeros(size + 1, np.int32),
         np.zeros(size + 1, np.int32),
         np.zeros(size + 1, np.int64),
         np.zeros(_KEPT, np.int64),
@@ -256,15 +265,58 @@ def _visit(walk: Walk, prior: Prior, size: int, log_determinant: float, lam: int
 @kernel
 def _pick(proposal: np.ndarray, running: np.ndarray, mark: float) -> int:
     """The feature at which the proposal's running sum reaches ``mark``, which is above zero."""
-    block, beyond = 0, len(running)
-    while block < beyond:  # np.searchsorted takes most of a second to compile
-        middle = (block + beyond) // 2
-        block, beyond = (middle + 1, beyond) if running[middle] < mark else (block, middle)
+    block = first_reaching(running, mark)
     reached, chosen = running[block - 1] if block else 0.0, -1
     for feature in range(block * WIDTH, (block + 1) * WIDTH):
         if reached < mark and proposal[feature] > 0:
             reached, chosen = reached + proposal[feature], feature
     return chosen
+
+
+@kernel
+def _score_alone(walk: Walk, prior: Prior, size: int) -> float:
+    _look_up(walk, size)
+    if size == 0:
+        return 0.0
+    _score(walk, prior, size, _log_determinant(walk, prior, size), False)
+    return walk.batch.out[SCORE, 0]
+
+
+@kernel
+def _try_core(
+    walk: Walk, prior: Prior, size: int, score: float, choice: float, chance: float
+) -> tuple[int, float]:
+    """Returns the size and the score after the move. A core that the record lacks stays as it is."""
+    cores, model, key, passengers, log_ratio = walk.cores, walk.model, 0, 0, 0.0
+    for i in range(size):
+        walk.former[i] = model[i]
+        if walk.notable[model[i]] >= 0:
+            key, log_ratio = key ^ feature_key(walk.notable[model[i]]), log_ratio - walk.log_weights[model[i]]
+        else:
+            passengers += 1
+    old, new = first_reaching(cores.keys, key), first_reaching(cores.running, choice * cores.running[-1])
+    if old == len(cores.keys) or cores.keys[old] != key or new == old:
+        return size, score
+    new_size = passengers
+    for place in cores.models[new]:
+        new_size += place >= 0
+    if new_size >= len(model):
+        return size, score
+    if math.isnan(score):
+        score = _score_alone(walk, prior, size)
+    filled = 0
+    for i in range(size):
+        if walk.notable[walk.former[i]] < 0:
+            model[filled], filled = walk.former[i], filled + 1
+    for i in range(passengers, new_size):
+        model[i] = cores.features[cores.models[new, i - passengers]]
+        log_ratio += walk.log_weights[model[i]]
+    new_score = _score_alone(walk, prior, new_size)
+    if math.log(chance) < log_ratio + new_score - score + cores.log_chances[old] - cores.log_chances[new]:
+        return new_size, new_score
+    for i in range(size):
+        model[i] = walk.former[i]
+    return size, score
 
 
 @kernel
@@ -276,6 +328,8 @@ def advance(walk: Walk, whole: Prior, size: int, uniforms: np.ndarray, draws: np
         uniform, held = uniforms[step], -1
         if step % _STEPS_AT_A_LAMBDA == 0:
             lam, score = _draw_lambda(walk, whole, size, uniform[-1]), np.nan
+        if step % _STEPS_AT_A_CORE == 0:
+            size, score = _try_core(walk, prior, size, score, uniform[-2], uniform[-3])
         odds = 1.0
         for i in range(size):
             odds += walk.drop_rates[model[i]]

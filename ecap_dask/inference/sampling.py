@@ -3,40 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from ecap_dask.inference.cores import Cores
 from ecap_dask.inference.markov_step import UNIFORMS, advance, new_walk
 from ecap_dask.kernels.lanes import Arena
-from ecap_dask.model.gram import GramCache
+from ecap_dask.model.gram import GramCache, every_gram_column
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import first_occurrences, in_order, inclusion_probabilities, trim
 
-SEGMENT = 50  # steps among one subset of the features, at one value of h
+SEGMENT = 75  # steps among one subset of the features, at one value of h
+_LONG = 768  # samples, from which a subset's whole Gram matrix is quicker than the columns that get used
 _LEAST_DROP_RATE = 0.05
 _FAVOUR = 300  # a feature of probability 1/300 is in every subset
 
 
-class Leaders:
-    """The leading models, of groups, with their exact relative probabilities."""
+class Guide(NamedTuple):
+    """What the record tells the chains. It changes how fast they mix, and not what they sample."""
 
-    def __init__(self, models: np.ndarray, probabilities: np.ndarray) -> None:
-        self.models, self.probabilities = in_order(models), probabilities
-        self._running = np.cumsum(probabilities)
-        self._keys = set(first_occurrences(self.models)[1].tolist())
+    leaders: np.ndarray  # the record's models, of groups
+    running: np.ndarray  # their exact probabilities, accumulated
+    keys: np.ndarray  # their hashes, ascending
+    chances: np.ndarray  # of each group, to be in a subset
+    drop_rates: np.ndarray
+    cores: Cores
+
+    @classmethod
+    def of(cls, models: np.ndarray, probabilities: np.ndarray, n_groups: int, subset: int) -> Guide:
+        models, pips = in_order(models), inclusion_probabilities(models, probabilities, n_groups)
+        chances, cores = subset_chances(pips, subset), Cores.of(models, probabilities, pips)
+        chances[cores.features] = 1.0
+        # A step that drops a sure feature only puts it back.
+        drop_rates = np.clip(10 * (1 - pips), _LEAST_DROP_RATE, 1.0).round(3)
+        keys = np.sort(first_occurrences(models)[1])
+        return cls(models, np.cumsum(probabilities), keys, chances, drop_rates, cores)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {str(i): array for i, array in enumerate((*self[:-1], *self.cores))}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Guide:
+        leaders, running, keys, chances, drop_rates, *cores = (arrays[str(i)] for i in range(len(arrays)))
+        return cls(leaders, running, keys, chances, drop_rates, Cores(*cores))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        row = self.models[_pick(self._running, rng)]
+        row = self.leaders[_pick(self.running, rng)]
         return row[row >= 0]
 
     def holds(self, model: np.ndarray) -> bool:
-        return int(first_occurrences(model[None])[1][0]) in self._keys
+        key = first_occurrences(model[None])[1][0]
+        return bool(self.keys[self.keys.searchsorted(key) % len(self.keys)] == key)
 
 
 def subset_size(n_samples: int) -> int:
     """Each segment copies its subset, so with many samples it is smaller."""
-    return min(max(2**17 // n_samples, 256), 1024)
+    return min(max(2**16 // n_samples, 192), 512)
 
 
 def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
@@ -52,10 +76,9 @@ def subset_chances(probabilities: np.ndarray, wanted: int) -> np.ndarray:
 
 def segments(
     joint: Joint,
-    leaders: Leaders,
+    guide: Guide,
     start: np.ndarray | None,
     rng: np.random.Generator,
-    subset: int,
     cache: GramCache | None = None,
 ) -> Iterator[np.ndarray]:
     """A chain without end, as arrays of models of groups, SEGMENT in each. Each makes three moves.
@@ -68,35 +91,32 @@ def segments(
     ``start`` is ascending, without padding. With the working set's full ``cache``, the segments
     without a background need no subset.
     """
-    space = joint.space
-    probabilities = inclusion_probabilities(leaders.models, leaders.probabilities, space.n_groups)
-    chances = subset_chances(probabilities, subset)
-    # A step that drops a sure feature only puts it back.
-    drop_rates = np.clip(10 * (1 - probabilities), _LEAST_DROP_RATE, 1.0).round(3)
-    log_weights, whole, last = space.log_masses - np.log(chances), None, None
-    if cache:
-        columns, prior = space.columns, joint.strata[0].prior
-        whole = new_walk(columns, space.xy, columns, space.log_masses, drop_rates, prior, cache, Arena())
+    space, (chances, drop_rates, cores) = joint.space, guide[-3:]
+    whole = last = None
     h_odds: dict[bytes, np.ndarray] = {}
     model, stratum, arena, plain_arena = start, 0, Arena(), Arena()
     while True:
-        if model is None or leaders.holds(model):
-            model = leaders.draw(rng)
+        if model is None or guide.holds(model):
+            model = guide.draw(rng)
         if len(joint.h_grid) > 1:
             if (key := model.tobytes()) not in h_odds:
                 h_odds[key] = np.cumsum(_h_odds(joint, model))
             stratum = _pick(h_odds[key], rng)
         h, prior, _ = joint.strata[stratum]
-        if whole and h == 0:
-            walk, groups = whole, None
+        if cache and h == 0:
+            own = space.columns, space.xy, space.columns, space.log_masses, drop_rates, cores
+            walk = whole = whole or new_walk(*own, prior, cache, Arena())
+            groups = None
         else:
             drawn = rng.random(space.n_groups, np.float32) < chances
             drawn[model] = True
             groups = np.flatnonzero(drawn)
             columns, _, xy = space.whiten(h, groups, arena)
             plain = space.whiten(0.0, groups, plain_arena)[0] if h and prior.models.is_tilted else columns
-            weights = log_weights[groups], drop_rates[groups]
-            walk = last = new_walk(columns, xy, plain, *weights, prior, None, arena, last)
+            weights = space.log_masses[groups] - np.log(chances[groups]), drop_rates[groups]
+            among = cores._replace(features=groups.searchsorted(cores.features))
+            grams = every_gram_column(columns, arena) if columns.shape[1] >= _LONG else None
+            walk = last = new_walk(columns, xy, plain, *weights, among, prior, grams, arena, last)
         walk.model[: len(model)] = model if groups is None else groups.searchsorted(model)
         draws = np.empty((SEGMENT, prior.max_size), np.int32)
         size = advance(walk, prior, len(model), rng.random((SEGMENT, UNIFORMS)), draws)

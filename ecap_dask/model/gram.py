@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, aligned, dot_rows, load, some, store
+from ecap_dask.kernels.lanes import WIDTH, Arena, aligned, dot_rows, load, some, store
 from ecap_dask.model.prior import CONDITION_LIMIT, extend_cholesky
 
 _MAX_DRIFT = 1e5  # rounding error of the updates, in units of machine precision
@@ -50,9 +50,10 @@ def cache_in(room: np.ndarray, columns32: np.ndarray) -> GramCache:
     return GramCache(columns32, room, slot, owner, np.zeros(slots, np.int64), np.zeros(1, np.int64))
 
 
-def every_gram_column(columns: np.ndarray) -> GramCache:
+def every_gram_column(columns: np.ndarray, arena: Arena | None = None) -> GramCache:
     """Every column, from one matrix product. Nothing is ever evicted, so chains can share it."""
-    cache = cache_in(aligned(len(columns), len(columns)), columns[:0].astype(np.float32))
+    shape = len(columns), len(columns)
+    cache = cache_in(arena.take("gram", *shape) if arena else aligned(*shape), columns[:0].astype(np.float32))
     np.matmul(columns, columns.T, out=cache.columns)
     np.fill_diagonal(cache.columns, 1.0)
     cache.slot[:] = cache.owner[:] = np.arange(len(columns))

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.kernels.lanes import Arena
 from ecap_dask.model.prior import ESTIMATE, RIDGE, Prior, log_sum_exp, nested_log_determinants
-from ecap_dask.model.score import Scorer, marginals
-from ecap_dask.model.subsets import compact, model_sizes
+from ecap_dask.model.score import Strata, marginals, marginals_by_stratum
+from ecap_dask.model.subsets import model_sizes
 from ecap_dask.model.working_set import WorkingSet
 
 
@@ -55,23 +54,24 @@ class Joint:
             priors.append(self.prior._replace(likelihood=own))
         return list(map(Stratum, self.h_grid.tolist(), priors, evidence - log_sum_exp(evidence)))
 
+    @cached_property
+    def _whitenings(self) -> Strata:
+        return self.space.whitenings(self.h_grid)
+
     def terms(self, models: np.ndarray) -> Terms:
-        space, arena, strata = self.space, Arena(), self.strata
+        space, strata = self.space, self.strata
         if not self.h_grid.any():
             found = marginals(space.columns, space.xy, models, strata[0].prior)
             return Terms(found.log_joint[:, None] + strata[0].log_weight, found.g[:, None])
-        log_joint, g = np.empty((2, len(models), len(strata), len(self.prior.lams)))
-        (groups, places), scorer = compact(models), None
-        if len(models) == 1 and self.prior.likelihood.sigma2 == ESTIMATE:
-            # One model would leave seven lanes idle, so its values of h take them.
-            columns, xy = space.whiten_each(self.h_grid, groups)
-            shifted = np.where(places < 0, -1, places + len(groups) * np.arange(len(strata))[:, None])
-            log_joint[0], g[0], _ = marginals(columns, xy, shifted, self.prior)
-        else:
-            for k, (h, prior, _) in enumerate(strata):
-                columns, _, xy = space.whiten(h, groups, arena)
-                scorer = scorer or Scorer(columns, places, prior)
-                log_joint[:, k], g[:, k], _ = scorer(xy, prior)
+        if self.prior.likelihood.sigma2 == ESTIMATE:
+            log_joint, g, _ = marginals_by_stratum(space.columns, self._whitenings, models, self.prior)
+        else:  # each h then has a prior of its own
+            alone = (Strata(*(part[None] for part in parts)) for parts in zip(*self._whitenings, strict=True))
+            each = [
+                marginals_by_stratum(space.columns, own, models, stratum.prior)
+                for own, stratum in zip(alone, strata, strict=True)
+            ]
+            log_joint, g, _ = map(np.hstack, zip(*each, strict=True))
         return Terms(log_joint + np.array([each.log_weight for each in strata])[:, None], g)
 
     def log_determinants(self, models: np.ndarray) -> np.ndarray:

@@ -16,11 +16,12 @@ from ecap_dask.kernels.lanes import WIDTH, Arena, aligned, dot, dot_rows, load, 
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
 from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.gram import GramCache, every_gram_column, float32_copy, new_gram_cache
+from ecap_dask.model.score import Strata
 from ecap_dask.model.subsets import in_order
 
 _IDENTICAL = 1e-12  # in 1 − |correlation|
-_CELLS = 2**20  # transformed at a time
-_FEW_GROUPS = 768  # up to which the whole Gram matrix is cheaper than the columns that chains ask for
+_CELLS = 2**19  # transformed at a time
+_FEW_GROUPS = 1280  # up to which the whole Gram matrix is cheaper than the columns that chains ask for
 SAME_KEY = 1e-10  # in the correlation with ``Response.probe``
 
 
@@ -90,14 +91,14 @@ class WorkingSet:
             _gather(self.columns, groups.astype(np.int64), scales, y, self.damping, columns, lengths, xy)
         return columns, lengths, xy
 
-    def whiten_each(self, h_grid: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``columns`` and ``xy`` of these groups under the first h, then under the second, and so on."""
-        count, groups = len(groups), groups.astype(np.int64)
-        columns, xy = aligned(max(len(h_grid) * count, 1), len(self.y)), np.zeros(len(h_grid) * count + 1)
-        for k, h in enumerate(h_grid.tolist()):
-            (scales, y, _), own = self._whitening(h), slice(k * count, (k + 1) * count)
-            _gather(self.columns, groups, scales, y, self.damping, columns[own], np.ones(count), xy[own])
-        return columns, xy
+    def whitenings(self, h_grid: np.ndarray) -> Strata:
+        """What gives any product under each h, with no whitened copy of the columns."""
+        scales, y = (np.array([self._whitening(h)[part] for h in h_grid.tolist()]) for part in range(2))
+        lengths, xy = np.empty((2, len(h_grid), self.n_groups))
+        for part in _parts(columns := self.columns[: self.n_groups]):
+            lengths[:, part] = np.sqrt(scales**2 @ np.square(columns[part]).T) / self.damping[part]
+            xy[:, part] = (scales * y) @ columns[part].T
+        return Strata(scales**2, 1 / lengths, xy / lengths)
 
     def whiten_response(self, h: float) -> tuple[np.ndarray, float]:
         return self._whitening(h)[1:]

@@ -5,15 +5,17 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from ecap_dask.inference.sampling import Leaders, segments, subset_chances
+from ecap_dask.inference.sampling import Guide, segments, subset_chances
 from ecap_dask.model.subsets import in_order, stack_models
 from tests import reference
 
 
 def frequencies(joint, models, subset, count=2000):
-    """Each model's share of ``count`` segments, from a chain that may jump among three models."""
+    """Each model's share of ``count`` segments, from a chain that may jump among three models or cores."""
     space, few = joint.space, np.array([[-1, -1], [0, -1], [0, 1]], np.int32)
-    chain = segments(joint, Leaders(few, softmax(joint.score(few))), None, np.random.default_rng(0), subset)
+    guide = Guide.of(few, softmax(joint.score(few)), space.n_groups, subset)
+    assert len(guide.cores.keys) > 1
+    chain = segments(joint, guide, None, np.random.default_rng(0))
     drawn, counts = np.unique(
         in_order(stack_models(itertools.islice(chain, count))), axis=0, return_counts=True
     )

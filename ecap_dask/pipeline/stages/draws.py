@@ -9,7 +9,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable, rescore
-from ecap_dask.inference.sampling import SEGMENT, Leaders, segments, subset_size
+from ecap_dask.inference.sampling import SEGMENT, Guide, segments, subset_size
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
 from ecap_dask.pipeline.seeds import DRAWS
@@ -21,19 +21,19 @@ _CHAINS = 8
 _FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
 STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
-_LEADERS, _MUCH_OUTSIDE = 512, 0.5
+_LEADERS, _MUCH_OUTSIDE = 4096, 0.5
 _NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
 def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runner) -> Posterior:
     """``n_chains`` of the search set the budget, so that raising it helps here too."""
-    if runner.one("Draws", _is_enumerated, target, cheap=True)["answer"]:
+    if not (guide := _guide(target, record, runner)):
         return Posterior.of(record)
     budget, steps, spent = n_chains * STEPS_PER_SEARCH_CHAIN // _CHAINS, _FIRST_WAVE, 0
     kept: list[list[np.ndarray]] = []
     ends: list[np.ndarray | None] = [None] * _CHAINS
     for wave in count():
-        shared = target, record.head(_LEADERS), wave, steps
+        shared = target, guide, wave, steps
         found = list(runner.map("Draws", _chain, list(enumerate(ends)), shared=shared))
         ends, spent = [chain["models"][-1] for chain in found], spent + steps
         kept.append([chain["models"][0 if wave else _BURN_IN :] for chain in found])
@@ -43,6 +43,7 @@ def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runn
             news = Record(*(scored[name] for name in Record._fields))
             if _is_news(news, record) or posterior.outside > 0.9:
                 record, kept = merge([record, news]), []
+                guide = _guide(target, record, runner)
                 continue
         error = _largest_error(posterior, found[0]["shared"])
         # Where much lies outside the record, one short wave can miss a slow mode altogether.
@@ -68,14 +69,12 @@ def _largest_error(posterior: Posterior, shared: np.ndarray) -> float:
 
 @task("markov-chain")
 def _chain(
-    target: Target, leading: Record, wave: int, steps: int, item: tuple[int, np.ndarray | None]
+    target: Target, guide: Guide, wave: int, steps: int, item: tuple[int, np.ndarray | None]
 ) -> Arrays:
     (number, end), joint = item, target.joint
     space = joint.space
-    leaders = Leaders(space.to_groups(leading.models), leading.probabilities())
     start = None if end is None else np.sort(space.to_groups(end[end >= 0]))
-    rng, subset = target.rng(DRAWS, wave, number), subset_size(len(target.problem.rows))
-    chain = segments(joint, leaders, start, rng, subset, space.full_cache)
+    chain = segments(joint, guide, start, target.rng(DRAWS, wave, number), space.full_cache)
     models = stack_models(islice(chain, steps // SEGMENT))
     return {"models": space.to_columns(models), "shared": space.first_column[space.copies > 1]}
 
@@ -85,5 +84,16 @@ def _score(target: Target, models: np.ndarray) -> Arrays:
     return rescore(target.joint, stack_models([EMPTY_MODEL, models]))._asdict()
 
 
-def _is_enumerated(target: Target) -> Arrays:
-    return {"answer": np.array(is_enumerable(target.problem.space.n_groups, target.prior.max_size))}
+def _guide(target: Target, record: Record, runner: Runner) -> Guide | None:
+    """None if the record holds every model."""
+    arrays = runner.one("Draws", _guide_arrays, target, record.head(_LEADERS), cheap=True)
+    return Guide.from_arrays(arrays) if arrays else None
+
+
+def _guide_arrays(target: Target, record: Record) -> Arrays:
+    space, subset = target.problem.space, subset_size(len(target.problem.rows))
+    if is_enumerable(space.n_groups, target.prior.max_size):
+        return {}
+    return Guide.of(
+        space.to_groups(record.models), record.probabilities(), space.n_groups, subset
+    ).to_arrays()
