@@ -7,11 +7,9 @@ import math
 
 import numpy as np
 
-from ecap_dask.inference.memo import BEST, MODELS, export_record
-from ecap_dask.inference.neighbours import Search, new_search, reach
-from ecap_dask.inference.shotgun import expand
-from ecap_dask.kernels.jit import kernel
-from ecap_dask.model.gram import contains
+from ecap_dask.inference.memo import MODELS, export_record
+from ecap_dask.inference.neighbours import new_search
+from ecap_dask.inference.shotgun import expand_leaders
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.subsets import in_order, stack_models
@@ -20,9 +18,7 @@ from ecap_dask.posterior.records import Limits, Record, merge
 
 _ENUMERABLE = 2**14
 LEADERS = 32
-_LEADER_DEPTH = 7.0
 _ADDITIONS = 960
-_ADDITION_DEPTH = 9.0
 
 
 def rescore(joint: Joint, models: np.ndarray, finders: np.ndarray | None = None) -> Record:
@@ -54,23 +50,5 @@ def search_neighbourhoods(
     with space.gram_cache(prior.max_size, cache_bytes) as cache:
         room = 250_000 + size * (limit + 1 + len(leaders))
         search = new_search(space, prior, cache, room, (count + len(leaders) + 1) * (size + 1))
-        _expand_best(search, leaders, limit, np.zeros(count, np.int64))
+        expand_leaders(search, leaders, limit, count)
     return export_record(search.memo, space.first_column, limits), int(search.memo.counts[MODELS])
-
-
-@kernel
-def _expand_best(search: Search, leaders: np.ndarray, limit: int, expanded: np.ndarray) -> None:
-    """One kernel, because each that Python calls compiles the whole score again."""
-    memo = search.memo
-    for row in range(len(leaders)):
-        reach(search, leaders[row])
-    for turn in range(len(expanded)):
-        model, peak = -1, -np.inf
-        for other in range(memo.counts[MODELS]):
-            if memo.scores[other] > peak and not contains(expanded, turn, other):
-                model, peak = other, memo.scores[other]
-        if peak < memo.scores[memo.counts[BEST]] - _LEADER_DEPTH:
-            return
-        if not expand(search, model, limit, _ADDITION_DEPTH):
-            return
-        expanded[turn] = model

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.inference.memo import BEST, MODELS, SIZE, export_record, has_room, state_of
 from ecap_dask.inference.neighbours import Search, additions, deletions, new_search, reach
-from ecap_dask.inference.starts import Start
+from ecap_dask.inference.starts import NO_START, Start
 from ecap_dask.kernels.jit import kernel
+from ecap_dask.model.gram import contains
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.records import WIDEST, Limits, Record
@@ -20,6 +22,7 @@ _SSS_MODELS = 4_000_000  # an SSS chain ends early when its memo, about 150 MB a
 _SPARE = 10  # room in the memo for climbs and repeats, in expansions of a model at the size cap
 _REPEATS, _LARGE = 4, 12  # a chain anneals again for each twelve features of its best model
 _WANDERING = 1.5  # inverse temperature
+_LEADER_DEPTH, _ADDITION_DEPTH = 7.0, 9.0  # log units under the best model
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,13 @@ class Schedule:
     def inverse_temperatures(self) -> np.ndarray:
         levels = np.linspace(math.sqrt(self.hottest), 1.0, 20) ** 2
         return levels[np.arange(self.steps) * len(levels) // self.steps]
+
+
+class _Annealing(NamedTuple):
+    start: Start
+    inverse_temperatures: np.ndarray
+    uniforms: np.ndarray  # (repeats, steps, 4)
+    swaps: bool
 
 
 def run_chain(
@@ -55,21 +65,44 @@ def run_chain(
     with space.gram_cache(prior.max_size, cache_bytes) as cache:
         search = new_search(space, prior, cache, models, states)
         uniforms = rng.random((_REPEATS, schedule.steps, 4))
-        _run(search, start, schedule.inverse_temperatures, uniforms, limit, schedule.swaps)
+        annealing = _Annealing(start, schedule.inverse_temperatures, uniforms, schedule.swaps)
+        _explore(search, annealing, limit, np.zeros((0, 1), np.int32), np.zeros(0, np.int64))
     return export_record(search.memo, space.first_column, limits), int(search.memo.counts[MODELS])
 
 
+def expand_leaders(search: Search, leaders: np.ndarray, limit: int, count: int) -> None:
+    """Expand the ``count`` best models in turn, of these and of those that turn up on the way."""
+    nothing = _Annealing(NO_START, np.zeros(0), np.zeros((0, 0, 4)), False)
+    _explore(search, nothing, limit, leaders, np.zeros(count, np.int64))
+
+
 @kernel
-def _run(
-    search: Search,
-    start: Start,
-    inverse_temperatures: np.ndarray,
-    uniforms: np.ndarray,
-    limit: int,
-    swaps: bool,
+def _explore(
+    search: Search, annealing: _Annealing, limit: int, leaders: np.ndarray, expanded: np.ndarray
 ) -> None:
-    """The whole chain is one call, because threads queue for the GIL between calls."""
+    """One entry for both kinds of search, since each kernel that Python calls compiles the whole score.
+
+    A whole search is one call, because threads queue for the GIL between calls.
+    """
+    _run(search, annealing, limit)
     memo = search.memo
+    for row in range(len(leaders)):
+        reach(search, leaders[row])
+    for turn in range(len(expanded)):
+        model, peak = -1, -np.inf
+        for other in range(memo.counts[MODELS]):
+            if memo.scores[other] > peak and not contains(expanded, turn, other):
+                model, peak = other, memo.scores[other]
+        if peak < memo.scores[memo.counts[BEST]] - _LEADER_DEPTH:
+            return
+        if not _expand(search, model, limit, _ADDITION_DEPTH):
+            return
+        expanded[turn] = model
+
+
+@kernel
+def _run(search: Search, annealing: _Annealing, limit: int) -> None:
+    memo, (start, inverse_temperatures, uniforms, swaps) = search.memo, annealing
     model = _wander(search, reach(search, start.features), start.size, start.uniforms, limit)
     for repeat in range(len(uniforms)):
         _anneal(search, model, inverse_temperatures, uniforms[repeat], limit, swaps)
@@ -174,7 +207,7 @@ def _anneal(
 
 
 @kernel
-def expand(search: Search, model: int, limit: int, depth: float) -> bool:
+def _expand(search: Search, model: int, limit: int, depth: float) -> bool:
     """Score a model's deletions, screened additions and screened swaps, if the memo has room."""
     memo = search.memo
     size = memo.states[memo.base[model], SIZE] + 2  # at least the model's, and one for itself
@@ -191,5 +224,5 @@ def _climb(search: Search, limit: int) -> None:
     """S5 never drops a strong feature, so it cannot see that a proxy would do better. Swaps can."""
     while True:
         best = search.memo.counts[BEST]
-        if not expand(search, best, limit, np.inf) or search.memo.counts[BEST] == best:
+        if not _expand(search, best, limit, np.inf) or search.memo.counts[BEST] == best:
             return

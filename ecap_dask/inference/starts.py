@@ -15,6 +15,9 @@ class Start(NamedTuple):
     uniforms: np.ndarray  # one for each move of that walk
 
 
+NO_START = Start(np.zeros(0, np.int32), 0, np.zeros(0))
+
+
 def choose_start(
     chain: int,
     rng: np.random.Generator,
@@ -30,7 +33,7 @@ def choose_start(
     """
     kind = chain % 8
     if kind == 6:
-        return Start(np.zeros(0, np.int32), 0, np.zeros(0))
+        return NO_START
     if kind == 7 and len(lasso_path):
         features = lasso_path[: rng.integers(1, min(len(lasso_path), LONGEST_START) + 1)]
         return Start(features.astype(np.int32), 0, np.zeros(0))

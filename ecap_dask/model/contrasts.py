@@ -15,7 +15,7 @@ import numpy as np
 
 from ecap_dask.model.columns import Response
 
-SINGLE_PRECISION = 1000  # samples, above which a kinship and its eigenvectors are held in float32
+SINGLE_PRECISION = 750  # samples, above which a kinship and its eigenvectors are held in float32
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ class Contrasts:
         return self.project(vectors) if self.eigenvectors is None else product(vectors, self.eigenvectors)
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors - (vectors @ self.weighted_basis.T) @ self.weighted_basis
+        basis = self.weighted_basis.astype(np.result_type(vectors, np.float32), copy=False)
+        return vectors - (vectors @ basis.T) @ basis
 
     def of_response(self, unit: np.ndarray) -> np.ndarray:
         """The contrasts that stand for y."""

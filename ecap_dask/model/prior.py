@@ -98,9 +98,11 @@ def log_counts(p: int, max_size: int, weights: np.ndarray | None) -> np.ndarray:
 
 def log_sum_exp(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """As SciPy's, which is slower to import and to call than most uses here are to run."""
-    peak = np.max(values, axis=axis, keepdims=True, initial=-1e300)
+    peak = np.maximum.reduce(values, axis, keepdims=True, initial=-1e300)
+    shifted = values - peak
+    sums = np.add.reduce(np.exp(shifted, out=shifted), axis)
     with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - peak).sum(axis=axis)) + np.squeeze(peak, axis)
+        return np.log(sums) + peak.squeeze(axis)
 
 
 def draw_subsets(rng: np.random.Generator, population: int, sizes: np.ndarray) -> np.ndarray:

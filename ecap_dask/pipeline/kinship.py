@@ -21,7 +21,7 @@ _BYTES = 2**22  # of the matrix, converted at a time
 
 def evenly(columns: np.ndarray, most: int = MOST_COLUMNS) -> np.ndarray:
     count = min(len(columns), most)
-    return columns[(2 * np.arange(count) + 1) * len(columns) // (2 * count)]
+    return columns[(2 * np.arange(count) + 1) * len(columns) // max(2 * count, 1)]
 
 
 class Part(NamedTuple):

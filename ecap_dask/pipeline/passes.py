@@ -13,6 +13,7 @@ from ecap_dask.model.columns import Scaling, standardise
 
 _TASK_BYTES = 2**23
 _MAX_TASKS = 4096
+_TILE = 128  # samples transposed at a time, which then stay in the cache
 
 
 def spans(matrix: Matrix) -> list[range]:
@@ -37,7 +38,9 @@ def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.nd
         wanted = columns[start:stop]
         block = matrix.read(int(wanted[0]), int(wanted[-1]) + 1)
         block = block if block.shape[1] == len(wanted) else block[:, wanted - wanted[0]]
-        raw[start:stop, : len(rows)] = block[kept].T
+        block, out = block[kept], raw[start:stop, : len(rows)]
+        for top in range(0, len(rows), _TILE):
+            out[:, top : top + _TILE] = block[top : top + _TILE].T
     return raw
 
 

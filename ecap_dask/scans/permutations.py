@@ -20,6 +20,7 @@ _ENOUGH = 12  # permutations that reach the trait's own value (Besag and Cliffor
 _EFFECT, _LEAST_G = 0.08, 16.0  # an effect's variance, over that of the noise
 _TAIL = 50  # permutations from which the tail is extrapolated
 _TIED = 1e-3  # in the log factor
+_BEYOND_DOUBT = 10.0  # in the log factor, over every permutation's
 _BLOCK = 1024
 
 
@@ -32,15 +33,15 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
     null, observed = np.zeros(0), None
     for count in _ROUNDS:
-        vectors = contrasts.rotate(rng.permuted(np.tile(errors, (count, 1)), axis=1)).astype(
-            np.float32, copy=False
-        )
+        permuted = rng.permuted(np.tile(errors, (count, 1)), axis=1)
+        vectors = contrasts.rotate(permuted).astype(np.float32, copy=False)
         if observed is None:
             observed, *found = _log_factors(prepared, h, np.vstack([whitened, vectors]))
         else:
             found = list(_log_factors(prepared, h, vectors))
         null = np.append(null, found)
-        if (reached := np.count_nonzero(null > observed - _TIED)) >= _ENOUGH:
+        reached = np.count_nonzero(null > observed - _TIED)
+        if reached >= _ENOUGH or (observed > null.max() + _BEYOND_DOUBT and _look_normal(errors)):
             break
     p = (reached + 1) / (len(null) + 1)
     if reached:
@@ -48,6 +49,12 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     # A Bayes factor's tail falls at best as its inverse, and more slowly if the permutations say so.
     tail = np.sort(null)[-_TAIL:]
     return float(max(p * np.exp((tail[-1] - observed) / max(np.mean(tail[1:] - tail[0]), 1.0)), SMALLEST))
+
+
+def _look_normal(errors: np.ndarray) -> bool:
+    """Otherwise a rare variant can meet the outliers, in a tail that only many permutations show."""
+    z = (errors - errors.mean()) / errors.std()
+    return bool(abs(np.mean(z * z * z)) < 0.3 and np.mean(np.square(z * z)) < 3.6 and np.abs(z).max() < 5)
 
 
 def _robust_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from scipy.special import logsumexp, softmax
 from benchmarks.datasets import hidden_factors
 from ecap_dask import EcapError, ECAPRegressor, load_result
 from ecap_dask.data.dataset import from_arrays
+from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.store.writer import write_store
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.settings import Settings
@@ -145,6 +147,20 @@ def test_rounds_give_the_background_that_memory_gives():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("constant", [100, 60_000], ids=["kept", "too few are usable"])
+def test_a_wide_store_gets_the_background_of_its_array(tmp_path, constant):
+    """Its first pass keeps the kinship's columns."""
+    rng = np.random.default_rng(0)
+    X = rng.integers(-3, 4, (24, 125_000), np.int8)
+    X[:, rng.choice(X.shape[1], constant, replace=False)] = 1
+    y = rng.normal(size=24)
+    write_store(ArrayMatrix(X), tmp_path / "X.zarr")
+    settings = {"background": 0.5, "n_chains": 1, "max_size": 1, "screen": 20, "eta": 0.0}
+    stored, held = (fitted(source, y, **settings) for source in (tmp_path / "X.zarr", X))
+    assert 29_000 < np.count_nonzero(stored.features["coef_background"]) <= 30_020
+    assert np.allclose(stored.features["coef"], held.features["coef"], rtol=1e-9, atol=1e-15)
+
+
 def test_intervals_cover_a_dense_signal():
     covered = []
     for seed in range(8):

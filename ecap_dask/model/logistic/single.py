@@ -10,7 +10,7 @@ from ecap_dask.errors import NotConverged
 from ecap_dask.model.logistic.laplace import COVARIATE_SPREAD, MOST_SPREAD
 
 _NORMAL = 2.0  # the |z| up to which a score counts as normal
-_SMALL = 0.5  # the largest change in a sample's log odds
+_SMALL, _FIRST_STEP = 0.5, 4.0  # the largest change in a sample's log odds
 _MOST_STEPS = 200
 _CELLS = 2**16
 
@@ -39,7 +39,7 @@ def modes(
     (q, n), count = forced.shape, len(columns)
     precisions = np.append(np.full(q, COVARIATE_SPREAD**-2.0), MOST_SPREAD**-2.0) / n
     theta = np.zeros((count, q + 1))
-    theta[:, :q] = 0.0 if start is None else start
+    theta[:] = 0.0 if start is None else start
     pairs, signs = (forced[:, None] * forced).reshape(q * q, n).T, 2.0 * labels - 1.0
 
     def objective(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +104,9 @@ class NullFit(NamedTuple):
         coef, variances = scores / variances, 1 / variances
         far = np.flatnonzero(np.abs(coef) * np.abs(columns).max(axis=1) > _SMALL)
         for part in _parts(far, columns.shape[1]):
-            theta, variances[part] = modes(self.labels, self.design, columns[part], self.coef)
+            bound = _FIRST_STEP / np.abs(columns[part]).max(axis=1)
+            start = np.column_stack([np.tile(self.coef, (len(part), 1)), coef[part].clip(-bound, bound)])
+            theta, variances[part] = modes(self.labels, self.design, columns[part], start)
             coef[part] = theta[:, -1]
         return np.array([coef, np.sqrt(variances), z])
 

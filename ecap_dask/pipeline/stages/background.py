@@ -15,7 +15,7 @@ from ecap_dask.model.contrasts import SINGLE_PRECISION, Contrasts, find_contrast
 from ecap_dask.model.low_rank import LowRankContrasts
 from ecap_dask.model.reml import Mixed
 from ecap_dask.pipeline import relatedness
-from ecap_dask.pipeline.kinship import Given, Markers, Part, evenly
+from ecap_dask.pipeline.kinship import Given, Markers, Part
 from ecap_dask.pipeline.presets import ANY_BACKGROUND, h_grid_and_prior, resolve
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
 from ecap_dask.pipeline.stages.low_rank import WORST_ERROR, solve_low_rank
@@ -117,8 +117,8 @@ def find_background(statistics: Statistics, settings: Settings, runner: Runner) 
         None if wanted == "auto" else float(wanted),
         "The covariates explain all of the kinship",
     )
-    is_own = isinstance(kinship, Markers) and kinship.matrix is dataset.matrix
-    columns = kinship.part.columns if isinstance(kinship, Markers) and is_own else np.zeros(0, np.int64)
+    is_own = isinstance(kinship, Markers) and kinship.matrix is statistics.for_kinship.matrix
+    columns = statistics.for_kinship.columns if is_own else np.zeros(0, np.int64)
     if not is_exact(len(dataset.rows), settings.memory_bytes):
         on_basis = kinship.on_basis(response.full_basis)
         if not (scale := kinship_scale(kinship.trace, on_basis, response)):
@@ -157,9 +157,8 @@ def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Mar
             or (is_small and not statistics.has_genotypes)
         ):
             return None
-    columns = evenly(usable)
-    part = Part(columns, statistics.means[columns], statistics.norms[columns])
-    return Markers(dataset.matrix, dataset.rows, part)
+    columns, matrix, places = statistics.for_kinship
+    return Markers(matrix, dataset.rows, Part(places, statistics.means[columns], statistics.norms[columns]))
 
 
 def _unheeded(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:

@@ -48,9 +48,10 @@ def with_background(
             for kind, average in averages.items()
         }
     duals = np.array([average.background for average in averages.values()])
-    shared = dataset.matrix, dataset.rows, statistics.response.basis, duals, leading.astype(np.float32)
+    _, matrix, places = statistics.for_kinship
+    shared = matrix, dataset.rows, statistics.response.basis, duals, leading.astype(np.float32)
     parts = list(
-        runner.map("Background", _effects, pieces(columns, len(dataset.rows)), shared=shared, cheap=True)
+        runner.map("Background", _effects, pieces(places, len(dataset.rows)), shared=shared, cheap=True)
     )
     joined = _Effects(*(np.concatenate([part[name] for part in parts]) for name in _Effects._fields))
     return {
@@ -85,7 +86,7 @@ def _fold(
     predictor: Predictor, columns: np.ndarray, effects: _Effects, number: int, scale: float
 ) -> Predictor:
     """K is ``scale`` times the sum of its standardised columns' squares, so the background is linear in X."""
-    union = np.union1d(predictor.columns, columns)
+    union = np.sort(np.append(columns, predictor.columns[~np.isin(predictor.columns, columns)]))
     sparse, dense = np.searchsorted(union, predictor.columns), np.searchsorted(union, columns)
 
     def spread(places: np.ndarray, values: np.ndarray, elsewhere: float = 0) -> np.ndarray:

@@ -128,10 +128,9 @@ def _extended(log_means: np.ndarray, etas: np.ndarray, cap: int) -> np.ndarray:
 @task("eta-gate")
 def _gate(problem: Problem, leading: Record) -> Arrays:
     """The leading models' local Bayes factors, weighted by their probabilities, until the gate is open."""
-    candidates, rng, total = normaliser.candidates_of(problem), np.random.default_rng(0), -np.inf
-    for model, probability in zip(
-        problem.space.to_groups(leading.models), leading.probabilities(), strict=True
-    ):
+    models, rng, total = problem.space.to_groups(leading.models), np.random.default_rng(0), -np.inf
+    candidates = normaliser.candidates_beside(problem, np.unique(models[models >= 0]))
+    for model, probability in zip(models, leading.probabilities(), strict=True):
         own = local_log_bayes_factor(candidates, np.sort(model[model >= 0]), ETAS[ETAS != 0], rng)
         total = np.logaddexp(total, own + np.log(probability))
         if total > _GATE or probability < 0.1:

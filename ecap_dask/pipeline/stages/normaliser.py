@@ -28,6 +28,7 @@ from ecap_dask.pipeline.stages.statistics import Statistics
 
 _PAIR_OPERATIONS = 4e10  # beyond this, neighbours are sought only within runs of adjacent columns
 _TASK_OPERATIONS = 5e9
+_PARTICLE_CELLS = 2**23
 
 
 def candidates_of(problem: Problem) -> Candidates:
@@ -38,6 +39,13 @@ def candidates_of(problem: Problem) -> Candidates:
     return Candidates(np.ascontiguousarray(columns, np.float32), np.exp(space.log_masses).astype(np.float32))
 
 
+def candidates_beside(problem: Problem, groups: np.ndarray) -> Candidates:
+    """Short vectors that keep every correlation with these groups, which is all that models of them need."""
+    space = problem.space
+    columns = space.columns[: space.n_groups] @ np.linalg.qr(space.columns[groups].T)[0]
+    return Candidates(columns.astype(np.float32), np.exp(space.log_masses))
+
+
 def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) -> np.ndarray:
     """log(Z_s(η) / C(p, s)), shape (sizes + 1, etas), for a problem that holds every usable column."""
     tasks = int(min(len(problem.members) ** 2 * len(problem.rows), _PAIR_OPERATIONS) // _TASK_OPERATIONS) + 1
@@ -46,10 +54,11 @@ def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) ->
         for part in runner.map("Neighbours", _neighbours, range(tasks), shared=(problem, tasks))
     )
     p = len(problem.members)
-    # Among few columns the overhead of a step counts most, so values of η share a task.
+    # Values of η share a task, and so each product with X, unless their particles would fill the memory.
+    together = p * len(etas) * _particles(p, 0.0) <= _PARTICLE_CELLS
     batches = [
         tuple(alike)
-        for _, alike in groupby(etas.tolist(), lambda eta: _particles(p, eta) if p < 4000 else eta)
+        for _, alike in groupby(etas.tolist(), lambda eta: _particles(p, eta) if together else eta)
     ]
     found = runner.map("Normaliser", _estimate, batches, shared=(problem, neighbours, sizes))
     return np.hstack([arrays["log_means"] for arrays in found])

@@ -6,11 +6,13 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.reading.arrays import ArrayMatrix
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
@@ -20,6 +22,7 @@ from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
 from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
+from ecap_dask.pipeline.kinship import MOST_COLUMNS, evenly
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
 from ecap_dask.pipeline.relatedness import are_genotypes
 from ecap_dask.settings import Settings
@@ -27,12 +30,21 @@ from ecap_dask.settings import Settings
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")
 EXCLUDED, SCREENED_OUT = 4, 5
 _LEAST_DOF = 3
+_KEPT = 0.05  # of the memory budget, for the columns of a kinship
 _SCANNED = ("values", "status", "missing", "means", "norms")
 _SET_ASIDE = {
     EMPTY: "without values",
     CONSTANT: "constant among the analysed samples",
     REDUNDANT: "explained by the covariates",
 }
+
+
+class Chosen(NamedTuple):
+    """Columns of X, and where they are read the quickest."""
+
+    columns: np.ndarray
+    matrix: Matrix
+    places: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Statistics:
     notices: list[str]
     means: np.ndarray
     norms: np.ndarray  # of what the covariates leave of each column
+    spaced: np.ndarray | None = None  # the raw values of evenly spaced columns, if the pass kept them
 
     @property
     def candidates(self) -> np.ndarray:
@@ -59,6 +72,19 @@ class Statistics:
     @cached_property
     def has_genotypes(self) -> bool:
         return are_genotypes(self.dataset.matrix, self.usable)
+
+    @cached_property
+    def for_kinship(self) -> Chosen:
+        """The columns that a kinship is made from."""
+        matrix, usable = self.dataset.matrix, self.usable
+        spaced = _spaced(matrix)
+        places = np.flatnonzero(np.isin(spaced, usable, kind="table"))
+        is_enough = len(places) > 0.8 * MOST_COLUMNS
+        columns = spaced[places] if is_enough else evenly(usable)
+        if self.spaced is None or not is_enough:
+            return Chosen(columns, matrix, columns)
+        held = ArrayMatrix(self.spaced, matrix.label, has_missing_code=matrix.has_missing_code)
+        return Chosen(columns, held, places)
 
     @cached_property
     def by_key(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,10 +111,14 @@ def column_statistics(
         vectors = [responses[number].unit for number in numbers] + ([first.probe] if keys else [])
         sweeps.append((datasets[numbers[0]].rows, np.array(vectors), first.basis))
 
-    parts = list(runner.map("Column statistics", _scan, spans(matrix), shared=(matrix, sweeps)))
+    kept = _spaced(matrix)
+    if matrix.in_memory or len(kept) * matrix.nbytes > _KEPT * settings.memory_bytes * matrix.shape[1]:
+        kept = kept[:0]
+    parts = list(runner.map("Column statistics", _scan, spans(matrix), shared=(matrix, sweeps, kept)))
+    spaced = np.hstack([part.pop("kept") for part in parts]) if len(kept) else None
     found = {}
     for sweep, numbers in enumerate(alike.values()):
-        values, status, missing, *scaling = (
+        values, status, missing, means, norms = (
             np.concatenate([part.pop(f"{name}{sweep}") for part in parts], axis=-1) for name in _SCANNED
         )
         for place, number in enumerate(numbers):
@@ -103,7 +133,9 @@ def column_statistics(
                 key,
                 own,
                 notices,
-                *scaling,
+                means,
+                norms,
+                spaced,
             )
     return [found[number] for number in range(len(datasets))]
 
@@ -119,13 +151,23 @@ def _announce_compilation() -> None:
         )
 
 
+def _spaced(matrix: Matrix) -> np.ndarray:
+    """In a wide matrix, a kinship's columns are so sparse that each reading of them would cost a pass."""
+    p = matrix.shape[1]
+    return evenly(np.arange(p if p > 4 * MOST_COLUMNS else 0))
+
+
 @task("column-statistics")
-def _scan(matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]], span: range) -> Arrays:
-    found = [Correlations(len(span), *sweep, missing_code(matrix)) for sweep in sweeps]
-    for block in blocks(matrix, span):
+def _scan(
+    matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]], kept: np.ndarray, span: range
+) -> Arrays:
+    found, taken = [Correlations(len(span), *sweep, missing_code(matrix)) for sweep in sweeps], []
+    for start, block in zip(span[:: matrix.chunk_columns], blocks(matrix, span), strict=True):
+        taken.append(block[:, kept[slice(*kept.searchsorted([start, start + block.shape[1]]))] - start])
         for correlations in found:
             correlations.add(block)
-    return {f"{name}{i}": getattr(each, name) for i, each in enumerate(found) for name in _SCANNED}
+    arrays = {f"{name}{i}": getattr(each, name) for i, each in enumerate(found) for name in _SCANNED}
+    return arrays | {"kept": np.hstack(taken)}
 
 
 def _response(dataset: Dataset, settings: Settings) -> Response:
