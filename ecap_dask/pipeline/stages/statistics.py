@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -37,6 +37,7 @@ _SET_ASIDE = {
     CONSTANT: "constant among the analysed samples",
     REDUNDANT: "explained by the covariates",
 }
+Sweep = tuple[np.ndarray, np.ndarray, np.ndarray]  # the samples, the vectors, and the covariates' basis
 
 
 class Chosen(NamedTuple):
@@ -111,11 +112,17 @@ def column_statistics(
         vectors = [responses[number].unit for number in numbers] + ([first.probe] if keys else [])
         sweeps.append((datasets[numbers[0]].rows, np.array(vectors), first.basis))
 
-    kept = _spaced(matrix)
-    if matrix.in_memory or len(kept) * matrix.nbytes > _KEPT * settings.memory_bytes * matrix.shape[1]:
-        kept = kept[:0]
-    parts = list(runner.map("Column statistics", _scan, spans(matrix), shared=(matrix, sweeps, kept)))
-    spaced = np.hstack([part.pop("kept") for part in parts]) if len(kept) else None
+    kept, spaced = _spaced(matrix), None
+    if (
+        not matrix.in_memory
+        and 0 < len(kept) / matrix.shape[1] * matrix.nbytes <= _KEPT * settings.memory_bytes
+    ):
+        parts = list(
+            runner.map("Column statistics", _scan_and_keep, spans(matrix), shared=(matrix, sweeps, kept))
+        )
+        spaced = np.hstack([part.pop("kept") for part in parts])
+    else:
+        parts = list(runner.map("Column statistics", _scan, spans(matrix), shared=(matrix, sweeps)))
     found = {}
     for sweep, numbers in enumerate(alike.values()):
         values, status, missing, means, norms = (
@@ -158,16 +165,28 @@ def _spaced(matrix: Matrix) -> np.ndarray:
 
 
 @task("column-statistics")
-def _scan(
-    matrix: Matrix, sweeps: list[tuple[np.ndarray, np.ndarray, np.ndarray]], kept: np.ndarray, span: range
-) -> Arrays:
-    found, taken = [Correlations(len(span), *sweep, missing_code(matrix)) for sweep in sweeps], []
-    for start, block in zip(span[:: matrix.chunk_columns], blocks(matrix, span), strict=True):
-        taken.append(block[:, kept[slice(*kept.searchsorted([start, start + block.shape[1]]))] - start])
+def _scan(matrix: Matrix, sweeps: list[Sweep], span: range) -> Arrays:
+    return _correlate(blocks(matrix, span), len(span), sweeps, missing_code(matrix))
+
+
+@task("column-statistics-and-values")
+def _scan_and_keep(matrix: Matrix, sweeps: list[Sweep], kept: np.ndarray, span: range) -> Arrays:
+    taken = []
+
+    def passing() -> Iterator[np.ndarray]:
+        for start, block in zip(span[:: matrix.chunk_columns], blocks(matrix, span), strict=True):
+            taken.append(block[:, kept[slice(*kept.searchsorted([start, start + block.shape[1]]))] - start])
+            yield block
+
+    return _correlate(passing(), len(span), sweeps, missing_code(matrix)) | {"kept": np.hstack(taken)}
+
+
+def _correlate(values: Iterator[np.ndarray], width: int, sweeps: list[Sweep], code: float) -> Arrays:
+    found = [Correlations(width, *sweep, code) for sweep in sweeps]
+    for block in values:
         for correlations in found:
             correlations.add(block)
-    arrays = {f"{name}{i}": getattr(each, name) for i, each in enumerate(found) for name in _SCANNED}
-    return arrays | {"kept": np.hstack(taken)}
+    return {f"{name}{i}": getattr(each, name) for i, each in enumerate(found) for name in _SCANNED}
 
 
 def _response(dataset: Dataset, settings: Settings) -> Response:
