@@ -77,8 +77,7 @@ def nulls(options: argparse.Namespace, runner: Runner) -> None:
 def enriched(
     data: Path, count: int, rng: np.random.Generator
 ) -> tuple[Callable[..., Scan], list[Any], pd.DataFrame]:
-    """A function that scans, each trait's causal variants, and eleven annotations, of which the first
-    matters."""
+    """A function that scans, each trait's causal variants, and eleven annotations. The first matters."""
     X = workloads.europeans(data)[0]
     p = X.shape[1]
     marks, at = rng.random((p, 11)) < 0.1, np.sort(rng.integers(_WIDTH // 2, p - _WIDTH // 2, count))

@@ -3,8 +3,8 @@
 python -m benchmarks.finemap [exact] [panel] [drift] [meta] [flipped] [null] [--first 0] [--loci 144]
 
 exact has the study's own LD, panel that of 500 people drawn from its population, and drift that of other
-people.
-In meta a fifth of the variants have 70% of the samples, and in flipped one in a hundred has the wrong sign.
+people. In meta a fifth of the variants have 70% of the samples, and in flipped one in a hundred has the wrong
+sign.
 """
 
 from __future__ import annotations
@@ -27,8 +27,7 @@ _SAMPLES = 500_000
 def locus(
     data: Path, scenario: str, seed: int, width: int = 600
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The statistics, the panel's genotypes, and the causal variants: one of z from 7 to 40, and 0 to 2
-    weaker."""
+    """The statistics, the panel, and the causal variants: one of z from 7 to 40, and 0 to 2 weaker."""
     X, rng = workloads.europeans(data, varying=False)[0], np.random.default_rng([77, seed])
     start, n = rng.integers(X.shape[1] - width), len(X)
     X, order, drawn = X[:, start : start + width], rng.permutation(n), rng.integers(n, size=500)

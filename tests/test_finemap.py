@@ -93,6 +93,12 @@ def test_ld_that_does_not_fit_gives_the_answer_that_needs_none(gwas, fault):
     assert sets(result) == [[30]] and "needs no LD" in result.warnings[0]
 
 
+def test_a_real_locus_whose_panel_does_not_match_gets_no_flock_of_sets(shared_data):
+    folder = shared_data / "ld_mismatch"
+    found = finemap(folder / "statistics.tsv", ld=folder / "ld.txt.gz", random_state=0)
+    assert len(found.credible_sets) <= 2 and "does not fit" in found.warnings[0]
+
+
 def test_a_panel_that_is_called_the_study_is_found_out(gwas):
     table, panel, *_ = gwas
     result = finemap(table, reference=panel, ld_samples="study", random_state=0)

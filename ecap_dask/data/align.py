@@ -193,7 +193,6 @@ def _require_all(matrix: Matrix, lacking: np.ndarray) -> None:
     if len(lacking):
         raise EcapError(
             f"{matrix.label} lacks {counted(len(lacking), 'feature')} that the fit needs: "
-            f"{listing(lacking)}. "
-            f"Its own are named like {listing(matrix.feature_names[:3])}. "
-            "Add them; a feature whose values are all NA takes its training mean."
+            f"{listing(lacking)}. Its own are named like {listing(matrix.feature_names[:3])}. Add them; a "
+            "feature whose values are all NA takes its training mean."
         )

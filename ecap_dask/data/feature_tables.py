@@ -15,7 +15,15 @@ from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.names import text_array
 from ecap_dask.data.reading.detect import Format, detect
 from ecap_dask.data.reading.frames import is_numbered
-from ecap_dask.data.text.cells import SPACE, is_missing, is_numeric, split
+from ecap_dask.data.text.cells import (
+    SPACE,
+    decimal_mark,
+    declared_delimiter,
+    is_missing,
+    is_numeric,
+    split,
+    to_number,
+)
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
@@ -38,7 +46,7 @@ def read_by_feature(given: Any, what: str) -> tuple[pd.DataFrame, str]:
     else:
         raise EcapError(f"{label} is no table. Give {what} as text or Parquet, with a row for each feature.")
     if table.shape[1] < 2:
-        raise EcapError(f"{label} has one column. Give each feature's name, and then its {what}.")
+        raise EcapError(f"{label} has one column. Give each feature's name, and then its values.")
     ids = next(iter(titled(table, _IDS)), table.columns[0])
     table = table.set_axis(pd.Index(text_array(table[ids]), dtype=object)).drop(columns=ids)
     if table.index.has_duplicates:
@@ -52,7 +60,7 @@ def _text(lines: Any, label: str) -> pd.DataFrame:
     rows: list[list[str]] = []
     delimiter = None
     for number, line in lines:
-        if line.startswith("##"):
+        if line.startswith(("##", "# ")) or (not delimiter and (delimiter := declared_delimiter(line))):
             continue
         delimiter = delimiter or next((mark for mark in "\t;,|" if mark in line), SPACE)
         rows.append(split(line, delimiter))
@@ -63,11 +71,19 @@ def _text(lines: Any, label: str) -> pd.DataFrame:
             )
     if not rows:
         raise EcapError(f"{label} is empty. Give a row for each feature.")
+    while len(rows[0]) > 1 and not any(row[-1] for row in rows):  # trailing separators
+        rows = [row[:-1] for row in rows]
     has_header = len(rows) > 1 and not any(is_numeric(cell) or is_missing(cell) for cell in rows[0][1:])
     titles = rows.pop(0) if has_header else [f"column {j + 1}" for j in range(len(rows[0]))]
     if len(set(titles)) < len(titles):
         raise EcapError(f"{label} has two columns of one name. Rename one.")
-    return pd.DataFrame(rows, columns=titles, dtype=object)
+    table = pd.DataFrame(rows, columns=titles, dtype=object)
+    for title in titles[1:] if delimiter != "," else ():
+        cells = table[title].tolist()
+        if any("," in cell for cell in cells) and all(map(is_numeric, cells)):
+            decimal = decimal_mark(cells, delimiter or SPACE, label)
+            table[title] = [cell if (value := to_number(cell, decimal)) is None else value for cell in cells]
+    return table
 
 
 def titled(table: pd.DataFrame, form: str) -> list[Any]:
@@ -106,8 +122,7 @@ class GivenWeights(NamedTuple):
         if len(negative := np.flatnonzero((values := numbers_of(column, label)) < 0)):
             raise EcapError(
                 f"{label} gives {quoted(column.index[negative[0]])} the weight {values[negative[0]]:g}. "
-                f"Weights "
-                "are 0 or more: if these are logarithms, give their exponentials."
+                "Weights are 0 or more: if these are logarithms, give their exponentials."
             )
         if not values.any():
             raise EcapError(f"{label} has no weight above 0, so no feature is left. Give some.")
@@ -127,9 +142,8 @@ class GivenWeights(NamedTuple):
         if strict and len(found) < _LEAST_MATCHED * len(names):
             raise EcapError(
                 f"{self.label} has no weight for {len(lacking):,} of the {counted(len(names), 'feature')}, "
-                f"such "
-                f"as {listing(lacking, 3)}; its names are like {listing(self.names[:3])}. Give every feature "
-                "a weight, under the same name."
+                f"such as {listing(lacking, 3)}; its names are like {listing(self.names[:3])}. Give every "
+                "feature a weight, under the same name."
             )
         typical = float(np.median(found[found > 0])) if found.any() else 1.0
         if len(lacking):

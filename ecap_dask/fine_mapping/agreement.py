@@ -1,5 +1,4 @@
-"""How well the z-scores agree with the LD: variants that contradict their neighbours, and the panel's
-worth."""
+"""How z-scores agree with the LD: variants that contradict their neighbours, and the panel's worth."""
 
 from __future__ import annotations
 

@@ -106,8 +106,7 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
     if len(wrong):
         text = (
             f"Set aside {counted(len(wrong), 'variant')} whose z contradicts the neighbours', as a turned "
-            f"allele "
-            f"would: {listing(names[wrong])}. Check their alleles in both files."
+            f"allele would: {listing(names[wrong])}. Check their alleles in both files."
         )
         (found.warnings if np.abs(z[wrong]).max() > _STRONG else found.notices).append(text)
     found.ld_fit = _in_words(panel, found.nu, len(wrong))
@@ -137,8 +136,7 @@ def without_ld(found: Evidence, reason: str) -> Evidence:
     found.factor, found.nu, found.ld_fit = None, math.inf, reason
     found.warnings.append(
         f"{reason} So this is the answer that needs no LD, which supposes one signal and can be wrong if "
-        f"there "
-        "are more. Give signed correlations from people of the study's ancestry, for the same alleles."
+        "there are more. Give signed correlations from people of the study's ancestry, for the same alleles."
     )
     return found
 

@@ -50,8 +50,7 @@ class PanelFamily(GaussianFamily):
     def redrawn(
         self, joint: Joint, models: np.ndarray, weights: np.ndarray, rng: Any
     ) -> tuple[Any, Any, float]:
-        """The tempered posterior says how many signals there are, but is too sure of where the weak
-        ones lie."""
+        """The tempered posterior counts the signals well, but is too sure of where the weak ones lie."""
         space = joint.space
         if joint.prior.max_size == 1:
             return models, weights, float("inf")

@@ -62,8 +62,7 @@ class LocusFit:
             return f"There is no credible set because the evidence is too weak: the largest |z| is {z:.1f}."
         return (
             "There is a signal but no credible set: the variants that could carry it are too weakly "
-            "correlated "
-            "to count as one. The causal variant may be missing, or the LD may not fit."
+            "correlated to count as one. The causal variant may be missing, or the LD may not fit."
         )
 
     def table(self, effects: np.ndarray) -> dict[str, np.ndarray]:
@@ -170,10 +169,9 @@ def _absent(locus: Locus) -> list[str]:
         return []
     return [
         f"The LD lacks {counted(len(strong), 'strong variant')}, with |z| up to "
-        f"{abs(strong['z'].iloc[0]):.1f} "
-        f"where the best that it has is {best:.1f}: {listing(strong['variant'])}. If one of them is "
-        f"causal, the "
-        "sets hold its proxies instead. Use a panel that has them."
+        f"{abs(strong['z'].iloc[0]):.1f} where the best that it has is {best:.1f}: "
+        f"{listing(strong['variant'])}. If one of them is causal, the sets hold its proxies instead. Use a "
+        "panel that has them."
     ]
 
 

@@ -53,8 +53,7 @@ class Inputs:
         if region is None and len(statistics) > _MOST_VARIANTS and self.ld.genotypes is not None:
             raise EcapError(
                 f"{statistics.label} has {len(statistics):,} variants, too many for one locus. Give a "
-                f"region, "
-                "or use scan_loci for every locus."
+                "region, or use scan_loci for every locus."
             )
         if region:
             statistics.locate(self.ld)

@@ -65,8 +65,7 @@ class LocusProblem(Problem):
         )
 
     def _first_copies(self) -> np.ndarray:
-        """Copies have nearly equal products with any vector, so only near places in that order are
-        compared."""
+        """Copies have nearly equal products with any vector, so only neighbours in that order are tried."""
         keys = np.abs(self.factor @ np.random.default_rng(0).normal(size=self.factor.shape[1]))
         order, first = np.argsort(keys, kind="stable"), np.arange(len(keys))
         lengths = np.linalg.norm(self.factor, axis=1)

@@ -49,8 +49,7 @@ def predict(
     """See ``Result.predict``."""
     if result.from_statistics:
         raise EcapError(
-            "A fit of summary statistics knows no samples, so it cannot predict. `ecap export` writes "
-            "its "
+            "A fit of summary statistics knows no samples, so it cannot predict. `ecap export` writes its "
             "effects as a score."
         )
     kind = prediction or result.settings.prediction

@@ -1,5 +1,4 @@
-"""What is known of the variants besides their genotypes: regions, tables by name, and the trait's
-distance."""
+"""What else is known of the variants: regions, tables by name, and their distance from the trait."""
 
 from __future__ import annotations
 

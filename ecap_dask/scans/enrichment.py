@@ -80,9 +80,9 @@ class Learner:
             )
         elif not self._varies.all():
             study.warnings.append(
-                f"{listing(np.array(names)[~self._varies])} is the same for all variants near every "
-                f"signal, so "
-                "nothing was learnt of it. Check its chromosomes, its genome build and its variants' names."
+                f"{listing(np.array(names)[~self._varies])} is the same for all variants near every signal, "
+                "so nothing was learnt of it. Check its chromosomes, its genome build and its variants' "
+                "names."
             )
         by_half = [
             _shrunk(*_estimate([s for s in self._signals if s[0] != half], len(names))) for half in (0, 1)

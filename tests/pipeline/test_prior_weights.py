@@ -8,6 +8,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
+from ecap_dask.data.feature_tables import GivenWeights
 from ecap_dask.model.prior import log_counts
 from tests import reference
 from tests.support.commands import ecap
@@ -112,6 +113,20 @@ def test_bad_weights_are_refused(text, message, tmp_path):
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)), columns=list("abc"))
     with pytest.raises(EcapError, match=message):
         ECAPRegressor().fit(X, np.arange(20.0), prior_weights=tmp_path / "w.txt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "feature,weight,\na,0.5,\nb,1250,\n",
+        "sep=;\nfeature;weight\na;0,5\nb;1250\n",
+        "# from a model\na\t0.5\nb\t1,250.0\n",
+    ],
+)
+def test_weights_are_read_as_spreadsheets_save_them(text, tmp_path):
+    (tmp_path / "weights.csv").write_text(text)
+    read = GivenWeights.read(tmp_path / "weights.csv")
+    assert list(read.names) == ["a", "b"] and read.values.tolist() == [0.5, 1250]
 
 
 def test_the_commands_match_weights_by_name(tmp_path, monkeypatch):

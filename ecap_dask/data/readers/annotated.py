@@ -88,10 +88,9 @@ def read_geo(source: LineSource, hints: Hints) -> Matrix:
     layout, samples = geo_samples(source)
     if not layout.fill_peek():
         raise EcapError(
-            f"{source.label}: the series' table is empty (no rows follow its header, "
-            f"line {layout.first_line - 1}). "
-            "GEO keeps the values of sequencing studies in supplementary files: give one of those as X, "
-            "and this file as --y."
+            f"{source.label}: the series' table is empty (no rows follow its header, line "
+            f"{layout.first_line - 1}). GEO keeps the values of sequencing studies in supplementary files: "
+            "give one of those as X, and this file as --y."
         )
     return _read(layout, samples, 1, hints)
 
@@ -130,9 +129,8 @@ def read_gct(source: LineSource, hints: Hints) -> Matrix:
     matrix = _read(layout, samples, layout.width - len(samples.ids), hints) if layout.fill_peek() else None
     if matrix is None or matrix.shape[1] != p:
         raise EcapError(
-            f"{source.label} has {counted(matrix.shape[1] if matrix else 0, 'row')} of data, "
-            "but line 2 declares "
-            f"{p:,}. If the file is truncated, copy it again; if it was edited, correct line 2."
+            f"{source.label} has {counted(matrix.shape[1] if matrix else 0, 'row')} of data, but line 2 "
+            f"declares {p:,}. If the file is truncated, copy it again; if it was edited, correct line 2."
         )
     if (table := matrix.features.table) is not None:
         for name, column in table.items():

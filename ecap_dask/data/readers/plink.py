@@ -46,8 +46,7 @@ def read_plink(location: str, na_values: NaValues = NO_NA_VALUES) -> Matrix:
     if (size := os.path.getsize(path)) != (expected := 3 + p * -(-n // 4)):
         raise EcapError(
             f"{bed} has {size:,} bytes, but the {counted(n, 'sample')} of {fam} and {counted(p, 'variant')} "
-            "of "
-            f"{bim} need {expected:,}. It is truncated, or the three files do not belong together."
+            f"of {bim} need {expected:,}. It is truncated, or the three files do not belong together."
         )
     matrix = LazyMatrix(partial(_Bed, path, (n, p)), bed)
     matrix.has_missing_code = True

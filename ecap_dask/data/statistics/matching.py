@@ -103,9 +103,9 @@ def _require_one_build(
         raise EcapError(
             f"{label} and {source.label} seem to be of different genome builds: {len(moved):,} of the "
             f"{counted(len(both), 'variant')} with the same id lie elsewhere, such as "
-            f"{quoted(row['variant'])}, "
-            f"at {row['chromosome']}:{row['position']:.0f} and at {chromosomes[0]}:{positions[0]:.0f}. Lift "
-            "one over, or match by id alone with --column position= and no name."
+            f"{quoted(row['variant'])}, at {row['chromosome']}:{row['position']:.0f} and at "
+            f"{chromosomes[0]}:{positions[0]:.0f}. Lift one over, or match by id alone with --column "
+            "position= and no name."
         )
 
 

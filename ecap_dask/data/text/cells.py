@@ -45,6 +45,11 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
+def declared_delimiter(line: str) -> str | None:
+    """From the first line that Excel understands, such as ``sep=;``."""
+    return declared[1] if (declared := re.fullmatch(r'"?sep=(.)"?\W*', line, re.IGNORECASE)) else None
+
+
 def trimmed(cells: list[str]) -> list[str]:
     """Without the empty cells that trailing separators make."""
     end = len(cells)

@@ -10,7 +10,15 @@ from itertools import takewhile
 
 from ecap_dask.data.names import loose
 from ecap_dask.data.reading.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
-from ecap_dask.data.text.cells import SPACE, is_missing, is_numeric, is_text, split, trimmed
+from ecap_dask.data.text.cells import (
+    SPACE,
+    declared_delimiter,
+    is_missing,
+    is_numeric,
+    is_text,
+    split,
+    trimmed,
+)
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
@@ -91,9 +99,9 @@ class Layout:
 
 def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known = NOTHING_KNOWN) -> Layout:
     """``names`` are columns that the header should have, and ``known`` are ids that it may have."""
-    lines, delimiter = _peek(source), None
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE)):
-        delimiter, lines = declared[1], lines[1:]
+    lines = _peek(source)
+    if delimiter := declared_delimiter(lines[0][1]) if lines else None:
+        lines = lines[1:]
     lines = _numbered_comments(lines)
     body = [line for _, line in lines if not _is_comment(line)]
     if not body:
