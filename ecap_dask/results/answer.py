@@ -37,7 +37,7 @@ def _fit_headline(outcome: FitData, response: str) -> str:
         if spread:
             found += f", and {counted(spread, 'more signal')} {_is(spread)} spread over correlated features"
         return f"{found}."
-    if spread:
+    if spread and not _sets_are_a_part(outcome):
         each = "each " if spread > 1 else ""
         return f"{response} has {counted(spread, 'signal')}, {each}spread over correlated features."
     if (chance := _chance_of_any_feature(outcome)) >= SURE:
@@ -46,6 +46,11 @@ def _fit_headline(outcome: FitData, response: str) -> str:
     if _has_sure_background(outcome):
         return f"{response} has a background of many small effects, and no single feature stands out."
     return f"No feature is selected for {response}."
+
+
+def _sets_are_a_part(result: FitData) -> bool:
+    """Whether the models hold so many other features that a count of the sets would undersell the signal."""
+    return bool(result.features["pip"].sum() > len(result.credible_sets) + 1.5)
 
 
 def _chance_of_any_feature(result: FitData) -> float:
@@ -77,6 +82,8 @@ def explanation(outcome: FitData | CvData) -> list[str]:
         )
     if len(spread) > SETS_IN_WORDS:
         sentences.append(f"The same goes for {counted(len(spread) - SETS_IN_WORDS, 'more credible set')}.")
+    if spread and not outcome.features["selected"].any() and _sets_are_a_part(outcome):
+        sentences = [*_nothing_selected(outcome), *sentences]
     sentences = [*(sentences or _nothing_selected(outcome)), *map(_fragile, outcome.fragile[:SETS_IN_WORDS])]
     why_no_set = (outcome.from_statistics or {}).get("why_no_set")
     return [*sentences, *_owed_to_weights(outcome), *filter(None, [why_no_set])]

@@ -14,7 +14,7 @@ from scipy import stats
 from ecap_dask import ECAPRegressor, finemap, load_scan, scan
 from ecap_dask.cli import main
 from ecap_dask.results import answer, text
-from ecap_dask.results.fields import Evidence, FragileClaim
+from ecap_dask.results.fields import CredibleSet, Evidence, FragileClaim
 from ecap_dask.results.figures import associations, effects, locus
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.figures.marks import Note, Points, Segments, coordinates
@@ -81,6 +81,9 @@ def test_features_that_take_turns_are_not_called_nothing():
     assert "strong signal" in answer.headline(result) and "take turns" in answer.headline(result)
     passing = (result.features["p_value"] < 0.05 / 40).sum()
     assert f"{passing} features pass Bonferroni's" in " ".join(answer.explanation(result))
+    one_set = replace(result, credible_sets=[CredibleSet(np.arange(10), 0.95, 0.5)])
+    for pip, said in ((0.03, "has 1 signal"), (0.1, "take turns")):
+        assert said in answer.headline(replace(one_set, features=result.features.assign(pip=pip)))
 
 
 def test_a_sure_background_is_a_finding():
