@@ -41,7 +41,11 @@ class Contrasts:
     @cached_property
     def is_identity(self) -> bool:
         """For vectors that have the covariates projected out already."""
-        return self.eigenvectors is None and self.typical_weight == 1 and bool((self.root_weights == 1).all())
+        return self.eigenvectors is None and self.typical_weight == 1 and not self._is_weighted
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return bool((self.root_weights != 1).any())
 
     @property
     def n_exact(self) -> int:
@@ -50,7 +54,7 @@ class Contrasts:
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """N v, from shape (..., n) to (..., m)."""
-        return self.rotate(vectors * self.root_weights)
+        return self.rotate(vectors * self.root_weights if self._is_weighted else vectors)
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
         """N'v, from shape (..., m) to (..., n)."""

@@ -83,6 +83,8 @@ def _grow(
         if left <= 1 - COVERAGE:
             return members
         allowed[near] &= np.abs(own @ values[members[-1]]) >= PURITY
+        if 2 * np.count_nonzero(kept := allowed[near]) < len(near):
+            near, own, entries = near[kept], own[kept], entries.among(allowed)
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
         if left - gains.sum() > 1 - COVERAGE:
             return members

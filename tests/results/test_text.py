@@ -86,3 +86,24 @@ def test_folder_names_are_distinct_and_stay_inside_the_folder():
     assert len(set(names)) == len(names)
     assert names[2] == "a_b"
     assert all(name and not set(name) & set("./\\ ") for name in names)
+
+
+def test_columns_that_seldom_vary_are_written_as_any_others():
+    rng = np.random.default_rng(0)
+
+    def seldom(usual, others):
+        return np.where(rng.random(500) < 0.05, others, usual)
+
+    table = pd.DataFrame(
+        {
+            "a": seldom(0.0, rng.normal(size=500)),
+            "b": seldom(np.nan, 1.5),
+            "c": seldom(False, True),
+            "dense": rng.normal(size=500),
+            "d": seldom(-1, 3),
+            "e": seldom(2.0, np.nan),
+        }
+    )
+    write_table(table, file := io.BytesIO())
+    read = pd.read_csv(io.BytesIO(file.getvalue()), sep="\t", float_precision="round_trip")
+    pd.testing.assert_frame_equal(read, table, check_exact=True)

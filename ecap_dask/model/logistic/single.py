@@ -41,31 +41,37 @@ def modes(
     theta = np.zeros((count, q + 1))
     theta[:] = 0.0 if start is None else start
     pairs, signs = (forced[:, None] * forced).reshape(q * q, n).T, 2.0 * labels - 1.0
+    found, variances, todo = np.empty_like(theta), np.empty(count), np.arange(count)
 
-    def objective(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def objective(theta: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         odds = theta[:, :q] @ forced + theta[:, q:] * columns
         return odds, -_softplus(-signs * odds).sum(axis=1) - 0.5 * theta**2 @ precisions
 
-    odds, value = objective(theta)
+    odds, value = objective(theta, columns)
     for _ in range(_MOST_STEPS):
         fitted = _expit(odds)
         residuals, weights = labels - fitted, fitted * (1 - fitted)
-        gradient = np.column_stack([residuals @ forced.T, (residuals * columns).sum(axis=1)])
+        gradient = np.column_stack([residuals @ forced.T, np.einsum("ij,ij->i", residuals, columns)])
         gradient -= theta * precisions
-        information = np.empty((count, q + 1, q + 1))
-        information[:, :q, :q] = (weights @ pairs).reshape(count, q, q)
-        information[:, q, :q] = information[:, :q, q] = (weights * columns) @ forced.T
-        information[:, q, q] = (weights * columns**2).sum(axis=1)
+        information, weighted = np.empty((len(todo), q + 1, q + 1)), weights * columns
+        information[:, :q, :q] = (weights @ pairs).reshape(len(todo), q, q)
+        information[:, q, :q] = information[:, :q, q] = weighted @ forced.T
+        information[:, q, q] = np.einsum("ij,ij->i", weighted, columns)
         covariance = np.linalg.inv(information + np.diag(precisions))
         step = (covariance @ gradient[:, :, None])[:, :, 0]
-        if (gain := (step * gradient).sum(axis=1)).max(initial=0) < 1e-7:
-            return theta + step, covariance[:, q, q]
-        fraction = np.ones(count)
+        found[todo], variances[todo], gain = theta + step, covariance[:, q, q], (step * gradient).sum(axis=1)
+        if not (going := ~(gain < 1e-7)).any():
+            return found, variances
+        todo, theta, step, gain, value, columns = (
+            each[going] for each in (todo, theta, step, gain, value, columns)
+        )
+        odds, reached = objective(theta + step, columns)
+        fraction = np.ones(len(todo))
         for _ in range(40):
-            odds, reached = objective(theta + fraction[:, None] * step)
             if not (short := reached - value < 0.25 * fraction * gain - 1e-9).any():
                 break
             fraction[short] *= 0.5
+            odds[short], reached[short] = objective((theta + fraction[:, None] * step)[short], columns[short])
         theta, value = theta + fraction[:, None] * step, reached
     raise NotConverged("A logistic fit of one feature")
 

@@ -10,7 +10,6 @@ import numpy as np
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
-from ecap_dask.model.contrasts import product
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -79,7 +78,8 @@ def _effects(
     columns: np.ndarray,
 ) -> Arrays:
     values, scaling = standardised(matrix, rows, basis, columns)
-    return _Effects(*scaling, values @ duals.T, product(values, leading.T).astype(np.float16))._asdict()
+    with_leading = (values.astype(np.float32) @ leading.T).astype(np.float16)
+    return _Effects(*scaling, values @ duals.T, with_leading)._asdict()
 
 
 def _fold(
