@@ -78,8 +78,10 @@ def _log_factors(prepared: Prepared, h: float, vectors: np.ndarray) -> np.ndarra
     vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
     total = np.full(len(vectors), -np.inf)
     for columns, copies in _columns(prepared, h):
-        logs = np.square(vectors @ columns.T)
-        np.log1p(np.minimum(logs, 1, out=logs) * np.float32(-g / (1 + g)), out=logs)
+        logs = vectors @ columns.T
+        np.minimum(np.square(logs, out=logs), 1, out=logs)
+        logs *= np.float32(-g / (1 + g))
+        np.log(np.add(logs, 1, out=logs), out=logs)  # log1p is not vectorised
         lowest = logs.min(axis=1, keepdims=True)
         logs -= lowest
         logs *= np.float32(-dof / 2)
