@@ -69,7 +69,7 @@ def infer(prepared: Settled, numbers: Sequence[int], runner: Runner) -> Inferenc
     search, chain_best = _search(prepared, numbers, runner)
     pool, target, record, scored = confirm(search, runner)
     if resolve(settings).markov_chains:
-        posterior = sample_posterior(target, record, len(numbers), runner)
+        posterior = sample_posterior(target, record, chain_best, runner)
     else:
         posterior = Posterior.of(record)
     summary = summarise(target, settings, posterior, runner)

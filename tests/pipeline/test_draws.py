@@ -11,7 +11,8 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.local_search import rescore
 from ecap_dask.model.subsets import inclusion_probabilities
 from ecap_dask.pipeline.prepare import prepare
-from ecap_dask.pipeline.stages.draws import sample_posterior
+from ecap_dask.pipeline.stages.draws import STEPS_PER_SEARCH_CHAIN, sample_posterior
+from ecap_dask.pipeline.stages.search import search_near
 from ecap_dask.posterior.records import Record
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.settings import Settings
@@ -35,9 +36,8 @@ def test_markov_chains_restore_the_enumerated_posterior_to_a_record_of_one_model
     scores = target.joint.score(
         target.problem.space.to_groups(np.array([m + [-1] * (3 - len(m)) for m in models]))
     )
-    posterior = sample_posterior(
-        target, rescore(target.joint, np.array([[20, 30, 40]], np.int32)), 32, Runner()
-    )
+    record = rescore(target.joint, np.array([[20, 30, 40]], np.int32))
+    posterior = sample_posterior(target, record, np.full(32, record.scores[0]), Runner())
     found = inclusion_probabilities(*posterior.weighted(), 48)
     np.testing.assert_allclose(found, reference.inclusion_probabilities(models, scores, 48), atol=0.04)
 
@@ -92,6 +92,17 @@ def test_a_model_that_one_team_alone_found_has_a_large_error():
     assert lone.features.tolist() == [3, 5, 6, 8, 9]
     np.testing.assert_allclose(lone.total, [0] + [7 / 8] * 4, atol=1e-3)
     np.testing.assert_allclose(shared.total, 0, atol=1e-9)
+
+
+def test_the_whole_budget_is_spent_where_most_search_chains_got_stuck():
+    X, y, _ = simulate(5, 0)
+    target = prepare(from_arrays(X, y + 2 * X[:, 0]), Settings(seed=0), Runner()).target
+    record = search_near(target, np.arange(5, dtype=np.int32)[None], Runner()).record
+    agreeing, stuck = (
+        sample_posterior(target, record, record.scores[0] - (np.arange(8) >= found), Runner()).steps
+        for found in (4, 3)
+    )
+    assert agreeing <= 2400 and stuck > 0.9 * 8 * STEPS_PER_SEARCH_CHAIN
 
 
 def test_sampling_stops_early_when_the_record_holds_the_posterior():

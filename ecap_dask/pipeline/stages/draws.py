@@ -21,15 +21,17 @@ _CHAINS = 8
 _FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
 STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
+_AGREEING = 0.5  # where fewer of the search's chains found the best model, the whole budget is spent
 _LEADERS, _MUCH_OUTSIDE = 4096, 0.5
 _NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
-def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runner) -> Posterior:
-    """``n_chains`` of the search set the budget, so that raising it helps here too."""
+def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, runner: Runner) -> Posterior:
+    """``chain_best`` has each search chain's best score. Their number sets the budget here too."""
     if not (guide := _guide(target, record, runner)):
         return Posterior.of(record)
-    budget, steps, spent = n_chains * STEPS_PER_SEARCH_CHAIN // _CHAINS, _FIRST_WAVE, 0
+    is_rugged = np.mean(chain_best > record.scores[0] - 1e-6) < _AGREEING
+    budget, steps, spent = len(chain_best) * STEPS_PER_SEARCH_CHAIN // _CHAINS, _FIRST_WAVE, 0
     kept: list[list[np.ndarray]] = []
     ends: list[np.ndarray | None] = [None] * _CHAINS
     for wave in count():
@@ -46,12 +48,13 @@ def sample_posterior(target: Target, record: Record, n_chains: int, runner: Runn
                 guide = _guide(target, record, runner)
                 continue
         error = _largest_error(posterior, found[0]["shared"])
-        # Where much lies outside the record, one short wave can miss a slow mode altogether.
-        is_hasty = wave == 0 and posterior.outside > _MUCH_OUTSIDE
+        # Short chains can miss a slow mode altogether, most of all where the search's chains got stuck.
+        is_hasty = (wave == 0 and posterior.outside > _MUCH_OUTSIDE) or is_rugged
         if (error < _WANTED_ERROR and not is_hasty) or spent + SEGMENT > budget:
             return posterior
         # Enough to reach the wanted error, and never so few that luck could do it.
         more = posterior.steps / _CHAINS * np.clip((error / _WANTED_ERROR) ** 2 - 1, 0.4, 1.0)
+        more = budget if is_rugged else more
         steps = min(int(more) + SEGMENT - 1, budget - spent) // SEGMENT * SEGMENT
     raise AssertionError
 
