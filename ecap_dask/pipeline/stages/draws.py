@@ -22,7 +22,8 @@ _FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
 STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
 _AGREEING = 0.5  # where fewer of the search's chains found the best model, the whole budget is spent
-_LEADERS, _MUCH_OUTSIDE = 4096, 0.5
+_IF_TILTED = 900  # steps of each chain
+_LEADERS, _SOME_OUTSIDE, _MUCH_OUTSIDE = 4096, 0.15, 0.5
 _NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
@@ -50,6 +51,8 @@ def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, run
         error = _largest_error(posterior, found[0]["shared"])
         # Short chains can miss a slow mode altogether, most of all where the search's chains got stuck.
         is_hasty = (wave == 0 and posterior.outside > _MUCH_OUTSIDE) or is_rugged
+        # A prior that favours correlation makes such modes of whole clusters.
+        is_hasty |= target.prior.models.is_tilted and posterior.outside > _SOME_OUTSIDE and spent < _IF_TILTED
         if (error < _WANTED_ERROR and not is_hasty) or spent + SEGMENT > budget:
             return posterior
         # Enough to reach the wanted error, and never so few that luck could do it.
