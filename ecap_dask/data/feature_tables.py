@@ -60,9 +60,12 @@ def _text(lines: Any, label: str) -> pd.DataFrame:
     rows: list[list[str]] = []
     delimiter = None
     for number, line in lines:
-        if line.startswith(("##", "# ")) or (not delimiter and (delimiter := declared_delimiter(line))):
+        own = next((mark for mark in "\t;,|" if mark in line), SPACE)
+        if line.startswith("##") or (line.startswith("# ") and own == SPACE):  # else it may be the header
             continue
-        delimiter = delimiter or next((mark for mark in "\t;,|" if mark in line), SPACE)
+        if not delimiter and (delimiter := declared_delimiter(line)):
+            continue
+        delimiter = delimiter or own
         rows.append(split(line, delimiter))
         if len(rows[-1]) != len(rows[0]):
             raise EcapError(

@@ -120,6 +120,7 @@ def test_bad_weights_are_refused(text, message, tmp_path):
     [
         "feature,weight,\na,0.5,\nb,1250,\n",
         "sep=;\nfeature;weight\na;0,5\nb;1250\n",
+        "# feature\tother\tweight\na\t7\t0.5\nb\t8\t1250\n",
         "# from a model\na\t0.5\nb\t1,250.0\n",
     ],
 )
