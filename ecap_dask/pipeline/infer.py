@@ -18,7 +18,7 @@ from ecap_dask.pipeline.prepare import Settled
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.seeds import CHAINS
 from ecap_dask.pipeline.stages.cautions import cautions
-from ecap_dask.pipeline.stages.draws import sample_posterior
+from ecap_dask.pipeline.stages.draws import sample_posterior, tolerated_error
 from ecap_dask.pipeline.stages.eta import adapt
 from ecap_dask.pipeline.stages.search import (
     Found,
@@ -95,10 +95,11 @@ def infer(prepared: Settled, numbers: Sequence[int], runner: Runner) -> Inferenc
         outside_record=posterior.outside,
         markov_steps=posterior.steps,
     )
-    lone_best = (chain_best > best - _NEAR).sum() < 2 and posterior.outside < 0.9
-    warnings = cautions(
-        problem.n_candidates, settings, diagnostics, lone_best, pool.has_tested(record.models[0])
-    )
+    # What two of many chains found, the next run misses about one time in seven.
+    enough = 3 if len(numbers) >= TEAMS else 2
+    lone_best = (chain_best > best - _NEAR).sum() < enough and posterior.outside < 0.9
+    tolerated, settled = tolerated_error(target, posterior), pool.has_tested(record.models[0])
+    warnings = cautions(problem.n_candidates, settings, diagnostics, tolerated, lone_best, settled)
     return Inference(prepared, target, posterior, summary, diagnostics, chain_best, warnings)
 
 

@@ -5,12 +5,17 @@ from __future__ import annotations
 from ecap_dask.results.fields import Diagnostics
 from ecap_dask.settings import Settings
 
-_MC_ERROR = 0.022  # three runs then differ by 0.1 often enough to matter
+_SLACK = 1.1  # over the tolerated error: three runs then differ by 0.1 often enough to matter
 _AT_CAP = 0.05
 
 
 def cautions(
-    n_candidates: int, settings: Settings, diagnostics: Diagnostics, lone_best: bool, settled: bool
+    n_candidates: int,
+    settings: Settings,
+    diagnostics: Diagnostics,
+    tolerated_error: float,
+    lone_best: bool,
+    settled: bool,
 ) -> list[str]:
     """``lone_best``: the answer rests on a model that hardly any chain came near."""
     found, n_chains, warnings = diagnostics.chains_finding_best, diagnostics.n_chains, []
@@ -18,10 +23,9 @@ def cautions(
     if n_chains == 1:
         doubts.append("one chain cannot be checked against another")
     elif lone_best:
-        doubts.append(
-            f"{'only one' if found else 'none'} of the {n_chains} chains found the best model by itself"
-        )
-    if n_chains > 1 and diagnostics.monte_carlo_error > _MC_ERROR:
+        few = ("none", "only one", "only two")[found]
+        doubts.append(f"{few} of the {n_chains} chains found the best model unaided")
+    if n_chains > 1 and diagnostics.monte_carlo_error > _SLACK * tolerated_error:
         doubts.append(
             f"probabilities have a Monte Carlo error of up to {diagnostics.monte_carlo_error:.2f}, "
             "so another seed can change them by 0.1 or more"

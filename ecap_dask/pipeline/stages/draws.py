@@ -16,19 +16,30 @@ from ecap_dask.pipeline.seeds import DRAWS
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Posterior
+from ecap_dask.settings import Settings
 
 _CHAINS = 8
 _FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
 STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
 _WANTED_ERROR = 0.02
+_FEW_SAMPLES, _STRICTER = 200, 0.7  # degrees of freedom, and the factor on that error under them
 _AGREEING = 0.5  # where fewer of the search's chains found the best model, the whole budget is spent
 _IF_TILTED = 900  # steps of each chain
 _LEADERS, _SOME_OUTSIDE, _MUCH_OUTSIDE = 4096, 0.15, 0.5
 _NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
 
 
+def tolerated_error(target: Target, posterior: Posterior) -> float:
+    """With few samples, a diffuse posterior has small modes that chains enter rarely and leave slowly.
+
+    The spread between chains then understates the error, so less of it is tolerated.
+    """
+    is_treacherous = target.problem.response.dof < _FEW_SAMPLES and posterior.outside > _MUCH_OUTSIDE
+    return _WANTED_ERROR * (_STRICTER if is_treacherous else 1.0)
+
+
 def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, runner: Runner) -> Posterior:
-    """``chain_best`` has each search chain's best score. Their number sets the budget here too."""
+    """``chain_best`` has each search chain's best score. Their number sets the budget and the aim here too."""
     if not (guide := _guide(target, record, runner)):
         return Posterior.of(record)
     is_rugged = np.mean(chain_best > record.scores[0] - 1e-6) < _AGREEING
@@ -49,14 +60,15 @@ def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, run
                 guide = _guide(target, record, runner)
                 continue
         error = _largest_error(posterior, found[0]["shared"])
+        wanted = tolerated_error(target, posterior) * min(Settings.n_chains / len(chain_best), 1) ** 0.5
         # Short chains can miss a slow mode altogether, most of all where the search's chains got stuck.
         is_hasty = (wave == 0 and posterior.outside > _MUCH_OUTSIDE) or is_rugged
         # A prior that favours correlation makes such modes of whole clusters.
         is_hasty |= target.prior.models.is_tilted and posterior.outside > _SOME_OUTSIDE and spent < _IF_TILTED
-        if (error < _WANTED_ERROR and not is_hasty) or spent + SEGMENT > budget:
+        if (error < wanted and not is_hasty) or spent + SEGMENT > budget:
             return posterior
         # Enough to reach the wanted error, and never so few that luck could do it.
-        more = posterior.steps / _CHAINS * np.clip((error / _WANTED_ERROR) ** 2 - 1, 0.4, 1.0)
+        more = posterior.steps / _CHAINS * np.clip((error / wanted) ** 2 - 1, 0.4, 1.0)
         more = budget if is_rugged else more
         steps = min(int(more) + SEGMENT - 1, budget - spent) // SEGMENT * SEGMENT
     raise AssertionError
