@@ -38,6 +38,7 @@ COMMANDS = (
     "simulate",
     "batch",
 )
+_NEW_OBJECTS = 50_000  # between collections. At Python's 700, imports are walked again and again.
 _CURES: dict[int | None, str] = {
     errno.ENOSPC: " Free some space and run the command again.",
     errno.EDQUOT: " Free some space and run the command again.",
@@ -51,6 +52,7 @@ class Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # At exit, collecting numba's and pandas' objects would take a tenth of a small fit's time.
         atexit.register(gc.freeze)
+        gc.set_threshold(_NEW_OBJECTS)
         return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

@@ -45,9 +45,11 @@ class ClusterOptions:
 
     @property
     def local_workers(self) -> int:
+        if self.workers:
+            return self.workers
         from dask.system import CPU_COUNT
 
-        return self.workers or CPU_COUNT
+        return CPU_COUNT
 
 
 def is_scheduler_file(scheduler: str) -> bool:

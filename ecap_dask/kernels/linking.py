@@ -18,6 +18,7 @@ from numba import types
 from numba.core import compiler, registry, typing
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
+from numba.core.runtime import rtsys
 
 from ecap_dask.kernels.cache import CACHE_FOLDER
 
@@ -64,6 +65,12 @@ class KernelCache(FunctionCache):
         # The folder's name already stands for the source, so neither a file's path nor its time counts.
         name = f"{function.__module__}.{self._impl.filename_base}"
         self._cache_file = _CheckedFiles(CACHE_FOLDER, name, None)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, which takes a third of a second."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):

@@ -128,19 +128,23 @@ def _sweep(
             _add(sums, _LINEAR * stride + j, linear)
             _add(sums, _SQUARES * stride + j, squares)
             _add(sums, _PRODUCTS * stride + j, products)
-            for k in range(1, len(weights), 3):  # three at a time, to overlap their chains of additions
-                k1, k2 = min(k + 1, last), min(k + 2, last)
-                a, b, c = splat(0.0), splat(0.0), splat(0.0)
+            for k in range(1, len(weights), 4):  # four at a time, to overlap their chains of additions
+                first, end = k * length + top, last * length + top
+                second, third = min(first + length, end), min(first + 2 * length, end)
+                fourth = min(first + 3 * length, end)
+                a, b, c, d = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
                 for i in range(height):
                     cell = load(tile, i * WIDTH)
-                    a += cell * item(weights, k * length + top + i)
-                    b += cell * item(weights, k1 * length + top + i)
-                    c += cell * item(weights, k2 * length + top + i)
-                _add(sums, (_PRODUCTS + k) * stride + j, a)
-                if k1 > k:
-                    _add(sums, (_PRODUCTS + k1) * stride + j, b)
-                if k2 > k1:
-                    _add(sums, (_PRODUCTS + k2) * stride + j, c)
+                    a, b = a + cell * item(weights, first + i), b + cell * item(weights, second + i)
+                    c, d = c + cell * item(weights, third + i), d + cell * item(weights, fourth + i)
+                place = (_PRODUCTS + k) * stride + j
+                _add(sums, place, a)
+                if k + 1 <= last:
+                    _add(sums, place + stride, b)
+                if k + 2 <= last:
+                    _add(sums, place + 2 * stride, c)
+                if k + 3 <= last:
+                    _add(sums, place + 3 * stride, d)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc, betaln, log_ndtr
 
 SMALLEST = 1e-300
-_TABLE = 4096
+_TABLE, _AT_ONCE = 4096, 2**15
 
 
 def of_z(z: np.ndarray) -> np.ndarray:
@@ -15,17 +15,23 @@ def of_z(z: np.ndarray) -> np.ndarray:
 
 def of_correlation(r: np.ndarray, dof: int) -> np.ndarray:
     """By Student's t on ``dof`` degrees of freedom."""
-    squares = np.minimum(r * r, 1 - 1e-16)
-    deviance = -dof * np.log1p(-squares)
     if len(r) <= 2 * _TABLE:
-        return np.abs(_log_p(squares, dof)) / np.log(10)
+        return np.abs(_log_p(np.minimum(r * r, 1 - 1e-16), dof)) / np.log(10)
     # What the normal tail leaves of log p is so smooth that a table gives it to seven digits.
-    roots = np.linspace(0, np.nanmax(deviance) ** 0.25, _TABLE) ** 2
+    roots = np.linspace(0, _deviance(max(np.nanmax(r), -np.nanmin(r)), dof) ** 0.25, _TABLE) ** 2
     rest = _log_p(np.minimum(-np.expm1(-(roots**2) / dof), 1 - 1e-16), dof) + roots**2 / 2
-    place = np.nan_to_num(np.sqrt(np.sqrt(deviance) / max(roots[-1], 1e-300))) * (_TABLE - 1)
-    cell = np.minimum(place.astype(np.intp), _TABLE - 2)
-    slopes = np.diff(rest) / np.maximum(np.diff(roots), 1e-300)
-    return np.abs(rest[cell] + slopes[cell] * (np.sqrt(deviance) - roots[cell]) - deviance / 2) / np.log(10)
+    slopes, found = np.diff(rest) / np.maximum(np.diff(roots), 1e-300), np.empty(len(r))
+    for start in range(0, len(r), _AT_ONCE):
+        root = np.sqrt(_deviance(r[start : start + _AT_ONCE], dof))
+        place = np.nan_to_num(np.sqrt(root / max(roots[-1], 1e-300))) * (_TABLE - 1)
+        cell = np.minimum(place.astype(np.intp), _TABLE - 2)
+        log_p = rest[cell] + slopes[cell] * (root - roots[cell]) - root * root / 2
+        found[start : start + _AT_ONCE] = np.abs(log_p) / np.log(10)
+    return found
+
+
+def _deviance(r: np.ndarray, dof: int) -> np.ndarray:
+    return -dof * np.log1p(-np.minimum(r * r, 1 - 1e-16))
 
 
 def _log_p(squares: np.ndarray, dof: int) -> np.ndarray:

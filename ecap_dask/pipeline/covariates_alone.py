@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit
 
 from ecap_dask.data.dataset import Dataset
@@ -44,6 +43,8 @@ def _predict(dataset: Dataset, settings: Settings, weights: np.ndarray, test: np
 
 
 def _logistic(design: np.ndarray, y: np.ndarray) -> np.ndarray:
+    from scipy.optimize import minimize  # slow to import, and every command loads this module
+
     def loss(coef: np.ndarray) -> tuple[float, np.ndarray]:
         odds = design @ coef
         value = np.logaddexp(0, odds).sum() - y @ odds + _RIDGE * coef @ coef / 2

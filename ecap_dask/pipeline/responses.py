@@ -34,7 +34,9 @@ def fit_each(
     """The posterior for each response, from all chains or from these."""
     for prepared in prepare_each(datasets, settings, runner, failures):
         with failures.of(prepared.statistics.dataset.response):
-            yield finish(prepared, chains or range(settings.n_chains), runner)
+            finished = [finish(prepared, chains or range(settings.n_chains), runner)]
+            del prepared  # or its arrays would add to the peak while the result is written
+            yield finished.pop()
 
 
 def prepare_each(
@@ -50,13 +52,14 @@ def prepare_each(
     bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
     at_once = max(int(settings.memory_bytes * _STATISTICS_FRACTION) // bytes_each, 2)
     for start in range(0, len(datasets), at_once):
-        for statistics in _first_pass(datasets[start : start + at_once], settings, runner, failures):
-            response = statistics.dataset.response
-            with failures.of(response):
+        waiting = _first_pass(datasets[start : start + at_once], settings, runner, failures)
+        while waiting:
+            with failures.of(response := waiting[0].dataset.response):
                 own = settings if seeds is None else replace(settings, seed=seeds[response])
-                prepared = prepare_from(statistics, own, runner, backgrounds)
-                yield prepared
-                prepared.target.problem.release()
+                ready = [prepare_from(waiting.pop(0), own, runner, backgrounds)]
+                problem = ready[0].target.problem
+                yield ready.pop()  # no name here keeps it alive
+                problem.release()
 
 
 def cross_validate_each(

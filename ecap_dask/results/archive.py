@@ -6,10 +6,10 @@ import io
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -18,26 +18,44 @@ import pyarrow.parquet as pq
 
 from ecap_dask.results.tsv import to_arrow
 
+_ROWS = 2**16
+
 
 def write_archive(path: Path, members: Mapping[str, Any]) -> None:
     """Store data frames, arrays and dictionaries by name. Equal members give equal bytes."""
     with zipfile.ZipFile(path, "w") as archive:
         for name, value in members.items():
-            buffer = io.BytesIO()
             if isinstance(value, pd.DataFrame):
-                suffix = "parquet"
-                table = _table(value)
-                repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-                pq.write_table(table, buffer, compression="zstd", use_dictionary=repeating)
+                with _entry(archive, f"{name}.parquet") as file:
+                    _write_parquet(value, file)
             elif isinstance(value, dict):
-                suffix = "json"
-                buffer.write(json_bytes(value))
+                with _entry(archive, f"{name}.json") as file:
+                    file.write(json_bytes(value))
             else:
-                suffix = "npy"
-                np.save(buffer, value, allow_pickle=False)
-            entry = zipfile.ZipInfo(f"{name}.{suffix}")  # has a fixed date, so that the bytes repeat
-            entry.external_attr = 0o644 << 16
-            archive.writestr(entry, buffer.getbuffer())
+                with _entry(archive, f"{name}.npy") as file:
+                    np.save(file, value, allow_pickle=False)
+
+
+def _entry(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    entry = zipfile.ZipInfo(name)  # has a fixed date, so that the bytes repeat
+    entry.external_attr = 0o644 << 16
+    return archive.open(entry, "w", force_zip64=True)
+
+
+def _write_parquet(frame: pd.DataFrame, file: IO[bytes]) -> None:
+    """A group of rows at a time, so that a wide matrix's table is not held twice."""
+    try:
+        schema = pa.Schema.from_pandas(frame, preserve_index=False)
+        parts = (frame.iloc[start : start + _ROWS] for start in range(0, len(frame), _ROWS))
+        groups: Iterable[pa.Table] = (pa.Table.from_pandas(part, schema, False, nthreads=1) for part in parts)
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        whole = pa.table({str(name): to_arrow(column) for name, column in frame.items()})
+        schema, groups = whole.schema, [whole]
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    options = {"compression": "zstd", "use_dictionary": repeating, "write_statistics": False}
+    with pq.ParquetWriter(file, schema, **options) as writer:
+        for group in groups:
+            writer.write_table(group, _ROWS)
 
 
 def read_archive(path: Path) -> dict[str, Any]:
@@ -70,10 +88,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _table(frame: pd.DataFrame) -> pa.Table:
-    try:
-        return pa.Table.from_pandas(frame, preserve_index=False)
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return pa.table({str(name): to_arrow(column) for name, column in frame.items()})

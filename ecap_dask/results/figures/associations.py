@@ -20,7 +20,7 @@ from ecap_dask.results.text import p_value
 NO_TESTS = "This result has no p-values. Fit again to get them."
 SET_ASIDE = "contradicts its neighbours"
 _COLUMNS, _ROWS = 320, 48  # of the grid, in which each cell gets one point
-_NAMED = 30
+_NAMED, _AT_ONCE = 30, 2**16
 _LOCUS = 1e7  # bases
 _LD_COLOURS = ("#9aa7b4", marks.SKY, marks.GREEN, marks.ORANGE, marks.VERMILION)
 _UNKNOWN_LD = "#d3dae1"
@@ -93,12 +93,14 @@ def _cloud(
     if not len(rows):
         return []
     left, right = layout.axis.limits
-    across = ((layout.places[rows] - left) * (_COLUMNS / (right - left))).astype(np.intp)
-    cells = across * (_ROWS + 2) + (heights[rows] * (_ROWS / top)).astype(np.intp)
     tallest = np.full((_COLUMNS + 1) * (_ROWS + 2), -1.0)
-    np.maximum.at(tallest, cells, heights[rows])
-    owners, best = np.full(len(tallest), -1), heights[rows] == tallest[cells]
-    owners[cells[best]] = rows[best]
+    owners = np.full(len(tallest), -1)
+    for part in np.array_split(rows, len(rows) // _AT_ONCE + 1):
+        across = ((layout.places[part] - left) * (_COLUMNS / (right - left))).astype(np.intp)
+        cells = across * (_ROWS + 2) + (heights[part] * (_ROWS / top)).astype(np.intp)
+        np.maximum.at(tallest, cells, heights[part])
+        best = heights[part] == tallest[cells]
+        owners[cells[best]] = part[best]
     grid = owners.reshape(_COLUMNS + 1, -1)
     floor = (grid < 0).argmax(axis=1)
     floor[floor < 4] = 0
