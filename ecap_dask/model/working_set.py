@@ -69,6 +69,11 @@ class WorkingSet:
     def full_cache(self) -> GramCache | None:
         return every_gram_column(self.columns) if len(self.columns) <= _FEW_GROUPS else None
 
+    @property
+    def gram(self) -> np.ndarray | None:
+        """Every correlation, where the groups are few."""
+        return self.full_cache.columns if self.full_cache else None
+
     def whitened(self, h: float) -> WorkingSet:
         """The set under a background with the share h of the variance."""
         columns, lengths, xy = self.whiten(h, np.arange(self.n_groups))
@@ -222,7 +227,7 @@ def damping_of(columns: np.ndarray, response: Response) -> np.ndarray:
 
 
 def _parts(columns: np.ndarray) -> list[slice]:
-    step = max(_CELLS // columns.shape[1], 32)
+    step = max(min(_CELLS // columns.shape[1], 512), 32)
     return [slice(start, start + step) for start in range(0, len(columns), step)]
 
 

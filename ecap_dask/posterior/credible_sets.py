@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,29 @@ class _Entries(NamedTuple):
         return _Entries(self.model[kept], self.feature[kept])
 
 
-def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray) -> list[Signal]:
+class _Correlations:
+    """Absolute ones among some features, looked up if their Gram matrix is at hand."""
+
+    def __init__(self, columns: np.ndarray, gram: np.ndarray | None, features: np.ndarray) -> None:
+        self._gram, self._features = gram, features
+        self._values = columns[features if gram is None else features[:0]]
+
+    def roughly_close(self, count: int) -> np.ndarray:
+        """For the first ``count`` features, with a margin for rounding."""
+        if self._gram is not None:
+            return self.between(slice(count), slice(None)) >= PURITY
+        coarse = self._values.astype(np.float32)
+        return np.abs(coarse[:count] @ coarse.T) >= PURITY - 1e-4
+
+    def between(self, rows: Any, others: Any) -> np.ndarray:
+        if self._gram is None:
+            return np.abs(self._values[rows] @ self._values[others].T)
+        return np.abs(self._gram[self._features[rows]].take(self._features[others], axis=-1))
+
+
+def find_signals(
+    columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray, gram: np.ndarray | None = None
+) -> list[Signal]:
     """Disjoint sets, each grown from the most probable feature that is in none yet."""
     pips = inclusion_probabilities(models, probabilities, len(columns))
     features = np.flatnonzero(pips > _LEAST_PROBABILITY)
@@ -41,9 +63,8 @@ def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndar
     rank[features] = np.arange(len(features))
     ranks = rank[models]
     entries = _Entries(np.nonzero(ranks >= 0)[0], ranks[ranks >= 0])
-    values, pips = columns[features], pips[features]
-    coarse = values.astype(np.float32)  # with a margin for its rounding: ``_grow`` is exact
-    close = np.abs(coarse[:_ANCHORS] @ coarse.T) >= PURITY - 1e-4
+    correlations, pips = _Correlations(columns, gram, features), pips[features]
+    close = correlations.roughly_close(_ANCHORS)
     free, tried = np.ones(len(features), bool), np.zeros(len(features), bool)
     signals = []
     for anchor in np.flatnonzero(close @ pips >= COVERAGE).tolist():
@@ -53,12 +74,12 @@ def find_signals(columns: np.ndarray, models: np.ndarray, probabilities: np.ndar
         members, probability, purity = [anchor], float(pips[anchor]), 1.0
         if probability < COVERAGE:
             nearby = entries.among(allowed)
-            members = _grow(anchor, allowed, nearby, probabilities, pips, values)
+            members = _grow(anchor, allowed, nearby, probabilities, pips, correlations)
             tried[members] = True
             if pips[members].sum() < COVERAGE:
                 continue
             members, probability = _prune(members, nearby, probabilities)
-            purity = float(np.abs(values[members] @ values[members].T).min())
+            purity = float(correlations.between(members, members).min())
         if probability >= COVERAGE:
             free[members] = False
             entries = entries.among(free)
@@ -72,19 +93,18 @@ def _grow(
     entries: _Entries,
     probabilities: np.ndarray,
     pips: np.ndarray,
-    values: np.ndarray,
+    correlations: _Correlations,
 ) -> list[int]:
     """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
     uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
-    own = values[near]
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
         if left <= 1 - COVERAGE:
             return members
-        allowed[near] &= np.abs(own @ values[members[-1]]) >= PURITY
+        allowed[near] &= correlations.between(members[-1], near) >= PURITY
         if 2 * np.count_nonzero(kept := allowed[near]) < len(near):
-            near, own, entries = near[kept], own[kept], entries.among(allowed)
+            near, entries = near[kept], entries.among(allowed)
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
         if left - gains.sum() > 1 - COVERAGE:
             return members

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-ROWS_AT_ONCE = 2**14
+ROWS_AT_ONCE = 2**15
 
 _FORMULA = r"^[\t\r]|^\s*[=+\-@]"
 _HARMLESS = r"^[+\-]([0-9]*\.?[0-9]+([eE][+\-]?[0-9]+)?)?$"  # a signed number, or a strand

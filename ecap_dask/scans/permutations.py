@@ -7,6 +7,7 @@ distribution when a trait is skewed or has outliers, so each trait supplies its 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,10 +32,9 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     whitened = (contrasts.of_response(response.unit) * scales).astype(np.float32)
     # Back among the samples an outlier is again one value. Among the contrasts it would be spread over all.
     errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
-    null, observed = np.zeros(0), None
+    null, observed, shuffled = np.zeros(0), None, rng.permutation(errors)
     for count in _ROUNDS:
-        permuted = rng.permuted(np.tile(errors, (count, 1)), axis=1)
-        vectors = contrasts.rotate(permuted).astype(np.float32, copy=False)
+        vectors = contrasts.rotate(shuffled.take(_orders(len(errors), count))).astype(np.float32, copy=False)
         if observed is None:
             observed, *found = _log_factors(prepared, h, np.vstack([whitened, vectors]))
         else:
@@ -49,6 +49,13 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     # A Bayes factor's tail falls at best as its inverse, and more slowly if the permutations say so.
     tail = np.sort(null)[-_TAIL:]
     return float(max(p * np.exp((tail[-1] - observed) / max(np.mean(tail[1:] - tail[0]), 1.0)), SMALLEST))
+
+
+@lru_cache(len(_ROUNDS))
+def _orders(n: int, count: int) -> np.ndarray:
+    """Permutations that all traits share, since drawing them is slow. Each shuffles its own errors first."""
+    plain = np.tile(np.arange(n, dtype=np.min_scalar_type(n)), (count, 1))
+    return np.random.default_rng([n, count]).permuted(plain, axis=1)
 
 
 def _look_normal(errors: np.ndarray) -> bool:

@@ -10,8 +10,9 @@ from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.local_search import rescore
 from ecap_dask.model.subsets import inclusion_probabilities
+from ecap_dask.pipeline import infer
 from ecap_dask.pipeline.prepare import prepare
-from ecap_dask.pipeline.stages.draws import STEPS_PER_SEARCH_CHAIN, sample_posterior
+from ecap_dask.pipeline.stages.draws import STEPS_PER_SEARCH_CHAIN, sample_posterior, tolerated_error
 from ecap_dask.pipeline.stages.search import search_near
 from ecap_dask.posterior.records import Record
 from ecap_dask.posterior.weighted import Posterior
@@ -103,6 +104,28 @@ def test_the_whole_budget_is_spent_where_most_search_chains_got_stuck():
         for found in (4, 3)
     )
     assert agreeing <= 2400 and stuck > 0.9 * 8 * STEPS_PER_SEARCH_CHAIN
+
+
+@pytest.mark.parametrize(
+    ("n", "outside", "is_stricter"), [(150, 0.6, True), (150, 0.4, False), (250, 0.6, False)]
+)
+def test_less_error_is_tolerated_only_for_a_diffuse_posterior_of_few_samples(n, outside, is_stricter):
+    target = prepare(from_arrays(*diffuse(0, n, 30)), Settings(seed=0, **PLAIN), Runner()).target
+    record = rescore(target.joint, np.array([[0]], np.int32))
+    chain = np.array([[1]] * round(10 * outside) + [[0]] * round(10 - 10 * outside), np.int32)
+    assert (tolerated_error(target, Posterior.of(record, [chain])) < 0.02) == is_stricter
+
+
+@pytest.mark.parametrize(("finders", "warns"), [(2, True), (3, False)])
+def test_a_best_model_that_only_two_chains_found_gets_a_warning(monkeypatch, finders, warns):
+    def few_find_it(*arguments):
+        searched, best = search(*arguments)
+        return searched, searched.record.scores[0] - 10.0 * (np.arange(len(best)) >= finders)
+
+    search, (X, y, _) = infer._search, simulate(5, 0)
+    monkeypatch.setattr(infer, "_search", few_find_it)
+    warnings = ECAPRegressor(random_state=0).fit(X, y + 2 * X[:, 0]).result_.warnings
+    assert any("only two of the 32 chains" in warning for warning in warnings) == warns == bool(warnings)
 
 
 def test_sampling_stops_early_when_the_record_holds_the_posterior():

@@ -8,7 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.prepare import prepare
-from ecap_dask.scans import fdr
+from ecap_dask.scans import fdr, permutations
 from ecap_dask.scans.permutations import permutation_p_value
 from ecap_dask.settings import Settings
 
@@ -60,6 +60,24 @@ def test_one_variant_gets_the_p_value_of_its_t_test_and_a_strong_one_goes_beyond
     mean = np.mean([p_value(x[:, None], weak, seed) for seed in range(20)])
     assert mean == pytest.approx(stats.pearsonr(x, weak).pvalue, rel=0.25)
     assert stats.pearsonr(x, strong).pvalue < p_value(x[:, None], strong, 0) < 1e-7
+
+
+@pytest.mark.parametrize(("skewed", "effect", "expected"), [(False, 1, 63), (True, 3, 1023), (False, 0, 63)])
+def test_only_normal_errors_let_a_strong_trait_stop_early(monkeypatch, skewed, effect, expected):
+    rng, counts, orders = np.random.default_rng(6), [], permutations._orders
+    monkeypatch.setattr(permutations, "_orders", lambda n, count: counts.append(count) or orders(n, count))
+    X, noise = rng.normal(size=(400, 20)), rng.normal(size=400)
+    noise -= X @ np.linalg.lstsq(X, noise, rcond=None)[0]  # so that every permutation beats a null trait
+    p = p_value(X, effect * X[:, 0] + (np.exp(1.5 * noise) if skewed else noise), 0)
+    assert sum(counts) == expected and (p < 1e-5) == (effect > 0)
+
+
+def test_an_outlier_that_meets_a_singleton_gets_the_chance_of_that_meeting():
+    """Its factor is far beyond most permutations', yet 5 of 500 samples would have given it."""
+    y = np.random.default_rng(7).normal(size=500)
+    y[0] = 15
+    p = np.array([p_value(np.eye(500)[:, :5], y, seed) for seed in range(10)])
+    assert p.min() > 0.002 and p.mean() == pytest.approx(0.01, rel=0.5)
 
 
 def test_screening_and_a_small_memory_do_not_change_the_p_value():

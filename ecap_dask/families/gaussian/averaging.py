@@ -92,9 +92,13 @@ def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray,
     )
     for k in np.unique(stratum):
         (h, prior, _), rows = joint.strata[k], np.flatnonzero(stratum == k)
-        columns, lengths, xy = space.whiten(h, groups)
-        g = thinned.terms.g[model[rows], k, lam[rows]]
-        own = coefficient_posterior(columns, xy, terms[rows], prior.likelihood, prior.lams[lam[rows]], g)
+        given = prior.likelihood, prior.lams[lam[rows]], thinned.terms.g[model[rows], k, lam[rows]]
+        if h == 0:
+            lengths, models = space.lengths[groups], np.append(groups, -1)[terms[rows]]
+            own = coefficient_posterior(space.columns, space.xy, models, *given, space.gram)
+        else:
+            columns, lengths, xy = space.whiten(h, groups)
+            own = coefficient_posterior(columns, xy, terms[rows], *given)
         unit = space.whiten_response(h)[1] * space.response.norm
         scales = unit / np.append(lengths, 1.0)[terms[rows]]
         found.means[rows], found.factors[rows] = own.means * scales, own.factors * scales[:, :, None]

@@ -35,8 +35,12 @@ def coefficient_posterior(
     likelihood: Gaussian,
     lams: np.ndarray,
     g: np.ndarray,
+    gram: np.ndarray | None = None,
 ) -> Coefficients:
-    """Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g."""
+    """Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g.
+
+    ``gram`` is that of ``columns``, if it is at hand.
+    """
     count, width = models.shape
     sizes = model_sizes(models)
     means, factors, q = np.zeros((count, width)), np.zeros((count, width, width)), np.ones(count)
@@ -45,7 +49,9 @@ def coefficient_posterior(
         features, lam = np.ascontiguousarray(models[rows, :size], np.int32), lams[rows, None]
         first = first_occurrences(features)[0]  # a model comes once for each λ
         distinct, places = np.unique(first, return_inverse=True)
-        d, vectors = (part[places] for part in np.linalg.eigh(_grams(columns, features[distinct])))
+        own = features[distinct]
+        grams = _grams(columns, own) if gram is None else gram[own[:, :, None], own[:, None, :]]
+        d, vectors = (part[places] for part in np.linalg.eigh(grams))
         spanned = d * CONDITION_LIMIT > d[:, -1:]
         d = np.where(spanned, d, 1.0)
         theta = spanned * np.einsum("mij,mi->mj", vectors, xy[features]) / d

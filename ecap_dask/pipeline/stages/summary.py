@@ -90,7 +90,8 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]
     values = space.columns[space.group[leading]] * space.sign[leading, None]
-    signals, set_of_group = find_signals(space.columns, models, weights), np.full(space.n_groups, -1)
+    signals = find_signals(space.columns, models, weights, space.gram)
+    set_of_group = np.full(space.n_groups, -1)
     for number, signal in enumerate(signals):
         set_of_group[signal.features] = number
 
