@@ -122,8 +122,9 @@ def _log_growth(neighbours: np.ndarray, p: int, eta: float, sizes: int) -> np.nd
     tilts = (1 - r**2 * held / (1 + RIDGE + (held - 1) * r) / (1 + RIDGE)) ** (-eta / 2)
     closer = np.cumsum(neighbours[:, ::-1], axis=1, dtype=np.float64)
     closer[:, -1] = p
-    left = np.diff(np.maximum(closer[:, None] - (held - 1), 0), axis=2, prepend=0)
-    return np.cumsum(np.pad(np.log(np.einsum("fsb,sb->fs", left, tilts)), ((0, 0), (1, 0))), axis=1)
+    left = closer[:, None] - (held - 1)  # up to each bin, so the sum is by parts
+    sums = np.einsum("fsb,sb->fs", np.maximum(left, 0, out=left), -np.diff(tilts, axis=1, append=0))
+    return np.cumsum(np.hstack([np.zeros((len(sums), 1)), np.log(sums)]), axis=1)
 
 
 def _mean_fraction(log_weights: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,14 +43,17 @@ class _Correlations:
     def roughly_close(self, count: int) -> np.ndarray:
         """For the first ``count`` features, with a margin for rounding."""
         if self._gram is not None:
-            return self.between(slice(count), slice(None)) >= PURITY
+            return self.against(slice(None))(slice(count)) >= PURITY
         coarse = self._values.astype(np.float32)
         return np.abs(coarse[:count] @ coarse.T) >= PURITY - 1e-4
 
-    def between(self, rows: Any, others: Any) -> np.ndarray:
-        if self._gram is None:
-            return np.abs(self._values[rows] @ self._values[others].T)
-        return np.abs(self._gram[self._features[rows]].take(self._features[others], axis=-1))
+    def against(self, others: Any) -> Callable[[Any], np.ndarray]:
+        """A function that gives any features' correlations with these."""
+        if (gram := self._gram) is not None:
+            features = self._features[others]
+            return lambda rows: np.abs(gram[self._features[rows]].take(features, axis=-1))
+        values = self._values[others].T
+        return lambda rows: np.abs(self._values[rows] @ values)
 
 
 def find_signals(
@@ -79,7 +83,7 @@ def find_signals(
             if pips[members].sum() < COVERAGE:
                 continue
             members, probability = _prune(members, nearby, probabilities)
-            purity = float(correlations.between(members, members).min())
+            purity = float(correlations.against(members)(members).min())
         if probability >= COVERAGE:
             free[members] = False
             entries = entries.among(free)
@@ -97,14 +101,16 @@ def _grow(
 ) -> list[int]:
     """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
     uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
+    with_near = correlations.against(near)
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
         if left <= 1 - COVERAGE:
             return members
-        allowed[near] &= correlations.between(members[-1], near) >= PURITY
+        allowed[near] &= with_near(members[-1]) >= PURITY
         if 2 * np.count_nonzero(kept := allowed[near]) < len(near):
             near, entries = near[kept], entries.among(allowed)
+            with_near = correlations.against(near)
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
         if left - gains.sum() > 1 - COVERAGE:
             return members

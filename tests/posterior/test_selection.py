@@ -21,10 +21,11 @@ def independent(*signals):
 
 
 @pytest.mark.parametrize("groups", [[0, 0, 0, 1, 1, 2], [0, 0, 0, 0, 0, 0]], ids=["apart", "in one block"])
-def test_each_sure_signal_gets_its_smallest_set(groups):
+@pytest.mark.parametrize("has_gram", [False, True])
+def test_each_sure_signal_gets_its_smallest_set(groups, has_gram):
     columns = unit_columns(groups)
     models, weights = independent({0: 0.6, 1: 0.37, 2: 0.03}, {3: 0.5, 4: 0.5}, {5: 0.55, -1: 0.45})
-    first, second = find_signals(columns, models, weights)
+    first, second = find_signals(columns, models, weights, columns @ columns.T if has_gram else None)
     assert (first.features.tolist(), second.features.tolist()) == ([0, 1], [3, 4])
     assert (first.probability, second.probability) == pytest.approx((0.97, 1.0))
     assert first.purity == pytest.approx(columns[0] @ columns[1])

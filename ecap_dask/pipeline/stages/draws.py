@@ -39,7 +39,7 @@ def tolerated_error(target: Target, posterior: Posterior) -> float:
 
 
 def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, runner: Runner) -> Posterior:
-    """``chain_best`` has each search chain's best score. Their number sets the budget and the aim here too."""
+    """``chain_best`` has each search chain's best score. Their number sets the budget and the aim."""
     if not (guide := _guide(target, record, runner)):
         return Posterior.of(record)
     is_rugged = np.mean(chain_best > record.scores[0] - 1e-6) < _AGREEING

@@ -25,7 +25,7 @@ from ecap_dask.inference.starts import LONGEST_START, choose_start
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns, estimate_plug_ins
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior, log_sum_exp
-from ecap_dask.model.subsets import distinct, stack_models
+from ecap_dask.model.subsets import distinct, first_occurrences, stack_models
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.seeds import PILOTS
@@ -243,7 +243,8 @@ def _near(target: Target, found: Record | None, count: int, leaders: np.ndarray)
 
 
 def exact_scores(target: Target, models: np.ndarray, runner: Runner) -> np.ndarray:
-    return runner.one("Local search", _scores, target, models, cheap=True)["scores"]
+    rows, places = np.unique(first_occurrences(models)[0], return_inverse=True)
+    return runner.one("Local search", _scores, target, models[rows], cheap=True)["scores"][places]
 
 
 def _scores(target: Target, models: np.ndarray) -> Arrays:
