@@ -9,12 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.pipeline.kinship import evenly
 from ecap_dask.pipeline.passes import standardised
 
 LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
 _EXCESS, _STANDARD_ERRORS = 0.1, 5.0
 _RUNS, _IN_A_RUN = 24, 12  # on each side, so that few chunks are read
 _LINKED = 0.1  # the mean squared correlation of neighbours
+_DECAY = 2.5  # of the mean squared correlation, from a tenth of a locus to over half
 _BEYOND_A_LOCUS = 5000  # linked variants
 FAR = 10_000_000  # bases
 
@@ -46,6 +48,17 @@ def are_linked(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.
     squares, lags = (values @ values.T) ** 2, np.abs(np.subtract.outer(*[np.arange(len(chosen))] * 2))
     near, far = squares[(lags > 0) & (lags < 4)], squares[lags > len(chosen) // 2]
     return bool(len(far) == 0 or near.mean() > 2 * far.mean() + 1 / len(rows) or near.mean() > _LINKED)
+
+
+def is_one_locus(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether linkage reaches over a tenth of these columns. In a genome, that is another chromosome."""
+    if spans_a_genome(matrix, rows, basis, columns):
+        return False
+    values = standardised(matrix, rows, basis, evenly(columns, 120))[0]
+    places = np.arange(len(values)) / len(values)
+    squares, lags = (values @ values.T) ** 2, np.abs(places[:, None] - places)
+    near, far = squares[(lags >= 0.05) & (lags < 0.15)], squares[lags > 0.5]
+    return len(near) == 0 or bool(near.mean() > _DECAY * far.mean())
 
 
 def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from scipy import optimize, sparse
 from ecap_dask import ECAPClassifier, ECAPRegressor, cross_validate, load_result, scan
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline import relatedness
 from ecap_dask.pipeline.prepare import first_pass
 from ecap_dask.pipeline.stages import background, low_rank
 from ecap_dask.runs.checkpoints import Checkpoints
@@ -180,6 +181,33 @@ def test_two_classes_that_run_in_families_select_nothing_and_a_marker_is_still_f
     table = load_result(tmp_path / "out").predict(X)
     np.testing.assert_allclose(table["prediction"], fit.predict_proba(X)[:, 1])
     assert table.eval("0 < lower < prediction < upper < 1").all()
+
+
+def linked(rng, n, p, switch):
+    """Genotypes from two haplotypes, whose allele is drawn afresh at each variant with this chance."""
+    last = np.maximum.accumulate(np.arange(p) * (rng.random((2, n, p)) < switch), axis=2)
+    return np.take_along_axis(rng.random((2, n, p)) < 0.3, last, axis=2).sum(axis=0)
+
+
+@pytest.mark.parametrize(("switch", "expected"), [(0.01, True), (0.2, False), (1.0, False)])
+def test_one_locus_is_told_from_a_genome_without_positions(switch, expected):
+    matrix = from_arrays(linked(np.random.default_rng(0), 400, 600, switch), np.arange(400.0)).matrix
+    assert relatedness.is_one_locus(matrix, np.arange(400), np.zeros((0, 400)), np.arange(600)) == expected
+
+
+def test_a_locus_own_effects_on_two_classes_seldom_pass_for_relatedness(monkeypatch):
+    def backgrounds():
+        rng, settings = np.random.default_rng(1), Settings(seed=0, family="binary")
+        X = linked(rng, 500, 300, 0.02)
+        for _ in range(20):
+            odds = (X[:, rng.choice(300, 3, replace=False)] - 0.6) @ [1.2, -1.2, 1.2] - 2.8
+            dataset = from_arrays(X, 1.0 * (rng.logistic(size=500) < odds))
+            (statistics,) = first_pass([dataset], settings, Runner())
+            yield background.Backgrounds().of(statistics, settings, Runner())[1].h_grid.any()
+
+    count = sum(backgrounds())
+    monkeypatch.setattr(background, "_IN_A_LOCUS", 0.0)
+    assert count <= 2 and count < sum(backgrounds())
 
 
 def test_a_rare_variant_in_a_rare_class_is_no_finding_under_a_background(cohort):

@@ -27,6 +27,7 @@ MOST_EXACT, _ALWAYS_EXACT = 4000, 300  # samples: a decomposition costs n³ oper
 _BYTES = 32  # for each cell of K, to make it and decompose it in float32
 _LEAST_FOR_CLASSES = 200  # samples, unless X holds genotypes
 _EVIDENT = 2.0  # the log Bayes factor at which two classes leave their exact likelihood for a background
+_IN_A_LOCUS = 8.0  # less χ² that a feature then needs
 
 
 class Background(NamedTuple):
@@ -68,15 +69,14 @@ class Backgrounds:
             background.contrasts.eigenvectors is None and not background.solved
         ):
             return statistics, background
-        leading = leading_columns(statistics)
-        mixed = background.mixed(statistics, leading)
-        assert mixed is not None
-        kept = mixed.pruned(entry_threshold(statistics))
-        if settings.background == "auto" and mixed.only(kept).log_bayes_factor() < _EVIDENT:
+        if settings.background == "auto" and not _is_evident(statistics, background):
             return statistics, _none(statistics, "The classes do not go with the samples' kinship")
-        if background.solved:  # its features are some of the leading ones, so their places differ
-            kept = list(range(len(leading)))
-        statistics = statistics.family.linearised(statistics, leading[kept], entry_threshold(statistics))
+        leading, threshold = leading_columns(statistics), entry_threshold(statistics)
+        if not background.solved:  # whose features are only some of these
+            mixed = background.mixed(statistics, leading)
+            assert mixed is not None
+            leading = leading[mixed.pruned(threshold)]
+        statistics = statistics.family.linearised(statistics, leading, threshold)
         return statistics, find_background(statistics, settings, runner)
 
     def _shared(self, statistics: Statistics, settings: Settings, runner: Runner) -> Background:
@@ -95,6 +95,16 @@ class Backgrounds:
                 self._last = source[0], key, find_background(statistics, settings, runner)
                 return self._last[2]
         return find_background(statistics, settings, runner)
+
+
+def _is_evident(statistics: Statistics, background: Background) -> bool:
+    """A kinship made from one locus holds that locus's weak effects too, so more of them are set apart."""
+    dataset = statistics.dataset
+    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
+    leniency = _IN_A_LOCUS if len(background.columns) and relatedness.is_one_locus(*sample) else 0.0
+    mixed = background.mixed(statistics, leading_columns(statistics, leniency))
+    assert mixed is not None
+    return mixed.only(mixed.pruned(entry_threshold(statistics) - leniency)).log_bayes_factor() >= _EVIDENT
 
 
 def is_exact(n: int, memory: int) -> bool:

@@ -23,7 +23,7 @@ def read_standardised(statistics: Statistics, columns: np.ndarray) -> np.ndarray
     return np.vstack([np.zeros((0, len(dataset.rows))), *values])
 
 
-def leading_columns(statistics: Statistics) -> np.ndarray:
+def leading_columns(statistics: Statistics, leniency: float = 0.0) -> np.ndarray:
     """Standardised, by forward selection among the strongest columns and the strongest of each stretch."""
     candidates, dof = statistics.candidates, statistics.response.dof
     strength, width = np.abs(statistics.correlations[candidates]), -(-len(candidates) // _STRETCHES)
@@ -35,7 +35,7 @@ def leading_columns(statistics: Statistics) -> np.ndarray:
     while len(chosen) < min(_MOST, dof // 8):
         gains = products**2 / np.where(gram.diagonal() > 1e-3, gram.diagonal(), np.inf)
         best = int(gains.argmax())
-        if dof * gains[best] <= rss * entry_threshold(statistics) or rss < 1e-9:
+        if dof * gains[best] <= rss * (entry_threshold(statistics) - leniency) or rss < 1e-9:
             break
         along = gram[best] / gram[best, best]
         gram, products = gram - np.outer(along, gram[best]), products - along * products[best]
