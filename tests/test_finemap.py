@@ -9,7 +9,7 @@ import pytest
 from bed_reader import to_bed
 
 from ecap_dask import EcapError, ECAPRegressor, finemap, load_result, load_scan, scan_loci
-from ecap_dask.fine_mapping.agreement import completed
+from ecap_dask.fine_mapping.agreement import beside_the_signals, completed, expected_z
 from ecap_dask.model import uncertain_ld
 from tests.support.commands import ecap
 
@@ -78,6 +78,40 @@ def test_a_turned_allele_is_named_and_set_aside(gwas):
     result = finemap(turned, reference=panel, random_state=0)
     assert result.features.query("status != 'candidate'")["feature"].tolist() == ["v32"]
     assert "'v32'" in result.warnings[0] and len(result.credible_sets) == 2
+
+
+@pytest.mark.parametrize("turned", [0, 1])
+def test_several_signals_seldom_pass_for_turned_alleles_and_hide_none(turned):
+    X, rng = people(500, 60, 7), np.random.default_rng(8)
+    X = np.hstack([X[:, :20], np.where(rng.random((500, 1)) < 0.5, X[:, :20], X[:, 20:40])])
+    factor, false, missed = ((X - X.mean(axis=0)) / X.std(axis=0)).T / np.sqrt(500), 0, 0
+    for _ in range(50):
+        effects = rng.uniform(7, 14, 3) * rng.choice([-1, 1], 3)
+        z = factor @ (effects @ factor[rng.choice(40, 3, replace=False)] + rng.normal(size=500))
+        wrong = np.isin(np.arange(40), rng.permutation(np.flatnonzero(np.abs(z) > 6))[:turned])
+        z[wrong] *= -1
+        aside = beside_the_signals(z, factor, 5000, expected_z(z, factor, 5000)).contradicts
+        false, missed = false + (aside & ~wrong).any(), missed + (wrong & ~aside).sum()
+    assert false <= 5 and missed <= 2
+
+
+def test_two_turned_neighbours_that_vouch_for_each_other_still_get_a_warning(gwas):
+    table, panel, *_ = gwas
+    turned = table.assign(beta=table["beta"].where(~table.index.isin([31, 32]), -table["beta"]))
+    result = finemap(turned, reference=panel, random_state=0)
+    assert result.warnings and all(30 in one or 90 in one for one in sets(result))
+
+
+@pytest.mark.parametrize(
+    ("variant", "n", "kind"), [(90, 900, "warnings"), (5, 900, "notices"), (90, 1100, None)]
+)
+def test_a_variant_with_few_samples_is_set_aside_and_loudly_if_it_is_strong(gwas, variant, n, kind):
+    table, panel, *_ = gwas
+    result = finemap(
+        table.assign(n=table["n"].where(table.index != variant, n)), reference=panel, random_state=0
+    )
+    for name in ("warnings", "notices"):
+        assert any("under 10% of the study" in text for text in getattr(result, name)) == (name == kind)
 
 
 @pytest.mark.parametrize("fault", ["unsigned", "shuffled", "covariance"])
@@ -191,6 +225,19 @@ def test_every_locus_on_threads_and_as_a_job_array_and_one_region_with_its_score
         "ok",
         "failed",
     ]
+
+
+def test_loci_are_merged_when_a_second_signal_reaches_into_the_next(gwas, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, panel, X, _ = gwas
+    y = X[:, [8, 30, 50]] @ [0.6, 0.25, 0.6] + np.random.default_rng(9).normal(size=len(X))
+    statistics(X, y).join(write_panel("panel.bed", panel)).to_csv("gwas.tsv", sep="\t", index=False)
+    inputs = {"statistics": "gwas.tsv", "reference": "panel.bed", "loci": "loci.bed", "random_state": 0}
+    for edge, expected in ((31_500, 1), (40_500, 2)):  # within a block of LD, and between two
+        (tmp_path / "loci.bed").write_text(f"1\t0\t{edge}\n1\t{edge}\t60000\n")
+        assert len(scan_loci(**inputs).traits) == expected
+    with pytest.raises(EcapError, match="no weight for 60 of the 60"):
+        scan_loci(**inputs, prior_weights=pd.Series([1.0, 2.0], ["rs1", "rs2"]))
 
 
 @pytest.mark.skipif(not shutil.which("plink2"), reason="PLINK 2 is not installed")

@@ -81,7 +81,7 @@ def compare(first: Study, second: Study, priors: Priors) -> Comparison:
         table.reset_index(drop=True),
         [signals[i] for i in table.index],
         _notices(studies, table),
-        _warnings(table, moved),
+        [*_warnings(table, moved), *_doubts(studies, signals)],
     )
 
 
@@ -132,6 +132,8 @@ def _row(pair: Pair, priors: Priors) -> dict[str, Any]:
             )
         if signal.fragile:
             cautions.append(f"The signal of {quoted(signal.trait)} is fragile.")
+        if signal.lacks_ld:
+            cautions.append(f"{quoted(signal.trait)} was fitted without LD, so a second signal goes unseen.")
     row["caution"] = " ".join(cautions) or None
     if not pair.is_enough:
         return row | {"verdict": TOO_FEW}
@@ -200,3 +202,17 @@ def _warnings(table: pd.DataFrame, moved: bool) -> list[str]:
             "study lacks, so the verdict rests on proxies. Impute both to one panel."
         )
     return warnings
+
+
+def _doubts(studies: tuple[Study, Study], signals: Sequence[tuple[Signal, Signal]]) -> Iterator[str]:
+    if count := sum(one.lacks_ld or other.lacks_ld for one, other in signals):
+        yield (
+            f"In {counted(count, 'pair')}, a study was fitted without LD, which shows only its strongest "
+            "signal. A weaker one could still be shared. Fine-map it with LD that fits."
+        )
+    first, second = (study.unnamed for study in studies)
+    if signals and first and second and first != second:
+        yield (
+            "Neither study names its variants, so they were matched by their order, though their numbers "
+            "differ. Give both ids or positions."
+        )

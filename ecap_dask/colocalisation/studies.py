@@ -33,6 +33,8 @@ class Signal(NamedTuple):
     start: float
     end: float
     fragile: bool
+    lacks_ld: bool = False
+    """Whether it is the answer for one signal, of a locus that may have more."""
 
 
 class Study:
@@ -43,6 +45,8 @@ class Study:
         self.signals: list[Signal] = []
         self.notices: list[str] = []
         self.has_alleles = False
+        self.unnamed: set[int] = set()
+        """The widths of those fits whose features have neither names nor places."""
 
     def factors(self, signals: Sequence[Signal]) -> Iterable[pd.DataFrame]:
         """For each, its variants as ``_plain`` has them, with ``log_bayes_factor``, ``z`` and ``lead_r2``."""
@@ -55,7 +59,7 @@ class Study:
         names, chromosomes, positions = (
             plain[name].to_numpy() for name in ("feature", "chromosome", "position")
         )
-        fragile = members["fragile"].to_numpy()
+        fragile, lacks_ld = members["fragile"].to_numpy(), members["min_correlation"].isna().to_numpy()
         for (trait, number), rows in members.groupby(["trait", "credible_set"], sort=False).indices.items():
             own = positions[rows[chromosomes[rows] == chromosomes[rows[0]]]]
             start, end = np.fmin.reduce(own), np.fmax.reduce(own)
@@ -69,6 +73,7 @@ class Study:
                     start,
                     end,
                     bool(fragile[rows].any()),
+                    bool(lacks_ld[rows[0]]),
                 )
             )
 
@@ -85,7 +90,11 @@ class _Fits(Study):
                     "or the fit that made it, with --overwrite."
                 )
             if sets := [found.features for found in result.credible_sets]:
-                self._add_signals(result.features.iloc[np.concatenate(sets)].assign(trait=trait))
+                purity = [found.min_correlation for found in result.credible_sets for _ in found.features]
+                members = result.features.iloc[np.concatenate(sets)]
+                self._add_signals(members.assign(trait=trait, min_correlation=np.array(purity, float)))
+                if "position" not in members and members["feature"].eq("x" + members.index.astype(str)).all():
+                    self.unnamed.add(len(result.features))
 
     def factors(self, signals: Sequence[Signal]) -> Iterable[pd.DataFrame]:
         return map(self._factors, signals)

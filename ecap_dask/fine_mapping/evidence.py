@@ -11,11 +11,11 @@ from ecap_dask.data.statistics.locus import Locus
 from ecap_dask.fine_mapping.agreement import (
     Expected,
     are_other_peoples,
+    beside_the_signals,
     completed,
     effective_size,
     expected_z,
     explain_too_much,
-    with_lonely_faults,
 )
 from ecap_dask.fine_mapping.factor import factor_of
 from ecap_dask.messages import counted, listing
@@ -23,6 +23,7 @@ from ecap_dask.messages import counted, listing
 MODEST_PANEL = 500
 _PARTIAL, _TOO_FEW = 0.95, 0.1  # of the study's samples, for a variant
 _STRONG = 5.45  # |z| at p = 5e-8
+_UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
 _LEAST_NU, _MOST_CONTRADICTING = 20.0, 0.15  # beyond either the LD does not fit
 
 
@@ -56,11 +57,18 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
     shares[shares > _PARTIAL] = 1.0
     status = np.where(excluded, "excluded", np.where(shares < _TOO_FEW, "too few samples", "candidate"))
     found = Evidence(z.copy(), status.astype(object), np.full(len(z), np.nan))
-    if len(few := names[status == "too few samples"]):
-        found.notices.append(
-            f"Set aside {counted(len(few), 'variant')} typed in under {_TOO_FEW:.0%} of the study: "
-            f"{listing(few)}."
+    if (few := status == "too few samples").any():
+        text = (
+            f"Set aside {counted(int(few.sum()), 'variant')} typed in under {_TOO_FEW:.0%} of the study: "
+            f"{listing(names[few][np.argsort(-np.abs(z[few]), kind='stable')])}."
         )
+        if (strongest := np.abs(z[few]).max()) > _STRONG:
+            found.warnings.append(
+                f"{text} Their |z| is up to {strongest:.1f}. If one is causal, the sets hold its proxies "
+                "instead. Fine-map the cohorts that have them, apart from the rest."
+            )
+        else:
+            found.notices.append(text)
     if not len(found.members):
         return found
     if locus.fault:
@@ -83,7 +91,7 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
         )
         expected = expected_z(scaled, factor[typed], panel)
     if panel < math.inf:
-        expected = with_lonely_faults(scaled, factor if typed.all() else factor[typed], panel, expected)
+        expected = beside_the_signals(scaled, factor if typed.all() else factor[typed], panel, expected)
     found.expected[typed] = expected.z * np.sqrt(shares[typed])
     wrong = np.flatnonzero(typed)[expected.contradicts]
     telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(scaled)) > 3)
@@ -108,7 +116,13 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
             f"Set aside {counted(len(wrong), 'variant')} whose z contradicts the neighbours', as a turned "
             f"allele would: {listing(names[wrong])}. Check their alleles in both files."
         )
-        (found.warnings if np.abs(z[wrong]).max() > _STRONG else found.notices).append(text)
+        could_be_signals = expected.contradicts & (expected.left > _UNTAGGED)
+        if (
+            np.abs(scaled - expected.z)[could_be_signals] > _STRONG * expected.left[could_be_signals] ** 0.5
+        ).any():
+            found.warnings.append(f"{text} If those are right, one may be a signal that the sets lack.")
+        else:
+            (found.warnings if np.abs(z[wrong]).max() > _STRONG else found.notices).append(text)
     found.ld_fit = _in_words(panel, found.nu, len(wrong))
     return found
 

@@ -59,7 +59,9 @@ class LocusFit:
         if len(summary.sets):
             return ""
         if self.inference.any_effect["probability_of_any_effect"] < 0.95:
-            return f"There is no credible set because the evidence is too weak: the largest |z| is {z:.1f}."
+            is_whole = len(self.evidence.members) == len(self.locus.table) and not len(self.locus.absent)
+            largest = "the largest |z|" + " of the variants that could be used" * (not is_whole)
+            return f"There is no credible set because the evidence is too weak: {largest} is {z:.1f}."
         return (
             "There is a signal but no credible set: the variants that could carry it are too weakly "
             "correlated to count as one. The causal variant may be missing, or the LD may not fit."

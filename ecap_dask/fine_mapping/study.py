@@ -21,6 +21,7 @@ from ecap_dask.fine_mapping.fit import check_settings, fit_locus
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.model import p_values
+from ecap_dask.pipeline.kinship import evenly
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
@@ -30,6 +31,7 @@ from ecap_dask.scans.options import Region
 from ecap_dask.settings import Settings
 
 _PLOTTED = 30_000
+_CHECKED = 20  # loci, for names that match the prior weights'
 _TEXTS = {"feature": "variant", **{name: name for name in ("chromosome", "effect_allele", "other_allele")}}
 
 
@@ -74,6 +76,10 @@ class Loci:
         self.samples: Any = np.nan
         self.unfit: dict[int, tuple[str, str]] = {}
         self.notices, self.warnings = [*statistics.notices, *self._inputs.ld.notices], list[str]()
+        if weights := self._inputs.weights:  # one locus may lack them, but not most
+            some = evenly(np.arange(len(plans)), _CHECKED)
+            tables = [statistics.within(*self.regions[locus]) for locus in some.tolist()]
+            weights.of(np.concatenate([table["variant"].to_numpy(object) for table in tables]), [])
         self.annotations = Annotations.read(options.annotations, None, True, self.notices)
 
     @property

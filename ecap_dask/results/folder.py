@@ -371,6 +371,13 @@ def naming_damage(path: Path) -> Iterator[None]:
 def _absent(folder: Path, kind: Kind) -> EcapError:
     if not folder.is_dir():
         return EcapError(f"{folder} is not a folder. Give the folder that --out named.")
+    if (folder / "scan.json").is_file():
+        return EcapError(
+            f"{folder} holds a scan, and this needs a single {kind.noun}. Run one trait or locus by itself, "
+            "with the --region of its row in traits.tsv."
+        )
+    if (folder / "coloc.json").is_file():
+        return EcapError(f"{folder} holds a colocalisation, not a {kind.noun}. Its answer is in coloc.tsv.")
     if inner := [str(place) for place in _inside(folder) if kind.is_in(place)]:
         return EcapError(f"{folder} holds a {kind.noun} in each of {in_words(inner)}. Give one of those.")
     unfinished = (folder / ".work").is_dir() and not (FIT.is_in(folder) or CV.is_in(folder))

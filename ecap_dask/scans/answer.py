@@ -9,6 +9,7 @@ from ecap_dask.messages import counted, shorten
 from ecap_dask.results.reliance import lifted_sets
 from ecap_dask.results.tables import Column, Table, number_column, text_column
 from ecap_dask.results.text import interval, number, p_value, probability
+from ecap_dask.scans.fdr import FEW_TRAITS
 from ecap_dask.scans.result import Scan, read_parquet
 
 
@@ -41,9 +42,10 @@ def explanation(scan: Scan) -> list[str]:
             )
         elif len(called):
             sentences.append("No signal of theirs is located well enough for a credible set.")
-        sentences.append(
-            f"An estimated {scan.null_share:.0%} of the traits have no effect, or one too weak to see."
-        )
+        if scan.traits["status"].eq("ok").sum() >= FEW_TRAITS:
+            sentences.append(
+                f"An estimated {scan.null_share:.0%} of the traits have no effect, or one too weak to see."
+            )
     wanted = ["trait", "credible_set", "pip", "pip_unweighted"]
     members = read_parquet(scan.folder / "credible_sets.parquet", columns=wanted)
     if "pip_unweighted" in members and sets.any():
@@ -123,11 +125,12 @@ def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
 def enrichment_table(scan: Scan) -> Table | None:
     if (rows := scan.enrichment) is None:
         return None
+    differs = (rows["lower"] > 1) | (rows["upper"] < 1)
     columns = [
         text_column("Annotation", rows["annotation"]),
         number_column("Enrichment", rows["enrichment"], number),
         Column("95% interval", list(map(interval, rows["lower"], rows["upper"])), rows["lower"].tolist()),
-        _yes_or_no("Differs from 1", (rows["lower"] > 1) | (rows["upper"] < 1)),
+        _yes_or_no("Differs from 1", differs.astype(object).where(rows["lower"].notna())),
     ]
     note = (
         "How many times likelier a variant is to carry a signal for one unit more of the annotation, with "
@@ -137,4 +140,4 @@ def enrichment_table(scan: Scan) -> Table | None:
 
 
 def _yes_or_no(title: str, values: pd.Series) -> Column:
-    return Column(title, ["yes" if value else "no" for value in values])
+    return Column(title, ["-" if pd.isna(value) else "yes" if value else "no" for value in values])

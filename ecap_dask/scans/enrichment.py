@@ -78,7 +78,7 @@ class Learner:
                 f"Only {len(self._signals)} signals were found, too few to learn much of the annotations. "
                 "Scan more traits or loci, or give --prior-weights."
             )
-        elif not self._varies.all():
+        if self._signals and not self._varies.all():
             study.warnings.append(
                 f"{listing(np.array(names)[~self._varies])} is the same for all variants near every signal, "
                 "so nothing was learnt of it. Check its chromosomes, its genome build and its variants' "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 _DULL = 0.5  # p-values above it are taken for those of null traits
-_FEW = 20  # traits, under which their share is too rough to lower a rate by
+FEW_TRAITS = 20  # traits, under which their share is too rough to lower a rate by
 
 
 def null_share(p: np.ndarray) -> float:
@@ -16,7 +16,7 @@ def null_share(p: np.ndarray) -> float:
 def q_values(p: np.ndarray, share: float) -> np.ndarray:
     """For each trait, the least false discovery rate at which it is called."""
     ascending = np.sort(p)
-    rates = (share if len(p) >= _FEW else 1.0) * len(p) * ascending / np.arange(1, len(p) + 1)
+    rates = (share if len(p) >= FEW_TRAITS else 1.0) * len(p) * ascending / np.arange(1, len(p) + 1)
     return np.minimum.accumulate(rates[::-1])[::-1][np.searchsorted(ascending, p)].clip(max=1.0)
 
 

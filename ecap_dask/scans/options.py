@@ -22,7 +22,7 @@ class Region(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Region:
-        match = re.fullmatch(r"(.+):(\d[\d,]*)-(\d[\d,]*)", text.strip())
+        match = re.fullmatch(r"(.+):(\d[\d,]*)-(\d[\d,]*)", str(text).strip())
         region = match and cls(match[1], int(match[2].replace(",", "")), int(match[3].replace(",", "")))
         if not region or region.start > region.end:
             raise EcapError(f"--region must be like 1:1000000-3000000; got {text!r}.")

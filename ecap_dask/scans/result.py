@@ -113,8 +113,13 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
         plain |= {name: summary[name] for name in ("kind", "warnings") if name in summary}
         plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
         if rows := summary.get("enrichment"):
-            plain["enrichment"] = pd.DataFrame(rows).fillna(float("nan")).infer_objects()
+            plain["enrichment"] = pd.DataFrame(rows).apply(_numbers)
         return Scan(folder=folder, traits=traits, settings=Settings(**summary["settings"]), **plain)
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    """JSON has null for NaN, and a column of nothing else would be of objects."""
+    return column.astype(float) if column.isna().all() else column
 
 
 def discard_all(folder: Path) -> None:

@@ -120,6 +120,18 @@ def test_what_one_study_lacks_is_said():
     assert far.empty and "No two sets lie within" in far.attrs["notices"][0]
 
 
+def test_a_fit_without_ld_and_variants_without_names_get_warnings():
+    ld = np.corrcoef(cohort(1)[0].T)
+    table = pd.DataFrame({"z": 9 * ld[20], "n": 10_000})
+    with pytest.warns(UserWarning, match="needs no LD"):
+        good, unsigned = (finemap(table, ld=own, random_state=0) for own in (ld, np.eye(P) + 2))
+    with pytest.warns(UserWarning, match="fitted without LD"):
+        assert "without LD" in colocalise(good, unsigned)["caution"][0]
+    assert colocalise(good, good)["caution"].isna().all() and not colocalise(good, good).attrs["warnings"]
+    with pytest.warns(UserWarning, match="matched by their order"):
+        colocalise(good, finemap(table[5:].reset_index(drop=True), ld=ld[5:, 5:], random_state=0))
+
+
 def test_the_sweep_finds_the_pairs_that_trying_all_does():
     rng = np.random.default_rng(0)
 

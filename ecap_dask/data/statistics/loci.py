@@ -24,7 +24,10 @@ _LINKED = 0.1
 """The r² from which two leads count as one signal."""
 _CHANCE = 20
 """r² times the panel's size is a χ² of one degree of freedom where there is no LD."""
-_CANDIDATE_LEADS = 10
+_MOST_LEADS, _SAME_LEAD = 20, 0.5
+"""Of a locus; and the r² from which a variant is no lead beside a stronger one."""
+_SHADOW = 4.0
+"""The |z| from which another locus's signal could make a set."""
 _PROBES = 600
 _MHC = ("6", 25_000_000, 34_000_000)
 
@@ -68,10 +71,11 @@ def find_loci(
     plans = _around(strong, int(window)) if loci is None else _listed(loci)
     plans.sort(key=lambda plan: (natural_order(plan.chromosome), plan.start))
     finder, found = _Finder(statistics, source, size, most_variants), []
-    spelling = Chromosomes(strong["chromosome"].unique().tolist())
+    notable = strong if loci is None else statistics.stronger_than(min(size, _SHADOW))
+    spelling = Chromosomes(notable["chromosome"].unique().tolist())
     for chromosome, group in groupby(plans, lambda plan: plan.chromosome):
         code = spelling.find(chromosome)
-        here = strong[strong["chromosome"] == (spelling.names[code] if code >= 0 else None)]
+        here = notable[notable["chromosome"] == (spelling.names[code] if code >= 0 else None)]
         for plan in finder.merge_linked(_merge_overlapping(list(group)), here):
             parts = finder.split(plan)
             found += [part for part in parts if loci is not None or len(_inside(here, part))]
@@ -142,25 +146,32 @@ class _Finder:
     most_variants: int
 
     def merge_linked(self, plans: list[LocusPlan], strong: pd.DataFrame) -> list[LocusPlan]:
-        """Of one chromosome. A locus's lead is its strongest variant that the LD has."""
-        if not len(strong):
+        """Of one chromosome. A second signal can reach into the next locus as well as the first."""
+        if len(plans) == 1 or not len(strong):
             return plans
-        tops = [_strongest(_inside(strong, plan), _CANDIDATE_LEADS) for plan in plans]
-        positions, z, r = self._linkage(strong.loc[np.concatenate([top.index for top in tops])])
-        owners = np.searchsorted([plan.start for plan in plans], positions, "right") - 1
-        order = np.argsort(-np.abs(z), kind="stable")
-        loci, firsts = np.unique(owners[order], return_index=True)
-        leads = order[firsts]
-        positions, z, r = positions[leads], np.abs(z[leads]), np.abs(r[np.ix_(leads, leads)])
+        leads = np.concatenate([self._leads(_inside(strong, plan)) for plan in plans])
+        positions, z, r = self._linkage(strong[strong["position"].isin(leads)])
+        loci = np.searchsorted([plan.start for plan in plans], positions, "right") - 1
+        z, r = np.abs(z), np.abs(r)
         # Under a very strong lead, even slight LD casts a significant shadow.
         shadow = r * np.maximum.outer(z, z) > 0.7 * np.minimum.outer(z, z)
-        linked = ((r**2 >= _LINKED) | shadow) & (r**2 >= self._chance)
+        linked = ((r**2 >= _LINKED) | shadow) & (r**2 >= self._chance) & (np.maximum.outer(z, z) >= self.size)
         linked &= np.abs(np.subtract.outer(positions, positions)) <= _FARTHEST_LD
         reach = np.arange(len(plans))
         for one, other in np.argwhere(linked):
             reach[loci[one]] = max(reach[loci[one]], loci[other])
         ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(len(plans))) + 1
         return [_joined(plans[a:b], "whose leads are in LD") for a, b in zip([0, *ends], ends, strict=False)]
+
+    def _leads(self, strong: pd.DataFrame) -> np.ndarray:
+        """The positions of the strongest variants that the LD has, without their proxies."""
+        positions, z, r = self._linkage(_probes(strong, _PROBES // 2))
+        free, leads = np.ones(len(z), bool), list[int]()
+        while free.any() and len(leads) < _MOST_LEADS:
+            leads.append(lead := int(np.where(free, np.abs(z), -1).argmax()))
+            free &= r[lead] ** 2 < _SAME_LEAD
+            free[lead] = False
+        return positions[leads]
 
     def split(self, plan: LocusPlan) -> list[LocusPlan]:
         table = self.statistics.within(plan.chromosome, plan.start, plan.end).dropna(subset="z")
@@ -192,8 +203,7 @@ class _Finder:
         options = np.unique(every[len(every) // 5 : -(len(every) // 5) - 1])
         if len(table) <= self.most_variants or not len(options := options[options < every[-1]]):
             return []
-        probes = table.index[:: len(table) // _PROBES + 1].union(_strongest(table, _PROBES).index)
-        positions, z, r = self._linkage(table[table.index.isin(probes)])
+        positions, z, r = self._linkage(_probes(table, _PROBES))
         # What a variant's signal would add to the χ² of those across the cut.
         leak = np.triu(np.where(r**2 >= self._chance, r**2, 0) * np.maximum.outer(z**2, z**2).clip(1), 1)
         across = np.append(0, np.cumsum(leak.sum(axis=1) - leak.sum(axis=0)))
@@ -227,5 +237,8 @@ class _Finder:
         return locus.table["position"].to_numpy(), locus.table["z"].to_numpy(), r
 
 
-def _strongest(table: pd.DataFrame, count: int) -> pd.DataFrame:
-    return table.iloc[np.argsort(-table["z"].abs().to_numpy(), kind="stable")[:count]]
+def _probes(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    """So many of the strongest rows, and as many evenly spaced."""
+    chosen = np.arange(len(table)) % (len(table) // count + 1) == 0
+    chosen[np.argsort(-table["z"].abs().to_numpy(), kind="stable")[:count]] = True
+    return table[chosen]
