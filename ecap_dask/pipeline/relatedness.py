@@ -17,15 +17,33 @@ _EXCESS, _STANDARD_ERRORS = 0.1, 5.0
 _RUNS, _IN_A_RUN = 24, 12  # on each side, so that few chunks are read
 _LINKED = 0.1  # the mean squared correlation of neighbours
 _DECAY = 2.5  # of the mean squared correlation, from a tenth of a locus to over half
+_LEVELS = 7  # of a hexaploid
 _BEYOND_A_LOCUS = 5000  # linked variants
 FAR = 10_000_000  # bases
 
 
-def are_genotypes(matrix: Matrix, columns: np.ndarray) -> bool:
-    """Counts or dosages from 0 to 2, by a few of these columns."""
-    values = matrix.take_floats(columns[len(columns) // 2 :][:32])
+def are_dosages(matrix: Matrix, columns: np.ndarray) -> bool:
+    """Counts or dosages of an allele, from 0 to 2."""
+    if "counted_allele" in matrix.annotations:
+        return True
+    values = matrix.take_floats(_four_runs(columns))
     values = values[~np.isnan(values)]
     return bool((np.abs(values - 1) < 1.01).all() and (np.abs(values - values.round()) < 0.1).mean() > 0.5)
+
+
+def are_genotypes(matrix: Matrix, columns: np.ndarray) -> bool:
+    """Also where they are centred, scaled or polyploid: then most columns take only a few values."""
+    if are_dosages(matrix, columns):
+        return True
+    ascending = np.sort(matrix.take_floats(_four_runs(columns)), axis=0)
+    levels = (np.diff(ascending, axis=0) > 0).sum(axis=0) + 1
+    return bool(np.median(levels) <= min(_LEVELS, matrix.shape[0] // 4))
+
+
+def _four_runs(columns: np.ndarray) -> np.ndarray:
+    """Of neighbours, so that few chunks are read and yet no one stretch decides."""
+    starts = np.arange(1, 5) * len(columns) // 5
+    return np.unique(columns[np.minimum(starts[:, None] + np.arange(12), len(columns) - 1)])
 
 
 def spans_a_genome(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
@@ -42,8 +60,7 @@ def spans_a_genome(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns:
 
 def are_linked(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
     """Whether neighbours are in linkage disequilibrium, which would pass for relatedness."""
-    starts = np.arange(1, 5) * len(columns) // 5
-    chosen = np.unique(columns[np.minimum(starts[:, None] + np.arange(12), len(columns) - 1)])
+    chosen = _four_runs(columns)
     values = standardised(matrix, rows, basis, chosen)[0]
     squares, lags = (values @ values.T) ** 2, np.abs(np.subtract.outer(*[np.arange(len(chosen))] * 2))
     near, far = squares[(lags > 0) & (lags < 4)], squares[lags > len(chosen) // 2]

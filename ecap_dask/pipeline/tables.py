@@ -19,6 +19,7 @@ from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, resolved
+from ecap_dask.pipeline.relatedness import are_dosages
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
 from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
 from ecap_dask.pipeline.stages.summary import Summary
@@ -133,7 +134,7 @@ def search_columns(inference: Inference, effects: np.ndarray, p: int) -> dict[st
 def frequencies(statistics: Statistics) -> dict[str, np.ndarray]:
     """Of the counted allele, if X holds genotypes."""
     annotations = statistics.dataset.matrix.annotations
-    if not ("counted_allele" in annotations or statistics.has_genotypes):
+    if not are_dosages(statistics.dataset.matrix, statistics.usable):
         return {}
     ploidy = annotations["ploidy"].replace(0, np.nan).to_numpy(float) if "ploidy" in annotations else 2
     return {"frequency": np.where(statistics.status == EMPTY, np.nan, statistics.means / ploidy)}

@@ -60,7 +60,7 @@ class Surroundings:
         sample = dataset.matrix, dataset.rows, basis, self._order
         if is_short and relatedness.are_linked(*sample):
             return False
-        return relatedness.are_related(*sample) and relatedness.are_genotypes(dataset.matrix, self._order)
+        return relatedness.are_related(*sample)
 
     def of(self, region: Region) -> Elsewhere:
         if not self.is_used:

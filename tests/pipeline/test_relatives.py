@@ -21,7 +21,7 @@ from ecap_dask.settings import Settings
 from tests.support.relatives import polygenic, sibships
 
 SMALL = "8MB"  # holds the columns of 500 samples, and not their kinship's decomposition
-pytestmark = pytest.mark.filterwarnings("ignore:More chains")
+pytestmark = pytest.mark.filterwarnings("ignore:More chains", "ignore:Models at the size cap")
 
 
 @pytest.fixture(scope="module")
@@ -181,6 +181,39 @@ def test_two_classes_that_run_in_families_select_nothing_and_a_marker_is_still_f
     table = load_result(tmp_path / "out").predict(X)
     np.testing.assert_allclose(table["prediction"], fit.predict_proba(X)[:, 1])
     assert table.eval("0 < lower < prediction < upper < 1").all()
+
+
+def test_a_rare_class_under_a_background_keeps_its_share_and_its_odds_ratio():
+    rng = np.random.default_rng(8)
+    (X, family), rare = sibships(rng, 50, 20, 200), rng.random(1000) < 0.03
+    labels = rng.logistic(size=1000) < 1.2 * rng.normal(size=50)[family] + 3 * rare - 3.5
+    X = np.column_stack([rare, X])
+    fit = ECAPClassifier(n_chains=2, background=0.1, random_state=0).fit(X, labels)
+    assert fit.predict_proba(X)[:, 1].mean() == pytest.approx(labels.mean(), rel=0.02)
+    odds = [labels[own].mean() / (1 - labels[own].mean()) for own in (rare, ~rare)]
+    assert fit.result_.features["marginal_coef"][0] == pytest.approx(np.log(odds[0] / odds[1]), rel=0.3)
+
+
+CODINGS = {
+    "centred": lambda X: X - 1.0,
+    "scaled": lambda X: (X - X.mean(axis=0)) / X.std(axis=0),
+    "tetraploid": lambda X: 2.0 * X,
+    "partly imputed": lambda X: np.where(abs(np.arange(600) - 310) < 30, 0.4 * X + 0.4, X),
+}
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_relatives_are_seen_however_the_genotypes_are_coded(cohort, coding):
+    X, y = CODINGS[coding](cohort[0]), cohort[1]
+    quick = {"max_size": 1, "n_chains": 2, "random_state": 0}
+    variants = pd.DataFrame({"chromosome": 1 + np.arange(600) // 100, "position": 1 + np.arange(600) % 100})
+    places = {"variant_positions": variants.rename(index="x{}".format), "window": 30}
+    places["positions"] = pd.DataFrame({"chromosome": [1], "position": 40}, ["t"])
+    found = scan(X, pd.DataFrame({"t": y}), **places, **quick)
+    assert any("other chromosomes" in notice for notice in found.notices)
+    with pytest.warns(UserWarning, match="related or structured"):
+        result = ECAPRegressor(background="none", **quick).fit(X, y).result_
+    assert ("frequency" in result.features) == (coding == "partly imputed")
 
 
 def linked(rng, n, p, switch):

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ecap_dask.families.family import Family
 from ecap_dask.model.columns import Response, project_response
@@ -26,11 +26,24 @@ _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty w
 
 
 def on_log_odds(average: Average, response: Response) -> Average:
-    """From a Gaussian fit of the working response."""
-    return average._replace(
-        predictor=LinearisedPredictor(**vars(replace(average.predictor, link=Link(np.array(True))))),
-        residuals=response.null_fit.labels - expit(response.values - average.residuals),
+    """From a Gaussian fit of the working response, whose mean is right only for a straight link."""
+    labels, odds = response.null_fit.labels, response.values - average.residuals
+    shift = _calibrating_shift(odds, float(labels.mean()))
+    own = replace(
+        average.predictor, link=Link(np.array(True)), response_mean=average.predictor.response_mean + shift
     )
+    return average._replace(
+        predictor=LinearisedPredictor(**vars(own)), residuals=labels - expit(odds + shift)
+    )
+
+
+def _calibrating_shift(odds: np.ndarray, share: float) -> float:
+    """That gives these log odds the mean probability ``share``, by bisection."""
+    low, high = logit(share) - odds.max(), logit(share) - odds.min()
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if expit(odds + middle).mean() < share else (low, middle)
+    return float(low)
 
 
 def linearise(statistics: Any, leading: np.ndarray, threshold: float, family: Family) -> Any:

@@ -67,9 +67,12 @@ def associations(prepared: Prepared, inference: Inference, h: float, runner: Run
 
 
 def _linear(r: np.ndarray, scales: Any, damping: Any, response: Response) -> np.ndarray:
-    """Coefficients, errors and the correlations to test. ``scales`` has y's length over each column's."""
-    errors = np.sqrt(np.maximum(1 - r * r, 0) / (response.dof - 1))
-    return np.array([r * scales * response.norm, errors * scales * response.norm, r * damping])
+    """Coefficients, errors and the correlations to test. ``scales`` has y's length over each column's.
+
+    Where a working response overrates z by some factor, it overrates the coefficient by about its square.
+    """
+    errors, units = np.sqrt(np.maximum(1 - r * r, 0) / (response.dof - 1)), scales * response.norm * damping
+    return np.array([r * damping * units, errors * units, r * damping])
 
 
 @task("associations")

@@ -202,12 +202,12 @@ def _low_rank(
     contrasts: LowRankContrasts = found.contrasts
     notice = (
         f"The kinship of {len(plain.root_weights):,} samples was not decomposed. The background has the "
-        f"share {found.h:.2f} and a whitening of rank {contrasts.n_exact}, under which z-scores err by "
-        f"about {found.error:.1%}."
+        f"share {found.h:.2f} and a whitening of rank {contrasts.n_exact}, under which standard errors "
+        f"are off by about {found.error:.1%}."
     )
     warning = (
-        f"The background is only roughly allowed for: z-scores err by about {found.error:.0%}, so doubtful "
-        "features can look sure. Raise --memory, which allows a higher rank."
+        f"The background is only roughly allowed for: standard errors are off by about {found.error:.0%}, "
+        "so doubtful features can look sure. Raise --memory, which allows a higher rank."
     )
     warnings = (warning,) if found.error > WORST_ERROR else ()
     return Background(contrasts, np.array([found.h]), np.ones(1), columns, (notice,), warnings, found.mixed)

@@ -24,7 +24,7 @@ from ecap_dask.pipeline.stages.statistics import Statistics
 _PROBES, _CHECKS, _WIDTH = 20, 16, 40
 _SOLVED, _MOST_STEPS = 0.01, 100  # the residual of a solve, over its right-hand side
 _MOST_H = 0.95  # beyond it solves converge too slowly
-_WANTED_ERROR, WORST_ERROR = 0.02, 0.06  # of a z-score, relative
+_WANTED_ERROR, WORST_ERROR = 0.02, 0.06  # of a standard error, relative
 _LEAST_RANK, _MOST_RANK = 16, 512
 
 
