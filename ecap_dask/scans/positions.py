@@ -35,6 +35,11 @@ _TITLES = {
 _MOST_COLUMNS = 20  # a table of traits may double as that of their positions
 _UNIT = re.compile(r"(pos|position|start|end)?(mb|kb)p?")
 _BASES = {"mb": 10**6, "kb": 10**3}
+_SIDE_CONTIG = re.compile(
+    r"_(?:alt|fix|random|hap\d+|patch)$|^(?:chrUn|(?:CHR_)?HSCHR|N[TW]_)", re.IGNORECASE
+)
+_ACCESSION = re.compile(r"N[CTW]_\d+|CM\d{6}")
+_MOST_CHROMOSOMES = 99
 _FORM = "Give a BED, or a table with a name, then chromosome and position (or start and end)."
 
 
@@ -104,6 +109,8 @@ class Genome:
         if self._extent(region.chromosome):
             return f"X has no variant in {region}."
         reason = f" 23 to 26 are taken for autosomes: {against}." if (against := self._naming.against) else ""
+        if any(map(_ACCESSION.match, (plain_chromosome(region.chromosome), *self.extents))):
+            reason += " Name them alike in both files, as `bcftools annotate --rename-chrs` does for a VCF."
         return f"X has no chromosome {quoted(region.chromosome)}; it has {self._listed}.{reason}"
 
     @cached_property
@@ -160,6 +167,11 @@ def read_positions(
     unit = _unit(table.columns[columns["start"]])
     places = checked(places, label, from_zero=bed and "position" not in found, unit=unit)
     places = places[~places.reset_index(names="name").duplicated().to_numpy()]
+    aside = places["chromosome"].isin([*filter(_SIDE_CONTIG.search, places["chromosome"].unique())])
+    if (copies := aside.to_numpy() & places.index.isin(places.index[~aside])).any():
+        copied = listing(places.index[copies].unique())
+        notices.append(f"{label}: left out the copies on alternative or unplaced contigs of {copied}.")
+        places = places[~copies]
     if len(twice := places.index[places.index.duplicated()]):
         raise EcapError(f"{label} gives several positions for {listing(twice.unique())}. Keep one for each.")
     counting = "0, as in a BED" if bed and "position" not in found else "1"
@@ -261,6 +273,8 @@ def _read(location: str, names: Sequence[str] | np.ndarray) -> tuple[pd.DataFram
         # Their column of centimorgans may be left out. PLINK skips a variant whose position is negative.
         titles = ["chromosome", "name", *["cM"] * (width in (4, 6)), "position"]
         rows = [row for row in rows if not row[len(titles) - 1].startswith("-")]
+    elif titles is None and not named_bed and _has_position_first(rows):
+        titles = ["name", "position", "chromosome"]
     elif titles is None:
         if not (named_bed or (width == 3 and is_numeric(rows[0][2]))):
             raise EcapError(f"{location} has no header that names the chromosome and the position. {_FORM}")
@@ -270,6 +284,16 @@ def _read(location: str, names: Sequence[str] | np.ndarray) -> tuple[pd.DataFram
     titles = [*titles, *[""] * width][:width]
     bed = [_titled(titles).get(part) for part in ("chromosome", "start", "end")] == [0, 1, 2]
     return pd.DataFrame(rows, columns=titles, dtype=object), bed or named_bed
+
+
+def _has_position_first(rows: list[list[str]]) -> bool:
+    """As in GEMMA's annotation file: the second column is too large for chromosomes, and the third is not."""
+    if len(rows[0]) > 4 or not all(row[1].isdecimal() or is_missing(row[1]) for row in rows):
+        return False
+    second, third = (max((to_position(row[j]) or 0 for row in rows), default=0) for j in (1, 2))
+    return third <= _MOST_CHROMOSOMES < second and not any(
+        "." in row[2][1:] and is_numeric(row[2]) for row in rows
+    )
 
 
 def _header(lines: LineSource) -> tuple[int, list[str], str] | None:

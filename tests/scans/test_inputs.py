@@ -181,3 +181,23 @@ def test_a_table_that_is_both_x_and_the_traits_is_read_the_right_way_round(tmp_p
     table.to_csv(path := str(tmp_path / "genes.csv"))
     template, traits = load_traits([path], path, store_at=tmp_path / "matrix.zarr")
     assert (template.matrix.shape, traits.names) == ((20, 50), table.columns.tolist())
+
+
+def test_a_mitochondrion_does_not_make_a_fishs_25_an_x():
+    genome = Genome(np.array(["23", "26"], object), [2_000_000, 5])
+    genome.meet(["23", "25", "MT"], [2_000_000, 2_000_000, 5])
+    assert [len(genome.span(Region(name, 1, 10**7))) for name in ("23", "25", "MT")] == [1, 0, 1]
+
+
+def test_refseq_accessions_are_human_chromosomes_or_get_a_cure():
+    genome = Genome(np.array(["chr1", "chrX"], object), [5, 5])
+    assert [len(genome.span(Region(name, 1, 9))) for name in ("NC_000001.11", "NC_000023.11")] == [1, 1]
+    assert "--rename-chrs" in genome.why_empty(Region("NC_000067.7", 1, 9))
+
+
+@pytest.mark.parametrize(
+    "text", ["gene,chr,pos\na,chr1_KI270762v1_alt,7\na,1,5000\n", "a, 5000, 1\nb, NA, NA\n", "a 1 5000\n"]
+)
+def test_alternative_contigs_and_gemmas_order_of_columns(tmp_path, text):
+    places = read_positions(write(tmp_path / "p.txt", text), "positions", ["a"], [])
+    assert tuple(places.loc["a", ["chromosome", "start"]]) == ("1", 5000)

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.genotypes.chromosomes import plain_chromosome
 from ecap_dask.data.names import without_version
 from ecap_dask.data.text.lines import LineSource
 from ecap_dask.errors import EcapError
@@ -55,5 +56,5 @@ def gene_positions(source: LineSource, names: Sequence[str] | np.ndarray) -> pd.
     rows = [(name, chromosome, *map(str, span)) for (name, chromosome, _), span in best.items()]
     table = pd.DataFrame(rows, columns=["name", "chromosome", "start", "end"], dtype=object)
     # GENCODE lists the pseudoautosomal genes on Y again.
-    on = table["chromosome"].str.removeprefix("chr")
+    on = table["chromosome"].map(plain_chromosome)
     return table[~((on == "Y") & table["name"].isin(table["name"][on == "X"]))]

@@ -13,14 +13,20 @@ from ecap_dask.data.text.cells import as_cell
 
 HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 SYNONYMS = {"XY": "X", "PAR1": "X", "PAR2": "X", "M": "MT"}
-_LETTERS = {"X", "Y", "MT", *SYNONYMS}
+_SEXUAL = {"X", "Y", "XY", "PAR1", "PAR2"}
+_MITOCHONDRIAL = {"M", "MT"}
+_HUMAN_ACCESSIONS = {
+    **{f"NC_{number:06}": str(name) for number, name in enumerate([*range(1, 23), "X", "Y"], 1)},
+    "NC_012920": "MT",
+}
 # In bases, wide enough for every human build. No animal's chromosome 23 comes near the length of X.
 _PAR1_END, _PAR2_START, _TRANSPOSED, _MT_END, _LONG = 3e6, 154e6, (88e6, 94e6), 2e4, 130e6
 
 
 def plain_chromosome(label: object) -> str:
-    """The same for ``chr1``, ``01`` and ``1``."""
-    return re.sub(r"^(CHR(OM(OSOME)?)?_?)?0*(?=.)", "", as_cell(label).upper())
+    """The same for ``chr1``, ``01``, ``1`` and RefSeq's ``NC_000001.11``."""
+    name = re.sub(r"^(CHR(OM(OSOME)?)?_?)?0*(?=.)", "", as_cell(label).upper())
+    return _HUMAN_ACCESSIONS.get(name.partition(".")[0], name)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class Side:
             against = f"there is a chromosome {other}"
         elif numbers and letters:
             against = f"one file has both {numbers[0]} and {letters[0]}"
+        elif "26" in names and names & _MITOCHONDRIAL:
+            against = "one file has both 26 and MT"
         elif 2 * inner.sum() > len(inner):
             against = "25 has positions outside the pseudoautosomal regions"
         elif 2 * (at("26") > _MT_END).sum() > len(at("26")):
@@ -74,13 +82,17 @@ class Naming:
     @classmethod
     def of(cls, first: Side, second: Side) -> Naming:
         names, human = first.names | second.names, first.human or second.human
-        if names.isdisjoint(HUMAN_CODES) or not (human or names & _LETTERS):
+        codes = dict(HUMAN_CODES)
+        if not (human or names & _SEXUAL):  # a fish has MT too, so that tells nothing of 23 to 25
+            codes = {"26": "MT"} if names & _MITOCHONDRIAL else {}
+        if names.isdisjoint(codes):
             return cls(SYNONYMS)
         if against := first.against or second.against:
             return cls(SYNONYMS, against)
         whole_genome = max(sum(map(str.isdecimal, side.names)) for side in (first, second)) >= 20
-        doubtful = "25" in names and not (human or whole_genome or names & {"23", "XY", "PAR1", "PAR2"})
-        codes = {code: name for code, name in HUMAN_CODES.items() if not (doubtful and code == "25")}
+        sure = human or whole_genome or names & {"23", "XY", "PAR1", "PAR2"}
+        if doubtful := "25" in names & codes.keys() and not sure:
+            del codes["25"]
         return cls(SYNONYMS | codes, doubtful=doubtful)
 
     def key(self, label: object) -> str:
