@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.access.locations import shown
-from ecap_dask.data.genotypes.alleles import Alignment, names_alleles
+from ecap_dask.data.genotypes.alleles import Alignment, at_same_places, has_unordered_alleles, names_alleles
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
-from ecap_dask.data.names import text_array, without_version
+from ecap_dask.data.names import capped, text_array, without_version
 from ecap_dask.data.reading.decorated import split_alleles
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.data.reading.ids import Known, positions
@@ -81,6 +81,11 @@ def feature_values(
         values, absent = alignment.values(needed), alignment.absent
         notices += alignment.notices()
     else:
+        if (found < 0).any() and (
+            _is_named_by_place(features, names) or _is_named_by_place(new.table, new.ids)
+        ):
+            unordered = unordered_alleles or has_unordered_alleles(matrix)
+            found = _by_place(matrix, features, columns, found, unordered, notices)
         absent = found < 0
         _require_all(matrix, names[columns[absent & needed]])
         if names_alleles(features):
@@ -133,6 +138,38 @@ def covariate_values(
     return pd.DataFrame(values, index=matrix.ids_of(rows)), notices + variables.notices
 
 
+def _is_named_by_place(table: pd.DataFrame, names: np.ndarray | None) -> bool:
+    """As the variants of vcftools' files are, which have neither ids nor alleles."""
+    if names is None or names_alleles(table) or not {"chromosome", "position"} <= set(table):
+        return False
+    return names[0] == f"{table['chromosome'].iloc[0]}:{table['position'].iloc[0]}"
+
+
+def _by_place(
+    matrix: Matrix,
+    features: pd.DataFrame,
+    columns: np.ndarray,
+    found: np.ndarray,
+    unordered: bool,
+    notices: list[str],
+) -> np.ndarray:
+    """``found``, with the gaps filled by position."""
+    if not {"chromosome", "position"} <= set(features) & set(matrix.annotations):
+        return found
+    placed = at_same_places(features, matrix.annotations, columns)
+    if not (filled := (found < 0) & (placed >= 0)).any():
+        return found
+    names = features["feature"].to_numpy()[columns[filled]]
+    if unordered:
+        raise EcapError(
+            f"{matrix.label} has {listing(names)} under other names. Of it and the fit, one names no alleles "
+            "and the other does not say which is the reference, so they may count opposite ones. "
+            "Use the VCF that they were made from."
+        )
+    notices.append(f"Matched {counted(len(names), 'variant')} by position alone: {listing(names)}.")
+    return np.where(filled, placed, found)
+
+
 def _without_allele_suffixes(
     matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, found: np.ndarray
 ) -> tuple[pd.DataFrame, Axis, np.ndarray] | None:
@@ -164,7 +201,8 @@ def _positions(matrix: Matrix, features: pd.DataFrame, columns: np.ndarray, noti
     names = features["feature"].to_numpy()
     found = None
     if matrix.has_feature_names:
-        wanted, own = names[columns].tolist(), matrix.feature_names
+        # A released fit or store may hold names that are cut short by now.
+        wanted, own = capped(names[columns]).tolist(), capped(matrix.feature_names)
         found, respelt = positions(wanted, own.tolist(), (str.casefold, without_version))
         theirs = dict(zip(wanted, own[found], strict=True)) if respelt else {}
         if cased := [name for name in respelt if name.casefold() == theirs[name].casefold()]:

@@ -13,16 +13,30 @@ from ecap_dask.data.missing.codes import Rule
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.messages import counted, listing, quoted
 
+_DISEASES = re.compile(
+    r"disease|tumou?rs?|cancer|\w*(?:carcin|sarc|lymph|melan|gli|blast|myel)oma|leuka?emia|infection|sepsis"
+)
 _CASES = re.compile(
-    r"cases?|affected|diseased?|patients?|tumou?r(?:s|al)?|cancer(?:ous)?|\w+(?:carcin|sarc|lymph|melan)oma|"
-    r"carcinoma|malignant|metasta\w+|infected|sick|ill|abnormal|dead|deceased|died|mutant|mutated|treated|"
-    r"exposed|responders?|relapsed?|recurred|present|detected|true|yes|y|positive|pos|\+"
+    rf"{_DISEASES.pattern}|cases?|affected|diseased|patients?|tumou?ral|cancerous|malignant|metasta\w+|"
+    r"infected|sick|ill|abnormal|dead|deceased|died|mutant|mutated|treated|exposed|responders?|relapsed?|"
+    r"recurred|present|detected|true|yes|y|positive|pos|\+"
 )
 _CONTROLS = re.compile(
     r"controls?|ctr?ls?|ctr|hc|healthy|normal|benign|wt|wild|wildtype|mock|sham|placebo|vehicle|alive|living"
 )
-_ABSENCE = re.compile(r"false|negative|neg|absent|none|free|-")
+_ABSENCE = re.compile(r"false|negative|neg|absent|none|free|adjacent|-")
 _NEGATION = re.compile(r"no|non|not|never|without|un")
+_LEADING_NEGATION = re.compile(r"non|non\w{3,}|un|un(?!der)\w{4,}ed")
+_ANSWERS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
+_RESPELT = {
+    r"\s-+\s": " ",
+    r"\bw/o\b": "without",
+    r"\+ve\b": " positive",
+    r"-ve\b": " negative",
+    r"^(?:(non).?)?survivors?$": r"\1 alive",
+    r"\bwild.?type": "wildtype",
+    r"\b(?:para|peri)-?(?=cancer|carcin|tumo)": "adjacent ",
+}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[+-](?!\w)")
 
 
@@ -100,27 +114,36 @@ def _too_many(labels: list[str], name: str) -> str:
     )
 
 
-def _leaning(label: str, other: str) -> int:
-    """Above 0 for a case and below for a control, by the words that ``other`` lacks.
+def _leaning(label: str, other: str) -> tuple[int, bool]:
+    """Higher for a case than for a control, by the words that ``other`` lacks, and then by a leading "non".
 
-    "Normal next to tumor" is a control, and more surely so than "triple-negative cancer".
+    A word that only says which kind of disease, as in "wild-type glioma", is a weaker sign of a control.
     """
     words, theirs = _words(label, other), _words(other, label)
     found = set()
     for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
-        if _NEGATION.fullmatch(word) and word not in theirs:
-            telling = not after or after in theirs or _CASES.fullmatch(after) or "of" in words
-            found.add(2 if _CONTROLS.fullmatch(after) else -2 if telling else 0)
-        elif word not in theirs and not _NEGATION.fullmatch(before):
-            found.add(-3 if _CONTROLS.fullmatch(word) else -2 if _ABSENCE.fullmatch(word) else 0)
+        if word in theirs:
+            continue
+        if word in _ANSWERS and not after and _CONTROLS.fullmatch(before):  # healthy=FALSE
+            found.add(-4 if _ANSWERS[word] else 2)
+        elif _NEGATION.fullmatch(word):
+            leads = not before and not _LEADING_NEGATION.fullmatch(word)  # unlike non-Hodgkin
+            telling = leads or not after or after in theirs or _CASES.fullmatch(after) or "of" in words
+            found.add(2 if _CONTROLS.fullmatch(after) else -3 if telling else 0)
+        elif not _NEGATION.fullmatch(before):
+            sign = -4 if _CONTROLS.fullmatch(word) else -3 if _ABSENCE.fullmatch(word) else 0
+            found.add(sign + 2 if sign and _DISEASES.fullmatch(after) else sign)
             found.add(1 if _CASES.fullmatch(word) else 0)
-    return min(found - {0}, default=0)
+    return min(found - {0}, default=0), not (words and _LEADING_NEGATION.fullmatch(words[0]))
 
 
 def _words(label: str, other: str) -> list[str]:
     """In lower case, and with ``uninfected`` or ``nonsmoker`` as two."""
     words: list[str] = []
-    for word in map(str.casefold, _WORD.findall(re.sub(r"\s-+\s", " ", label.replace("−", "-")))):
+    label = label.replace("−", "-")
+    for form, plain in _RESPELT.items():
+        label = re.sub(form, plain, label, flags=re.IGNORECASE)
+    for word in map(str.casefold, _WORD.findall(label)):
         found = re.fullmatch(r"(non|un)(.{3,})", word)
         apart = found and (
             found[2] in other.casefold() or _CASES.match(found[2]) or _CONTROLS.match(found[2])

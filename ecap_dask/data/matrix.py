@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.limits import check_shape
-from ecap_dask.data.names import make_distinct, require_distinct_ids, text_array
+from ecap_dask.data.names import capped, make_distinct, require_distinct_ids, text_array
 from ecap_dask.data.values import MISSING_INT8, widen
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import without_secrets
@@ -115,7 +115,7 @@ class Matrix(ABC):
         if samples.ids is not None:
             require_distinct_ids(samples.ids, self.label)
         if features.ids is not None:
-            names, notices = make_distinct(features.ids, self.label)
+            names, notices = make_distinct(capped(features.ids), self.label)
             features, self.notices = Axis(names, features.table), [*self.notices, *notices]
         self.samples, self.features = samples, features
         return self

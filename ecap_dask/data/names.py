@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import hashlib
 import re
 import unicodedata
 from collections import Counter
@@ -15,6 +16,32 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
 _VERSION = re.compile(r"^(ENS[A-Z]*\d{6,}|[NX][MRP]_\d{6,})\.\d+(?:_\d+)?(?=(?:_PAR_Y)?$)", re.IGNORECASE)
+_ALLELE = r"[ACGT]+(?:\.{3}[0-9a-f]{12})?"
+WITH_ALLELES = re.compile(rf"(.+)_({_ALLELE}|[BDI])(?:\(/({_ALLELE}(?:,{_ALLELE})*|[BDI])\))?")
+"""A variant's id, the counted allele and perhaps the others, as PLINK's .raw joins them."""
+_LONGEST_PART = 120
+_LONGEST_NAME = 2000  # whole lineages and 16S sequences serve as names
+
+
+def abridged(text: str) -> str:
+    """A variant's id or allele, cut short and kept distinct by a digest."""
+    if len(text) <= _LONGEST_PART:
+        return text
+    return f"{text[:40]}...{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:12]}"
+
+
+def capped(names: np.ndarray) -> np.ndarray:
+    """Feature names of bounded length. Id and alleles are cut apart, so that they match another file's."""
+
+    def cut(name: str) -> str:
+        if not (found := WITH_ALLELES.fullmatch(name)):
+            return abridged(name)
+        others = f"(/{','.join(map(abridged, found[3].split(',')))})" if found[3] else ""
+        return f"{abridged(found[1])}_{abridged(found[2])}{others}"
+
+    if max(map(len, names), default=0) <= _LONGEST_NAME:
+        return names
+    return text_array(cut(name) if len(name) > _LONGEST_NAME else name for name in names)
 
 
 def text_array(values: Iterable[Any]) -> np.ndarray:

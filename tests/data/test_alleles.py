@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecap_dask import ECAPRegressor
+from ecap_dask import ECAPRegressor, convert
 from ecap_dask.data.align import feature_values
 from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.errors import EcapError
-from tests.data.files import read, said, values
+from tests.data.files import read, said, values, write
 from tests.data.genotype_files import WRITERS, Variant, cohort, frame, write_vcf, write_vcz
 
 CALLS = [(0, 0), (0, 1), (1, 1), (0, 0)]
@@ -144,3 +144,37 @@ def test_the_allele_that_ends_a_name_is_the_counted_one(tmp_path):
     for wrong in (("rs1_T", calls), ("CD8_T", "CD8_B", (7.5, 9))):
         with pytest.raises(EcapError):
             found(*wrong)
+
+
+def test_a_long_allele_at_the_end_of_a_name_is_cut_and_still_matches(tmp_path):
+    long, first = "ACG" * 1000, np.array([0])
+    raw = write(tmp_path / "g.raw", f"FID IID rs1_{long} rs2_A\na a 0 1\nb b 1 1\nc c 2 0\nd d 0 2\n")
+    calls = write_vcf(tmp_path / "g", [Variant("rs1", "1", 5, ("A", long), CALLS)])
+    assert len(read(raw).feature_names[0]) < 60
+    released = pd.DataFrame({"feature": [f"rs1_{long}"]})
+    for features, new in ((features_of(raw), calls), (features_of(calls), raw), (released, raw)):
+        assert feature_values(read(new), features, first)[0].T.tolist() == [[0, 1, 2, 0]]
+
+
+def test_a_bgen_does_not_tell_an_insertion_from_a_deletion(tmp_path):
+    fitted = Variant("rs1", "1", 5, ("C", "CT"), CALLS)
+    features, path = features_of(write_vcf(tmp_path / "fit", [fitted])), tmp_path / "store"
+    convert(bgen := WRITERS["bgen"](tmp_path / "g", [fitted.swapped()]), path)
+    for new in (bgen, path):
+        assert feature_values(read(new), features, np.array([0]))[0].T.tolist() == [fitted.counts]
+
+
+def test_a_012_goes_by_position_where_that_is_safe(tmp_path):
+    variant, first = Variant("rs1", "chr1", 5, ("A", "G"), CALLS), np.array([0])
+    write(tmp_path / "o.012.indv", "a\nb\nc\nd\n")
+    write(tmp_path / "o.012.pos", "1\t5\n")
+    counts = write(tmp_path / "o.012", "0\t0\n1\t1\n2\t2\n3\t0\n")
+    calls = write_vcf(tmp_path / "g", [variant])
+    for fitted, new in ((counts, calls), (calls, counts)):
+        found, notices = feature_values(read(new), features_of(fitted), first)
+        assert found.T.tolist() == [variant.counts] and said(notices, "by position alone")
+    with pytest.raises(EcapError, match="may count opposite ones"):
+        feature_values(read(WRITERS["bed"](tmp_path / "g", [variant])), features_of(counts), first)
+    two = write_vcf(tmp_path / "two", [variant, replace(variant, name="rs2", alleles=("A", "T"))])
+    with pytest.raises(EcapError, match="lacks 1 feature"):
+        feature_values(read(two), features_of(counts), first)

@@ -274,3 +274,25 @@ def test_a_large_dense_kinship_is_copied_once_and_never_factored(monkeypatch):
     values[0, 1] = values[1, 0] = 50
     with pytest.raises(EcapError, match="not positive semi-definite"):
         checked_within(values, 1.6 * values.nbytes)
+
+
+@pytest.mark.parametrize(("name", "id_file"), [("K.REL", "K.REL.ID"), ("k.rel", "k.rel.id.gz")])
+def test_the_id_file_may_be_in_capitals_or_compressed(tmp_path, name, id_file):
+    frame().to_csv(tmp_path / name, sep="\t", header=False, index=False)
+    frame().index.to_series().to_csv(tmp_path / id_file, header=False, index=False)
+    np.testing.assert_allclose(matched(tmp_path / name)[0], K)
+
+
+def test_kings_two_files_may_be_compressed(tmp_path):
+    for name, pair in (("k.kin0.gz", IDS[:2]), ("k.kin.gz", IDS[2:4])):
+        pd.DataFrame([[*pair, 0.25]], columns=["ID1", "ID2", "Kinship"]).to_csv(tmp_path / name, index=False)
+    assert matched(tmp_path / "k.kin0.gz")[0][[0, 2], [1, 3]].tolist() == [0.25, 0.25]
+
+
+@pytest.mark.parametrize("titles", [["Var1", "Var2", "value"], ["i.s", "j.s", "kin"]])
+def test_pairs_from_r_or_hail_in_a_file_or_a_frame(tmp_path, titles):
+    pairs = frame().stack().reset_index().set_axis(titles, axis=1)
+    pairs.to_csv(tmp_path / "k.csv")
+    pairs.to_csv(tmp_path / "k.txt", sep=" ", index_label=False)
+    for given in (pairs, tmp_path / "k.csv", tmp_path / "k.txt"):
+        np.testing.assert_allclose(matched(given)[0], K)

@@ -19,6 +19,7 @@ from ecap_dask import ECAPRegressor, convert, simulate
 from ecap_dask.data.access import web
 from ecap_dask.data.access.files import open_binary
 from ecap_dask.data.reading.inputs import load_matrix
+from ecap_dask.data.samples.kinship import as_kinship
 from ecap_dask.errors import EcapError
 from tests.data.files import PHENOTYPES, X, assert_holds, ecap, read, values, write
 from tests.data.genotype_files import WRITERS, cohort, frame
@@ -283,3 +284,11 @@ def test_the_proxy_variables_and_redirects(site, monkeypatch):
     assert (web.fetch(url), site.proxied) == (b"abc", [])
     monkeypatch.setenv("no_proxy", "")
     assert (web.fetch(url), site.proxied) == (b"abc", ["Basic bWU6cHc="] * 2)
+
+
+def test_a_kinship_at_a_signed_url_finds_its_ids(site):
+    site.query = SIGNATURE
+    write(site.folder / "k.king", "0.1\n0.2\t0\n")
+    write(site.folder / "k.king.id", "a\nb\nc\n")
+    kinship = as_kinship(site.url("k.king"))
+    assert kinship.rows.names == ["a", "b", "c"] and kinship.shape == (3, 3)

@@ -13,7 +13,8 @@ import pandas as pd
 
 from ecap_dask.data.genotypes.chromosomes import Naming, Side
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.readers.genotypes.variants import MIXED, chromosome_key, may_be_haploid
+from ecap_dask.data.names import abridged
+from ecap_dask.data.readers.genotypes.variants import MIXED, UNORDERED, chromosome_key, may_be_haploid
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, shorten
 
@@ -28,8 +29,24 @@ def names_alleles(table: pd.DataFrame) -> bool:
 
 
 def has_unordered_alleles(matrix: Matrix) -> bool:
-    """PLINK 1 orders alleles by their frequency, so its files do not say which is the reference."""
-    return "PAT" in matrix.sample_annotations or "(C)M" in matrix.annotations
+    """Neither BGEN nor PLINK 1, which orders alleles by their frequency, says which is the reference."""
+    marked = not {"(C)M", UNORDERED}.isdisjoint(matrix.annotations)
+    return marked or "PAT" in matrix.sample_annotations or ".bgen" in matrix.label.lower()
+
+
+def at_same_places(old: pd.DataFrame, new: pd.DataFrame, columns: np.ndarray) -> np.ndarray:
+    """For these rows of ``old``, the row of ``new`` at their place; -1 unless each has just one there."""
+    sides = [Side.of(table["chromosome"], table["position"]) for table in (old, new)]
+    key, wanted = Naming.of(*sides).key, pd.to_numeric(old["position"].iloc[columns], errors="coerce")
+
+    def alone(table: pd.DataFrame) -> dict[int, tuple[str, int | None]]:
+        near = np.flatnonzero(pd.to_numeric(table["position"], errors="coerce").isin(wanted[wanted > 0]))
+        cells = table[["chromosome", "position"]].iloc[near].itertuples(index=False)
+        places = pd.Series([(key(chromosome), _whole(at)) for chromosome, at in cells], near, object)
+        return places.drop_duplicates(keep=False).to_dict()
+
+    places, rows = alone(old), {place: row for row, place in alone(new).items()}
+    return np.array([rows.get(places[j], -1) if j in places else -1 for j in columns.tolist()], np.int64)
 
 
 @dataclass(frozen=True)
@@ -51,7 +68,7 @@ class _Variant:
         for index, row in zip(map(int, rows), table.iloc[rows].to_dict("records"), strict=True):
             chromosome, position = key(row.get("chromosome", "")), _whole(row.get("position"))
             one, other = (
-                frozenset(str(row[side]).upper().split(",")) - _UNKNOWN
+                frozenset(abridged(allele).upper() for allele in str(row[side]).upper().split(",")) - _UNKNOWN
                 for side in ("counted_allele", "other_allele")
             )
             place = (chromosome, position) if chromosome and position else None

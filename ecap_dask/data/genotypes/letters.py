@@ -40,9 +40,13 @@ def counted_alleles(numbered: Matrix, calls: Sequence[str], folder: Path | None)
     """From a matrix of places in ``calls``. The first allele is that of any annotation ``alleles``."""
     table = numbered.annotations
     listed = next((table[name] for name in table if name.lower() == "alleles"), [""] * len(table))
-    declared = [tuple(re.findall(r"[A-Z+-]", text)) if "/" in text else () for text in map(str, listed)]
-    calls = [call.upper() for call in calls]
+    calls, notices = [call.upper() for call in calls], list(numbered.notices)
+    if _count_from_one(calls, numbered.label) and "0/0" in calls:
+        calls[calls.index("0/0")] = ""
+        notices.append(f"{numbered.label}: read 0/0 as missing, since the alleles are numbered from 1.")
     parents = _parents(calls, numbered.label)
+    allele = r"\d" if any(call[0].isdigit() for call in filter(is_call, calls)) else r"[A-Z+-]"
+    declared = [tuple(re.findall(allele, text)) if "/" in text else () for text in map(str, listed)]
     spool, sides = Spool(rows_are_features=True, folder=folder), []
     codings: dict[object, tuple[np.ndarray, tuple[str, str]]] = {}
     for start, slab in numbered.slabs():
@@ -56,23 +60,37 @@ def counted_alleles(numbered: Matrix, calls: Sequence[str], folder: Path | None)
             sides.append(codings[key][1])
         spool.append(counts)
     matrix = SpooledMatrix(spool, numbered.label)
-    if not any(map(str.isdigit, "".join(filter(is_call, calls)))):  # 0/1 names no alleles
+    if parents != ("0",):  # 0/1 names no alleles
         alleles = pd.DataFrame(sides, columns=["counted_allele", "other_allele"], dtype=object)
         table = table.assign(**alleles)
     matrix.samples, matrix.features = numbered.samples, Axis(numbered.features.ids, table)
     shown = listing(sorted(filter(is_call, calls)))
     matrix.notices = [
-        *numbered.notices,
+        *notices,
         f"{matrix.label}: read calls such as {shown} as counts of an allele.",
     ]
     return matrix
+
+
+def _count_from_one(calls: Sequence[str], label: str) -> bool:
+    """Whether the alleles are numbered as in linkage files, where 0 is no allele, and not as in VCF."""
+    numbered = {call for call in calls if re.fullmatch(r"\d[/|]\d", call)}
+    others = numbered - {"0/0"}
+    if others <= {"1/1", "1|1"} or any("0" in call for call in others):
+        return False
+    if "0/0" in numbered and all(call[0] == call[-1] for call in others):
+        raise EcapError(
+            f"{label} has the calls {listing(sorted(numbered))}, where 0/0 could be missing or the reference "
+            "allele. If it is missing, write NA or give --na-values 0/0. If not, write the calls as counts."
+        )
+    return True
 
 
 def _parents(calls: Sequence[str], label: str) -> tuple[str, ...]:
     """The two alleles that all markers of a cross share, so that H is one of each. Empty for nucleotides."""
     letters = {letter for call in calls if is_call(call) for letter in call if letter.isalnum()}
     if any(map(str.isdigit, letters)):
-        return ("0",)
+        return ("0",) if "0" in letters or letters == {"1"} else ("1",) if letters == {"1", "2"} else ()
     if not letters & {"H", "B"}:
         return ()
     for pair in ("AB", "BD"):

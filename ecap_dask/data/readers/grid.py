@@ -29,6 +29,7 @@ FEATURE_ANNOTATION = re.compile(
     re.IGNORECASE,
 )
 _ALLELE = re.compile(r"[ACGTN]+|[A-Z0.*-]|NA|<.+>", re.IGNORECASE)
+_PLACE = re.compile(r"#?chr(?:om(?:osome)?)? pos(?:ition)?", re.IGNORECASE)
 _HAPMAP_COLUMNS = 11
 _PLINK_RAW = ("FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
@@ -109,6 +110,10 @@ def _take_row_ids(
     grid: Grid, plan: ColumnRoles, text: dict[int, list[str]], hints: Hints
 ) -> list[str] | None:
     """The rows' ids, which leave ``text``. PLINK's columns stay there, read as those of a .fam are."""
+    placed = plan.rows_are_features and _goes_by_place(grid, plan.id_column) and {0, 1} <= text.keys()
+    if placed and (plan.id_column is None or repeated(text[0])):
+        plan.names |= {0: "chromosome", 1: "position"}
+        return [f"{chromosome}:{at}" for chromosome, at in zip(text[0], text[1], strict=True)]
     if plan.id_column is None:
         return None
     plink = {grid.name(j).lstrip("#").upper(): j for j in text}
@@ -127,6 +132,11 @@ def _take_row_ids(
     if "FID" in plink and repeated(members):
         return [f"{family}_{member}" for family, member in zip(text[plink["FID"]], members, strict=True)]
     return members
+
+
+def _goes_by_place(grid: Grid, id_column: int | None) -> bool:
+    """Whether rows have a chromosome and a position for an id, as vcftools writes them."""
+    return id_column in (0, None) and bool(_PLACE.fullmatch(" ".join((grid.header or [])[:2])))
 
 
 def _annotations(grid: Grid, plan: ColumnRoles, text: dict[int, list[str]]) -> pd.DataFrame | None:
@@ -200,7 +210,9 @@ def _plan(grid: Grid, hints: Hints) -> ColumnRoles:
         notices.append(f"{grid.label}: kept as annotation, not as values: {listing(kept)}.")
     if id_column is not None and (name := grid.name(id_column)) and not ids.names_ids(name):
         cells = grid.peek(id_column)
-        if all(map(is_numeric, cells)) and not hints.sample_ids.among(cells):
+        if all(map(is_numeric, cells)) and not (
+            hints.sample_ids.among(cells) or _goes_by_place(grid, id_column)
+        ):
             notices.append(f"{grid.label}: took the numbers in {name!r} as ids, not as values.")
     return ColumnRoles(rows_are_features, id_column, columns, [j for j in guessed if j in columns], notices)
 

@@ -1,19 +1,23 @@
-"""Bare arrays without ids: NumPy's .npy and plain Zarr."""
+"""Bare arrays, with any file of ids beside them: NumPy's .npy and plain Zarr."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from tokenize import TokenError
 
 import numpy as np
 
 from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.access.locations import absolute, is_url
-from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.access.locations import absolute, is_url, shown
+from ecap_dask.data.matrix import Axis, Matrix
+from ecap_dask.data.names import text_array
 from ecap_dask.data.reading.arrays import LazyMatrix
 from ecap_dask.data.reading.hints import Hints, assumption
+from ecap_dask.data.reading.id_files import id_file_of, listed_samples
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted
 
 
 def load_npy(location: str) -> np.ndarray:
@@ -45,14 +49,41 @@ class _Npy:
 
 def read_npy(location: str, hints: Hints) -> Matrix:
     opener = partial(_Npy, absolute(location))
-    return _oriented(partial(LazyMatrix, opener, location), opener().shape, hints)
+    return _with_ids(partial(LazyMatrix, opener, location), opener().shape, location, hints)
 
 
 def read_zarr_array(location: str, hints: Hints) -> Matrix:
     from ecap_dask.data.readers.zarr_arrays import ZarrMatrix
     from ecap_dask.data.readers.zarr_stores import open_zarr
 
-    return _oriented(partial(ZarrMatrix, location), open_zarr(location).shape, hints)
+    return _with_ids(partial(ZarrMatrix, location), open_zarr(location).shape, location, hints)
+
+
+def samples_beside(location: str, n: int) -> list[str] | None:
+    """The ids of an array's ``n`` samples, if a file beside it lists them."""
+    if not (id_file := id_file_of(location)):
+        return None
+    if len(ids := listed_samples(id_file)) != n:
+        raise EcapError(
+            f"{location} has {counted(n, 'sample')}, but {id_file} beside it lists {len(ids):,}. "
+            "Give that file a line for each sample, or rename it if it does not belong to the array."
+        )
+    return ids
+
+
+def _with_ids(make: Callable[..., Matrix], shape: tuple[int, ...], location: str, hints: Hints) -> Matrix:
+    if not (id_file := id_file_of(location)):
+        return _oriented(make, shape, hints)
+    listed = listed_samples(id_file)
+    known = hints.sample_ids.among(listed)
+    matrix = _oriented(make, shape, replace(hints, n_samples=len(listed)) if known else hints)
+    if not known and len(listed) == matrix.shape[1] != matrix.shape[0]:
+        notice = f"{shown(id_file)} was not used: it has as many ids as {matrix.label} has features."
+    else:
+        notice = f"Took the samples of {matrix.label} from {shown(id_file)}."
+        matrix.with_axes(Axis(text_array(samples_beside(location, matrix.shape[0]) or ())), Axis())
+    matrix.notices = [*matrix.notices, notice]
+    return matrix
 
 
 def _oriented(make: Callable[..., Matrix], shape: tuple[int, ...], hints: Hints) -> Matrix:

@@ -24,7 +24,8 @@ from ecap_dask.data.genotypes.filesets import (
     vcftools_files,
 )
 from ecap_dask.data.names import nearest
-from ecap_dask.data.reading.formats import Format, KnownFormat, by_first_line, by_suffix
+from ecap_dask.data.reading.formats import Format, KnownFormat, by_first_line, by_suffix, by_top
+from ecap_dask.data.reading.id_files import with_id_file
 from ecap_dask.data.store.reader import ATTRIBUTE, CHECKSUMS
 from ecap_dask.data.text.excel import Sheet
 from ecap_dask.data.text.lines import LineSource, TextFile
@@ -58,6 +59,8 @@ _FILESETS = {
     Format.PGEN: pgen_files,
     Format.BGEN: bgen_files,
     Format.VCFTOOLS: vcftools_files,
+    Format.NPY: with_id_file,
+    Format.ZARR_ARRAY: with_id_file,
 }
 _SUFFIXES = {Format.PLINK: PLINK_SUFFIXES, Format.PGEN: PGEN_SUFFIXES, Format.BGEN: BGEN_SUFFIXES}
 _MAGIC = {b"\x89HDF": Format.ANNDATA_HDF5, b"\x93NUMPY": Format.NPY, b"PAR1\x15": Format.PARQUET}
@@ -235,5 +238,7 @@ def _detect_text(location: str, role: str, workbook: bool = False) -> Detected:
         if len(line) > 10_000:
             break
     if lines and (known := by_first_line(lines[0])) and not (workbook and known.outcome is Format.VCF):
+        return _as_known(known, location, role, workbook)
+    if not role and (known := by_top(lines)):
         return _as_known(known, location, role, workbook)
     return Detected(Format.GEO if any(map(_GEO_LINE.match, lines)) else Format.TABLE, location, workbook)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -38,12 +39,19 @@ class KnownFormat:
     """A pattern for its start, in any letter case."""
     serves_as: str = ""
     """The role, other than X, in which it is read all the same."""
+    top: str = ""
+    """A pattern for the first few lines of X, with single spaces, where one line could be a table's."""
 
 
 _PLINK = "Convert it with `{} --make-bed --out NAME`"
 _PGEN = "Convert it with `plink2 {} --make-pgen --out NAME`"
 _LETTERS = r"(?=(?:\s+0)*\s+[ACGT]\s)(?:\s+[ACGT0]){6,}(?:\s|$)"
-_OXFORD = r"(?:\S+ ){2,3}\d+ [ACGT]+ [ACGT]+(?: [01](?:\.\d+)?){6}"
+_OXFORD = r"(?:\S+ ){2,3}\d+ [ACGTDI-]+ [ACGTDI-]+(?: [01](?:\.\d+)?){6}"
+# Someone is a founder, and the alleles come in pairs that are missing together. Lines may be cut anywhere.
+_NUMBERED_PED = (
+    r"(?=(?:.*\n)*\S+ \S+ 0 0 )"
+    r"(?:(?:\S+ ){4}[012] [-\d.]+(?:(?: 0 0){0,3} [1-4] [1-4]){4,}(?: 0)*(?: [1-4])?\n)+\Z"
+)
 _PAIRS = r"#?(?:FID1?\s+)?I?ID1\s+(?:FID2\s+)?I?ID2\s"
 
 KNOWN_FORMATS = (
@@ -55,6 +63,7 @@ KNOWN_FORMATS = (
         f"is PLINK's text format. {_PLINK.format('plink --file PREFIX')}",
         ".ped",
         rf"(?:\S+\s+){{4}}[012]\s+[-\d.]+{_LETTERS}",
+        top=_NUMBERED_PED,
     ),
     KnownFormat(
         f"is PLINK's transposed text format (.tped). {_PLINK.format('plink --tfile PREFIX')}",
@@ -80,6 +89,30 @@ KNOWN_FORMATS = (
         "is in EIGENSOFT's format. Convert it with `convertf` and outputformat PACKEDPED",
         ".eigenstratgeno .ancestrymapgeno .packedancestrymapgeno",
         r"[0129]{20,}$|T?GENO +\d+ +\d+ ",
+        top=r"(?:[0129]{4,}\n){2,}\Z",
+    ),
+    KnownFormat(
+        "is in BLUPF90's format. Part its digits with `awk '{gsub(/./, \" &\", $2); print}'`, and give "
+        "--features-in columns --na-values X:5",
+        top=r"(?:\S+ [01259]{10,}\n)+\Z",
+    ),
+    KnownFormat(
+        "is R/qtl's CSV. Delete the rows of chromosomes and positions below its header",
+        top=r'.*\n(?:(?:"")?,)+("?(?:chr)?\d+"?)(?:,\1){2}.*\n(?:(?:"")?,|.*,"?[ABH]{1,2}"?,)',
+    ),
+    KnownFormat(
+        "is the output of `bcftools query -H`. Give the VCF or BCF itself",
+        "",
+        r"# ?\[1\].*\[\d+\]\S+:[A-Z]{2}",
+    ),
+    KnownFormat(
+        f"holds PLINK's dosages. {_PGEN.format('--import-dosage FILE --fam FILE')}",
+        "",
+        r"SNP\s+A1\s+A2\s+(\S+)\s+(?:\S+\s+)?\1\s",
+    ),
+    KnownFormat(
+        "holds PrediXcan's dosages. Add a header of `chr id pos ref alt maf` and the ids in samples.txt",
+        top=r"(?:\S+ \S+ \d+ [ACGT]+ [ACGT]+ (?:[01]?\.\d+|[01]|NA)(?: [012](?:\.\d*)?){3}.*\n)+\Z",
     ),
     KnownFormat(
         "holds MaCH's dosages. Export VCF from minimac, or convert it with `dose2plink`",
@@ -157,6 +190,11 @@ def plain_name(location: str) -> str:
 def by_suffix(location: str) -> KnownFormat | None:
     name = plain_name(location).lower()
     return next((known for known in KNOWN_FORMATS if name.endswith(tuple(known.suffixes.split()))), None)
+
+
+def by_top(lines: Sequence[str]) -> KnownFormat | None:
+    top = "".join(f"{' '.join(line.split())}\n" for line in lines)
+    return next((known for known in KNOWN_FORMATS if known.top and re.match(known.top, top)), None)
 
 
 def by_first_line(line: str) -> KnownFormat | None:

@@ -13,7 +13,7 @@ from ecap_dask.data.genotypes.letters import are_calls, counted_alleles, is_call
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing.codes import MATRIX
 from ecap_dask.data.missing.recoded import with_missing_codes
-from ecap_dask.data.names import make_distinct, text_array
+from ecap_dask.data.names import capped, make_distinct, text_array
 from ecap_dask.data.readers import anndata
 from ecap_dask.data.reading.arrays import ArrayMatrix, LazyMatrix, SparseMatrix
 from ecap_dask.data.reading.frames import is_numbered, labelled
@@ -128,7 +128,7 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
     if not is_numbered(frame.index):
         matrix.samples = Axis(text_array(frame.index))
     if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-        names, matrix.notices = make_distinct(text_array(frame.columns), "X")
+        names, matrix.notices = make_distinct(capped(text_array(frame.columns)), "X")
         matrix.features = Axis(names)
     return matrix
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecap_dask.data.reading.decorated import endings, without_family
-from ecap_dask.data.reading.ids import names_ids, positions, unmangled
+from ecap_dask.data.reading.decorated import endings, without_family, without_path, without_shared_ends
+from ecap_dask.data.reading.ids import folded, names_ids, positions, unmangled
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
@@ -20,10 +20,11 @@ def rows_of(own: Sequence[str], keys: Sequence[str]) -> np.ndarray:
     rows = _paired(distinct, keys)
     if (rows < 0).any() and (plain := (_unjoined(distinct), _unjoined(keys))) != (distinct, keys):
         rows = max(rows, _paired(*plain), key=lambda places: (places >= 0).sum())
-    if (rows < 0).all():
-        rows = _paired(_unprefixed(distinct, keys), keys)
-    if (rows < 0).all():
-        rows = _paired(distinct, _unprefixed(keys, distinct))
+    for cut in (_unprefixed, _cores):  # of one side at a time: pre_s1 is not post_s1
+        if (rows < 0).all():
+            rows = _paired(cut(distinct, keys), keys)
+        if (rows < 0).all():
+            rows = _paired(distinct, cut(keys, distinct))
     found = dict(zip(distinct, rows, strict=True))
     return np.array([found[name] for name in own], dtype=np.int64)
 
@@ -50,6 +51,17 @@ def _ending_in(names: Sequence[str], others: Sequence[str]) -> list[str]:
 def _unprefixed(names: Sequence[str], others: Sequence[str]) -> Sequence[str]:
     plain = _ending_in(names, others)
     return plain if len(set(plain)) == len(set(names)) else names
+
+
+def _cores(names: Sequence[str], others: Sequence[str]) -> Sequence[str]:
+    """Names of files without the start and end that they share, if just one such cut gives ``others``."""
+    known = set(map(folded, others)) - {""}
+    for spelt in (names, [*map(without_path, names)]):
+        cuts = [cut for cut in without_shared_ends(spelt) if not known.isdisjoint(map(folded, cut.values()))]
+        if cuts:
+            plain = [cuts[0].get(name, name) for name in spelt]
+            return plain if len(cuts) == 1 and len(set(plain)) == len(set(names)) else names
+    return names
 
 
 def pairing_notices(

@@ -16,16 +16,19 @@ from ecap_dask.data.samples.ids import near_miss, rows_of
 from ecap_dask.data.samples.kinship_checks import as_covariance, check_finite
 from ecap_dask.data.samples.kinship_files import read_kinship
 from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, Values, from_array
+from ecap_dask.data.samples.kinship_pairs import from_frame
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
 
 def as_kinship(given: Any) -> Kinship:
-    """From a path, a DataFrame whose index and columns are ids, or any array. A sparse one stays so."""
+    """From a path, a DataFrame of pairs or with ids on both axes, or any array. A sparse one stays so."""
     if isinstance(given, Kinship):
         return given
     if isinstance(given, str | os.PathLike):
         return read_kinship(os.fspath(given))
+    if isinstance(given, pd.DataFrame) and (pairs := from_frame(given)):
+        return pairs
     sides: list[Ids | None] = [None, None]
     try:
         if isinstance(given, pd.DataFrame):

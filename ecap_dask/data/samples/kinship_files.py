@@ -16,6 +16,7 @@ from ecap_dask.data.access.locations import absolute, is_url, shown, split_query
 from ecap_dask.data.readers.plain import load_npy
 from ecap_dask.data.reading.detect import Format, detect
 from ecap_dask.data.reading.formats import plain_name
+from ecap_dask.data.reading.id_files import companion, id_file_of, read_id_file
 from ecap_dask.data.reading.ids import names_ids
 from ecap_dask.data.samples import kinship_pairs
 from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, from_array, other_size
@@ -30,22 +31,22 @@ _ENDINGS = (
     *(".grm.bin", ".grm.gz", ".grm", ".grm.zst", ".grm.sp"),
     *(f".{kind}{form}" for kind in ("rel", "king", "mibs") for form in ("", ".bin", ".gz", ".zst")),
 )
-_WITH_ID_FILE = re.compile(r"(.*\.(grm|rel|king|mibs))(\.bin|\.gz|\.zst|\.sp|\.sp\.gz)?")
+_WITH_ID_FILE = re.compile(r"(.*\.(grm|rel|king|mibs))(\.bin|\.gz|\.zst|\.sp|\.sp\.gz)?", re.IGNORECASE)
 _OMITTED_DIAGONAL = {"king": 0.5, "mibs": 1.0}
-_ID_ENDINGS = (".id", ".ids", ".sampleIDs.txt", ".id.txt", ".ids.txt")
 
 
 def kinship_file(location: str) -> str:
     """The file of values. PLINK's and GCTA's may also be named by their prefix, or by their file of ids."""
-    stem = re.sub(r"(\.grm|\.rel|\.king|\.mibs)(\.id|\.N\.bin)$", r"\1", location)
-    if stem == location and is_readable(location):
+    path, query = split_query(location)
+    stem = re.sub(r"(\.grm|\.rel|\.king|\.mibs)(\.id|\.N\.bin)$", r"\1", path)
+    if stem == path and is_readable(location):
         return location
     if found := _WITH_ID_FILE.fullmatch(stem):
         prefix = stem.rpartition(".")[0]
         candidates = [prefix + end for end in _ENDINGS if end.startswith(f".{found[2]}") and not found[3]]
     else:
         candidates = [stem + end for end in _ENDINGS]
-    return next(filter(is_readable, candidates), location)
+    return next(filter(is_readable, (file + query for file in candidates)), location)
 
 
 def read_kinship(location: str) -> Kinship:
@@ -56,10 +57,12 @@ def read_kinship(location: str) -> Kinship:
 def _read(location: str) -> Kinship:
     try:
         location = kinship_file(location)
-        named = _WITH_ID_FILE.fullmatch(location)
-        if named and is_readable(location) and (is_readable(f"{named[1]}.id") or _needs_ids(named[3])):
-            return _with_id_file(location, f"{named[1]}.id", named[2], named[3] or "")
-        id_file = _id_file(location)
+        path, query = split_query(location)
+        if (named := _WITH_ID_FILE.fullmatch(path)) and is_readable(location):
+            kind, ending = named[2].lower(), (named[3] or "").lower()
+            if (id_file := companion(location, [named[1]], [".id"])) or _needs_ids(ending):
+                return _with_id_file(location, id_file or f"{named[1]}.id{query}", kind, ending)
+        id_file = id_file_of(location)
     except OSError as error:
         raise EcapError(f"Cannot read {location}: {error.strerror or error}.") from error
     listed = _read_ids(id_file, location) if id_file else None
@@ -74,14 +77,6 @@ def _needs_ids(ending: str | None) -> bool:
     return ending in (".bin", ".zst", ".sp", ".sp.gz")
 
 
-def _id_file(location: str) -> str | None:
-    """The file beside it that names its samples: ``k.txt.gz`` may have ``k.txt.id`` or ``k.id``."""
-    path, query = split_query(location)
-    plain = plain_name(location)
-    stems = dict.fromkeys((path, plain, re.sub(r"\.\w+$", "", plain)))
-    return next(filter(is_readable, (stem + end + query for stem in stems for end in _ID_ENDINGS)), None)
-
-
 def _by_content(location: str, listed: Ids | None) -> Kinship:
     found = detect(location, "kinship")
     if found.format is Format.NPY:
@@ -91,18 +86,19 @@ def _by_content(location: str, listed: Ids | None) -> Kinship:
             f"{location} is no kinship matrix that ecap reads. Give a square table, a list of pairs, "
             "a .npy file, PLINK's .rel or GCTA's .grm.bin."
         )
-    source = found.lines()
+    source, plain = found.lines(), plain_name(location)
     top = [line for _, line in islice(source, 3)]
     if top and top[0].lower().startswith("%%matrixmarket"):
         return kinship_pairs.read_matrix_market(source, location)
     if [len(line.split()) for line in top] == [1, 2, 3]:
-        if location.endswith(tuple(_OMITTED_DIAGONAL)):  # only the ids tell whether it has a diagonal
-            _read_ids(f"{location}.id", location)
+        if plain.lower().endswith(tuple(_OMITTED_DIAGONAL)):  # only the ids tell whether it has a diagonal
+            _read_ids(f"{plain}.id", location)
         return Kinship(location, _plink_text(iter(source), location))
     if kinship_pairs.lists_pairs(source):
         # KING puts the pairs within families in .kin, and the others in .kin0.
-        twin = {".kin": f"{location}0", "kin0": location[:-1]}.get(location[-4:])
-        others = [TextFile(twin)] if twin and is_readable(twin) else []
+        stem, _, suffix = plain.rpartition(".")
+        twin = companion(location, [stem], {"kin": [".kin0"], "kin0": [".kin"]}.get(suffix.lower(), []))
+        others = [TextFile(twin)] if twin else []
         return kinship_pairs.read_pairs([source, *others], listed)
     return _table(find_layout(source))
 
@@ -184,20 +180,7 @@ def _named(kinship: Kinship, ids: Ids, id_file: str) -> Kinship:
 def _read_ids(id_file: str, location: str) -> Ids:
     if not is_readable(id_file):
         raise EcapError(f"{location} needs {id_file} beside it, which names its samples. Copy that too.")
-    lines = [(number, line.split()) for number, line in TextFile(id_file) if line[:2] not in ("# ", "##")]
-    header = lines.pop(0)[1] if lines and lines[0][1][0] in ("#FID", "#IID", "FID", "IID") else None
-    if not lines:
-        raise EcapError(f"{id_file} names no samples. Copy it again.")
-    width = len(header or lines[0][1])
-    for number, cells in lines:
-        if len(cells) != width:
-            raise EcapError(
-                f"{id_file}, line {number} has {counted(len(cells), 'field')} where {width} are expected. "
-                "Ids cannot hold spaces."
-            )
-    columns = [list(column) for column in zip(*(cells for _, cells in lines), strict=True)]
-    in_families = header[0].endswith("FID") if header else width > 1
-    return Ids(columns[1], columns[0]) if in_families and width > 1 else Ids(columns[0])
+    return Ids(*read_id_file(id_file))
 
 
 def _binary(location: str, id_file: str, n: int, no_diagonal: bool) -> np.ndarray:

@@ -7,14 +7,15 @@ import math
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
+from itertools import chain, islice
 
 import numpy as np
+import pandas as pd
 
 from ecap_dask.data.limits import MAX_SAMPLES
 from ecap_dask.data.samples.kinship_matrix import Ids, Kinship, Values, from_array, other_size
-from ecap_dask.data.text.cells import SPACE, decimal_mark, is_text, split, to_number, trimmed
+from ecap_dask.data.text.cells import SPACE, as_cell, decimal_mark, is_text, split, to_number, trimmed
 from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
@@ -22,10 +23,10 @@ from ecap_dask.messages import counted, listing, quoted
 # The column of values by its name, with a sample's value with itself where the format leaves that out.
 _MEASURES = {
     **{"kinship": 0.5, "kin": 0.5, "relatedness_phi": 0.5, "pi_hat": 1.0, "propibd": 1.0},
-    **dict.fromkeys(("relatedness_ajk", "relatedness", "value", "grm")),
+    **dict.fromkeys(("relatedness_ajk", "relatedness", "value", "freq", "grm")),
 }
 _COMMENT = re.compile(r"#(?!\d|[FI]?ID)", re.IGNORECASE)
-_SAMPLE = re.compile(r"(?:i?id|indv?|sample(?:_?id)?)[_.]?[12ab]")
+_SAMPLE = re.compile(r"(?:i?id|indv?|sample(?:_?id)?)[_.]?[12ab]|var[12]|[ij](?:\.s)?")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,28 @@ class _Columns:
     value: int
     header: bool
     diagonal: float | None = None
+
+
+@dataclass
+class _FrameLines:
+    frame: pd.DataFrame
+    label: str = "kinship"
+    delimiter: str | None = "\t"
+    notices: list[str] = field(default_factory=list)
+
+    def __iter__(self) -> Iterator[Line]:
+        header = [self.frame.columns] if all(isinstance(name, str) for name in self.frame) else []
+        rows = chain(header, self.frame.itertuples(index=False, name=None))
+        return enumerate(("\t".join(map(as_cell, row)) for row in rows), 1)
+
+
+def from_frame(frame: pd.DataFrame) -> Kinship | None:
+    """None unless it lists pairs. Numbers alone are a matrix, if no column is called like a measure."""
+    named = any(str(name).casefold() in _MEASURES for name in frame)
+    if not named and all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+        return None
+    source = _FrameLines(frame)
+    return read_pairs([source], None) if lists_pairs(source) else None
 
 
 def lists_pairs(source: LineSource) -> bool:
@@ -53,6 +76,8 @@ def _columns(source: LineSource) -> _Columns | None:
     delimiter = source.delimiter or next((d for d in "\t;," if d in lines[-1]), SPACE)
     rows = [trimmed(split(line, delimiter)) for line in lines]
     names = [name.lstrip("#").casefold() for name in rows[0]]
+    if rows[1:] and all(len(row) == len(names) + 1 for row in rows[1:]):  # R does not name its row names
+        names.insert(0, "")
     measure = next((name for name in _MEASURES if name in names), "")
     samples = [j for j, name in enumerate(names) if _SAMPLE.fullmatch(name)]
     if measure and len(samples) == 2:

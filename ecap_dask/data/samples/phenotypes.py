@@ -151,12 +151,14 @@ def _parquet_table(location: str) -> SampleTable:
 
 
 def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> SampleTable:
-    values, location = plain.load_npy(location), shown(location)
+    values, path, location = plain.load_npy(location), location, shown(location)
     if values.ndim not in (1, 2) or not values.size or values.dtype.kind not in "biuf":
         raise EcapError(f"{location} must hold numbers, a row for each sample; it has shape {values.shape}.")
     columns = [[*map(as_cell, column)] for column in np.reshape(values, (len(values), -1)).T.tolist()]
     table = SampleTable(location, [], [*columns], lambda i, j: f"{location}, row {i + 1}, column {j + 1}")
-    return _named(table, [], wanted, prefix)
+    if ids := plain.samples_beside(path, len(values)):
+        table.columns.insert(0, ids)
+    return _named(table, ["id"] if ids else [], wanted, prefix)
 
 
 def _turned_if_needed(table: SampleTable, wanted: Sequence[str]) -> SampleTable:

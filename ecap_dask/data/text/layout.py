@@ -111,8 +111,8 @@ def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known =
     top, has_header = _named_header(lines, rows, names) or _find_top(lines, rows, source.label)
     below = [row for row, (_, line) in zip(rows[top + 1 :], lines[top + 1 :], strict=True) if line[0] != "#"]
     has_header = _is_header(rows[top], below, names, known, has_header)
-    if (hidden := _commented_header(lines, rows, top, below, names, has_header)) is not None:
-        top, has_header, rows[hidden] = hidden, True, _uncommented(rows[hidden])
+    if hidden := _commented_header(lines, rows, top, below, names, has_header):
+        top, has_header, rows[hidden[0]] = hidden[0], True, hidden[1]
     data = [i for i in range(top + has_header, len(rows)) if not _is_comment(lines[i][1])]
     if not data:
         raise EcapError(f"{source.label} has a header (line {lines[top][0]}) but no rows of data.")
@@ -165,8 +165,8 @@ def _commented_header(
     below: list[list[str]],
     names: Sequence[str],
     found: bool,
-) -> int | None:
-    """The ``#`` line that is the header, as QIIME and PLINK write it, if the line at ``top`` is none."""
+) -> tuple[int, list[str]] | None:
+    """The ``#`` line that is the header, as QIIME and PLINK write it, and its cells; if ``top`` is none."""
     first, wanted = rows[top], set(map(loose, names))
     if found and (not first[0] or names_ids(first[0]) or not wanted.isdisjoint(map(loose, first))):
         return None
@@ -175,14 +175,17 @@ def _commented_header(
     )
     width, merits = _usual([len(trimmed(row)) for row in (first, *below)]), {}
     for i in takewhile(lambda i: _is_comment(lines[i][1]), reversed(range(top))):
-        cells = _uncommented(rows[i])
-        if not width <= len(trimmed(cells)) <= len(first):
+        # A header that was typed by hand need not have the rows' delimiter.
+        readings = map(_uncommented, (rows[i], *(split(lines[i][1], mark) for mark in _DELIMITERS)))
+        if not (cells := next((c for c in readings if width <= len(trimmed(c)) <= len(first)), None)):
             continue
         asked, distinct = not wanted.isdisjoint(map(loose, cells[1:])), len(set(cells)) == len(cells)
-        prose = rows[i][0] == "#" and i < top - 1
-        if asked or (like_data and names_ids(cells[0])) or not (found or prose):
-            merits[i] = asked, names_ids(cells[0]), distinct, not _has_numbers(cells), i
-    return max(merits, key=merits.__getitem__, default=None)
+        of_ids = names_ids(cells[0]) or cells[0].upper() == "FID"
+        retyped = cells != _uncommented(rows[i])
+        prose = (rows[i][0] == "#" and i < top - 1) or (retyped and not lines[i][1][1:2].isalpha())
+        if asked or (like_data and of_ids) or not (found or prose):
+            merits[asked, not retyped, of_ids, distinct, not _has_numbers(cells), i] = i, cells
+    return merits[max(merits)] if merits else None
 
 
 def _uncommented(cells: list[str]) -> list[str]:

@@ -17,7 +17,7 @@ from ecap_dask.data.genotypes.filesets import bgen_files
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.data.readers.genotypes.samples import oxford_samples
-from ecap_dask.data.readers.genotypes.variants import Records, common_ploidy
+from ecap_dask.data.readers.genotypes.variants import UNORDERED, Records, common_ploidy
 from ecap_dask.data.reading.hints import Hints
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -50,7 +50,12 @@ def read_bgen(location: str, hints: Hints) -> Matrix:
                 f"{label} is truncated or damaged at {place} ({error}). Copy it again."
             ) from error
     records.notices += notices
-    return records.matrix()
+    matrix = records.matrix()
+    table = matrix.annotations
+    # The reference tells an insertion from a deletion. As annotation, the doubt outlives a conversion.
+    if (table["counted_allele"].str.len() != table["other_allele"].str.len()).any():
+        table[UNORDERED] = 1
+    return matrix
 
 
 @contextmanager

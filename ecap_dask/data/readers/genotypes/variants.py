@@ -6,7 +6,6 @@ counts twice, since PLINK's files cannot tell it from a homozygous one. See docs
 
 from __future__ import annotations
 
-import hashlib
 import sys
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ import pandas as pd
 from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, SYNONYMS
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.names import text_array
+from ecap_dask.data.names import abridged, text_array
 from ecap_dask.data.reading.spool import Spool, SpooledMatrix
 from ecap_dask.data.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
@@ -25,10 +24,11 @@ from ecap_dask.messages import counted
 
 MIXED = 0
 """The ploidy of a variant whose samples' counts are on different scales, or on one that is not known."""
+UNORDERED = "reference_unknown"
+"""The annotation of variants whose file does not say which allele is the reference."""
 ROUNDING = 0.01
 """How far a dosage that was printed with few digits may pass its bounds."""
 _ALIASES = HUMAN_CODES | SYNONYMS
-_LONGEST_NAME = 120
 
 
 def chromosome_key(name: object) -> str:
@@ -106,18 +106,10 @@ def variant_axis(
     ids = text_array(names)
     unnamed = (ids == ".") | (ids == "")
     ids[unnamed] = [f"{c}:{at}:{other}:{one}" for c, at, one, other in table[unnamed].itertuples(index=False)]
-    if max(map(len, ids), default=0) > _LONGEST_NAME:
-        ids = text_array(map(_abridged, ids))
+    ids[:] = [*map(abridged, ids)]
     if np.any(np.not_equal(ploidy, 2)) or any(map(may_be_haploid, table["chromosome"].unique())):
         table["ploidy"] = np.asarray(ploidy, dtype=np.int64)
     return Axis(ids, table)
-
-
-def _abridged(name: str) -> str:
-    """A name made of long alleles, cut short and kept distinct by a digest."""
-    if len(name) <= _LONGEST_NAME:
-        return name
-    return f"{name[:40]}...{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:12]}"
 
 
 def with_variants(matrix: Matrix, samples: Axis, variants: Axis) -> Matrix:
