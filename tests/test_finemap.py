@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
+from scipy import stats
 
 from ecap_dask import EcapError, ECAPRegressor, finemap, load_result, load_scan, scan_loci
+from ecap_dask.data.statistics.ld import open_ld
+from ecap_dask.data.statistics.locus import make_locus
+from ecap_dask.data.statistics.summary import open_statistics
 from ecap_dask.fine_mapping.agreement import beside_the_signals, completed, expected_z
 from ecap_dask.model import uncertain_ld
 from tests.support.commands import ecap
@@ -149,6 +153,47 @@ def test_no_set_has_a_reason_and_a_missing_lead_a_warning(gwas):
     assert "'v30'" in finemap(table, reference=lacking, random_state=0).warnings[0]
     with pytest.raises(EcapError, match="needs the samples"):
         finemap(table, reference=panel, transform="rank")
+
+
+def test_own_ld_that_is_slightly_off_makes_no_flock_of_sets():
+    X, rng = people(2000, 40, 10), np.random.default_rng(11)
+    X[:, 1::2] = np.where(rng.random((2000, 20)) < 0.002, 2 - X[:, ::2], X[:, ::2])  # near-copies
+    table = statistics(X, 0.5 * X[:, 10] + rng.normal(size=2000))
+    own = {"reference": X, "ld_samples": "study", "random_state": 0}
+    assert not finemap(table, **own).warnings
+    result = finemap(table.assign(beta=table["beta"] + 0.35 * table["se"] * rng.normal(size=40)), **own)
+    assert "panel of 500" in result.warnings[0] and [{*one} <= {10, 11} for one in sets(result)] == [True]
+
+
+@pytest.mark.parametrize(
+    ("digits", "has_p", "warns"), [(2, False, True), (2, True, False), (5, False, False)]
+)
+def test_coarse_rounding_takes_z_from_the_p_value_or_gets_a_warning(gwas, digits, has_p, warns):
+    table, panel, *_ = gwas
+    z = table["beta"] / table["se"]
+    rounded = table.assign(**table[["beta", "se"]].map(lambda value: float(f"{value:.{digits}g}")))
+    result = finemap(rounded.assign(p=2 * stats.norm.sf(z.abs())) if has_p else rounded, reference=panel)
+    assert any("rounded" in warning for warning in result.warnings) == warns
+    assert (np.abs(result.features["z"] - z).max() > 0.1) == warns
+
+
+def test_a_panels_missing_calls_do_not_shrink_its_correlations(gwas):
+    table, panel, *_ = gwas
+    gappy = panel.astype(float)
+    gappy[:100, 31] = gappy[:10, 70] = np.nan
+    locus = make_locus(open_statistics(table).everything(), open_ld(reference=gappy), "the study")
+    assert np.corrcoef(locus.panel.T)[30, 31] == pytest.approx(np.corrcoef(panel.T)[30, 31], abs=0.04)
+    (notice,) = (notice for notice in locus.notices if "filled in" in notice)
+    assert "'v31'" in notice and "'v70'" not in notice
+
+
+@pytest.mark.parametrize(("carriers", "warns"), [(5, True), (15, False)])
+def test_a_set_that_rests_on_a_few_carriers_in_the_panel_gets_a_warning(gwas, carriers, warns):
+    table, panel, *_ = gwas
+    panel = np.column_stack([panel, np.arange(300) % (300 // carriers) == 0])
+    table = pd.concat([table, pd.DataFrame([["v120", 2.5, 0.1, 10_000]], [120], table.columns)])
+    result = finemap(table, reference=panel, random_state=0)
+    assert [120] in sets(result) and any("carriers of 'v120'" in text for text in result.warnings) == warns
 
 
 def test_weights_choose_among_copies(gwas):

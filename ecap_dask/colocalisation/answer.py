@@ -79,6 +79,8 @@ def pair_table(comparison: Comparison, limit: int, brief: bool = False) -> Table
     ]
     columns += [
         text_column("Verdict", rows["verdict"]),
+        *[Column("Caution", ["" if pd.isna(own) else "yes" for own in rows["caution"]])]
+        * bool(rows["caution"].count()),
         number_column("h4", rows["h4"], probability)
         if brief or rows["h4"].hasnans
         else probability_column("h4", rows["h4"]),
@@ -94,8 +96,6 @@ def pair_table(comparison: Comparison, limit: int, brief: bool = False) -> Table
         note += (
             f" h2, h1 and h0: a signal in the second study only, the first only, or neither. {SET_LETTERS}"
         )
-    if rows["caution"].count():
-        columns.append(Column("Caution", ["" if pd.isna(own) else "yes" for own in rows["caution"]]))
     if left_out := len(comparison.table) - len(rows):
         note += f" coloc.tsv has {left_out:,} more."
     return Table("Pairs of signals", columns, note)

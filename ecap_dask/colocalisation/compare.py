@@ -25,6 +25,7 @@ COLUMNS = [
     *("z_a", "z_b", "direction", "variants", "kept_a", "kept_b", "caution"),
 ]
 _LEAST_VARIANTS, _LEAST_KEPT, _LEAST_Z = 20, 0.5, 2.0
+_LEAST_SHOWN = 0.5  # of a signal's largest log Bayes factor
 _PAIRS_AT_ONCE = 64
 
 
@@ -70,7 +71,8 @@ def compare(first: Study, second: Study, priors: Priors) -> Comparison:
             f"{first.label} and {second.label} share too few variants to compare any signals: at most "
             f"{table['variants'].max():,} around a pair. Their ids are like {quoted(ours.members[0])} and "
             f"{quoted(theirs.members[0])}. Give both the same ids, or positions on one genome build, with "
-            "alleles that agree; and fit every variant of the locus, not only the significant ones."
+            "alleles that agree; and fit every variant of the locus, not only the significant ones, in "
+            "windows that hold both signals."
         )
     table = table.sort_values("h4", ascending=False, kind="stable")
     if (table["position"].dropna() % 1 == 0).all():
@@ -93,12 +95,19 @@ def _lined_up(studies: tuple[Study, Study], signals: Sequence[tuple[Signal, Sign
             (ours, total), (theirs, other_total) = _around(ours, one, other), _around(theirs, other, one)
             shared = shared_variants(ours, theirs)
             is_enough = len(shared.first) >= max(min(_LEAST_VARIANTS, len(ours), len(theirs)), 2)
+            is_enough = is_enough and _shows(ours, shared.first) and _shows(theirs, shared.second)
             ours, theirs = ours.iloc[shared.first], theirs.iloc[shared.second]
             kept = [
                 min(float(np.exp(_logs(own) - whole).sum()), 1.0)
                 for own, whole in ((ours, total), (theirs, other_total))
             ]
             yield Pair((one, other), ours, theirs, shared.signs, kept, is_enough, shared.moved)
+
+
+def _shows(table: pd.DataFrame, shared: np.ndarray) -> bool:
+    """Whether a shared variant carries much of the signal. Otherwise a verdict would rest on noise."""
+    logs = _logs(table)
+    return bool(logs[shared].max() >= min(_LEAST_SHOWN * logs.max(), logs.max() - 3))
 
 
 def _around(table: pd.DataFrame, signal: Signal, other: Signal) -> tuple[pd.DataFrame, float]:
@@ -194,7 +203,8 @@ def _warnings(table: pd.DataFrame, moved: bool) -> list[str]:
         )
     if few := int(table["verdict"].eq(TOO_FEW).sum()):
         warnings.append(
-            f"Too few variants are shared to compare {counted(few, 'pair')}. Fit both on the same variants."
+            f"Too few variants are shared to compare {counted(few, 'pair')}, or none that carries the "
+            "signal. Fit both on the same variants, with windows that hold both signals."
         )
     if lost := int((table[["kept_a", "kept_b"]].min(axis=1) < _LEAST_KEPT)[table["h4"].notna()].sum()):
         warnings.append(

@@ -22,7 +22,7 @@ from ecap_dask.messages import counted, listing
 
 MODEST_PANEL = 500
 _PARTIAL, _TOO_FEW = 0.95, 0.1  # of the study's samples, for a variant
-_STRONG = 5.45  # |z| at p = 5e-8
+STRONG = 5.45  # |z| at p = 5e-8
 _UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
 _LEAST_NU, _MOST_CONTRADICTING = 20.0, 0.15  # beyond either the LD does not fit
 
@@ -62,7 +62,7 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
             f"Set aside {counted(int(few.sum()), 'variant')} typed in under {_TOO_FEW:.0%} of the study: "
             f"{listing(names[few][np.argsort(-np.abs(z[few]), kind='stable')])}."
         )
-        if (strongest := np.abs(z[few]).max()) > _STRONG:
+        if (strongest := np.abs(z[few]).max()) > STRONG:
             found.warnings.append(
                 f"{text} Their |z| is up to {strongest:.1f}. If one is causal, the sets hold its proxies "
                 "instead. Fine-map the cohorts that have them, apart from the rest."
@@ -118,11 +118,11 @@ def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
         )
         could_be_signals = expected.contradicts & (expected.left > _UNTAGGED)
         if (
-            np.abs(scaled - expected.z)[could_be_signals] > _STRONG * expected.left[could_be_signals] ** 0.5
+            np.abs(scaled - expected.z)[could_be_signals] > STRONG * expected.left[could_be_signals] ** 0.5
         ).any():
             found.warnings.append(f"{text} If those are right, one may be a signal that the sets lack.")
         else:
-            (found.warnings if np.abs(z[wrong]).max() > _STRONG else found.notices).append(text)
+            (found.warnings if np.abs(z[wrong]).max() > STRONG else found.notices).append(text)
     found.ld_fit = _in_words(panel, found.nu, len(wrong))
     return found
 

@@ -15,10 +15,10 @@ from ecap_dask.data.statistics.locus import Locus
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
-from ecap_dask.fine_mapping.evidence import Evidence, weigh, without_ld
+from ecap_dask.fine_mapping.doubts import rests_on_differences, signals_cancel, warnings_on
+from ecap_dask.fine_mapping.evidence import MODEST_PANEL, Evidence, weigh, without_ld
 from ecap_dask.fine_mapping.options import SETTINGS
-from ecap_dask.fine_mapping.problem import locus_problem, ridge_for
-from ecap_dask.messages import counted, listing
+from ecap_dask.fine_mapping.problem import locus_problem
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.infer import Inference, infer
 from ecap_dask.pipeline.prepare import in_memory, settle
@@ -31,7 +31,6 @@ from ecap_dask.settings import Settings
 
 _MOST_SIGNALS = 20  # under LD from a panel
 _CAUTION = 2.0  # by which each feature is then less likely
-_STRONG = 5.45  # |z| at p = 5e-8
 
 
 def check_settings(settings: Settings) -> None:
@@ -81,38 +80,44 @@ class LocusFit:
 @one_blas_thread()
 def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runner: Runner) -> LocusFit:
     """``weights`` are the prior's, for the rows of the locus's table."""
-    evidence = weigh(locus, np.zeros(len(locus.table), bool) if weights is None else weights == 0)
+    excluded = np.zeros(len(locus.table), bool) if weights is None else weights == 0
+    evidence = weigh(locus, excluded)
     if not len(evidence.members):
         raise NothingToFit("No variant is left that has a statistic, LD and a prior weight above 0.")
     sizes = locus.table["n"].to_numpy(float)
     n = None if np.isnan(sizes).all() else round(np.nanmax(sizes))
     errors, units, notices = _units(locus, n)
-    search = partial(
-        _search, evidence, n, errors, weights, replace(settings.seeded(), background="none"), runner
-    )
-    if _rests_on_differences(inference := search(), evidence):
+    search = partial(_search, n, errors, weights, replace(settings.seeded(), background="none"), runner)
+    inference, is_default = search(evidence), settings.max_size is None
+    if evidence.nu > MODEST_PANEL and signals_cancel(inference, evidence, is_default):
+        evidence = weigh(replace(locus, ld_samples=MODEST_PANEL), excluded)
+        evidence.warnings.append(
+            f"Near-copies got opposite effects, so the LD was trusted only as a panel of {MODEST_PANEL}. "
+            "Covariates such as ancestry, a logistic or mixed model, and rounding all make z-scores differ "
+            "from what plain LD implies."
+        )
+        inference = search(evidence)
+    if rests_on_differences(inference, evidence) or signals_cancel(inference, evidence, is_default):
         reason = (
             "The LD does not fit: the best model rests on small differences between correlated variants, as "
-            "with statistics from a mixed model or from other people."
+            "with statistics from a mixed model, with ancestry among the covariates, or from other people."
         )
-        without_ld(evidence, reason)
-        inference = search()
+        inference = search(without_ld(evidence, reason))
     doubts = inference.warnings
     if evidence.factor is None:
         inference.summary.sets[:, 1], doubts = np.nan, [each for each in doubts if "size cap" not in each]
     notices = [*locus.notices, *evidence.notices, *notices, *inference.prepared.adaptation.notices]
-    return LocusFit(
-        locus, evidence, inference, n, units, notices, [*evidence.warnings, *_absent(locus), *doubts]
-    )
+    warnings = [*evidence.warnings, *warnings_on(locus, evidence, inference), *doubts]
+    return LocusFit(locus, evidence, inference, n, units, notices, warnings)
 
 
 def _search(
-    evidence: Evidence,
     n: int | None,
     errors: np.ndarray,
     weights: np.ndarray | None,
     settings: Settings,
     runner: Runner,
+    evidence: Evidence,
 ) -> Inference:
     problem = locus_problem(evidence, n, errors, weights, settings.memory_bytes)
     if evidence.factor is None:
@@ -125,16 +130,6 @@ def _search(
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
     return infer(settled, range(settings.n_chains), runner)
-
-
-def _rests_on_differences(inference: Inference, evidence: Evidence) -> bool:
-    """Whether the best model's χ² is far above what its members have one by one."""
-    best = inference.summary.map_model
-    if evidence.factor is None or len(best) < (4 if evidence.nu == math.inf else 3):
-        return False
-    rows, z = evidence.factor[np.searchsorted(evidence.members, best)], evidence.z[best]
-    ridge = ridge_for(evidence.nu) + 1e-9
-    return bool(z @ np.linalg.solve(rows @ rows.T + ridge * np.eye(len(z)), z) > 2 * z @ z + 50)
 
 
 def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:
@@ -161,20 +156,6 @@ def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:
         "standardised",
         ["Effects are in standard deviations of trait and variant."],
     )
-
-
-def _absent(locus: Locus) -> list[str]:
-    """A warning of variants without LD that could be the causal ones."""
-    absent, best = locus.absent, locus.table["z"].abs().max()
-    strong = absent[absent["z"].abs() > max(_STRONG, 0.9 * best)].sort_values("z", key=lambda z: -z.abs())
-    if not len(strong):
-        return []
-    return [
-        f"The LD lacks {counted(len(strong), 'strong variant')}, with |z| up to "
-        f"{abs(strong['z'].iloc[0]):.1f} where the best that it has is {best:.1f}: "
-        f"{listing(strong['variant'])}. If one of them is causal, the sets hold its proxies instead. Use a "
-        "panel that has them."
-    ]
 
 
 @one_blas_thread()

@@ -73,7 +73,9 @@ def signal_factors(
         usual = totals[own.argmax()]
         carried = totals >= min(usual / 2, usual)
         logs, z, totals, own = logs[carried], z[carried], totals[carried], own[carried] / own[carried].sum()
-        found[:, number] = log_sum_exp(logs + (np.log(own) - totals)[:, None]) + own @ totals, own @ z
+        averaged = log_sum_exp(logs + (np.log(own) - totals)[:, None]) + own @ totals
+        # A context with a low total is scaled up, which must not give evidence to a feature that has none.
+        found[:, number] = np.minimum(averaged, 2 * logs.max(axis=0).clip(0)), own @ z
     return found
 
 

@@ -161,7 +161,7 @@ def lambda_in_words(result: FitData) -> str:
     if curve.flat or abs(result.lam) < 0.5:
         finding = "The data say little on whether correlated features have similar coefficients"
     times = _times(-curve.log_marginal.min())
-    return f"{finding} (λ = {result.lam:.1f}; the best value is {times} times as likely as the worst)."
+    return f"{finding} (λ = {result.lam:z.1f}; the best value is {times} times as likely as the worst)."
 
 
 def variance_in_words(result: FitData) -> str:

@@ -120,6 +120,13 @@ def test_what_one_study_lacks_is_said():
     assert far.empty and "No two sets lie within" in far.attrs["notices"][0]
 
 
+def test_variants_that_carry_none_of_a_signal_give_no_verdict():
+    a, b = fitted(1, rs5=0.6), fitted(2, rs70=0.6)
+    assert colocalise(a, b)["verdict"][0] == "distinct"
+    with pytest.raises(EcapError, match="windows that hold both signals"):
+        colocalise(a, described(b, other_allele=np.where(np.arange(P) < 45, "C", "G")))
+
+
 def test_a_fit_without_ld_and_variants_without_names_get_warnings():
     ld = np.corrcoef(cohort(1)[0].T)
     table = pd.DataFrame({"z": 9 * ld[20], "n": 10_000})

@@ -10,6 +10,7 @@ import pandas as pd
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.data.names import make_distinct
 from ecap_dask.data.statistics.faults import complete_variants, fault_of, fill_triangle
+from ecap_dask.data.statistics.gaps import MANY, fill_from_neighbours
 from ecap_dask.data.statistics.ld import LdSource
 from ecap_dask.data.statistics.matching import COMPLEMENT, Matches, match, require_overlap
 from ecap_dask.errors import EcapError
@@ -31,6 +32,8 @@ _NOTICES = {
     "unlike": "Left out {count} for which {ld} has other alleles: {names}.",
     "lacking": "Left out {count} that {ld} lacks: {names}.",
     "constant": "Left out {count} with no LD in {ld}, being constant or missing there: {names}.",
+    "gappy": "{ld} lacks over a twentieth of the calls of {count}, which were filled in from the closest "
+    "variants: {names}.",
     "repeated": "Left out {count} that {label} has twice with one z; the first was kept: {names}.",
     "conflicting": "Left out {count} that {label} has more than once with different z: {names}.",
 }
@@ -63,9 +66,12 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
     if strict and source.variants.names is not None:
         require_overlap(table, found, source, label)
     rows = np.flatnonzero(tested & (found.at >= 0))
-    frequency, usable = np.full(len(table), np.nan), np.zeros(len(table), dtype=bool)
+    frequency, (usable, gappy) = np.full(len(table), np.nan), np.zeros((2, len(table)), dtype=bool)
     if source.genotypes is not None:
-        values, frequency[rows], usable[rows] = _dosages(source.genotypes, found.at[rows])
+        values, frequency[rows], usable[rows], gaps = _dosages(source.genotypes, found.at[rows])
+        if source.samples != np.inf:  # a fit of the study's own samples leaves them at the mean too
+            fill_from_neighbours(values, gaps)
+            gappy[rows[[*gaps]]] = True
         frequency = frequency / _ploidy(source, found.at)
     else:
         assert source.matrix is not None
@@ -95,7 +101,11 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
     names = table["variant"].to_numpy(object)
     if source.variants.names is not None:
         kinds["placed"] = usable & (source.variants.names[found.at] != names)
-    kinds |= {"swapped": usable & found.swapped, "strand": usable & found.other_strand}
+    kinds |= {
+        "swapped": usable & found.swapped,
+        "strand": usable & found.other_strand,
+        "gappy": usable & gappy,
+    }
     notices += [
         text.format(ld=source.label, label=label, count=counted(len(some), "variant"), names=listing(some, 3))
         for kind, text in _NOTICES.items()
@@ -120,18 +130,22 @@ def _ploidy(source: LdSource, at: np.ndarray) -> np.ndarray:
     )
 
 
-def _dosages(genotypes: Matrix, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns with each gap at its mean; the means; and whether each varies."""
+def _dosages(
+    genotypes: Matrix, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The columns with each gap at its mean; the means; whether each varies; and the gaps, where many."""
     people = genotypes.shape[0]
     panel, means = np.empty((people, len(columns)), np.float32), np.empty(len(columns))
-    step = max(SLAB_BYTES // (16 * people), 1)
+    step, many = max(SLAB_BYTES // (16 * people), 1), dict[int, np.ndarray]()
     for start in range(0, len(columns), step):
         part = slice(start, start + step)
         values = genotypes.take_floats(columns[part])
         gaps = np.isnan(values)
         means[part] = np.nansum(values, axis=0) / np.maximum(people - gaps.sum(axis=0), 1)
         panel[:, part] = np.where(gaps, means[part], values)
-    return panel, means, np.ptp(panel, axis=0) > 1e-6 * np.abs(means)
+        many |= {start + int(j): np.flatnonzero(gaps[:, j]) for j in np.flatnonzero(gaps.mean(axis=0) > MANY)}
+    varies = np.ptp(panel, axis=0) > 1e-6 * np.abs(means)
+    return panel, means, varies, {column: rows for column, rows in many.items() if varies[column]}
 
 
 def _check_alleles(

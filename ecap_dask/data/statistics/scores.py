@@ -9,10 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import ndtri, ndtri_exp
 
+from ecap_dask.data.statistics.rounding import largest_error
 from ecap_dask.data.statistics.tables import Block
 
 _SIGNS = {"+": 1.0, "+1": 1.0, "1": 1.0, "-": -1.0, "−": -1.0, "-1": -1.0, "0": 0.0, "?": np.nan}
 _CHECKED = 5000
+_BLURRED = 0.2  # the largest error in a log Bayes factor
 
 
 def scores(block: Block, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -27,9 +29,12 @@ def scores(block: Block, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, 
         se = _finite(np.where(se > 0, se, np.nan))
         counts["opposed"] += int((z * beta < 0).sum())
         z = _finite(np.where(z * beta < 0, -z, z))
-        z = _finite(np.where(np.isnan(z), beta / se, z))
+        from_effect = np.isnan(z)
+        z = _finite(np.where(from_effect, beta / se, z))
         if not counts["compared"]:
             _compare_with_p(block, z, counts)
+        if block.columns.keys() & {"p", "log10_p"}:
+            counts["sharpened"] += _sharpen(block, z, largest_error(beta, se) * from_effect)
         if block.columns.keys() & {"p", "log10_p"} and np.isnan(z).any():
             rows = np.flatnonzero(np.isnan(z))
             z[rows] = _from_p(block.take(rows), beta[rows])
@@ -47,6 +52,18 @@ def scores(block: Block, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, 
             )
         z = _finite(z)
         return z, beta, _finite(np.where(np.isnan(se) & (beta / z > 0), beta / z, se))
+
+
+def _sharpen(block: Block, z: np.ndarray, errors: np.ndarray) -> int:
+    """Where rounding blurs a large z, and the p-value lies within that blur, take z from the p-value."""
+    rows = np.flatnonzero((errors * np.abs(z) > _BLURRED) & (np.abs(z) > 2))
+    try:
+        sizes = _size_of_z(block.take(rows))
+    except ValueError:  # p is not needed, so it may be text such as <0.001
+        return 0
+    agrees = np.abs(sizes - np.abs(z[rows])) <= 1.1 * errors[rows]
+    z[rows[agrees]] = np.copysign(sizes, z[rows])[agrees]
+    return int(agrees.sum())
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -195,6 +195,7 @@ class Standardiser:
 _NOTICES = {
     "no z": "there is no usable statistic for {}.",
     "from p": "z comes from the p-value and the sign for {}.",
+    "sharpened": "z comes from the p-value for {}, whose effect and error are rounded more coarsely.",
     "opposed": "z and the effect differ in sign for {}, and the effect's sign was taken.",
     "placed by id": "the positions of {} were read from their ids.",
     "effective": "n is the effective size, 4 / (1/cases + 1/controls), for {}.",
