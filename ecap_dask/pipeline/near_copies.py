@@ -1,4 +1,4 @@
-"""Samples that are nearly the same in X. One that is held out is then not new to its training set."""
+"""Samples that are nearly the same in X. A fit may count them twice, and a training set hold the held-out."""
 
 from __future__ import annotations
 
@@ -41,6 +41,25 @@ def near_copy_warnings(dataset: Dataset, candidates: np.ndarray, splits: Sequenc
     ]
 
 
+def repeat_warnings(dataset: Dataset, candidates: np.ndarray) -> list[str]:
+    """Of samples entered twice. They leave no noise between them, so every feature's evidence doubles."""
+    n, (_, value, counts) = len(dataset.y), np.unique(dataset.y, return_inverse=True, return_counts=True)
+    if not n / 3 < len(counts) < n or len(candidates) < _LEAST_COLUMNS or dataset.elsewhere:
+        return []
+    keys = _standardised(dataset, candidates, _RUNS // 8)
+    keys = keys @ np.cos(np.arange(keys.shape[1]))
+    order = np.lexsort((value, keys.round(6)))
+    is_alike = np.diff(keys[order]) ** 2 < 1e-16
+    repeats = np.flatnonzero(is_alike & (np.diff(value[order]) == 0))
+    if 2 * len(repeats) <= is_alike.sum():  # relatives and clones are alike in X alone
+        return []
+    first, second = map(quoted, dataset.sample_ids[order[repeats[0] : repeats[0] + 2]])
+    return [
+        f"{counted(len(repeats), 'sample')} may have been entered twice: {second}, for one, has the features "
+        f"and the response of {first}. Repeats make chance look like signal. Drop them with --drop-samples."
+    ]
+
+
 def near_copies(Z: np.ndarray) -> np.ndarray:
     """Pairs of rows of Z, shape (pairs, 2), that are close, and closer than chance would put any two.
 
@@ -70,10 +89,10 @@ def near_copies(Z: np.ndarray) -> np.ndarray:
     return np.concatenate(pairs)
 
 
-def _standardised(dataset: Dataset, candidates: np.ndarray) -> np.ndarray:
+def _standardised(dataset: Dataset, candidates: np.ndarray, runs: int = _RUNS) -> np.ndarray:
     """Short runs of columns from all over X, in float32, with 0 for missing cells."""
-    if len(candidates) > _RUNS * _RUN_WIDTH:
-        starts = np.linspace(0, len(candidates) - _RUN_WIDTH, _RUNS).astype(np.int64)
+    if len(candidates) > runs * _RUN_WIDTH:
+        starts = np.linspace(0, len(candidates) - _RUN_WIDTH, runs).astype(np.int64)
         candidates = candidates[(starts[:, None] + np.arange(_RUN_WIDTH)).ravel()]
     Z = np.empty((len(dataset.rows), len(candidates)), np.float32)
     step = max(_CELLS // dataset.matrix.shape[0], 1)

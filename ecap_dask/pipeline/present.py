@@ -19,6 +19,11 @@ from ecap_dask.pipeline.tables import feature_table, posterior_fields, sample_ta
 from ecap_dask.results.result import Result
 
 _PLOTTED, _MOST_FIXED = 6, 20  # features
+_SWAYED = "The heritability leaves out the fragile claims, but their outlying samples can still sway it."
+_WEIGHTED = (
+    "The heritability takes the weights as exact. Noise that is the same in every sample, whatever its "
+    "weight, counts as inherited."
+)
 
 
 @one_blas_thread()
@@ -38,6 +43,8 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     plotted = leads[:_PLOTTED] if len(leads) else problem.members[inference.summary.leading[:3]]
     noise = float(variances[2]) if family.has_noise else np.nan
     shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
+    # An effect that rests on a few outliers would be counted as if it were known beforehand.
+    heritability = _heritability(prepared, leads[~table["fragile"][leads]]) if tests else None
     return Result(
         **posterior_fields(inference),
         response=dataset.response,
@@ -50,13 +57,15 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         covariate_coef=dict(zip(dataset.coding.columns, predictor.covariate_coef.tolist(), strict=True)),
         predictors=predictors,
         variance_shares=dict(shares),
-        heritability=_heritability(prepared, leads) if tests else None,
+        heritability=heritability,
         sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
         fragile=remarks.fragile,
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
             *family.fitted_notices(dataset, dataset.y - residuals),
+            *[_WEIGHTED] * bool(heritability and dataset.weights is not None),
+            *[_SWAYED] * bool(heritability and remarks.fragile),
             *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
         ],
         warnings=remarks.warnings,

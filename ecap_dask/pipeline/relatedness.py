@@ -81,7 +81,7 @@ def is_one_locus(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: n
 def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
     """Beyond the covariates, by variants from the two ends of ``columns``, in the genome's order."""
     side, n = 2 * len(columns) // 5, len(rows)
-    if side < LEAST_FEATURES // 4:
+    if side < _IN_A_RUN:
         return False
     step = max(min(matrix.chunk_columns, side // _RUNS) // _IN_A_RUN, 1)
     places = np.unique((np.arange(_RUNS)[:, None] * side // _RUNS + step * np.arange(_IN_A_RUN)) % side)

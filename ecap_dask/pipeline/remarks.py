@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.near_copies import repeat_warnings
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings, skew_notices
@@ -29,7 +30,8 @@ def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
         *skew_notices(dataset, settings.transform),
         *family.notices(dataset, settings),
     ]
-    warnings = [*dataset.warnings, *prepared.background.warnings, *inference.warnings]
+    repeats = repeat_warnings(dataset, statistics.usable)
+    warnings = [*dataset.warnings, *prepared.background.warnings, *repeats, *inference.warnings]
     if len(statistics.candidates) < len(statistics.usable) and not resolve(settings).counts_screened:
         warnings.append(
             "The paper's prior counts only the features that screening kept, so it can select pure noise. "

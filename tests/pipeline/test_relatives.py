@@ -14,7 +14,7 @@ from ecap_dask import ECAPClassifier, ECAPRegressor, cross_validate, load_result
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import relatedness
-from ecap_dask.pipeline.prepare import first_pass
+from ecap_dask.pipeline.prepare import first_pass, prepare
 from ecap_dask.pipeline.stages import background, low_rank
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.settings import Settings
@@ -214,6 +214,37 @@ def test_relatives_are_seen_however_the_genotypes_are_coded(cohort, coding):
     with pytest.warns(UserWarning, match="related or structured"):
         result = ECAPRegressor(background="none", **quick).fit(X, y).result_
     assert ("frequency" in result.features) == (coding == "partly imputed")
+
+
+@pytest.mark.parametrize(("noise", "decimals", "warns"), [(0, 9, True), (0.1, 9, False), (1, 2, False)])
+def test_samples_entered_twice_get_a_warning_and_clones_do_not(noise, decimals, warns):
+    rng = np.random.default_rng(9)
+    X, y = rng.binomial(2, 0.3, (200, 80)), rng.normal(size=200)
+    X[-20:], y[-20:] = X[:20], y[:20] + noise * rng.normal(size=20)
+    with warnings.catch_warnings(action="ignore"):
+        result = ECAPRegressor(max_size=1, n_chains=2, random_state=0).fit(X, y.round(decimals)).result_
+    assert any(text.startswith("20 samples may have been entered twice") for text in result.warnings) == warns
+    assert any("entered twice" in text for text in result.warnings) == warns
+
+
+def test_a_fragile_claim_is_no_part_of_the_heritability():
+    rng = np.random.default_rng(10)
+    X, y = rng.binomial(2, 0.3, (400, 600)), rng.normal(size=400)
+    X[:, 0], y[0] = np.arange(400) == 0, 15
+    with pytest.warns(UserWarning, match="Fragile"):
+        result = ECAPRegressor(n_chains=4, random_state=0).fit(X, y).result_
+    prepared = prepare(from_arrays(X, y), Settings(seed=0), Runner())
+    without = prepared.background.mixed(prepared.statistics, np.zeros((0, 400))).heritability()
+    assert result.heritability == pytest.approx(without) and any("sway" in text for text in result.notices)
+
+
+@pytest.mark.parametrize(("p", "warns"), [(45, True), (25, False)])
+def test_relatives_are_seen_in_a_few_dozen_variants(cohort, p, warns):
+    with warnings.catch_warnings(action="ignore"):
+        result = (
+            ECAPRegressor(max_size=1, n_chains=2, random_state=0).fit(cohort[0][:, :p], cohort[1]).result_
+        )
+    assert any("related" in text for text in result.warnings) == warns
 
 
 def linked(rng, n, p, switch):
