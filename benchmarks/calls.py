@@ -27,7 +27,7 @@ KINDS: dict[str, Callable[[np.ndarray, np.random.Generator], np.ndarray]] = {
     "90% zeros": lambda latent, rng: np.maximum(latent - np.quantile(latent, 0.9, axis=0), 0),
     "rare cases": lambda latent, rng: 1.0 * (latent + rng.normal(size=latent.shape) > 2.5),
 }
-SETTINGS = "Plain", "Strong covariates", "Relatives"
+SETTINGS = "Plain", "Strong covariates", "Relatives", "Unequal strata", "Imperfect weights", "Large sibships"
 _BRIEF: dict[str, Any] = {"max_size": 1, "n_chains": 1, "lam": 0.0}  # no p-value depends on the search
 _WIDTH = 200
 
@@ -42,11 +42,25 @@ def null_traits(seed: int, data: Path, count: int, number: int) -> Arrays:
         others = (others - others.mean(axis=0)) / others.std(axis=0) / np.sqrt(others.shape[1])
         X, given = whole[:, 300 : 300 + _WIDTH], {"kinship": others @ others.T}
         latent = others @ rng.normal(size=(others.shape[1], total)) + rng.normal(size=(300, total))
+    elif SETTINGS[setting] == "Large sibships":
+        family = np.arange(200) // 20
+        parents = (rng.random((10, 2, 2, _WIDTH)) < rng.uniform(0.05, 0.5, _WIDTH))[family]
+        X = np.where(rng.random((200, 2, _WIDTH)) < 0.5, parents[:, 0], parents[:, 1]).sum(axis=1)
+        given = {"kinship": (family[:, None] == family) + np.eye(200)}
+        latent = rng.normal(size=(10, total))[family] + 1.5 * rng.normal(size=(200, total))
     else:
         X, latent = workloads.europeans(data)[0][::3, 2000 : 2000 + _WIDTH], rng.normal(size=(168, total))
     if SETTINGS[setting] == "Strong covariates":
         given = {"covariates": rng.normal(size=(168, 10))}
         latent += given["covariates"] @ rng.normal(size=(10, total)) / 2
+    if SETTINGS[setting] == "Unequal strata":  # the last quarter has another region's frequencies
+        other = np.arange(168)[:, None] >= 126
+        X = np.where(other, workloads.europeans(data)[0][::3, 3000 : 3000 + _WIDTH], X)
+        given, latent = {"covariates": 1.0 * other}, np.where(other, 2 * latent + 1, latent)
+    if SETTINGS[setting] == "Imperfect weights" and list(KINDS)[kind] != "rare cases":  # they take none
+        depth = np.exp(rng.normal(size=168))
+        given = {"weights": depth}
+        latent += rng.normal(size=(168, total)) / np.sqrt(depth * np.mean(1 / depth))[:, None]
     common = X[:, X.std(axis=0) > 0.5]
     latent[:, count:] += 1.5 * (common - common.mean(axis=0))[:, rng.choice(common.shape[1], total - count)]
     name, shape = list(KINDS.items())[kind]
@@ -62,7 +76,7 @@ def null_traits(seed: int, data: Path, count: int, number: int) -> Arrays:
 
 def nulls(options: argparse.Namespace, runner: Runner) -> None:
     cells = len(SETTINGS) * len(KINDS)
-    found = study.repeat(runner, null_traits, cells, options.seed, options.data, options.repeats // 4)["row"]
+    found = study.repeat(runner, null_traits, cells, options.seed, options.data, options.repeats // 6)["row"]
     groups = {name: found[i * len(KINDS) : (i + 1) * len(KINDS)] for i, name in enumerate(SETTINGS)}
     groups |= {name: found[i :: len(KINDS)] for i, name in enumerate(KINDS)}
     sums = {name: rows.sum(axis=0) for name, rows in (groups | {"All": found}).items()}
@@ -71,7 +85,9 @@ def nulls(options: argparse.Namespace, runner: Runner) -> None:
         for name, s in sums.items()
     )
     study.print_table(["Null traits", "Number", "p ≤ 0.05", "p ≤ 0.001", "Among the calls at 0.05"], rows)
-    print(f"The largest share at 0.05 of the {cells} cells: {(found[:, 1] / found[:, 0]).max():.3f}")
+    shares = found[:, 1] / found[:, 0]
+    worst = f"{SETTINGS[shares.argmax() // len(KINDS)]}, {list(KINDS)[shares.argmax() % len(KINDS)]}"
+    print(f"The largest share at 0.05 of the {cells} cells: {shares.max():.3f} ({worst})")
 
 
 def enriched(

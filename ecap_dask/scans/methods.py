@@ -28,8 +28,11 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
     if scan.kind == "traits" and "p_value" in scan.traits and settings.background not in ("none", 0):
+        start = (
+            "Among related samples, a" if scan.window is not None and settings.background == "auto" else "A"
+        )
         sentences.append(
-            "A random effect with the covariance of a kinship matrix stood for many small effects."
+            f"{start} random effect with the covariance of a kinship matrix stood for many small effects."
         )
     if scan.enrichment is None and "prior_weight" in read_parquet(scan.folder / "credible_sets.parquet", []):
         sentences.append("Variants had given prior weights.")
@@ -37,7 +40,8 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
     if scan.kind == "traits" and "p_value" in scan.traits:
         sentences.append(
             "Each trait's p-value compared the Bayes factor for one effect with that of permutations of its "
-            "residuals, with the tail extrapolated beyond them. Traits were called at a false discovery rate "
+            "residuals, within strata where their variance differed, and with the tail extrapolated. "
+            "Traits were called at a false discovery rate "
             f"of {settings.fdr:g}, by q-values (Storey and Tibshirani, 2003)."
         )
     elif scan.kind == "traits":

@@ -7,14 +7,21 @@ distribution when a trait is skewed or has outliers, so each trait supplies its 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from ecap_dask.execution.runner import Runner
+from ecap_dask.families import family_of
 from ecap_dask.model.p_values import SMALLEST
+from ecap_dask.pipeline import relatedness
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.seeds import PERMUTATIONS
+from ecap_dask.pipeline.stages.background import Backgrounds
+from ecap_dask.scans.strata import strata
+from ecap_dask.settings import Settings
 
 _ROUNDS = 63, 192, 768
 _ENOUGH = 12  # permutations that reach the trait's own value (Besag and Clifford 1991)
@@ -25,6 +32,34 @@ _BEYOND_DOUBT = 10.0  # in the log factor, over every permutation's
 _BLOCK = 1024
 
 
+def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tuple[Prepared, float]:
+    """What the permutations take. Two classes get a linear mixed model, if their fit left the kinship out.
+
+    A fit does so unless the evidence is clear, and a few cases seldom make it clear even where they run in
+    families.
+    """
+    statistics, dataset = prepared.statistics, prepared.statistics.dataset
+    if statistics.family.has_noise or prepared.background.contrasts.eigenvectors is not None:
+        return prepared, h
+    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
+    if dataset.kinship is None and not (
+        dataset.elsewhere.matrix
+        if dataset.elsewhere
+        else statistics.has_genotypes
+        and relatedness.spans_a_genome(*sample)
+        and relatedness.are_related(*sample)
+    ):
+        return prepared, h
+    linear = replace(statistics, family=family_of(Settings()))
+    background = backgrounds.of(linear, prepared.settings, Runner())[1]
+    if background.contrasts.eigenvectors is None:
+        return prepared, h
+    mixed = background.mixed(linear, np.zeros((0, len(dataset.rows))))
+    assert mixed is not None
+    h = float(background.h_grid[0]) if background.solved else mixed.estimate()
+    return replace(prepared, background=background), h
+
+
 def permutation_p_value(prepared: Prepared, h: float) -> float:
     """``h`` is the background's share if no variant has an effect."""
     contrasts, response = prepared.background.contrasts, prepared.statistics.response
@@ -33,8 +68,14 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     # Back among the samples an outlier is again one value. Among the contrasts it would be spread over all.
     errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
     null, observed, shuffled = np.zeros(0), None, rng.permutation(errors)
+    labels = strata(errors, prepared.statistics, contrasts)
     for count in _ROUNDS:
-        vectors = contrasts.rotate(shuffled.take(_orders(len(errors), count))).astype(np.float32, copy=False)
+        drawn = (
+            shuffled.take(_orders(len(errors), count))
+            if labels is None
+            else _within(labels, errors, count, rng)
+        )
+        vectors = contrasts.rotate(drawn).astype(np.float32, copy=False)
         if observed is None:
             observed, *found = _log_factors(prepared, h, np.vstack([whitened, vectors]))
         else:
@@ -56,6 +97,13 @@ def _orders(n: int, count: int) -> np.ndarray:
     """Permutations that all traits share, since drawing them is slow. Each shuffles its own errors first."""
     plain = np.tile(np.arange(n, dtype=np.min_scalar_type(n)), (count, 1))
     return np.random.default_rng([n, count]).permuted(plain, axis=1)
+
+
+def _within(labels: np.ndarray, errors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    drawn = np.tile(errors, (count, 1))
+    for label in np.unique(labels):
+        drawn[:, labels == label] = rng.permuted(drawn[:, labels == label], axis=1)
+    return drawn
 
 
 def _look_normal(errors: np.ndarray) -> bool:
@@ -105,7 +153,7 @@ def _columns(prepared: Prepared, h: float) -> Iterator[tuple[np.ndarray, np.ndar
         prepared.background.contrasts,
     )
     dataset, usable = statistics.dataset, statistics.usable
-    if not problem.out_of_core and len(problem.members) == len(usable):
+    if problem.contrasts is contrasts and not problem.out_of_core and len(problem.members) == len(usable):
         space = problem.whitened(h)
         for start in range(0, space.n_groups, _BLOCK):
             part = slice(start, min(start + _BLOCK, space.n_groups))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ecap_dask.data.traits import Traits, load_traits
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted
+from ecap_dask.messages import counted, listing
 from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
@@ -30,6 +31,7 @@ from ecap_dask.settings import Settings
 
 # Enough batches to keep a few hundred cores busy, of enough traits to share their reading.
 _BATCHES, _LEAST_TRAITS, _MOST_TRAITS = 512, 4, 16
+_MOST_SAMPLES = 0.8  # a trait with this share of them is about as related as all are
 
 
 class Study:
@@ -92,7 +94,40 @@ class Study:
         self.notices += around.notices
         warnings = {around.of(region).warning for trait, region in self.regions.items() if self.spans[trait]}
         self.warnings[:0] = sorted(warnings - {""})
-        return around.settings
+        return settings if self._partial else around.settings
+
+    @cached_property
+    def _partial(self) -> set[int]:
+        """The traits whose own samples are tested for relatives. A given kinship needs no test."""
+        least = _MOST_SAMPLES * len(self.template.rows) if self.template.kinship is None else 0
+        return {trait for trait, count in enumerate(self.samples) if count < least} - self.unfit.keys()
+
+    def _around(self, trait: int) -> Surroundings:
+        """Found when it is needed, so that a job of an array tests only its own traits."""
+        assert self._surroundings
+        if trait not in self._partial:
+            return self._surroundings
+        return self._surroundings.among(self.template.subset(~np.isnan(self.traits.values(trait))))
+
+    def _tell_of_own_samples(self, traits: set[int]) -> None:
+        whole, differing = self._surroundings, dict[str, list[str]]()
+        assert whole
+        for trait in sorted(traits):
+            own = self._around(trait)
+            elsewhere = own.of(self.regions[trait])
+            if elsewhere.warning and elsewhere.warning not in self.warnings:
+                self.warnings.insert(0, elsewhere.warning)
+            if own.is_used != whole.is_used and (elsewhere.matrix or whole.is_used):
+                verdict = (
+                    own.notices[0] if own.is_used else "The samples are not related, and get no background."
+                )
+                differing.setdefault(verdict, []).append(self.names[trait])
+        for verdict, names in differing.items():
+            notice = (
+                f"For {counted(len(names), 'trait')} with values in only some samples ({listing(names)}): "
+            )
+            if notice + verdict not in self.notices:
+                self.notices.append(notice + verdict)
 
     @property
     def recorded(self) -> dict[str, Any]:
@@ -114,13 +149,15 @@ class Study:
         items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
         for arrays in runner.map("Batches of traits", fit_batch, items, shared=shared):
             yield from unpack(arrays)
+        if self._surroundings:
+            self._tell_of_own_samples(self._partial.intersection(chain(*batches)))
 
     def _load(self, traits: list[int], weigher: Weigher | None) -> TraitBatch:
         matrix, windows, variants, elsewhere, learnt = self.template.matrix, None, None, None, None
         if self.genome and self._surroundings:
             windows = [self.genome.columns(self.spans[trait]) for trait in traits]
             variants = matrix.names_of(np.unique(np.concatenate(windows)))
-            around = (self._surroundings.of(self.regions[trait]) for trait in traits)
+            around = (self._around(trait).of(self.regions[trait]) for trait in traits)
             elsewhere = [(each.columns, each.warning) for each in around]
         if weigher:
             own = windows or [np.arange(matrix.shape[1])] * len(traits)

@@ -3,6 +3,7 @@ the other chromosomes, or failing those from far along its own."""
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ecap_dask.model.columns import project_response
 from ecap_dask.pipeline import relatedness
 from ecap_dask.pipeline.kinship import evenly
 from ecap_dask.pipeline.presets import resolve
+from ecap_dask.runs.digest import digest
 from ecap_dask.scans.options import Region
 from ecap_dask.scans.positions import Genome
 from ecap_dask.settings import Settings
@@ -22,13 +24,26 @@ _ENOUGH_ELSEWHERE = 0.2  # of the variants, on other chromosomes
 
 
 class Surroundings:
-    """Tests once whether the samples need a background, so that an unrelated cohort pays little."""
+    """Tests once whether a set of samples needs a background, so that an unrelated cohort pays little."""
 
     def __init__(self, dataset: Dataset, genome: Genome, settings: Settings) -> None:
         self._matrix, self._genome = dataset.matrix, genome
         self._known: dict[range, Elsewhere] = {}
         self._order = np.concatenate([genome.columns(extent) for extent in genome.extents.values()])
         self._order = self._order[~np.isin(self._order, dataset.excluded)]
+        self._given, self._verdicts = settings, {digest(dataset.rows): self}
+        self._judge(dataset)
+
+    def among(self, dataset: Dataset) -> Surroundings:
+        """For other samples of the same matrix. A few families can hide in a large cohort."""
+        if (key := digest(dataset.rows)) not in self._verdicts:
+            own = copy(self)
+            own._judge(dataset)
+            self._verdicts[key] = own
+        return self._verdicts[key]
+
+    def _judge(self, dataset: Dataset) -> None:
+        settings = self._given
         wanted, self.warning = resolve(settings).background, ""
         is_related = dataset.kinship is None and self._are_related(dataset)
         self.is_used = dataset.kinship is None and (
@@ -72,11 +87,9 @@ class Surroundings:
             left_out = genome.span(Region(region.chromosome, start, end))
         if left_out not in self._known:
             columns = np.setdiff1d(self._order, genome.columns(left_out))
-            self._known[left_out] = (
-                Elsewhere(self._matrix, evenly(columns))
-                if len(columns) >= relatedness.LEAST_FEATURES
-                else self._lacking()
-            )
+            is_enough = len(columns) >= relatedness.LEAST_FEATURES
+            found = Elsewhere(self._matrix, evenly(columns)) if is_enough else self._lacking()
+            self._known.setdefault(left_out, found)  # threads must get one array, for a batch's fingerprint
         return self._known[left_out]
 
     def _lacking(self) -> Elsewhere:

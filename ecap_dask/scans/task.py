@@ -24,7 +24,7 @@ from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed
-from ecap_dask.scans.permutations import permutation_p_value
+from ecap_dask.scans.permutations import permutation_p_value, under_kinship
 from ecap_dask.scans.windows import Columns, excluding, is_rare, on_columns
 from ecap_dask.settings import Settings
 
@@ -47,7 +47,7 @@ def fit_batch(
             prepare_each(usable, settings, Runner(), failures, seeds, backgrounds) if usable else ()
         ):
             with failures.of(name := prepared.statistics.dataset.response):
-                _fit(prepared, columns, fits[name], permute=batch.learnt is None)
+                _fit(prepared, columns, fits[name], backgrounds, permute=batch.learnt is None)
         for dataset in usable:
             if reason := failures.reasons.get(dataset.response):
                 # This reads the columns again, so a damaged store ends the run and is not blamed on a trait.
@@ -56,7 +56,9 @@ def fit_batch(
     return pack(fits.values())
 
 
-def _fit(prepared: Prepared, columns: np.ndarray, fit: TraitFit, permute: bool) -> None:
+def _fit(
+    prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds, permute: bool
+) -> None:
     runner, statistics, kind = Runner(), prepared.statistics, prepared.settings.prediction
     inference = infer(prepared, range(prepared.settings.n_chains), runner)
     joint, summary, p = inference.target.joint, inference.summary, len(columns)
@@ -68,7 +70,7 @@ def _fit(prepared: Prepared, columns: np.ndarray, fit: TraitFit, permute: bool) 
     table = search_columns(inference, effects, p) | associations(prepared, inference, h, runner)
     table |= {"column": columns, "coef": spread(p, *coef[:2]), **frequencies(statistics)}
     if permute:
-        fit.row["p_value"] = permutation_p_value(prepared, h)
+        fit.row["p_value"] = permutation_p_value(*under_kinship(prepared, h, backgrounds))
     for name in ("selected", "coef_average", "pip_mc_error"):
         del table[name]
     fit.keep(inference, table, statistics.usable, {claim.credible_set for claim in remarks.fragile})

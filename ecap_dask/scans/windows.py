@@ -85,13 +85,13 @@ def narrowed(
         features = Axis(matrix.names_of(columns), matrix.annotations.iloc[columns].reset_index(drop=True))
         window = Columns(matrix, columns, features).held(settings)
         notices.append(f"Kept the {len(columns):,} of {matrix.shape[1]:,} features that lie in {region}.")
-        around = Surroundings(datasets[0], genome, settings)
-        elsewhere, settings = around.of(region), around.settings
-        notices += around.notices if elsewhere.matrix else []
-        datasets = [
-            replace(on_columns(each, window, columns), notices=each.notices + notices, elsewhere=elsewhere)
-            for each in datasets
-        ]
+        verdicts = list(map(Surroundings(datasets[0], genome, settings).among, datasets))
+        settings = max(verdicts, key=lambda around: around.is_used).settings
+        datasets = [on_columns(each, window, columns) for each in datasets]
+        for i, (each, around) in enumerate(zip(datasets, verdicts, strict=True)):
+            elsewhere = around.of(region)
+            own = each.notices + notices + (around.notices if elsewhere.matrix else [])
+            datasets[i] = replace(each, notices=own, elsewhere=elsewhere)
     for i, dataset in enumerate(datasets if options.min_maf else ()):
         rare = np.flatnonzero(is_rare(dataset, options.min_maf))
         notice = f"Features with a minor allele frequency under {options.min_maf:g}, left out: {len(rare):,}."

@@ -96,7 +96,7 @@ def write_scan(
             "enrichment": None if enrichment is None else enrichment.to_dict("records"),
             "settings": settings,
             "notices": study.notices,
-            "warnings": study.warnings,
+            "warnings": study.warnings + fdr.warnings(null_share, int((table["status"] == "ok").sum())),
             "versions": versions(),
         }
         (aside / SUMMARY).write_bytes(json_bytes(summary))

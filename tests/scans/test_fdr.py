@@ -13,11 +13,11 @@ from ecap_dask.scans.permutations import permutation_p_value
 from ecap_dask.settings import Settings
 
 
-def test_q_values_are_benjamini_and_hochbergs_times_the_null_share():
+def test_q_values_are_benjamini_and_hochbergs_times_the_null_share_and_never_under_the_p_value():
     p = np.random.default_rng(0).beta(0.3, 1, 200).round(2) + 1e-4
-    np.testing.assert_allclose(
-        fdr.q_values(p, 0.6), 0.6 * stats.false_discovery_control(p.clip(max=1)), atol=1e-4
-    )
+    plain = 0.6 * stats.false_discovery_control(p.clip(max=1))
+    assert (plain < p).any() and (plain > p).any()
+    np.testing.assert_allclose(fdr.q_values(p, 0.6), np.maximum(plain, p.clip(max=1)), atol=1e-4)
 
 
 def test_local_rates_follow_the_falling_density():
