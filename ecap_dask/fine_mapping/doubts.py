@@ -28,18 +28,18 @@ def rests_on_differences(inference: Inference, evidence: Evidence) -> bool:
     return bool(z @ inverse @ z > 2 * z @ z + 50)
 
 
-def signals_cancel(inference: Inference, evidence: Evidence, default_cap: bool) -> bool:
+def signals_cancel(inference: Inference, evidence: Evidence) -> bool:
     """Whether near-copies get opposite effects, which is how a fit mends small errors in the LD."""
     summary, is_own = inference.summary, evidence.nu == math.inf
-    # Under a panel the best model may hold such pairs, which the redrawing then removes.
-    leads = summary.map_model if is_own else _leads(inference)
+    is_full = inference.diagnostics.probability_at_max_size > _AT_CAP
+    # Under a panel the best model may hold a few such pairs, which the redrawing then removes.
+    leads = summary.map_model if is_own or is_full else _leads(inference)
     if evidence.factor is None or len(leads) < 2:
         return False
     z, inverse = evidence.z[leads], _inverse(evidence, leads, 0.0)
     effects, is_inflated = inverse @ z, inverse.diagonal() > (_INFLATED_OWN if is_own else _INFLATED)
     is_opposed = (effects * z < 0) | (np.abs(effects) > 2 * np.abs(z))
-    is_full = default_cap and inference.diagnostics.probability_at_max_size > _AT_CAP
-    return bool((is_inflated & is_opposed).sum() >= 2 or (is_full and len(leads) < len(evidence.members) / 2))
+    return bool((is_inflated & is_opposed).sum() >= 2)
 
 
 def _inverse(evidence: Evidence, variants: np.ndarray, ridge: float) -> np.ndarray:

@@ -88,8 +88,8 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
     n = None if np.isnan(sizes).all() else round(np.nanmax(sizes))
     errors, units, notices = _units(locus, n)
     search = partial(_search, n, errors, weights, replace(settings.seeded(), background="none"), runner)
-    inference, is_default = search(evidence), settings.max_size is None
-    if evidence.nu > MODEST_PANEL and signals_cancel(inference, evidence, is_default):
+    inference = search(evidence)
+    if evidence.nu > MODEST_PANEL and signals_cancel(inference, evidence):
         evidence = weigh(replace(locus, ld_samples=MODEST_PANEL), excluded)
         evidence.warnings.append(
             f"Near-copies got opposite effects, so the LD was trusted only as a panel of {MODEST_PANEL}. "
@@ -97,7 +97,7 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
             "from what plain LD implies."
         )
         inference = search(evidence)
-    if rests_on_differences(inference, evidence) or signals_cancel(inference, evidence, is_default):
+    if rests_on_differences(inference, evidence) or signals_cancel(inference, evidence):
         reason = (
             "The LD does not fit: the best model rests on small differences between correlated variants, as "
             "with statistics from a mixed model, with ancestry among the covariates, or from other people."
