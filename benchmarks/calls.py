@@ -43,11 +43,11 @@ def null_traits(seed: int, data: Path, count: int, number: int) -> Arrays:
         X, given = whole[:, 300 : 300 + _WIDTH], {"kinship": others @ others.T}
         latent = others @ rng.normal(size=(others.shape[1], total)) + rng.normal(size=(300, total))
     elif SETTINGS[setting] == "Large sibships":
-        family = np.arange(200) // 20
-        parents = (rng.random((10, 2, 2, _WIDTH)) < rng.uniform(0.05, 0.5, _WIDTH))[family]
+        sibship = np.arange(200) // 20
+        parents = (rng.random((10, 2, 2, _WIDTH)) < rng.uniform(0.05, 0.5, _WIDTH))[sibship]
         X = np.where(rng.random((200, 2, _WIDTH)) < 0.5, parents[:, 0], parents[:, 1]).sum(axis=1)
-        given = {"kinship": (family[:, None] == family) + np.eye(200)}
-        latent = rng.normal(size=(10, total))[family] + 1.5 * rng.normal(size=(200, total))
+        given = {"kinship": (sibship[:, None] == sibship) + np.eye(200)}
+        latent = rng.normal(size=(10, total))[sibship] + 1.5 * rng.normal(size=(200, total))
     else:
         X, latent = workloads.europeans(data)[0][::3, 2000 : 2000 + _WIDTH], rng.normal(size=(168, total))
     if SETTINGS[setting] == "Strong covariates":
