@@ -159,7 +159,7 @@ def test_own_ld_that_is_slightly_off_makes_no_flock_of_sets():
     X, rng = people(2000, 40, 10), np.random.default_rng(11)
     X[:, 1::2] = np.where(rng.random((2000, 20)) < 0.002, 2 - X[:, ::2], X[:, ::2])  # near-copies
     table = statistics(X, 0.5 * X[:, 10] + rng.normal(size=2000))
-    own = {"reference": X, "ld_samples": "study", "random_state": 0}
+    own = {"reference": X, "ld_samples": "study", "max_size": 8, "n_chains": 8, "eta": 0.0, "random_state": 0}
     assert not finemap(table, **own).warnings
     result = finemap(table.assign(beta=table["beta"] + 0.35 * table["se"] * rng.normal(size=40)), **own)
     assert "panel of 500" in result.warnings[0] and [{*one} <= {10, 11} for one in sets(result)] == [True]

@@ -28,6 +28,7 @@ def status(out):
 
 
 @pytest.mark.parametrize("options", [(), OUT_OF_CORE, ("--screen", 100)])
+@pytest.mark.slow
 def test_parts_in_any_order_or_twice_equal_a_fit(study, tmp_path, options):
     plan(study, tmp_path, *options)
     run(tmp_path, 2, 0, 2, 1)

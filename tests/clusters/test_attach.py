@@ -44,6 +44,7 @@ def test_threads_open_no_port(study, tmp_path, monkeypatch):
     assert during - before == {None}
 
 
+@pytest.mark.slow
 def test_by_address_from_a_text_file(study, two_processes, tmp_path):
     ecap("fit", *study.arguments(tmp_path, "--scheduler", two_processes.scheduler.address, x=study.x))
     assert answer(tmp_path) == study.answer()
@@ -56,12 +57,14 @@ def test_cross_validation_by_address(study, two_processes, tmp_path):
     assert answer(tmp_path) == study.answer("--folds", 3, command="cv")
 
 
+@pytest.mark.slow
 def test_by_scheduler_file_with_tls(study, tls_cluster, tmp_path):
     file, keys, _ = tls_cluster
     ecap("fit", *study.arguments(tmp_path, "--scheduler", file, *tls_flags(keys)))
     assert answer(tmp_path) == study.answer()
 
 
+@pytest.mark.slow
 def test_tls_from_dasks_configuration(study, tls_cluster, tmp_path):
     file, _, config = tls_cluster
     tls = yaml.safe_load(config.read_text())["distributed"]["comm"]["tls"]

@@ -31,6 +31,7 @@ def frequencies(joint, models, subset, count=2000):
     [(7, 7, None, 0.5, 100), (9, 2, None, -1.0, 100), (7, 4, 1.5, 1.0, 100), (9, 3, None, 0.5, 4)],
     ids=["every size", "at the size cap", "sigma2 given", "among subsets"],
 )
+@pytest.mark.slow
 def test_draws_follow_the_enumerated_posterior(joint, p, max_size, sigma2, lam, subset):
     X, y = reference.correlated_data(3, n=30, p=p, coef=(0.8, 0, -0.7, 0, 0.5))
     density = joint(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)

@@ -161,6 +161,7 @@ def test_a_wide_store_gets_the_background_of_its_array(tmp_path, constant):
     assert np.allclose(stored.features["coef"], held.features["coef"], rtol=1e-9, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_dense_signal():
     covered = []
     for seed in range(8):

@@ -259,6 +259,7 @@ def test_one_locus_is_told_from_a_genome_without_positions(switch, expected):
     assert relatedness.is_one_locus(matrix, np.arange(400), np.zeros((0, 400)), np.arange(600)) == expected
 
 
+@pytest.mark.slow
 def test_a_locus_own_effects_on_two_classes_seldom_pass_for_relatedness(monkeypatch):
     def backgrounds():
         rng, settings = np.random.default_rng(1), Settings(seed=0, family="binary")

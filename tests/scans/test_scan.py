@@ -95,6 +95,7 @@ def test_a_trait_depends_on_no_other_and_python_agrees(files, scanned):
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_files(files, scanned, tmp_path, two_processes):
     ecap("scan", *files.arguments(tmp_path, *WINDOW, "--scheduler", two_processes.scheduler.address))
     assert tables(tmp_path) == tables(scanned)
