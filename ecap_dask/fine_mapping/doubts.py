@@ -12,9 +12,9 @@ from ecap_dask.fine_mapping.evidence import STRONG, Evidence
 from ecap_dask.fine_mapping.problem import ridge_for
 from ecap_dask.messages import counted, listing
 from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.stages.cautions import AT_CAP
 
 _INFLATED_OWN, _INFLATED = 30.0, 10.0  # a member's variance inflation, under the study's LD and a panel's
-_AT_CAP = 0.05
 _BLURRED = 5.0  # the largest error that rounding leaves in the lead's log Bayes factor
 _FEW_ALLELES = 10
 
@@ -31,7 +31,7 @@ def rests_on_differences(inference: Inference, evidence: Evidence) -> bool:
 def signals_cancel(inference: Inference, evidence: Evidence) -> bool:
     """Whether near-copies get opposite effects, which is how a fit mends small errors in the LD."""
     summary, is_own = inference.summary, evidence.nu == math.inf
-    is_full = inference.diagnostics.probability_at_max_size > _AT_CAP
+    is_full = inference.diagnostics.probability_at_max_size > AT_CAP
     # Under a panel the best model may hold a few such pairs, which the redrawing then removes.
     leads = summary.map_model if is_own or is_full else _leads(inference)
     if evidence.factor is None or len(leads) < 2:

@@ -15,7 +15,6 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.model.p_values import SMALLEST
-from ecap_dask.pipeline import relatedness
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.seeds import PERMUTATIONS
@@ -41,13 +40,8 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     statistics, dataset = prepared.statistics, prepared.statistics.dataset
     if statistics.family.has_noise or prepared.background.contrasts.eigenvectors is not None:
         return prepared, h
-    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
     if dataset.kinship is None and not (
-        dataset.elsewhere.matrix
-        if dataset.elsewhere
-        else statistics.has_genotypes
-        and relatedness.spans_a_genome(*sample)
-        and relatedness.are_related(*sample)
+        dataset.elsewhere.matrix if dataset.elsewhere else statistics.shows_relatives
     ):
         return prepared, h
     linear = replace(statistics, family=family_of(Settings()))

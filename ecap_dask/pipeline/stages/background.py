@@ -176,10 +176,7 @@ def _unheeded(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
     dataset = statistics.dataset
     if dataset.elsewhere:
         return (dataset.elsewhere.warning,) if dataset.elsewhere.warning else ()
-    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
-    if not (
-        statistics.has_genotypes and relatedness.spans_a_genome(*sample) and relatedness.are_related(*sample)
-    ):
+    if not statistics.shows_relatives:
         return ()
     if wanted == "auto":
         return (relatedness.unheeded("X has too few variants for a background", "Give --kinship."),)

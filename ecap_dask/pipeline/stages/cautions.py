@@ -6,7 +6,7 @@ from ecap_dask.results.fields import Diagnostics
 from ecap_dask.settings import Settings
 
 _SLACK = 1.1  # over the tolerated error: three runs then differ by 0.1 often enough to matter
-_AT_CAP = 0.05
+AT_CAP = 0.05
 
 
 def cautions(
@@ -40,7 +40,7 @@ def cautions(
         warnings.append(
             f"Partial result: {n_chains} of {settings.n_chains} chains. Run the other parts and merge again."
         )
-    if diagnostics.probability_at_max_size > _AT_CAP and diagnostics.max_size < n_candidates:
+    if diagnostics.probability_at_max_size > AT_CAP and diagnostics.max_size < n_candidates:
         warnings.append(
             f"Models at the size cap of {diagnostics.max_size} hold "
             f"{diagnostics.probability_at_max_size:.0%} of the probability. Raise max_size; but if there are "

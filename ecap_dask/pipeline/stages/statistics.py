@@ -24,7 +24,7 @@ from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.kinship import MOST_COLUMNS, evenly
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
-from ecap_dask.pipeline.relatedness import are_genotypes
+from ecap_dask.pipeline.relatedness import are_genotypes, are_related, spans_a_genome
 from ecap_dask.settings import Settings
 
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")
@@ -73,6 +73,12 @@ class Statistics:
     @cached_property
     def has_genotypes(self) -> bool:
         return are_genotypes(self.dataset.matrix, self.usable)
+
+    @cached_property
+    def shows_relatives(self) -> bool:
+        """Whether X holds a genome's genotypes, by which the samples are related or structured."""
+        sample = self.dataset.matrix, self.dataset.rows, self.response.basis, self.usable
+        return self.has_genotypes and spans_a_genome(*sample) and are_related(*sample)
 
     @cached_property
     def for_kinship(self) -> Chosen:
