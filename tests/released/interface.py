@@ -14,6 +14,7 @@ from ecap_dask.cli import main
 
 CLASSES = ("ECAPRegressor", "ECAPClassifier", "Result", "CrossValidation", "Scan")
 SCAN = "genotypes.vcf --y traits.bed --window 6kb --seed 3 --chains 2"
+LOCI = "gwas.tsv --reference panel.vcf --seed 3 --chains 2"
 
 
 def signature(function):
@@ -109,10 +110,13 @@ def outputs(run):
         "predict now/classes X.csv --out now/classes/predict.tsv",
         f"scan {SCAN} --out now/scan",
         f"batch plan {SCAN} --parts 2 --out planned/scan",
+        f"finemap {LOCI} --region 1:1-30000 --out now/locus",
+        f"finemap {LOCI} --out now/loci",
+        "coloc now/locus now/loci --out now/coloc",
     ):
         run(line)
     found = {}
-    for prefix in ("", "classes/", "scan/"):
+    for prefix in ("", "classes/", "scan/", "locus/", "loci/", "coloc/"):
         folder = Path("now", prefix)
         found[f"{prefix}files"] = sorted(path.name for path in folder.glob("[!.]*"))
         for path in [*folder.glob("*.tsv"), *folder.glob("simulated/*.csv")]:

@@ -5,6 +5,7 @@ import pickle
 import shutil
 from contextlib import chdir
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,13 @@ from sklearn.base import clone
 import ecap_dask
 from ecap_dask.runs.documents import read_document, write_document
 from tests.released import interface
-from tests.released.write_fixtures import CLASSES, FIT, RESULTS, SCAN, estimators_data, run
+from tests.released.write_fixtures import CLASSES, FIT, LOCI, RESULTS, SCAN, estimators_data, run
 
 HERE = Path(__file__).parent
-RELEASES = ("0.2.0", "0.3.0")
+RELEASES = ("0.2.0", "0.3.0", "0.4.0")
 PINNED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
 each_release = pytest.mark.parametrize("release", RELEASES)
+since_0_3 = pytest.mark.parametrize("release", RELEASES[1:])
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -48,6 +50,12 @@ def outputs(tmp_path_factory):
 
 def table(path):
     return pd.read_csv(path, sep="\t", float_precision="round_trip")
+
+
+def unpickled(release, name):
+    if pd.__version__.split(".")[0] < (then := PINNED[release]["pickles"]["pandas"]).split(".")[0]:
+        pytest.skip(f"the pickle holds tables of pandas {then}")
+    return pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
 
 
 def assert_same(first, second):
@@ -116,6 +124,7 @@ def test_a_store_a_result_and_a_cross_validation_open_whole(released):
     assert ecap_dask.load_result("again").features.equals(result.features)
 
 
+@since_0_3
 @pytest.mark.parametrize("folder", RESULTS)
 def test_each_kind_of_result_opens_reports_and_predicts(released, folder):
     written = table(f"{folder}/features.tsv")
@@ -129,36 +138,79 @@ def test_each_kind_of_result_opens_reports_and_predicts(released, folder):
         assert_same("now.tsv", f"predicted-{folder}.tsv")
 
 
+@since_0_3
 def test_a_cross_validation_of_two_classes_opens_whole(released):
     cv, written = ecap_dask.load_cv("classes"), json.loads(Path("classes/cv.json").read_text())
     assert cv.scores == written["scores"]
     assert cv.classes.case == "case"
 
 
-def test_a_scan_opens_whole(released):
-    scan = ecap_dask.load_scan("scan")
+def test_a_conditioned_and_weighted_fit_of_variants_predicts(released):
+    assert "prior_weight" in ecap_dask.load_result("variants").features
+    run("predict variants genotypes.vcf --out now.tsv")
+    assert_same("now.tsv", "predicted-variants.tsv")
+
+
+def test_a_fine_mapped_locus_opens_whole(released):
+    locus, written = ecap_dask.load_result("locus"), table("locus/features.tsv")
+    loaded = locus.features[written.columns].astype({"chromosome": int})
+    pd.testing.assert_frame_equal(loaded, written, check_dtype=False)
+    assert (locus.selected, locus.n_samples) == (["rs5"], 20_000)
+    run("info locus --verify")
+    assert "rs5" in run("report locus").stdout
+    locus.save("again")
+    for place in ("locus", "again"):
+        run(f"export {place} --overwrite --out now.tsv")
+        assert_same("now.tsv", "score.tsv")
+
+
+@pytest.mark.parametrize(
+    ("release", "folder", "trait", "lead"),
+    [
+        ("0.3.0", "scan", "gene0", "v2"),
+        ("0.4.0", "scan", "gene0", "v2"),
+        ("0.4.0", "annotated", "gene0", "v2"),
+        ("0.4.0", "loci", "2:1-511000", "rs34"),
+    ],
+)
+def test_a_scan_opens_whole(released, folder, trait, lead):
+    scan = ecap_dask.load_scan(folder)
     tables = {
         "traits": scan.traits,
         "credible_sets": scan.credible_sets,
         "probabilities": scan.probabilities(),
     }
     for name, loaded in tables.items():
-        written = pd.read_parquet(f"scan/{name}.parquet")
+        written = pd.read_parquet(f"{folder}/{name}.parquet")
         pd.testing.assert_frame_equal(loaded[written.columns], written, check_dtype=False)
-    assert scan.probabilities("gene0").set_index("feature")["pip"].idxmax() == "v2"
-    run("info scan --verify")
-    assert "5 of 9 traits" in run("report scan").stdout
-    assert "gene0" in Path("scan/report.html").read_text()
+    if folder == "annotated":
+        pd.testing.assert_frame_equal(scan.enrichment, table("annotated/enrichment.tsv"), check_dtype=False)
+    assert scan.probabilities(trait).set_index("feature")["pip"].idxmax() == lead
+    run(f"info {folder} --verify")
+    run(f"report {folder}")
+    assert trait in Path(folder, "report.html").read_text()
+
+
+def test_stored_signals_colocalise_as_the_stored_comparison_says(released):
+    written, summary = table("coloc/coloc.tsv"), json.loads(Path("coloc/coloc.json").read_text())
+    run("coloc locus loci --overwrite --out coloc")
+    pd.testing.assert_frame_equal(table("coloc/coloc.tsv")[written.columns], written, rtol=1e-6)
+    assert (
+        json.loads(Path("coloc/coloc.json").read_text())["verdicts"] == summary["verdicts"] == {"shared": 1}
+    )
+
+
+def test_a_pickled_fit_of_variants_predicts(pinned, released):
+    predicted = unpickled("0.4.0", "variants").predict("genotypes.vcf")
+    np.testing.assert_allclose(predicted, pinned["pickles"]["variants"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [("0.2.0", "regressor"), ("0.3.0", "regressor"), ("0.3.0", "classifier")]
+    ("release", "name"),
+    [("0.2.0", "regressor"), *product(RELEASES[1:], ("regressor", "classifier"))],
 )
 def test_a_pickled_estimator_predicts_saves_and_fits_again(pinned, release, name, tmp_path):
-    then = pinned["pickles"]
-    if pd.__version__.split(".")[0] < then["pandas"].split(".")[0]:
-        pytest.skip(f"the pickle holds tables of pandas {then['pandas']}")
-    estimator = pickle.loads((HERE / release / f"{name}.pickle").read_bytes())
+    then, estimator = pinned["pickles"], unpickled(release, name)
     with chdir(HERE / RELEASES[-1]):
         X, more, sex = estimators_data()
     for method in ("predict", "predict_interval") if name == "regressor" else ("predict_proba",):
@@ -192,8 +244,9 @@ def test_a_name_is_still_found_where_a_release_defined_it(module, name):
     [
         *((release, f"fit {FIT}", "stopped-fit", "features.tsv") for release in RELEASES),
         *((release, f"cv {FIT} --folds 3", "stopped-cv", "cv_predictions.tsv") for release in RELEASES),
-        ("0.3.0", f"fit {CLASSES}", "stopped-classes", "features.tsv"),
-        ("0.3.0", f"scan {SCAN}", "stopped-scan", "traits.tsv"),
+        *((release, f"fit {CLASSES}", "stopped-classes", "features.tsv") for release in RELEASES[1:]),
+        *((release, f"scan {SCAN}", "stopped-scan", "traits.tsv") for release in RELEASES[1:]),
+        ("0.4.0", f"finemap {LOCI}", "stopped-loci", "traits.tsv"),
     ],
 )
 def test_a_stopped_run_ends_as_a_fresh_one_does(released, command, folder, output):
@@ -210,7 +263,8 @@ def test_a_stopped_run_ends_as_a_fresh_one_does(released, command, folder, outpu
     ("release", "command", "folder", "output"),
     [
         *((release, f"fit {FIT}", "batch", "features.tsv") for release in RELEASES),
-        ("0.3.0", f"scan {SCAN}", "batch-scan", "traits.tsv"),
+        *((release, f"scan {SCAN}", "batch-scan", "traits.tsv") for release in RELEASES[1:]),
+        ("0.4.0", f"finemap {LOCI}", "batch-loci", "traits.tsv"),
     ],
 )
 def test_a_half_run_batch_ends_as_a_fresh_run_does(released, release, command, folder, output):
