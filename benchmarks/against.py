@@ -21,8 +21,8 @@ import pandas as pd
 
 from benchmarks import datasets, study, timing, workloads
 from ecap_dask.data.matrix import Axis
-from ecap_dask.data.reading.arrays import ArrayMatrix
-from ecap_dask.data.store.writer import write_store
+from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.matrix.store_writer import write_store
 
 HERE = Path(__file__).resolve().parents[1]
 Row = list[str]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.simulation import PLANTED, Simulation, plant, simulate
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -20,7 +20,7 @@ import zarr
 from benchmarks import study, timing
 from benchmarks.datasets import genotypes
 from ecap_dask import convert
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 
 EFFECTS = np.array([0.4, -0.5, 0.6, -0.7, 0.8])  # per standard deviation, with noise of variance 1
 _SLAB = 20_480

@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from ecap_dask.data.ranges import Ranges
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.matrix.ranges import Ranges
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 COLUMNS, PROBABLE = 32, 5

@@ -18,7 +18,7 @@ import pandas as pd
 from benchmarks import datasets, study, timing, workloads
 from ecap_dask import ECAPClassifier, scan
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.store.writer import write_store
+from ecap_dask.data.matrix.store_writer import write_store
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 

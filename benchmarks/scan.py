@@ -22,10 +22,10 @@ from scipy import stats
 from benchmarks import datasets, study, timing
 from benchmarks.datasets import DEFAULT_FOLDER, public
 from ecap_dask import convert, load_scan, scan
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.reading.arrays import ArrayMatrix
-from ecap_dask.data.reading.sources import as_matrix
-from ecap_dask.data.store.writer import write_store
+from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.matrix.store_writer import write_store
 
 # The variance that one causal variant may add, over that of the noise.
 EFFECTS = {"n3finemapping": (0.02, 0.05, 0.1), "geuvadis_cis": (0.15, 0.3, 0.6)}

@@ -12,7 +12,9 @@ from typing import Any
 _PREFIX = "ecap_dask."
 MOVED = {
     "data.covariates": "data.samples.covariates",
-    "data.missing_codes": "data.missing.codes",
+    "data.missing.codes": "data.missing_codes",
+    "data.missing": "data",
+    "data.classes": "data.samples.classes",
     "estimator": "api.regressor",
     "estimators": "api",
     "estimators.base": "api.estimator",

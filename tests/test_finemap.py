@@ -10,9 +10,9 @@ from bed_reader import to_bed
 from scipy import stats
 
 from ecap_dask import EcapError, ECAPRegressor, finemap, load_result, load_scan, scan_loci
-from ecap_dask.data.statistics.ld import open_ld
-from ecap_dask.data.statistics.locus import make_locus
-from ecap_dask.data.statistics.summary import open_statistics
+from ecap_dask.data.gwas.ld import open_ld
+from ecap_dask.data.gwas.locus import make_locus
+from ecap_dask.data.gwas.summary import open_statistics
 from ecap_dask.fine_mapping.agreement import beside_the_signals, completed, expected_z
 from ecap_dask.model import uncertain_ld
 from tests.support.commands import ecap

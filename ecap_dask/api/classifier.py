@@ -12,7 +12,7 @@ from sklearn.metrics import accuracy_score
 
 from ecap_dask.api.estimator import Estimator, one_column
 from ecap_dask.api.functions import complete
-from ecap_dask.data.classes import label_of
+from ecap_dask.data.samples.classes import label_of
 from ecap_dask.data.selection import Selection
 from ecap_dask.results.prediction import NewSamples
 from ecap_dask.settings import Settings

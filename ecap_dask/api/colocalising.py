@@ -12,7 +12,7 @@ from ecap_dask.colocalisation.compare import compare
 from ecap_dask.colocalisation.folder import check_free, write_comparison
 from ecap_dask.colocalisation.priors import Priors
 from ecap_dask.colocalisation.studies import study_of
-from ecap_dask.data.access.locations import output_path
+from ecap_dask.data.io.locations import output_path
 from ecap_dask.protected import protecting_inputs
 
 

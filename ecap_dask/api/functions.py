@@ -14,9 +14,9 @@ import pandas as pd
 from ecap_dask.clusters.clients import active_client
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.data.dataset import Dataset, from_arrays
-from ecap_dask.data.feature_tables import with_prior_weights
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.data.selection import Selection
+from ecap_dask.data.variants.weights import with_prior_weights
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import cv, screening

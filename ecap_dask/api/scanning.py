@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ecap_dask.api.functions import runner_from, settings_from
-from ecap_dask.data.access.locations import output_path
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.data.feature_tables import with_prior_weights
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.io.locations import output_path
 from ecap_dask.data.matrix import Axis
 from ecap_dask.data.names import text_array
-from ecap_dask.data.reading.sources import as_matrix
 from ecap_dask.data.samples.covariates import as_frame
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.selection import Selection
 from ecap_dask.data.traits import Traits, load_traits, traits_from_arrays
+from ecap_dask.data.variants.weights import with_prior_weights
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.runs.workspace import Workspace

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import WORK_VERSION
-from ecap_dask.data.access.locations import absolute, is_url, split_part
-from ecap_dask.data.genotypes.filesets import local_members
+from ecap_dask.data.formats.genotypes.filesets import local_members
+from ecap_dask.data.io.locations import absolute, is_url, split_part
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.runs.digest import digest
@@ -132,7 +132,7 @@ def make_plan(
             "Raise --chains, or lower --parts."
         )
     if data.get("kinship"):
-        from ecap_dask.data.samples.kinship_files import kinship_file
+        from ecap_dask.data.samples.kinship.files import kinship_file
 
         data = {**data, "kinship": kinship_file(data["kinship"])}  # it may be a prefix
     data = _absolute_files({**data, "x": [_absolute(x) for x in data["x"]]})
@@ -216,7 +216,7 @@ def _files(location: str) -> Iterator[Path]:
 
 
 def _is_light(x: Sequence[str]) -> bool:
-    from ecap_dask.data.store.reader import is_store
+    from ecap_dask.data.matrix.store import is_store
 
     if len(x) == 1 and is_store(x[0]):
         return True

@@ -35,7 +35,7 @@ def command(out: Path, seed: int, overwrite: bool) -> None:
     Simulates the data, stores them, fits them, and shows the truth beside the result.
     """
     from ecap_dask.data.dataset import from_arrays
-    from ecap_dask.data.store.writer import write_store
+    from ecap_dask.data.matrix.store_writer import write_store
     from ecap_dask.pipeline.fit import fit
     from ecap_dask.results.simulated import named, write_tables
     from ecap_dask.results.tables import truth_table

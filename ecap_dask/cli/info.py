@@ -74,9 +74,9 @@ def _show_scan(folder: Path, as_json: bool, verify: bool) -> None:
 
 
 def _show_matrix(location: str, as_json: bool, verify: bool, na_values: tuple[str, ...]) -> None:
-    from ecap_dask.data.missing.codes import NaValues
-    from ecap_dask.data.reading.hints import Hints
-    from ecap_dask.data.reading.inputs import open_matrix
+    from ecap_dask.data.formats.hints import Hints
+    from ecap_dask.data.formats.inputs import open_matrix
+    from ecap_dask.data.missing_codes import NaValues
 
     matrix = open_matrix([location], Hints(na_values=NaValues.parse(na_values)))
     if verify:
@@ -98,7 +98,7 @@ def _show_matrix(location: str, as_json: bool, verify: bool, na_values: tuple[st
 
 
 def _facts(matrix: Matrix) -> dict[str, Any]:
-    from ecap_dask.data.store.reader import StoreMatrix
+    from ecap_dask.data.matrix.store import StoreMatrix
 
     facts = {
         "n_samples": matrix.shape[0],
@@ -117,7 +117,7 @@ def _facts(matrix: Matrix) -> dict[str, Any]:
 
 
 def _verify(matrix: Matrix) -> None:
-    from ecap_dask.data.store.reader import CURE, StoreMatrix
+    from ecap_dask.data.matrix.store import CURE, StoreMatrix
 
     if not isinstance(matrix, StoreMatrix):
         raise EcapError(

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ecap_dask.data.access.locations import output_path
+from ecap_dask.data.io.locations import output_path
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

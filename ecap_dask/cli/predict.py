@@ -70,7 +70,7 @@ def command(
       ecap predict scd1 new_mice.csv --covariate-file new_sexes.csv --out predicted.csv
     """
     from ecap_dask.data.align import open_new_matrix
-    from ecap_dask.data.samples.kinship import as_kinship
+    from ecap_dask.data.samples.kinship.match import as_kinship
     from ecap_dask.data.selection import Selection
     from ecap_dask.results.folder import result_folders
     from ecap_dask.results.prediction import predict

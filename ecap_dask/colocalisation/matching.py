@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.statistics.matching import COMPLEMENT
+from ecap_dask.data.gwas.matching import COMPLEMENT
 
 _SAME, _SWAPPED, _OTHER_STRAND, _SWAPPED_ON_OTHER_STRAND, _NOT_KNOWN = range(5)  # the best first
 _SIGNS = np.array([1, -1, 1, -1, 0])

@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.access.locations import shown
-from ecap_dask.data.genotypes.alleles import Alignment, at_same_places, has_unordered_alleles, names_alleles
+from ecap_dask.data.decorated import split_alleles
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.inputs import open_matrix
+from ecap_dask.data.ids import Known, positions
+from ecap_dask.data.io.locations import shown
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.matrix.spool import by_columns
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.names import capped, text_array, without_version
-from ecap_dask.data.reading.decorated import split_alleles
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.ids import Known, positions
-from ecap_dask.data.reading.inputs import open_matrix
-from ecap_dask.data.reading.spool import by_columns
 from ecap_dask.data.samples.covariates import CovariateCoding
 from ecap_dask.data.samples.matching import match_all
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.variables import Variables
+from ecap_dask.data.variants.alleles import Alignment, at_same_places, has_unordered_alleles, names_alleles
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, in_words, listing
 

@@ -7,13 +7,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ecap_dask.data.missing.codes import NaValues
-from ecap_dask.data.reading.hints import Hints, Progress
-from ecap_dask.data.reading.inputs import open_matrix
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.hints import Hints, Progress
+from ecap_dask.data.formats.inputs import open_matrix
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.matrix.store import StoreMatrix
+from ecap_dask.data.matrix.store_writer import check_destination, write_store
+from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.selection import EVERYTHING, Selection
-from ecap_dask.data.store.reader import StoreMatrix
-from ecap_dask.data.store.writer import check_destination, write_store
 from ecap_dask.errors import EcapError
 from ecap_dask.protected import protecting_inputs
 

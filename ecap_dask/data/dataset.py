@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.classes import Classes, read_classes
+from ecap_dask.data.formats.counts import summary_rows
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.ids import Known
+from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
 from ecap_dask.data.names import text_array
-from ecap_dask.data.reading.counts import summary_rows
-from ecap_dask.data.reading.frames import is_numbered
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.ids import Known
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.covariates import (
     CovariateCoding,
     covariate_frame,

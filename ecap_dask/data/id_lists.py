@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.access.locations import absolute, is_url
+from ecap_dask.data.formats.detect import Detected, Format
+from ecap_dask.data.ids import names_ids, positions
+from ecap_dask.data.io.cells import SPACE, as_cell, split
+from ecap_dask.data.io.locations import absolute, is_url
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import nearest
-from ecap_dask.data.reading.detect import Detected, Format
-from ecap_dask.data.reading.ids import names_ids, positions
 from ecap_dask.data.samples.ids import rows_of
-from ecap_dask.data.text.cells import SPACE, as_cell, split
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 

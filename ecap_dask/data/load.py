@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.dataset import Dataset, complete_cases
-from ecap_dask.data.feature_tables import with_prior_weights
+from ecap_dask.data.formats.counts import summary_rows
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.inputs import DEFAULT_MEMORY, load_matrix
+from ecap_dask.data.ids import Known
+from ecap_dask.data.io.cells import to_number
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import NaValues
+from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
-from ecap_dask.data.reading.counts import summary_rows
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.ids import Known
-from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.selection import Selection
-from ecap_dask.data.text.cells import to_number
+from ecap_dask.data.variants.weights import with_prior_weights
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
 from ecap_dask.settings import Settings

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ecap_dask.data.id_lists import find_ids
+from ecap_dask.data.io.cells import as_cell
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 

@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.classes import Classes, read_classes
 from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.inputs import DEFAULT_MEMORY, load_matrix
+from ecap_dask.data.formats.sources import as_matrix, is_anndata
+from ecap_dask.data.ids import Known
 from ecap_dask.data.load import load_datasets
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import NaValues, without_codes
+from ecap_dask.data.missing_codes import NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_array
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.ids import Known
-from ecap_dask.data.reading.inputs import DEFAULT_MEMORY, load_matrix
-from ecap_dask.data.reading.sources import as_matrix, is_anndata
+from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.matching import match
 from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import SampleTable

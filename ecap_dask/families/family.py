@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from ecap_dask.data.classes import Classes
     from ecap_dask.data.dataset import Dataset
+    from ecap_dask.data.samples.classes import Classes
     from ecap_dask.model.columns import Response
     from ecap_dask.model.contrasts import Contrasts
     from ecap_dask.model.joint import Joint

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ecap_dask.data.statistics.locus import Locus
-from ecap_dask.data.statistics.rounding import largest_error
+from ecap_dask.data.gwas.locus import Locus
+from ecap_dask.data.gwas.rounding import largest_error
 from ecap_dask.fine_mapping.evidence import STRONG, Evidence
 from ecap_dask.fine_mapping.problem import ridge_for
 from ecap_dask.messages import counted, listing

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ecap_dask.data.statistics.locus import Locus
+from ecap_dask.data.gwas.locus import Locus
 from ecap_dask.fine_mapping.agreement import (
     Expected,
     are_other_peoples,

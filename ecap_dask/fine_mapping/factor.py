@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ecap_dask.data.statistics.locus import Locus
+from ecap_dask.data.gwas.locus import Locus
 
 _TOLERANCES = 1e-7, 1e-5, 1e-3  # of a variant's variance that may be left out: what rounding has spoilt
 

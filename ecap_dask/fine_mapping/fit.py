@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.gwas.locus import Locus
 from ecap_dask.data.samples.covariates import CovariateCoding
-from ecap_dask.data.statistics.locus import Locus
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ecap_dask.data.feature_tables import GivenWeights
-from ecap_dask.data.statistics.ld import open_ld
-from ecap_dask.data.statistics.locus import make_locus
-from ecap_dask.data.statistics.summary import open_statistics
+from ecap_dask.data.gwas.ld import open_ld
+from ecap_dask.data.gwas.locus import make_locus
+from ecap_dask.data.gwas.summary import open_statistics
+from ecap_dask.data.variants.weights import GivenWeights
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.fine_mapping.fit import fit_locus, present_locus

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.families import Family
 from ecap_dask.families.gaussian import FAMILY as GAUSSIAN
 from ecap_dask.fine_mapping.evidence import Evidence

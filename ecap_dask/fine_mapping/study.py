@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.statistics.ld import LdSource
-from ecap_dask.data.statistics.loci import find_loci
-from ecap_dask.data.statistics.locus import make_locus
+from ecap_dask.data.gwas.ld import LdSource
+from ecap_dask.data.gwas.loci import find_loci
+from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task

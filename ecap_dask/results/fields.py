@@ -12,7 +12,7 @@ import pandas as pd
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
-    from ecap_dask.data.classes import Classes
+    from ecap_dask.data.samples.classes import Classes
     from ecap_dask.data.samples.covariates import CovariateCoding
     from ecap_dask.model.response_scale import ResponseScale
     from ecap_dask.posterior.predictor import Predictor

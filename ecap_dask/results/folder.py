@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.atomic import remove, replacing_file, replacing_files
-from ecap_dask.data.classes import Classes
+from ecap_dask.data.samples.classes import Classes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
 from ecap_dask.protected import protect

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
-from ecap_dask.data.classes import label_of
-from ecap_dask.data.missing.codes import without_codes
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.io.frames import is_numbered
+from ecap_dask.data.missing_codes import without_codes
 from ecap_dask.data.names import loose
-from ecap_dask.data.reading.frames import is_numbered
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.samples.classes import label_of
 from ecap_dask.data.samples.covariates import as_frame, covariate_frame
-from ecap_dask.data.samples.kinship import as_kinship, with_training
+from ecap_dask.data.samples.kinship.match import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.errors import EcapError
 from ecap_dask.families import family_of

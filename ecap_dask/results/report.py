@@ -13,7 +13,7 @@ from urllib.parse import quote
 import jinja2
 
 from ecap_dask.atomic import replacing_file
-from ecap_dask.data.access.locations import output_path
+from ecap_dask.data.io.locations import output_path
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text

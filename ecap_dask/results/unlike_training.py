@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ecap_dask.data.ranges import Ranges, Unlike
+from ecap_dask.data.matrix.ranges import Ranges, Unlike
 from ecap_dask.messages import counted, quoted
 from ecap_dask.results.fields import FitData
 

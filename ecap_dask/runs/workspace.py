@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import MODEL_VERSION
-from ecap_dask.data.access.locations import output_path
+from ecap_dask.data.io.locations import output_path
 from ecap_dask.errors import EcapError
 from ecap_dask.protected import protecting_inputs, refuse_if_input
 from ecap_dask.runs.checkpoints import Checkpoints

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.feature_tables import numbers_of, read_by_feature, titled
-from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
+from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.names import repeated
-from ecap_dask.data.text.lines import TextFile
+from ecap_dask.data.variants.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.weights import numbers_of, read_by_feature, titled
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 from ecap_dask.runs.digest import digest

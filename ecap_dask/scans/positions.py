@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.genotypes.annotation_files import gene_positions
-from ecap_dask.data.genotypes.chromosomes import HUMAN_CODES, Naming, Side, plain_chromosome
+from ecap_dask.data import ids
+from ecap_dask.data.decorated import split_alleles
+from ecap_dask.data.formats.detect import detect
+from ecap_dask.data.formats.known import by_first_line, by_suffix, plain_name
+from ecap_dask.data.io.cells import SPACE, as_cell, is_missing, is_numeric, split, to_position, trimmed
+from ecap_dask.data.io.lines import Line, LineSource, TextFile
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import without_version
-from ecap_dask.data.reading import ids
-from ecap_dask.data.reading.decorated import split_alleles
-from ecap_dask.data.reading.detect import detect
-from ecap_dask.data.reading.formats import by_first_line, by_suffix, plain_name
-from ecap_dask.data.text.cells import SPACE, as_cell, is_missing, is_numeric, split, to_position, trimmed
-from ecap_dask.data.text.lines import Line, LineSource, TextFile
+from ecap_dask.data.variants.chromosomes import HUMAN_CODES, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.genes import gene_positions
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 from ecap_dask.scans.options import Region

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecap_dask.data.dataset import Dataset, Elsewhere
 from ecap_dask.data.matrix import Axis
-from ecap_dask.data.values import widen
+from ecap_dask.data.matrix.values import widen
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task

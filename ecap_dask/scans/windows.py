@@ -9,8 +9,8 @@ import numpy as np
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.reading.arrays import ArrayMatrix
-from ecap_dask.data.values import widen
+from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.matrix.values import widen
 from ecap_dask.errors import EcapError
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome

@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from ecap_dask import ECAPRegressor, convert, cross_validate, load_result, scan, screen
 from ecap_dask.data.load import load_datasets
-from ecap_dask.data.store.reader import StoreMatrix
+from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.errors import EcapError
 from ecap_dask.results.export import score_table
 from tests.support.commands import ecap

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from ecap_dask.clusters.tls import Keys
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.processes import LOOPBACK
 from ecap_dask.execution.runner import Runner

@@ -5,10 +5,10 @@ import pandas as pd
 from click.testing import CliRunner
 
 from ecap_dask.cli import main
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.inputs import open_matrix
 from ecap_dask.data.load import load_datasets
-from ecap_dask.data.missing.codes import NaValues
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.inputs import open_matrix
+from ecap_dask.data.missing_codes import NaValues
 
 SAMPLES = ["007", "s2", "Zoë", "s4", "s5", "s6"]
 GENES = [f"g{j}" for j in range(8)]

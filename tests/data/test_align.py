@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.samples.covariates import CovariateCoding
 from ecap_dask.errors import EcapError
 from tests.data.files import GENES, PHENOTYPES, X, read, said, write, write_plink

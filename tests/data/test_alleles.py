@@ -8,7 +8,7 @@ import pytest
 
 from ecap_dask import ECAPRegressor, convert
 from ecap_dask.data.align import feature_values
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import read, said, values, write
 from tests.data.genotype_files import WRITERS, Variant, cohort, frame, write_vcf, write_vcz

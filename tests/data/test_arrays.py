@@ -12,9 +12,9 @@ from scipy import sparse
 
 from ecap_dask.data.convert import convert
 from ecap_dask.data.dataset import from_arrays
-from ecap_dask.data.reading.inputs import load_matrix
-from ecap_dask.data.reading.sources import as_matrix
-from ecap_dask.data.store.reader import StoreMatrix
+from ecap_dask.data.formats.inputs import load_matrix
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.errors import EcapError
 from tests.data.files import PHENOTYPES, X, assert_holds, read, values, write
 
@@ -113,7 +113,7 @@ def test_a_changed_or_damaged_plain_zarr_is_noticed(tmp_path):
 
 
 def test_a_large_array_chunked_by_rows_is_turned_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("ecap_dask.data.reading.arrays.SLAB_BYTES", 64)
+    monkeypatch.setattr("ecap_dask.data.matrix.arrays.SLAB_BYTES", 64)
     zarr.create_array(tmp_path / "a", data=A.astype("i1"), chunks=(2, 29))
     for memory in (10, 10**6):
         matrix = load_matrix([str(tmp_path / "a")], store_at=tmp_path / f"store{memory}", memory=memory)

@@ -10,7 +10,7 @@ import pytest
 import zarr
 from pyarrow import parquet
 
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import PHENOTYPES, X, assert_holds, load, read, said, values
 

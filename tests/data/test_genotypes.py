@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecap_dask.data.reading.inputs import load_matrix
+from ecap_dask.data.formats.inputs import load_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import assert_holds, load, read, said, values, write
 from tests.data.genotype_files import (

@@ -5,9 +5,9 @@ import gzip
 import numpy as np
 import pytest
 
-from ecap_dask.data.classes import read_classes
 from ecap_dask.data.load import load_datasets
-from ecap_dask.data.missing.codes import Rule
+from ecap_dask.data.missing_codes import Rule
+from ecap_dask.data.samples.classes import read_classes
 from ecap_dask.data.samples.ids import rows_of
 from ecap_dask.errors import EcapError
 from ecap_dask.settings import Settings

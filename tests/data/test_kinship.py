@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse
 
 from ecap_dask import EcapError
-from ecap_dask.data.reading.sources import as_matrix
-from ecap_dask.data.samples.kinship import among_samples, as_kinship, with_training
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.samples.kinship.match import among_samples, as_kinship, with_training
 
 N = 6
 IDS = [f"m-{i}" for i in range(N)]
@@ -267,7 +267,7 @@ def test_a_sparse_kinship_stays_sparse_and_is_checked():
 
 
 def test_a_large_dense_kinship_is_copied_once_and_never_factored(monkeypatch):
-    monkeypatch.setattr("ecap_dask.data.samples.kinship_checks._LARGEST_FACTORED", 1000)
+    monkeypatch.setattr("ecap_dask.data.samples.kinship.checks._LARGEST_FACTORED", 1000)
     roots = np.random.default_rng(1).normal(size=(1800, 5))
     values = roots @ roots.T
     np.testing.assert_allclose(checked_within(values, 1.6 * values.nbytes)[0], values)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ecap_dask import ECAPRegressor, load_result
 from ecap_dask.data.convert import convert
 from ecap_dask.data.dataset import from_arrays
-from ecap_dask.data.reading.sources import as_matrix
+from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import ecap, load, read, said, values, write_plink
 from tests.data.study import AGE, GENOTYPES, IDS, TABLE, TRAIT, saved
@@ -168,7 +168,7 @@ def test_one_new_sample_shows_its_code():
 
 
 def test_a_large_matrix_is_searched_in_part_and_recoded_whole(monkeypatch):
-    monkeypatch.setattr("ecap_dask.data.missing.recoded._SURVEYED_BYTES", 100)
+    monkeypatch.setattr("ecap_dask.data.matrix.recoded._SURVEYED_BYTES", 100)
     wide, gaps = np.tile(GENOTYPES, 1000), np.tile(GAPS, 1000)
     matrix = as_matrix(sparse.csc_array(np.where(gaps, -9, wide)))
     np.testing.assert_array_equal(values(matrix), np.where(gaps, np.nan, wide))

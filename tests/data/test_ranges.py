@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.new_samples import KINDS, rates
 from ecap_dask import ECAPRegressor
-from ecap_dask.data.ranges import Ranges
+from ecap_dask.data.matrix.ranges import Ranges
 from ecap_dask.results.prediction import predict
 
 

@@ -16,10 +16,10 @@ import pytest
 import zarr
 
 from ecap_dask import ECAPRegressor, convert, simulate
-from ecap_dask.data.access import web
-from ecap_dask.data.access.files import open_binary
-from ecap_dask.data.reading.inputs import load_matrix
-from ecap_dask.data.samples.kinship import as_kinship
+from ecap_dask.data.formats.inputs import load_matrix
+from ecap_dask.data.io import web
+from ecap_dask.data.io.files import open_binary
+from ecap_dask.data.samples.kinship.match import as_kinship
 from ecap_dask.errors import EcapError
 from tests.data.files import PHENOTYPES, X, assert_holds, ecap, read, values, write
 from tests.data.genotype_files import WRITERS, cohort, frame

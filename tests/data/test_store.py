@@ -18,8 +18,8 @@ import pytest
 import zarr
 
 from ecap_dask.data.convert import convert, make_store
-from ecap_dask.data.reading.sources import as_matrix
-from ecap_dask.data.store.reader import StoreMatrix
+from ecap_dask.data.formats.sources import as_matrix
+from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.errors import EcapError
 from tests.data.files import X, assert_holds, assert_is_the_clean_data, ecap, load, read, values, write
 

@@ -10,8 +10,8 @@ from scipy.special import logsumexp, softmax
 from benchmarks.datasets import hidden_factors
 from ecap_dask import EcapError, ECAPRegressor, load_result
 from ecap_dask.data.dataset import from_arrays
-from ecap_dask.data.reading.arrays import ArrayMatrix
-from ecap_dask.data.store.writer import write_store
+from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.matrix.store_writer import write_store
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.settings import Settings

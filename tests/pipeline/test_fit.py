@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ecap_dask import EcapError, ECAPRegressor, simulate
 from ecap_dask.data.dataset import from_arrays
-from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.fit import fit as fit_dataset

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
-from ecap_dask.data.feature_tables import GivenWeights
+from ecap_dask.data.variants.weights import GivenWeights
 from ecap_dask.model.prior import log_counts
 from tests import reference
 from tests.support.commands import ecap

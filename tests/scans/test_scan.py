@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
-from ecap_dask.data.store.reader import StoreMatrix
-from ecap_dask.data.store.writer import write_store
+from ecap_dask.data.matrix.store import StoreMatrix
+from ecap_dask.data.matrix.store_writer import write_store
 from ecap_dask.pipeline.stages import background
 from ecap_dask.scans import task
 from ecap_dask.scans.surroundings import Surroundings
@@ -145,8 +145,8 @@ def test_without_a_window_each_trait_meets_all_of_x_but_itself(files):
 
 
 def test_a_task_reads_only_its_own_chunks_and_damage_is_not_blamed_on_a_trait(files, tmp_path, monkeypatch):
-    monkeypatch.setattr("ecap_dask.data.store.writer.block_width", lambda *_: 16)
-    monkeypatch.setattr("ecap_dask.data.matrix.block_width", lambda *_: 16)
+    monkeypatch.setattr("ecap_dask.data.matrix.store_writer.block_width", lambda *_: 16)
+    monkeypatch.setattr("ecap_dask.data.matrix.base.block_width", lambda *_: 16)
     monkeypatch.setattr(Surroundings, "_are_related", lambda *_: False)  # which the driver asks, once
     write_store(StoreMatrix(files.folder / "X.zarr"), tmp_path / "X.zarr")
     for chunk in range(2, 8):

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.io.cells import SPACE, split, to_position, trimmed
+from ecap_dask.data.io.layout import Layout
+from ecap_dask.data.io.lines import Line, LineSource
 from ecap_dask.data.names import loosest, make_distinct, nearest, text_array
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.text.cells import SPACE, split, to_position, trimmed
-from ecap_dask.data.text.layout import Layout
-from ecap_dask.data.text.lines import Line, LineSource
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted
 

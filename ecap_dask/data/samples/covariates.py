@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, without_codes
+from ecap_dask.data.io.cells import is_numeric, to_number
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, nearest, repeated
-from ecap_dask.data.text.cells import is_numeric, to_number
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 

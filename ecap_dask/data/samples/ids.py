@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecap_dask.data.reading.decorated import endings, without_family, without_path, without_shared_ends
-from ecap_dask.data.reading.ids import folded, names_ids, positions, unmangled
+from ecap_dask.data.decorated import endings, without_family, without_path, without_shared_ends
+from ecap_dask.data.ids import folded, names_ids, positions, unmangled
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data.ids import Known
+from ecap_dask.data.io.frames import is_numbered, labelled
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import require_distinct_ids, text_array
-from ecap_dask.data.reading.frames import is_numbered, labelled
-from ecap_dask.data.reading.ids import Known
 from ecap_dask.data.samples.ids import near_miss, nothing_shared, pairing_notices, rows_of
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted

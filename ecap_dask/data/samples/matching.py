@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data import ids
+from ecap_dask.data.io.cells import is_numeric, is_text
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.reading import ids
 from ecap_dask.data.samples.ids import nothing_shared, pairing_notices, rows_of
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.text.cells import is_numeric, is_text
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 

@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.data.access.locations import shown
+from ecap_dask.data.formats import anndata, annotated, plain
+from ecap_dask.data.formats.detect import Detected, Format, detect
+from ecap_dask.data.formats.genotypes import plink
+from ecap_dask.data.formats.genotypes.samples import oxford_samples, psam_samples
+from ecap_dask.data.io.cells import SPACE, as_cell, is_numeric, is_text
+from ecap_dask.data.io.layout import Layout, find_layout
+from ecap_dask.data.io.lines import Line
+from ecap_dask.data.io.locations import shown
 from ecap_dask.data.limits import check_limits
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.matrix.store import StoreMatrix
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.data.names import loosest
-from ecap_dask.data.readers import anndata, annotated, plain, plink
-from ecap_dask.data.readers.genotypes.samples import oxford_samples, psam_samples
-from ecap_dask.data.reading.detect import Detected, Format, detect
 from ecap_dask.data.samples import bed, tassel
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.store.reader import StoreMatrix
-from ecap_dask.data.text.cells import SPACE, as_cell, is_numeric, is_text
-from ecap_dask.data.text.layout import Layout, find_layout
-from ecap_dask.data.text.lines import Line
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
@@ -139,7 +140,7 @@ def _named(table: SampleTable, id_names: list[str], wanted: Sequence[str], prefi
 
 
 def _parquet_table(location: str) -> SampleTable:
-    from ecap_dask.data.readers.parquet import open_parquet
+    from ecap_dask.data.formats.parquet import open_parquet
 
     with open_parquet(location) as grid:
         columns = range(grid.width)

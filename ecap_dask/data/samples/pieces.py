@@ -12,20 +12,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ecap_dask.data.genotypes.alleles import names_alleles
+from ecap_dask.data.formats.detect import Format, detect
+from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.formats.read import read_matrix
+from ecap_dask.data.io.cells import as_cell
+from ecap_dask.data.io.layout import Layout
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import MATRIX, NaValues
-from ecap_dask.data.reading.detect import Format, detect
-from ecap_dask.data.reading.hints import Hints
-from ecap_dask.data.reading.read import read_matrix
-from ecap_dask.data.reading.spool import by_columns
+from ecap_dask.data.matrix.spool import by_columns
+from ecap_dask.data.matrix.values import widen
+from ecap_dask.data.missing_codes import MATRIX, NaValues
 from ecap_dask.data.samples.bed import BedLayout
 from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.text.cells import as_cell
-from ecap_dask.data.text.layout import Layout
-from ecap_dask.data.values import widen
+from ecap_dask.data.variants.alleles import names_alleles
 
 PIECE_CELLS = 100_000
 _LEAST_LINES = 8
@@ -66,7 +66,7 @@ class WideTable(ExitStack):
             if not isinstance(layout, BedLayout) and next(blocks, None):
                 self._spool(layout)
         elif found.format is Format.PARQUET:
-            from ecap_dask.data.readers.parquet import open_parquet
+            from ecap_dask.data.formats.parquet import open_parquet
 
             grid = self.enter_context(open_parquet(found.location))
             tops = [grid.peek(j)[:_LEAST_LINES] for j in range(grid.width)]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.samples.kinship import among_samples, as_kinship
-from ecap_dask.data.samples.kinship_matrix import Kinship
+from ecap_dask.data.samples.kinship.match import among_samples, as_kinship
+from ecap_dask.data.samples.kinship.matrix import Kinship
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import SampleTable

@@ -10,11 +10,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.classes import Classes, read_classes
-from ecap_dask.data.matrix import Axis
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, Rule, without_codes
-from ecap_dask.data.names import find_name
-from ecap_dask.data.text.cells import (
+from ecap_dask.data.io.cells import (
     as_cell,
     bad_number,
     decimal_mark,
@@ -24,6 +20,10 @@ from ecap_dask.data.text.cells import (
     parse_quickly,
     to_number,
 )
+from ecap_dask.data.matrix import Axis
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, Rule, without_codes
+from ecap_dask.data.names import find_name
+from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing, quoted
 

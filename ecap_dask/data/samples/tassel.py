@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass
 from itertools import islice
 
+from ecap_dask.data.io.cells import SPACE, split, trimmed
+from ecap_dask.data.io.layout import Layout
+from ecap_dask.data.io.lines import LineSource
 from ecap_dask.data.names import repeated
-from ecap_dask.data.text.cells import SPACE, split, trimmed
-from ecap_dask.data.text.layout import Layout
-from ecap_dask.data.text.lines import LineSource
 from ecap_dask.errors import EcapError
 
 MISSING = -999.0

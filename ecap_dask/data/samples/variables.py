@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.classes import Classes, read_classes
+from ecap_dask.data.io.cells import as_cell
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing.codes import NO_NA_VALUES, NaValues, without_codes
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, nearest
+from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import SampleTable
-from ecap_dask.data.text.cells import as_cell
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted
 

@@ -9,8 +9,8 @@ import numpy as np
 from ecap_dask.families.family import Family, Noise, Wording
 
 if TYPE_CHECKING:
-    from ecap_dask.data.classes import Classes
     from ecap_dask.data.dataset import Dataset
+    from ecap_dask.data.samples.classes import Classes
     from ecap_dask.model.columns import Response
     from ecap_dask.model.contrasts import Contrasts
     from ecap_dask.model.joint import Joint

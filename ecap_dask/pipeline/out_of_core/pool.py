@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import least_squares

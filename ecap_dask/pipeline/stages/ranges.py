@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.data.genotypes.alleles import has_unordered_alleles, names_alleles
-from ecap_dask.data.ranges import Ranges
+from ecap_dask.data.matrix.ranges import Ranges
+from ecap_dask.data.variants.alleles import has_unordered_alleles, names_alleles
 from ecap_dask.posterior.predictor import Predictor
 
 _FEWEST, _MOST, _PROBABLE = 32, 256, 0.05

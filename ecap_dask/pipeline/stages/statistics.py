@@ -12,7 +12,7 @@ import numpy as np
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.reading.arrays import ArrayMatrix
+from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task

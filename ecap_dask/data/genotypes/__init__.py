@@ -1,1 +1,0 @@
-"""Variants, their alleles and their files, whatever the format."""

@@ -1,0 +1,225 @@
+"""One locus: the statistics and the LD of the variants that both have, signed for the effect alleles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.gwas.gaps import MANY, fill_from_neighbours
+from ecap_dask.data.gwas.ld import LdSource
+from ecap_dask.data.gwas.ld_faults import complete_variants, fault_of, fill_triangle
+from ecap_dask.data.gwas.matching import COMPLEMENT, Matches, match, require_overlap
+from ecap_dask.data.matrix import SLAB_BYTES, Matrix
+from ecap_dask.data.names import make_distinct
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing
+
+_FEW_ON_OTHER_STRAND = 0.01
+_TELLING = 0.1
+"""How far from a half a frequency must lie to show which allele it is of."""
+
+_NOTICES = {
+    "placed": "Matched {count} with {ld} by position and alleles, as the ids differ: {names}.",
+    "swapped": "{ld} counts the other allele of {count}, whose LD was turned: {names}.",
+    "strand": "{ld} has {count} on the other strand, which were matched so: {names}.",
+    "ambiguous": "The strand of {count} with alleles A/T or C/G cannot be seen, and was taken to be like "
+    "that of the rest: {names}.",
+    "by frequency": "The files mix strands, so frequencies settled that of {count} with alleles A/T or C/G: "
+    "{names}.",
+    "doubtful": "Left out {count} with alleles A/T or C/G, whose strand is in doubt: {names}.",
+    "unlike": "Left out {count} for which {ld} has other alleles: {names}.",
+    "lacking": "Left out {count} that {ld} lacks: {names}.",
+    "constant": "Left out {count} with no LD in {ld}, being constant or missing there: {names}.",
+    "gappy": "{ld} lacks over a twentieth of the calls of {count}, which were filled in from the closest "
+    "variants: {names}.",
+    "repeated": "Left out {count} that {label} has twice with one z; the first was kept: {names}.",
+    "conflicting": "Left out {count} that {label} has more than once with different z: {names}.",
+}
+
+
+@dataclass(frozen=True)
+class Locus:
+    table: pd.DataFrame
+    """The variants that are usable in both, in the standard columns."""
+    panel: np.ndarray | None
+    """float32, shape (people, variants): dosages of the effect alleles, with no gap and none constant."""
+    correlations: np.ndarray | None
+    """float64, shape (variants, variants). Not to be trusted if there is a ``fault``."""
+    ld_samples: float | None
+    """Infinite for the study's own LD, and None for a matrix of unstated origin."""
+    fault: str | None
+    absent: pd.DataFrame
+    """The rows with a z for which there is no usable LD."""
+    notices: list[str]
+
+
+def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: bool = True) -> Locus:
+    """``label`` names the statistics. Unless ``strict``, the two may have few variants in common, or none."""
+    tested = table["z"].notna().to_numpy()
+    if strict and not tested.any():
+        raise EcapError(
+            f"{label} has no variant with a statistic here. Check the region and its genome build."
+        )
+    found = match(table, source, label)
+    if strict and source.variants.names is not None:
+        require_overlap(table, found, source, label)
+    rows = np.flatnonzero(tested & (found.at >= 0))
+    frequency, (usable, gappy) = np.full(len(table), np.nan), np.zeros((2, len(table)), dtype=bool)
+    if source.genotypes is not None:
+        values, frequency[rows], usable[rows], gaps = _dosages(source.genotypes, found.at[rows])
+        if source.samples != np.inf:  # a fit of the study's own samples leaves them at the mean too
+            fill_from_neighbours(values, gaps)
+            gappy[rows[[*gaps]]] = True
+        frequency = frequency / _ploidy(source, found.at)
+    else:
+        assert source.matrix is not None
+        values = _square(source.matrix.values, found.at[rows])
+        usable[rows] = complete_variants(values)
+    kinds = {"constant": (found.at >= 0) & ~usable, "unlike": found.unlike}
+    kinds["lacking"] = (found.at < 0) & ~found.unlike
+    notices = _check_alleles(table, source, label, found, frequency, usable, kinds)
+    _drop_repeats(table, found, usable, kinds)
+    if strict and not usable.any():
+        raise EcapError(f"No variant of {label} varies in {source.label}. Give LD from other people.")
+
+    kept, swapped = usable[rows], found.swapped[usable]
+    panel = correlations = fault = None
+    if source.genotypes is not None:
+        panel = values if kept.all() else np.compress(kept, values, axis=1)
+        panel *= np.where(swapped, -1, 1).astype(np.float32)
+        panel += np.where(swapped, _ploidy(source, found.at[usable]), 0).astype(np.float32)
+    else:
+        correlations, signs = _square(values, np.flatnonzero(kept), copy=False), np.where(swapped, -1.0, 1.0)
+        if strict:
+            fill_triangle(correlations)
+            fault = fault_of(correlations, table["z"].to_numpy()[usable] * signs, source.label)
+        if swapped.any():
+            correlations *= signs
+            correlations *= signs[:, None]
+    names = table["variant"].to_numpy(object)
+    if source.variants.names is not None:
+        kinds["placed"] = usable & (source.variants.names[found.at] != names)
+    kinds |= {
+        "swapped": usable & found.swapped,
+        "strand": usable & found.other_strand,
+        "gappy": usable & gappy,
+    }
+    notices += [
+        text.format(ld=source.label, label=label, count=counted(len(some), "variant"), names=listing(some, 3))
+        for kind, text in _NOTICES.items()
+        if kind in kinds and len(some := names[kinds[kind] & tested])
+    ]
+    notices = [notice[0].upper() + notice[1:] if notice.startswith("the ") else notice for notice in notices]
+    absent = table[tested & ~usable & ~kinds["repeated"]].reset_index(drop=True)
+    table = _completed(table[usable], source, found, usable, label, notices)
+    return Locus(table, panel, correlations, source.samples, fault, absent, [*source.notices, *notices])
+
+
+def _square(values: np.ndarray, at: np.ndarray, copy: bool = True) -> np.ndarray:
+    whole = np.array_equal(at, np.arange(len(values)))
+    return np.array(values if whole else values[np.ix_(at, at)], np.float64, copy=(copy and whole) or None)
+
+
+def _ploidy(source: LdSource, at: np.ndarray) -> np.ndarray:
+    if "ploidy" not in source.variants.table:
+        return np.full(len(at), 2.0)
+    return np.fmax(
+        pd.to_numeric(source.variants.table["ploidy"].iloc[at], errors="coerce").to_numpy(float), 2
+    )
+
+
+def _dosages(
+    genotypes: Matrix, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The columns with each gap at its mean; the means; whether each varies; and the gaps, where many."""
+    people = genotypes.shape[0]
+    panel, means = np.empty((people, len(columns)), np.float32), np.empty(len(columns))
+    step, many = max(SLAB_BYTES // (16 * people), 1), dict[int, np.ndarray]()
+    for start in range(0, len(columns), step):
+        part = slice(start, start + step)
+        values = genotypes.take_floats(columns[part])
+        gaps = np.isnan(values)
+        means[part] = np.nansum(values, axis=0) / np.maximum(people - gaps.sum(axis=0), 1)
+        panel[:, part] = np.where(gaps, means[part], values)
+        many |= {start + int(j): np.flatnonzero(gaps[:, j]) for j in np.flatnonzero(gaps.mean(axis=0) > MANY)}
+    varies = np.ptp(panel, axis=0) > 1e-6 * np.abs(means)
+    return panel, means, varies, {column: rows for column, rows in many.items() if varies[column]}
+
+
+def _check_alleles(
+    table: pd.DataFrame,
+    source: LdSource,
+    label: str,
+    found: Matches,
+    frequency: np.ndarray,
+    usable: np.ndarray,
+    kinds: dict[str, np.ndarray],
+) -> list[str]:
+    """Settle the strand of A/T and C/G variants, in place. ``frequency`` is of the LD's counted alleles."""
+    if not (source.variants.has_alleles and table["effect_allele"].notna().any()):
+        order = " Its variants were taken to be in the same order." * (source.variants.names is None)
+        return [f"{source.label} could not be checked against the alleles of {label}: it must count those "
+                f"that the effects are for.{order}"]  # fmt: skip
+    one, other = (pd.Series(side) for side in source.variants.alleles(found.at))
+    ambiguous = usable & (one.map(COMPLEMENT) == other).to_numpy()
+    telling = usable & ~ambiguous & (one.isin(list(COMPLEMENT)) & other.isin(list(COMPLEMENT))).to_numpy()
+    share = found.other_strand[telling].mean() if telling.any() else 0.0
+    if share >= 1 - _FEW_ON_OTHER_STRAND:
+        found.swapped ^= ambiguous
+        found.other_strand |= ambiguous
+    ours, theirs = (
+        table["frequency"].to_numpy(float) - 0.5,
+        np.where(found.swapped, -1, 1) * (frequency - 0.5),
+    )
+    clear = usable & (np.abs(ours) > _TELLING) & (np.abs(theirs) > _TELLING)
+    opposed, notices = clear & (ours * theirs < 0), []
+    if (opposed & ~ambiguous).sum() > max(0.2 * (clear & ~ambiguous).sum(), 2):
+        notices.append(
+            f"For {counted(int(opposed.sum()), 'variant')}, the allele that is the rarer in {label} is the "
+            f"commoner in {source.label}. Check that effect_allele and frequency name the right columns."
+        )
+        clear = opposed = np.zeros_like(clear)
+    if _FEW_ON_OTHER_STRAND < share < 1 - _FEW_ON_OTHER_STRAND:
+        found.swapped ^= ambiguous & opposed
+        found.other_strand |= ambiguous & opposed
+        kinds |= {"by frequency": ambiguous & clear, "doubtful": ambiguous & ~clear}
+    else:
+        kinds |= {"ambiguous": ambiguous & ~opposed, "doubtful": ambiguous & opposed}
+    usable &= ~kinds["doubtful"]
+    return notices
+
+
+def _drop_repeats(
+    table: pd.DataFrame, found: Matches, usable: np.ndarray, kinds: dict[str, np.ndarray]
+) -> None:
+    kinds["repeated"], kinds["conflicting"] = np.zeros((2, len(table)), dtype=bool)
+    at = pd.Series(found.at[usable])
+    if not at.is_unique:
+        z = pd.Series((table["z"].to_numpy() * np.where(found.swapped, -1, 1))[usable]).groupby(at)
+        differ = (z.transform("max") - z.transform("min") > 0.01).to_numpy()
+        kinds["conflicting"][usable], kinds["repeated"][usable] = differ, at.duplicated().to_numpy() & ~differ
+        usable &= ~kinds["conflicting"] & ~kinds["repeated"]
+
+
+def _completed(
+    table: pd.DataFrame, source: LdSource, found: Matches, usable: np.ndarray, label: str, notices: list[str]
+) -> pd.DataFrame:
+    """With distinct names, and the positions and other alleles that only the LD gives."""
+    table, at, variants = table.reset_index(drop=True), found.at[usable], source.variants
+    table.attrs = {}
+    table["variant"], renamed = make_distinct(table["variant"].to_numpy(object), label)
+    notices += renamed
+    if variants.has_positions and (unplaced := table[["chromosome", "position"]].isna().any(axis=1)).any():
+        for name, theirs in zip(("chromosome", "position"), variants.places(at), strict=True):
+            table[name] = np.where(unplaced, theirs, table[name])
+    if table["position"].notna().all():
+        table["position"] = table["position"].astype(np.int64)
+    if (
+        variants.has_alleles
+        and (lacking := table["other_allele"].isna() & table["effect_allele"].notna()).any()
+    ):
+        theirs = np.where(found.swapped[usable], *variants.alleles(at))
+        table["other_allele"] = np.where(lacking, theirs, table["other_allele"])
+    return table

@@ -1,0 +1,198 @@
+"""Finding each row of the statistics among the LD's variants, and which way round its alleles are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecap_dask.data.gwas.ld import LdSource
+from ecap_dask.data.gwas.variants import Variants
+from ecap_dask.data.matrix import Axis
+from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.variants.alleles import Alignment
+from ecap_dask.data.variants.places import NOWHERE
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted, listing, quoted
+
+COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
+_SIDES = ["counted_allele", "other_allele"]
+
+
+@dataclass
+class Matches:
+    """An entry for each row of the statistics."""
+
+    at: np.ndarray
+    """Its variant of the LD, or -1."""
+    swapped: np.ndarray
+    """Whether the LD counts its other allele."""
+    other_strand: np.ndarray
+    unlike: np.ndarray
+    """Whether the LD has its id or its position, but with other alleles."""
+    nearby: int = 0
+    """How many variants the LD has over the same stretch."""
+
+    @classmethod
+    def plain(cls, at: np.ndarray) -> Matches:
+        return cls(at, *np.zeros((3, len(at)), dtype=bool))
+
+
+def match(table: pd.DataFrame, source: LdSource, label: str) -> Matches:
+    variants = source.variants
+    if variants.names is None:
+        return Matches.plain(_by_order(table, source, label))
+    has_alleles = table["effect_allele"].notna().any()
+    if variants.has_alleles and not has_alleles and not (source.matrix and source.matrix.in_step_with_z):
+        raise EcapError(
+            f"{label} does not say which allele its effects are for, so they cannot be lined up with "
+            f"{source.label}. Name that column with --column effect_allele=NAME, or add it."
+        )
+    keys = variants.keys_for(table) if variants.has_positions else np.full(len(table), NOWHERE)
+    near = variants.between(keys)
+    named = _named(table, variants, near, everywhere=bool((keys == NOWHERE).any()))
+    if variants.has_positions:
+        _require_one_build(table, keys, named, source, label)
+        # An id leads to a position, where the alleles may pick another variant of that id.
+        if (unplaced := (keys == NOWHERE) & (named >= 0)).any():
+            keys = np.where(unplaced, variants.keys[named], keys)
+            near = variants.between(keys)
+    if not (variants.has_alleles and has_alleles):
+        return Matches.plain(named)
+    here = near[np.isin(variants.keys[near], keys)] if len(near) else near
+    found = _with_alleles(table, keys, named, np.union1d(here, named[named >= 0]), variants)
+    found.nearby = len(near)
+    return found
+
+
+def _by_order(table: pd.DataFrame, source: LdSource, label: str) -> np.ndarray:
+    count, tested = source.variants.count, table["z"].notna().to_numpy()
+    if count == table.attrs.get("rows"):
+        return table.index.to_numpy().copy()
+    if count == len(table):
+        return np.arange(count)
+    if count == tested.sum():
+        return np.where(tested, np.cumsum(tested) - 1, -1)
+    raise EcapError(
+        f"{source.label} has {counted(count, 'variant')} and no ids, but {label} has {len(table):,}. Give "
+        "both the same variants in the same order, or name the LD's: in a header, or in a .bim, .vars or "
+        ".snplist file of the same name."
+    )
+
+
+def _named(table: pd.DataFrame, variants: Variants, near: np.ndarray, everywhere: bool) -> np.ndarray:
+    """Indexing every id of a genome takes much memory, so those nearby are tried first."""
+    assert variants.names is not None
+    names = table["variant"].to_numpy(object)
+    if len(near) and not everywhere:
+        found = pd.Index(variants.names[near], dtype=object).get_indexer(names)
+        if (found >= 0).mean() >= 0.5 or np.isin(variants.keys_for(table), variants.keys[near]).mean() >= 0.5:
+            return np.where(found >= 0, near[found], -1)
+    return variants.named(names)
+
+
+def _require_one_build(
+    table: pd.DataFrame, keys: np.ndarray, named: np.ndarray, source: LdSource, label: str
+) -> None:
+    placed = (table["position"].notna() & table["chromosome"].notna()).to_numpy()
+    both = np.flatnonzero(placed & (named >= 0) & (source.variants.keys[named] != NOWHERE))
+    moved = both[keys[both] != source.variants.keys[named[both]]]
+    if 2 * len(moved) > len(both):
+        row, (chromosomes, positions) = table.iloc[moved[0]], source.variants.places(named[moved[:1]])
+        raise EcapError(
+            f"{label} and {source.label} seem to be of different genome builds: {len(moved):,} of the "
+            f"{counted(len(both), 'variant')} with the same id lie elsewhere, such as "
+            f"{quoted(row['variant'])}, at {row['chromosome']}:{row['position']:.0f} and at "
+            f"{chromosomes[0]}:{positions[0]:.0f}. Lift one over, or match by id alone with --column "
+            "position= and no name."
+        )
+
+
+def _with_alleles(
+    table: pd.DataFrame, keys: np.ndarray, named: np.ndarray, candidates: np.ndarray, variants: Variants
+) -> Matches:
+    found = Matches.plain(np.full(len(table), -1))
+    if not len(candidates):
+        return found
+    assert variants.names is not None
+    own_keys = variants.keys[candidates] if variants.has_positions else np.full(len(candidates), NOWHERE)
+    theirs = _described(variants.names[candidates], own_keys, *variants.alleles(candidates))
+    effect, other = (table[side].to_numpy(object) for side in ("effect_allele", "other_allele"))
+    ours = _described(table["variant"].to_numpy(object), keys, effect, other)
+    namesakes = np.where(named >= 0, np.searchsorted(candidates, named), -1)
+    single = np.array([isinstance(allele, str) and "," not in allele for allele in effect])
+    at, found.swapped = _aligned(ours, theirs, namesakes, single)
+    again = (at < 0) & single & ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
+    found.unlike = (named >= 0) | ((keys != NOWHERE) & np.isin(keys, own_keys))
+    if (again := again & found.unlike).any():
+        ours.loc[again, _SIDES] = ours.loc[again, _SIDES].map(COMPLEMENT.get)
+        there, swapped = _aligned(ours, theirs, namesakes, again)
+        found.other_strand = there >= 0
+        at, found.swapped = np.maximum(at, there), found.swapped | swapped
+    found.at, found.unlike = np.where(at >= 0, candidates[at], -1), found.unlike & (at < 0)
+    return found
+
+
+def _described(names: np.ndarray, keys: np.ndarray, counted: np.ndarray, other: np.ndarray) -> pd.DataFrame:
+    """As a fit describes its features. A key serves for a position, since it tells chromosomes apart."""
+    table = pd.DataFrame({"feature": names, "counted_allele": counted, "other_allele": other}).fillna(".")
+    return table.assign(chromosome="1", position=np.maximum(keys, 0), ploidy=2)
+
+
+def _aligned(
+    ours: pd.DataFrame, theirs: pd.DataFrame, namesakes: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row of ``theirs`` for each ``wanted`` row of ``ours``, or -1; and whether it is swapped."""
+    # Most rows agree in id and position, and have the same two bases, which leaves nothing to decide.
+    one, other = ours.to_numpy(), theirs.to_numpy()[namesakes]
+    placed = (
+        wanted & (namesakes >= 0) & (ours["position"].to_numpy() == theirs["position"].to_numpy()[namesakes])
+    )
+    bases = ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
+    direct = placed & (one[:, 1:3] == other[:, 1:3]).all(axis=1)
+    swapped = placed & bases & ~direct & (one[:, 1:3] == other[:, 2:0:-1]).all(axis=1)
+    same = direct | swapped
+    at = np.where(same, namesakes, -1)
+    if len(rows := np.flatnonzero(wanted & ~same)):
+        # Two made-up samples show what Alignment does: a count of 0 comes back as 2 if it was turned, and a
+        # count of j lies j from that.
+        counts = np.stack([np.zeros(len(theirs)), np.arange(len(theirs), dtype=float)])
+        probe = ArrayMatrix(
+            counts, features=Axis(theirs["feature"].to_numpy(), theirs.drop(columns="feature"))
+        )
+        zero, numbered = Alignment(probe, ours, rows, namesakes[rows]).values(np.zeros(len(rows), dtype=bool))
+        at[rows], swapped[rows] = np.nan_to_num(np.abs(numbered - zero), nan=-1), zero > 0
+    return at, swapped
+
+
+def require_overlap(table: pd.DataFrame, found: Matches, source: LdSource, label: str) -> None:
+    """A sparse panel is allowed, if the statistics have most of what it has."""
+    tested = table["z"].notna().to_numpy()
+    total, common = int(tested.sum()), int((tested & (found.at >= 0)).sum())
+    if common >= 0.3 * total or common >= max(0.1 * total, 0.5 * found.nearby if found.nearby else total):
+        return
+    variants, chromosomes = source.variants, table["chromosome"].dropna().unique()
+    assert variants.names is not None
+    ids = f"The ids are like {listing(table['variant'][:2])} and {listing(variants.names[:2])}."
+    if found.unlike.sum() > total / 3:
+        cause = "The alleles differ for most. Check the columns of alleles, and that both use letters."
+    elif not (variants.has_positions and len(chromosomes)):
+        cause = f"One has no positions, so they are matched by id. {ids} Give both the same kind of id."
+        if 2 * common >= variants.count:
+            cause = f"The LD has only {counted(variants.count, 'variant')}. Give LD that covers the rest."
+    elif all(variants.chromosomes.find(name) == NOWHERE for name in chromosomes):
+        cause = (
+            f"The LD has the chromosomes {listing(variants.chromosomes.names)}, and not "
+            f"{listing(chromosomes)}. Give LD that covers this region."
+        )
+    elif common >= 0.5 * found.nearby:
+        cause = (
+            f"The LD has {counted(found.nearby, 'variant')} in this region. Give a denser panel that covers "
+            "it, on the same genome build; or give the --region that it covers."
+        )
+    else:
+        cause = f"Their positions differ, as on different genome builds: lift one over. {ids}"
+    raise EcapError(
+        f"Only {common:,} of the {counted(total, 'variant')} of {label} are in {source.label}. {cause}"
+    )

@@ -1,0 +1,230 @@
+"""A study's summary statistics: read once, and then looked up by region."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import re
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
+from ecap_dask.data.gwas.layouts import check_roles
+from ecap_dask.data.gwas.spool import Spool, write_spool
+from ecap_dask.data.gwas.standard import COLUMNS, Standardiser
+from ecap_dask.data.gwas.streams import digest, file_digest, first_bytes, open_text
+from ecap_dask.data.gwas.tables import FrameTable, Table, TextTable, open_table
+from ecap_dask.data.io.files import is_readable
+from ecap_dask.data.io.frames import to_pandas
+from ecap_dask.data.io.locations import is_url, shown, split_part
+from ecap_dask.data.variants.places import NOWHERE, Chromosomes, natural_order
+from ecap_dask.errors import EcapError
+from ecap_dask.messages import counted
+
+if TYPE_CHECKING:
+    from ecap_dask.data.gwas.ld import LdSource
+
+_SPOOL_VERSION = 1
+_LARGEST_HELD = 2**21
+"""Bytes of a file whose table stays in memory."""
+_STRONG = 4.0
+
+
+class SummaryStatistics:
+    """Its tables have the standard ``COLUMNS``, in the file's order, with each row's number for index.
+
+    A row with no statistic is kept, with NaN for z: an LD matrix may have a row for it.
+    It pickles without its rows if it has a ``work`` folder.
+    """
+
+    def __init__(self, label: str, fingerprint: str, work: Path | None, held: bool) -> None:
+        self.label, self.fingerprint = label, fingerprint
+        self.notices: list[str] = []
+        self._folder, self._held = work, held
+        self._spool: Spool
+
+    def __len__(self) -> int:
+        return self._spool.rows
+
+    @property
+    def has_positions(self) -> bool:
+        return self._spool.placed > 0
+
+    def everything(self) -> pd.DataFrame:
+        return self._frame(self._spool.tables())
+
+    def within(self, chromosome: str, start: float, end: float) -> pd.DataFrame:
+        """Positions count from 1, and both ends are included."""
+        if not self.has_positions:
+            raise EcapError(
+                f"{self.label} does not say where its variants lie, so it cannot be cut into regions. Name "
+                "the columns with --column chromosome=NAME --column position=NAME, or give a --reference."
+            )
+        first, last = Chromosomes(self._spool.chromosomes).span(chromosome, start, end)
+        chosen = (j for j, (low, high, _) in enumerate(self._spool.batches) if low <= last and high >= first)
+        return self._frame(
+            table.filter((first <= (keys := table["key"].to_numpy())) & (keys <= last))
+            for table in self._spool.tables(chosen)
+        )
+
+    def stronger_than(self, size: float) -> pd.DataFrame:
+        """The rows with a position whose |z| is at least ``size``."""
+        chosen = (j for j, (_, _, largest) in enumerate(self._spool.batches) if largest >= size)
+        return self._frame(
+            table.filter((np.abs(table["z"].to_numpy()) >= size) & (table["key"].to_numpy() != NOWHERE))
+            for table in self._spool.tables(chosen)
+        )
+
+    def for_plot(self, limit: int) -> pd.DataFrame:
+        """``chromosome``, ``position`` and ``z``: each with |z| ≥ 4, and about ``limit`` of the rest."""
+        step, parts = max(math.ceil(self._spool.placed / max(limit, 1)), 1), []
+        for table in self._spool.tables():
+            size, placed = np.abs(table["z"].to_numpy()), table["key"].to_numpy() != NOWHERE
+            # Larger ones are rarer, and are thinned less so that the plot has no empty band.
+            steps = np.maximum(step * np.exp(-np.square(np.minimum(size, _STRONG)) / 2) * 3, 1) // 1
+            keep = (size >= _STRONG) | (table["row"].to_numpy() % steps == 0) | (step == 1)
+            parts.append(table.select(["chromosome", "position", "z"]).filter(keep & placed & (size >= 0)))
+        frame = pa.concat_tables(parts).to_pandas()
+        ranks = {name: j for j, name in enumerate(sorted(self._spool.chromosomes, key=natural_order))}
+        return frame.iloc[np.lexsort((frame["position"], frame["chromosome"].map(ranks)))].reset_index(
+            drop=True
+        )
+
+    def locate(self, source: LdSource) -> None:
+        """Take positions from the LD's variants of the same ids, if these statistics have none."""
+        if self.has_positions or not source.variants.has_positions:
+            return
+
+        def tables() -> Iterator[pa.Table]:
+            for table in unplaced.tables():
+                at = source.variants.named(table["variant"].to_numpy())
+                chromosomes, positions = source.variants.places(at)
+                table = table.set_column(1, "chromosome", pa.array(chromosomes, pa.string()))
+                positions = pa.array(positions, from_pandas=True).cast(pa.int64())
+                yield table.set_column(2, "position", positions).drop_columns("key")
+
+        unplaced, name = self._spool, digest(self.fingerprint, source.fingerprint)
+        if not self._reuse(name):
+            self._write(name, tables(), lambda: self.notices)
+        if not self.has_positions:
+            raise EcapError(
+                f"{self.label} has no positions, and none of its ids is in {source.label}. Give both the "
+                "same kind of id, or name the columns with --column chromosome=NAME --column position=NAME."
+            )
+        found = f"{self._spool.placed:,} of its {counted(len(self), 'variant')}"
+        self.notices.append(f"{self.label} has no positions; {source.label} gave those of {found}, by id.")
+
+    def _frame(self, tables: Iterable[pa.Table]) -> pd.DataFrame:
+        table = pa.concat_tables(tables)
+        table = table.take(pc.sort_indices(table["row"]))
+        frame = table.select(COLUMNS).to_pandas(use_threads=False).set_axis(table["row"].to_numpy())
+        frame.attrs["rows"] = len(self)  # an LD matrix without ids may have a row for each
+        return frame
+
+    def _read(
+        self, table: Table, columns: Mapping[str, str], trait: str | None, *sizes: float | None
+    ) -> None:
+        n, stated = sizes
+        if isinstance(table, TextTable) and is_vcf(table):
+            table = VcfTable(table, trait)
+            trait, stated = None, table.n
+        standardiser = Standardiser(table, columns, trait, n, stated)
+        self._write(self.fingerprint, standardiser.tables(), standardiser.notices)
+
+    def _reuse(self, name: str) -> bool:
+        """Whether an earlier run left this table in the work folder."""
+        if self._folder is None:
+            return False
+        path = self._folder / f"statistics-{name}.arrow"
+        try:
+            stored = json.loads(path.with_suffix(".json").read_text())
+            if stored["size"] != path.stat().st_size:
+                return False
+            self._spool, self.notices = Spool(**stored["spool"] | {"file": str(path)}), stored["notices"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
+        return True
+
+    def _write(self, name: str, tables: Iterable[pa.Table], notices: Any) -> None:
+        if self._folder is None and self._held:
+            self._spool, self.notices = write_spool(tables, None), notices()
+            return
+        if self._folder is None:
+            self._folder = Path(tempfile.mkdtemp(prefix="ecap-"))
+            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        path = self._folder / f"statistics-{name}.arrow"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            # Written aside, since the jobs of an array may come here at once.
+            with tempfile.TemporaryDirectory(dir=self._folder) as aside:
+                spool = write_spool(tables, os.path.join(aside, "table"))
+                stored = {"spool": asdict(spool), "notices": notices(), "size": os.path.getsize(spool.file)}
+                Path(aside, "index").write_text(json.dumps(stored))
+                os.replace(spool.file, path)
+                os.replace(Path(aside, "index"), path.with_suffix(".json"))
+        except OSError as error:
+            raise EcapError(f"Cannot write a temporary file in {self._folder}: {error}.") from error
+        self._reuse(name)
+
+
+def open_statistics(
+    source: Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    n: float | None = None,
+    trait: str | None = None,
+    work: Path | None = None,
+) -> SummaryStatistics:
+    """From a path, a URL or a data frame. ``columns`` gives the column of a role; ``n`` is the sample size.
+
+    A large table is kept in ``work``, where a later call finds it, or else in a temporary folder.
+    """
+    columns, work = dict(columns or {}), None if work is None else Path(work).absolute()
+    check_roles(columns)
+    if n is not None and not 2 < n < math.inf:
+        raise EcapError(f"n is the study's number of samples, and must exceed 2; got {n!r}.")
+    options = (_SPOOL_VERSION, sorted(columns.items()), n and float(n), trait)
+    if isinstance(source, str | os.PathLike):
+        location = os.fspath(source)
+        file, part = split_part(location)
+        first_bytes(file)
+        stated = _size_in_metadata(file)
+        small = not is_url(file) and os.path.getsize(os.path.expanduser(file)) <= _LARGEST_HELD
+        fingerprint = digest(file_digest(file), part, stated, options)
+        statistics = SummaryStatistics(shown(location), fingerprint, work, small)
+        if not statistics._reuse(fingerprint):
+            with open_table(location, columns) as table:
+                statistics._read(table, columns, trait, n, stated)
+        return statistics
+    if not isinstance(frame := to_pandas(source), pd.DataFrame):
+        raise EcapError(
+            "The statistics must be a path, or a data frame with columns such as variant, z and n."
+        )
+    statistics = SummaryStatistics("statistics", "", None, True)
+    statistics._read(FrameTable(frame, statistics.label), columns, trait, n, None)
+    content = statistics._spool.file
+    assert isinstance(content, bytes)
+    statistics.fingerprint = hashlib.sha256(content).hexdigest()[:32]
+    return statistics
+
+
+def _size_in_metadata(file: str) -> float | None:
+    """The GWAS Catalog gives the size of each cohort in a file beside the table."""
+    if is_url(file) or not is_readable(metadata := f"{file}-meta.yaml"):
+        return None
+    with open_text(metadata) as text:
+        return (
+            float(sum(map(int, re.findall(r"^[\s-]*sample_size: *(\d+)", text.read(), re.MULTILINE)))) or None
+        )

@@ -1,1 +1,0 @@
-"""Numbers that stand for a missing value."""

@@ -1,1 +1,0 @@
-"""Finding and reading a matrix: from paths, URLs and Python objects to a ``Matrix``."""

@@ -1,1 +1,0 @@
-"""The store: a Zarr group whose every file has a recorded checksum. See docs/formats.md."""

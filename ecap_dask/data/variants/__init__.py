@@ -1,0 +1,1 @@
+"""Variants and other features: their chromosomes, alleles, positions and prior weights."""
