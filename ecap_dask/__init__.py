@@ -10,9 +10,9 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask._moved import MovedModules
 from ecap_dask._version import __version__
 from ecap_dask.errors import EcapError
+from ecap_dask.migrations.pickles import MovedModules
 
 if TYPE_CHECKING:
     from ecap_dask import plots

@@ -1,9 +1,9 @@
-"""Names and counts as they stand in messages. Imports nothing heavy."""
+"""Notices, and names and counts as they stand in messages. Imports nothing heavy."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
 
@@ -13,6 +13,27 @@ _QUERY = re.compile(
     r"(https?://(?:[^\s?]*(?=\?\S)|[^\n?]*(?=\?[\w.-]+=)))\?[^\s#]*[^\s#.,:;)'\"]", re.IGNORECASE
 )
 _PASSWORD = re.compile(r"(?<=://)[^\s/@:]*:[^\s/@]*@")
+
+
+class Notice(str):
+    """A notice that code must recognise: by its ``code``, so that its wording is free to change.
+
+    It is a string in every other way, and one that is stored as JSON or joined to others loses its code.
+    """
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Notice:
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+
+def with_code(notices: Iterable[str], code: str) -> list[str]:
+    return [notice for notice in notices if isinstance(notice, Notice) and notice.code == code]
 
 
 def without_secrets(text: str) -> str:

@@ -6,7 +6,7 @@ import math
 import re
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -72,11 +72,11 @@ class Settings:
     missing: str = "mean"
     memory: int | str = "1GB"
     seed: int | None = None
-    eta: float | str = field(default="auto", metadata={"added": True})
-    background: float | str = field(default="auto", metadata={"added": True})
-    transform: str | None = field(default=None, metadata={"added": True})
-    family: str = field(default="gaussian", metadata={"added": True})
-    case: str | None = field(default=None, metadata={"added": True})
+    eta: float | str = "auto"
+    background: float | str = "auto"
+    transform: str | None = None
+    family: str = "gaussian"
+    case: str | None = None
 
     def __post_init__(self) -> None:
         if self.prediction is None:

@@ -18,6 +18,7 @@ from ecap_dask.data.io.frames import labelled
 from ecap_dask.data.missing_codes import warn_of_guesses
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.errors import EcapError
+from ecap_dask.migrations.pickles import state_of_estimator
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.results.prediction import Forecast, NewSamples
 from ecap_dask.results.result import Result
@@ -89,8 +90,7 @@ class Estimator(BaseEstimator):
         return {**super().__getstate__(), "client": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The pickle of an earlier release lacks the parameters that were added since."""
-        super().__setstate__(vars(type(self)()) | state)
+        super().__setstate__(state_of_estimator(type(self), state))
 
 
 def one_column(y: Any) -> Any:

@@ -90,6 +90,5 @@ def scan_loci(
 
 
 def _settings(values: dict[str, Any], random_state: Any) -> Settings:
-    seed = values.pop("seed", random_state)
-    check_settings(settings := settings_from(values, seed))
+    check_settings(settings := settings_from(values, random_state))
     return settings

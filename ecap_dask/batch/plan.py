@@ -9,11 +9,12 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask._version import WORK_VERSION
+from ecap_dask._version import MODEL_VERSION
 from ecap_dask.data.formats.genotypes.filesets import local_members
 from ecap_dask.data.io.locations import absolute, is_url, split_part
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.fine_mapping.options import LociOptions
+from ecap_dask.migrations.runs import current_plan
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.workspace import WORK, Workspace
@@ -45,23 +46,29 @@ class Plan:
     data: dict[str, Any]
     settings: Settings
     parts: int
-    version: str = WORK_VERSION
     scan: dict[str, Any] | None = None
     """The fields of ``ScanOptions``; None for a fit."""
     loci: dict[str, Any] | None = None
     """The fields of ``LociOptions``, for a scan of loci. ``data`` then names only the panel, as ``x``."""
+    marks: str = ""
+    """The name of the folder of finished marks. It is settled when the plan is written."""
 
     @classmethod
     def read(cls, out: Path) -> Plan:
         content = read_document(out / WORK / "plan.json", "Run `ecap batch plan` again.")
         if content is None:
             raise EcapError(f"{out} holds no batch. Give the folder that `ecap batch plan --out` named.")
+        content = current_plan(content, digest)
         return cls(out, **{**content, "settings": Settings(**content["settings"])})
 
-    def write(self) -> None:
-        content = asdict(self)
+    def write(self) -> Plan:
+        marks = f"finished-model-{MODEL_VERSION}"
+        if self.scan is not None:  # any change of the plan changes what a part of a scan holds
+            marks += f"-{digest(self.data, self.loci or self.scan, self.settings, self.parts).hex()}"
+        content = asdict(written := replace(self, marks=marks))
         del content["out"]
         write_document(self.out / WORK / "plan.json", content)
+        return written
 
     @property
     def kind(self) -> str:
@@ -80,10 +87,7 @@ class Plan:
     @property
     def _marks(self) -> Path:
         """Empty files that mark finished work. They lie among the checkpoints, to be deleted with them."""
-        name = f"finished-{self.version}"
-        if self.scan is not None:  # any change of the plan changes what a part of a scan holds
-            name += f"-{digest(self.data, self.loci or self.scan, self.settings, self.parts).hex()}"
-        return self.out / WORK / "checkpoints" / name
+        return self.out / WORK / "checkpoints" / self.marks
 
     def mark_finished(self, part: int) -> None:
         """The mark names the chains, so it stays valid if a later plan divides them differently."""
@@ -147,9 +151,7 @@ def make_plan(
         if data["y"] and not light:
             check_responses(data["y"], data["responses"], data["covariates"])
         settings = workspace.claim(load(workspace, data, settings, Failures()) if light else None, settings)
-    plan = replace(plan, settings=settings)
-    plan.write()
-    return plan
+    return replace(plan, settings=settings).write()
 
 
 def plan_loci(workspace: Workspace, options: LociOptions, settings: Settings, parts: int) -> Plan:
@@ -157,9 +159,7 @@ def plan_loci(workspace: Workspace, options: LociOptions, settings: Settings, pa
     panel = [_absolute(one) for one in options.reference or ()]
     loci = _absolute_files(asdict(options)) | {"reference": panel or None}
     plan = Plan(workspace.out, {"x": panel}, settings, parts, scan={}, loci=loci)
-    plan = replace(plan, settings=load_study(workspace, plan).claim(workspace, settings))
-    plan.write()
-    return plan
+    return replace(plan, settings=load_study(workspace, plan).claim(workspace, settings)).write()
 
 
 def load_study(workspace: Workspace, plan: Plan) -> Scanned:

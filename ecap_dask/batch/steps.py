@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ecap_dask._version import WORK_VERSION, __version__
 from ecap_dask.batch.plan import Plan, load, spans
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, Failures
@@ -61,13 +60,7 @@ def merged(
 def opened(out: Path) -> Iterator[tuple[Plan, Workspace]]:
     kind = Plan.read(out).kind  # refuses a folder that holds no batch before touching it
     with Workspace(out, kind, shared=True) as workspace:
-        plan = Plan.read(out)
-        if plan.version != WORK_VERSION:
-            raise EcapError(
-                f"{out} was planned with ecap-dask {plan.version}, and this is {__version__}. "
-                "Use that version, or run `ecap batch plan` again."
-            )
-        yield plan, workspace
+        yield Plan.read(out), workspace
 
 
 @contextmanager

@@ -59,19 +59,19 @@ class Dataset:
     """Reasons to doubt any result, from how the data were given."""
     labels: np.ndarray | None = field(default=None, compare=False)
     """An id for each row of a matrix that has none of its own."""
-    weights: np.ndarray | None = field(default=None, metadata={"added": True})
+    weights: np.ndarray | None = None
     """The precision of each sample, positive, shape (len(rows),)."""
-    kinship: Any = field(default=None, metadata={"added": True})
+    kinship: Any = None
     """The user's relatedness matrix, float64, shape (len(rows), len(rows)): an array or a CSR array."""
-    groups: np.ndarray | None = field(default=None, metadata={"added": True})
+    groups: np.ndarray | None = None
     """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
     untransformed: np.ndarray | None = field(default=None, compare=False)
     """y in the user's units, once a fit has put y on another scale."""
     classes: Classes | None = field(default=None, compare=False)
     """What 0 and 1 stand for, if y was read as two classes."""
-    elsewhere: Elsewhere | None = field(default=None, metadata={"added": True})
+    elsewhere: Elsewhere | None = None
     """Set if ``matrix`` is a window."""
-    prior_weights: np.ndarray | None = field(default=None, metadata={"added": True})
+    prior_weights: np.ndarray | None = None
     """Of each column of the matrix. Those with 0 are ``excluded``."""
 
     @property

@@ -18,12 +18,12 @@ import numpy as np
 
 from ecap_dask.data.names import loose
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted
+from ecap_dask.messages import Notice, counted, with_code
 
 MATRIX = "X"
 """The name under which ``--na-values`` addresses the matrix."""
 _NONE = "none"
-_GUESSED = "as missing, since"
+_GUESSED = "guessed-missing-code"
 _SIZES = [
     *("9" * digits + fraction for digits in range(1, 10) for fraction in ("", ".9", ".99", ".999")),
     *(digit * length for digit in "678" for length in range(3, 7)),
@@ -164,17 +164,15 @@ def settle(verdict: CodeVerdict, code: float, name: str, place: str, reason: str
             "In Python the argument is na_values."
         )
     if verdict is CodeVerdict.MISSING:
-        notices.append(
-            f"{place}: read {shown} {_GUESSED} {reason}. If it is a number, give --na-values {name}:none."
-        )
+        cure = f"If it is a number, give --na-values {name}:none."
+        notices.append(Notice(_GUESSED, f"{place}: read {shown} as missing, since {reason}. {cure}"))
     return verdict is CodeVerdict.MISSING
 
 
 def warn_of_guesses(notices: Iterable[str]) -> None:
     """For Python, where no one sees the notices of a fit unless they look."""
-    for notice in notices:
-        if _GUESSED in notice:
-            warnings.warn(f"{notice} In Python the argument is na_values.", UserWarning, stacklevel=2)
+    for notice in with_code(notices, _GUESSED):
+        warnings.warn(f"{notice} In Python the argument is na_values.", UserWarning, stacklevel=2)
 
 
 def named_notice(place: str, codes: Iterable[float], count: int | None = None) -> str:

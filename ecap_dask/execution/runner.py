@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask._version import WORK_VERSION
+from ecap_dask._version import MODEL_VERSION
 from ecap_dask.execution.local import run_on_threads
 from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread
 from ecap_dask.runs.checkpoints import Checkpoints
@@ -78,7 +78,7 @@ class Runner:
             log, keys, found = None, [], set()
             todo: Sequence[int] = range(len(items))
             if self.checkpoints is not None and not cheap:
-                log = self.checkpoints.stage(stage, digest(WORK_VERSION, stage, function, shared))
+                log = self.checkpoints.stage(stage, digest(MODEL_VERSION, stage, function, shared))
                 stack.callback(log.close)
                 keys = [digest(item) for item in items]
                 found = log.find(keys)
@@ -121,7 +121,7 @@ class Runner:
         with ExitStack() as stack:
             log, key = None, digest(list(items))
             if self.checkpoints is not None:
-                log = self.checkpoints.stage(stage, digest(WORK_VERSION, stage, function, shared))
+                log = self.checkpoints.stage(stage, digest(MODEL_VERSION, stage, function, shared))
                 stack.callback(log.close)
                 if log.find([key]) and (loaded := log.load(key)):
                     return loaded["sum"]

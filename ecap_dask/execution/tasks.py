@@ -10,26 +10,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ecap_dask._version import MODEL_VERSION
-
 Arrays = dict[str, np.ndarray]
 Function = TypeVar("Function", bound=Callable[..., Arrays])
 Finished = Generator[tuple[int, Arrays], None, None]
 """Positions of items, with their results."""
 
-# These tasks only describe the data. Rename one when its old results would be wrong or misread.
-_FOR_ANY_MODEL = ("column-statistics", "ecap_dask.pipeline.pool._fetch")
-
 
 def task(name: str) -> Callable[[Function], Function]:
-    """Name a task. Its checkpoints are keyed by that name, so the function may move or be renamed.
-
-    They are also keyed by ``MODEL_VERSION``, so that the work of two models is never mixed.
-    """
+    """Name a task. Its checkpoints are keyed by that name, so the function may move or be renamed."""
 
     def named(function: Function) -> Function:
-        key = name if name in _FOR_ANY_MODEL else f"{name}, model {MODEL_VERSION}"
-        function.task_name = key  # type: ignore[attr-defined]
+        function.task_name = name  # type: ignore[attr-defined]
         return function
 
     return named

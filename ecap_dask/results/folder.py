@@ -23,6 +23,7 @@ from ecap_dask.atomic import remove, replacing_file, replacing_files
 from ecap_dask.data.samples.classes import Classes
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import in_words
+from ecap_dask.migrations.settings import of_finished_run
 from ecap_dask.protected import protect
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
 from ecap_dask.results.fields import (
@@ -37,7 +38,6 @@ from ecap_dask.results.fields import (
 )
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
-from ecap_dask.settings import Settings
 
 FORMAT_VERSION = 3
 REPORT = "report.html"
@@ -200,7 +200,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             ),
             predictors={kind: Predictor.from_arrays(parts) for kind, parts in arrays.items()},
             covariates=CovariateCoding.from_json(summary["covariates"]),
-            settings=_settings(summary),
+            settings=of_finished_run(summary["settings"]),
         )
 
 
@@ -224,7 +224,7 @@ def read_cv(folder: str | os.PathLike[str]) -> CvData:
             **_pick_present(summary, _ADDED_CV_FIELDS),
             **_pick(members, _CV_TABLES),
             classes=_classes(summary),
-            settings=_settings(summary),
+            settings=of_finished_run(summary["settings"]),
         )
 
 
@@ -311,11 +311,6 @@ def _is_response_folder(place: Path) -> bool:
         response = load_summary(place, FIT if FIT.is_in(place) else CV)["response"]
         return place.name in (folder_name(response), folder_name(response, tagged=True))
     return False
-
-
-def _settings(summary: Mapping[str, Any]) -> Settings:
-    """Format 1 knew only the paper's prior on models, and no background."""
-    return Settings(**{"eta": "paper", "background": "none", **summary["settings"]})
 
 
 def _classes(summary: Mapping[str, Any]) -> Classes | None:

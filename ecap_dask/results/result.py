@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import MISSING, fields
 from typing import Any
 
 import pandas as pd
 
+from ecap_dask.migrations.pickles import state_of_result
 from ecap_dask.results import answer, report
 from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
 from ecap_dask.results.folder import read_cv, read_fit
@@ -29,9 +29,7 @@ class _Shown:
         report.save(self, folder, overwrite=overwrite, hide_samples=hide_samples)
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
-        """The pickle of an earlier release lacks the fields that were added since."""
-        made = {f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING}
-        vars(self).update(made | state)
+        vars(self).update(state_of_result(type(self), state))
 
     def __repr__(self: Any) -> str:
         return f"<{type(self).__name__}: {answer.headline(self)}>"

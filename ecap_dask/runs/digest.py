@@ -15,11 +15,7 @@ _PLAIN = (int, float, str, bytes, type(None), range, slice, np.dtype, PathLike)
 
 
 def digest(*values: Any) -> bytes:
-    """Sixteen bytes that differ whenever the values do. An object's ``fingerprint`` stands for it.
-
-    A dataclass's field with the metadata ``added`` counts only when it is not at its default, so that adding
-    one keeps older digests.
-    """
+    """Sixteen bytes that differ whenever the values do. An object's ``fingerprint`` stands for it."""
     hasher = hashlib.sha256()
     _feed(hasher.update, values)
     return hasher.digest()[:16]
@@ -62,18 +58,9 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
     elif hasattr(value, "fingerprint"):
         node("fingerprint", value.fingerprint)
     elif dataclasses.is_dataclass(value):
-        fields = [field for field in dataclasses.fields(value) if field.compare]
-        added = {field.name: field.default for field in fields if field.metadata.get("added")}
-        changed = {
-            name: getattr(value, name) for name in added if _differs(getattr(value, name), added[name])
-        }
-        original = [getattr(value, field.name) for field in fields if field.name not in added]
-        node(type(value).__name__, *original, *changed.items())
+        compared = (field.name for field in dataclasses.fields(value) if field.compare)
+        node(type(value).__name__, *(getattr(value, name) for name in compared))
     elif hasattr(value, "to_json"):
         node(type(value).__name__, value.to_json())
     else:
         raise TypeError(f"a {type(value).__name__} cannot be checkpointed: give it a fingerprint")
-
-
-def _differs(value: Any, default: Any) -> bool:
-    return getattr(value, "ndim", 0) > 0 or bool(value != default)

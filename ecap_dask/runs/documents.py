@@ -12,7 +12,7 @@ from ecap_dask.atomic import replacing_file
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import without_secrets
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_document(path: Path, content: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ecap_dask._version import MODEL_VERSION
 from ecap_dask.data.io.locations import output_path
 from ecap_dask.errors import EcapError
+from ecap_dask.migrations.runs import comparable_record
 from ecap_dask.protected import protecting_inputs, refuse_if_input
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document
@@ -123,16 +124,18 @@ class Workspace:
         may_replace = self.overwrite or (old is not None and old.get("withdrawn", False))
         if old is not None:
             seeded = replace(settings, seed=old["settings"]["seed"]) if settings.seed is None else settings
-            different_run = [
-                *(data_differences(old["data"], data) if old["data"] and data else ()),
-                *option_differences(old["settings"], search_settings(seeded)),
-            ]
             options = {self.kind: answer_options(seeded) | (extra or {})}
-            different_answer = option_differences(old["options"].get(self.kind), options[self.kind])
+            now = {"data": data, "settings": search_settings(seeded), "options": options}
+            then = old if old.get("model") == MODEL_VERSION else comparable_record(old, now)
+            different_run = [
+                *(data_differences(then["data"], data) if then["data"] and data else ()),
+                *option_differences(then["settings"], search_settings(seeded)),
+            ]
+            different_answer = option_differences(then["options"].get(self.kind), options[self.kind])
             if not may_replace:
                 self._refuse([*different_run, *different_answer], work_is_kept=not different_run)
             if not different_run and (data or not may_replace):
-                earlier = {} if old.get("withdrawn") else old["options"]
+                earlier = {} if old.get("withdrawn") else then["options"]
                 new = {
                     "data": data or old["data"],
                     "settings": search_settings(seeded),

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
+from ecap_dask.migrations.settings import of_finished_run
 from ecap_dask.results.folder import CV, FAILURES, FIT, REPORT, discard_results, naming_damage
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
@@ -114,7 +115,7 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
         plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
         if rows := summary.get("enrichment"):
             plain["enrichment"] = pd.DataFrame(rows).apply(_numbers)
-        return Scan(folder=folder, traits=traits, settings=Settings(**summary["settings"]), **plain)
+        return Scan(folder=folder, traits=traits, settings=of_finished_run(summary["settings"]), **plain)
 
 
 def _numbers(column: pd.Series) -> pd.Series:

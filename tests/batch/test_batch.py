@@ -9,7 +9,6 @@ import pytest
 
 from ecap_dask import load_result
 from ecap_dask.batch import plan as planning
-from ecap_dask.batch import steps
 from ecap_dask.batch.plan import Plan, spans
 from tests.support.commands import PATIENCE, answer, background, ecap, python
 from tests.support.study import OUT_OF_CORE
@@ -130,7 +129,7 @@ def test_planning_loads_no_kernels_and_starts_no_cluster(study, tmp_path):
     subprocess.run([sys.executable, "-c", code, "batch", "plan", *arguments], check=True)
 
 
-def test_mistakes_are_refused(study, tmp_path, monkeypatch):
+def test_mistakes_are_refused(study, tmp_path):
     assert "holds no batch" in ecap("batch", "run", tmp_path, "--part", 0, fails=True)
     assert "9 parts need at least as many chains" in plan(study, tmp_path, parts=9, fails=True)
     assert "weight" in plan(study, tmp_path, "--response", "weight", fails=True)
@@ -138,8 +137,6 @@ def test_mistakes_are_refused(study, tmp_path, monkeypatch):
     plan(study, tmp_path)
     assert "--part must be from 0 to 2" in ecap("batch", "run", tmp_path, "--part", 3, fails=True)
     assert "--seed was 7 and is now 8" in plan(study, tmp_path, "--seed", 8, fails=True)
-    monkeypatch.setattr(steps, "WORK_VERSION", "99")
-    assert "was planned with ecap-dask 0.1.0" in ecap("batch", "run", tmp_path, "--part", 0, fails=True)
 
 
 def test_version_1_of_the_plan_is_read(tmp_path):

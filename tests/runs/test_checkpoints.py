@@ -4,7 +4,7 @@ import subprocess
 import sys
 import types
 import zlib
-from dataclasses import dataclass, field, make_dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -139,13 +139,6 @@ def test_a_named_task_keeps_its_digest_when_it_moves():
     here, there = (types.FunctionType(plain.draw.__code__, {"__name__": name}) for name in ("here", "there"))
     assert digest(here) != digest(there)
     assert digest(task("draw")(here)) == digest(task("draw")(there)) != digest(task("other")(there))
-
-
-def test_an_added_field_changes_a_digest_only_when_it_is_set():
-    added = [(name, str, field(default="auto", metadata={"added": True})) for name in "ab"]
-    old, new = make_dataclass("Options", ["x"]), make_dataclass("Options", ["x", *added])
-    assert digest(old(1)) == digest(new(1))
-    assert len({digest(new(1)), digest(new(1, a="none")), digest(new(1, b="none"))}) == 3
 
 
 def test_a_digest_is_the_same_in_another_process():

@@ -150,7 +150,7 @@ def test_version_1_of_the_record_is_read(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format_version": 2}, "version 2, newer"), ({"options": {}}, "is damaged")]
+    ("change", "message"), [({"format_version": 3}, "version 3, newer"), ({"options": {}}, "is damaged")]
 )
 def test_a_newer_or_damaged_record_is_refused(tmp_path, change, message):
     path = tmp_path / "run.json"

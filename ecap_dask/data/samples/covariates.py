@@ -74,7 +74,7 @@ class CovariateCoding:
     """The levels of each categorical covariate; the first is the baseline."""
     na_values: NaValues = field(default=NO_NA_VALUES, compare=False)
     """The codes for missing that the fit was given. They apply to new samples too, in X as well."""
-    conditioned: tuple[dict[str, Any], ...] = field(default=(), metadata={"added": True})
+    conditioned: tuple[dict[str, Any], ...] = ()
     """Features that are the last ``columns``, though not among ``names``: ``feature``, ``mean``, alleles."""
 
     @classmethod

@@ -52,7 +52,7 @@ def promising_columns(
     return np.concatenate([columns for columns, _ in lists])[np.argsort(ranks, kind="stable")]
 
 
-@task("ecap_dask.pipeline.outside._test_span")
+@task("gains-of-a-span")
 def _test_span(
     matrix: Matrix,
     rows: np.ndarray,

@@ -165,6 +165,6 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
     return replace(old.with_members(members), matrix=held, representatives=representatives)
 
 
-@task("ecap_dask.pipeline.pool._fetch")
+@task("fetch-columns")
 def _fetch(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Arrays:
     return {"values": matrix.take(columns)[rows]}

@@ -1,4 +1,4 @@
-"""The names that modules had in earlier releases. Pickles and imports that use them get today's module."""
+"""Pickled estimators of earlier releases, which name modules that have moved and lack later fields."""
 
 from __future__ import annotations
 
@@ -11,18 +11,31 @@ from typing import Any
 
 _PREFIX = "ecap_dask."
 MOVED = {
-    "data.covariates": "data.samples.covariates",
-    "data.missing.codes": "data.missing_codes",
-    "data.missing": "data",
     "data.classes": "data.samples.classes",
+    "data.covariates": "data.samples.covariates",
+    "data.missing": "data",
+    "data.missing.codes": "data.missing_codes",
     "estimator": "api.regressor",
     "estimators": "api",
-    "estimators.base": "api.estimator",
     "estimators.classifier": "api.classifier",
-    "functions": "api.functions",
     "model.predictor": "posterior.predictor",
-    "scanning": "api.scanning",
 }
+"""Only the modules that released pickles name, and their packages."""
+
+
+def state_of_result(kind: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of an unpickled ``Result`` or ``CrossValidation``, whose class is ``kind``."""
+    from dataclasses import MISSING, fields
+
+    from ecap_dask.migrations.settings import of_finished_run
+
+    later = {f.name: f.default_factory() for f in fields(kind) if f.default_factory is not MISSING}
+    return later | state | {"settings": of_finished_run(vars(state["settings"]))}
+
+
+def state_of_estimator(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+    """A parameter that was added since has its default."""
+    return vars(kind()) | state
 
 
 class MovedModules(MetaPathFinder, Loader):
