@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ CHOICES = {
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
-MAX_MODEL_SIZE = 200
+MAX_MODEL_SIZE, MOST_G_WEIGHTS = 200, 20
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 
 
@@ -60,9 +60,10 @@ class Settings:
     phi: float | None = None
     sigma2: float | str | None = None
     g: float | None = None
+    g_prior: tuple[float, ...] | None = None
     alpha: float = 0.999
     a: float | None = None
-    c: float = 1.0
+    c: float | tuple[float, ...] = 1.0
     max_size: int | None = None
     search: str = "s5"
     rule: str = "median"
@@ -93,7 +94,14 @@ class Settings:
         self._number("g", float, lambda v: v >= 0, "of at least 0")
         self._number("alpha", float, lambda v: 0 < v <= 1, "above 0 and at most 1", optional=False)
         self._number("a", float, lambda v: v >= 0, "of at least 0")
-        self._number("c", float, lambda v: v > 0, "above 0", optional=False)
+        if isinstance(self.c, Real):
+            self._number("c", float, lambda v: v > 0, "above 0", optional=False)
+        else:
+            self._numbers("c", MAX_MODEL_SIZE)
+        if self.g_prior is not None:
+            self._numbers("g_prior", MOST_G_WEIGHTS)
+            if self.g is not None:
+                raise EcapError("g_prior has no meaning when g is given. Leave out one of the two.")
         self._number("fdr", float, lambda v: 0 < v < 1, "between 0 and 1", optional=False)
         if self.sigma2 not in SIGMA2_CHOICES:
             self._number("sigma2", float, lambda v: v > 0, "above 0, 'integrate' or 'lasso'")
@@ -133,6 +141,15 @@ class Settings:
         if not (is_number and math.isfinite(value) and allowed(value)):
             raise EcapError(f"{name} must be a {'whole ' * (kind is int)}number {wanted}; got {value!r}.")
         object.__setattr__(self, name, kind(value))  # plain Python numbers, for JSON and fingerprints
+
+    def _numbers(self, name: str, most: int) -> None:
+        given = getattr(self, name)
+        values: list[Any] = list(given) if isinstance(given, Iterable) else [given]
+        if not (
+            0 < len(values) <= most and all(isinstance(v, Real) and 0 < float(v) < math.inf for v in values)
+        ):
+            raise EcapError(f"{name} must be 1 to {most} numbers above 0; got {given!r}.")
+        object.__setattr__(self, name, tuple(map(float, values)))
 
     @property
     def memory_bytes(self) -> int:

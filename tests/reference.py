@@ -47,12 +47,23 @@ def best_g(log_marginal):
     return max(grid[i], polished, key=log_marginal)
 
 
+G_VALUES = 5 * 4.0 ** np.arange(28) - 1
+G_WEIGHTS = np.append(np.ones(5), 0.5 ** np.arange(1, 24)) / 6
+
+
+def over_g(log_marginal, g="averaged"):
+    """``g`` is a number, None for the best one, or "averaged" for the default prior."""
+    if g == "averaged":
+        return logsumexp(log_marginal(G_VALUES), b=G_WEIGHTS)
+    return log_marginal(best_g(log_marginal) if g is None else g)
+
+
 def score(X, y, dof, model, lam, phi, sigma2, g=None, a=0.05, c=1.0):
     """The log posterior on standardised data, relative to the empty model."""
     model = list(model)
     log_marginal = marginal_against_g(X, y, dof, model, lam, phi, sigma2)
     empty = marginal_against_g(X, y, dof, [], lam, phi, sigma2)(0.0)
-    return log_marginal(best_g(log_marginal) if g is None else g) - empty + log_prior(X, model, lam, a, c)
+    return over_g(log_marginal, g) - empty + log_prior(X, model, lam, a, c)
 
 
 def all_models(p, max_size):
@@ -97,10 +108,10 @@ def log_priors_by_eta(X, models, etas):
     return tilts
 
 
-def log_marginals(X, y, dof, models, lams, phi=0.0, sigma2=None, g=None):
+def log_marginals(X, y, dof, models, lams, phi=0.0, sigma2=None, g="averaged"):
     """log m(y | S, λ), shape (models, lams), with whatever constant the empty model has."""
     functions = [[marginal_against_g(X, y, dof, m, lam, phi, sigma2) for lam in lams] for m in models]
-    return np.array([[f(best_g(f) if g is None else g) for f in row] for row in functions])
+    return np.array([[over_g(f, g) for f in row] for row in functions])
 
 
 def whitened(X, y, covariance, covariates=None):
@@ -119,11 +130,10 @@ def plain_sampler(X, y, dof, sweeps, rng):
     log_priors = [-size_cost(size, p) - math.log(math.comb(p, size)) for size in range(min(p, len(y)))]
 
     def score(size, rss):
-        shrink = np.minimum(
-            size * rss / np.maximum((0.999 * dof - size) * (1 - rss), 1e-300), 1.0
-        )  # 1/(1 + αg)
-        fit = size / 2 * np.log(shrink if size else 1) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
-        return fit + log_priors[size]
+        shrink, rss = 1 / (1 + 0.999 * G_VALUES[:12]), np.maximum(rss, 1e-13)[..., None]
+        fit = size / 2 * np.log(shrink) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
+        peak = fit.max(axis=-1)
+        return np.log(np.exp(fit - peak[..., None]) @ G_WEIGHTS[:12]) + peak + log_priors[size]
 
     model, counts = [], np.zeros(p)
     for step in range(sweeps):

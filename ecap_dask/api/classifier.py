@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -60,9 +61,10 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         background: float | str = Settings.background,
         lam: float | None = None,
         g: float | None = None,
+        g_prior: Sequence[float] | None = None,
         alpha: float = Settings.alpha,
         a: float | None = None,
-        c: float = Settings.c,
+        c: float | Sequence[float] = Settings.c,
         max_size: int | None = None,
         search: str = Settings.search,
         rule: str = Settings.rule,
@@ -82,6 +84,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.background = background
         self.lam = lam
         self.g = g
+        self.g_prior = g_prior
         self.alpha = alpha
         self.a = a
         self.c = c

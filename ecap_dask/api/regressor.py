@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -31,9 +32,11 @@ class ECAPRegressor(RegressorMixin, Estimator):
     lam : λ. Positive values give correlated features similar coefficients. None averages over it.
     phi : φ, the prior mean as a share of least squares. None follows the preset.
     sigma2 : the noise variance, ``"integrate"`` or ``"lasso"``. None follows the preset.
-    g : the prior's scale. None maximises over it for each model.
+    g : the prior's scale. None averages over it; the paper's preset maximises over it for each model.
+    g_prior : the prior weights of 1 + g = 5, 20, 80 and so on, as a scan learns them.
     alpha : the power of the likelihood.
-    a, c : each feature costs a model the factor c·pᵃ. ``a=None`` follows the preset.
+    a, c : each feature costs a model the factor c·pᵃ. ``a=None`` follows the preset. Several values of c
+        are for the first feature, the second and so on.
     max_size : the largest model; by default half the degrees of freedom, and at most 50.
     search : ``"s5"``, or ``"sss"``, which scores every addition and swap and is far slower.
     rule : ``"median"``, ``"map"``, or ``"fdr"`` for the Bayesian false discovery rate ``fdr``.
@@ -75,9 +78,10 @@ class ECAPRegressor(RegressorMixin, Estimator):
         phi: float | None = None,
         sigma2: float | str | None = None,
         g: float | None = None,
+        g_prior: Sequence[float] | None = None,
         alpha: float = Settings.alpha,
         a: float | None = None,
-        c: float = Settings.c,
+        c: float | Sequence[float] = Settings.c,
         max_size: int | None = None,
         search: str = Settings.search,
         rule: str = Settings.rule,
@@ -100,6 +104,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         self.phi = phi
         self.sigma2 = sigma2
         self.g = g
+        self.g_prior = g_prior
         self.alpha = alpha
         self.a = a
         self.c = c

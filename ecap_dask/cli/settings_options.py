@@ -22,6 +22,14 @@ def _number_or(*words: str) -> Callable[[str], float | str]:
     return convert
 
 
+def _numbers(value: str) -> float | tuple[float, ...]:
+    try:
+        numbers = tuple(map(float, str(value).split(",")))
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not a number, or several with commas between them.") from None
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 # Field of Settings: (type, metavar, help). Choices and defaults come from Settings itself.
 _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
     "family": (str, None, "A numeric response, or one with two classes."),
@@ -67,10 +75,19 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         "VALUE",
         "Noise variance: a number, integrate or lasso. Default: the preset's.",
     ),
-    "g": (float, "NUMBER", "Fix g, the prior's scale. Default: estimated for each model."),
+    "g": (float, "NUMBER", "Fix g, the prior's scale. Default: averaged over."),
+    "g_prior": (
+        _numbers,
+        "W1,W2,...",
+        "Prior weights of 1 + g = 5, 20, 80 ..., as a scan learns them.",
+    ),
     "alpha": (float, "NUMBER", "Power of the likelihood."),
     "a": (float, "NUMBER", "Each feature costs a factor c p^a in the size prior. Default: the preset's."),
-    "c": (float, "NUMBER", "See --a."),
+    "c": (
+        _numbers,
+        "NUMBER",
+        "See --a. Several, with commas, are for the first feature, the second ...",
+    ),
 }
 
 

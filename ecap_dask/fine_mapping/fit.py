@@ -125,7 +125,9 @@ def _search(
     elif evidence.nu < math.inf:  # errors in the LD would pass for a preference among correlations
         eta = 0.0 if settings.eta == "auto" else settings.eta
         lam, size = -1.0 if settings.lam is None else settings.lam, settings.max_size or _MOST_SIGNALS
-        settings = replace(settings, max_size=size, eta=eta, lam=lam, c=_CAUTION * settings.c)
+        settings = replace(
+            settings, max_size=size, eta=eta, lam=lam, c=(_CAUTION * np.array(settings.c)).tolist()
+        )
     none = Background(problem.contrasts, np.zeros(1), np.ones(1), problem.members[:0])
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)

@@ -17,6 +17,7 @@ SETTINGS = (
     "eta",
     "lam",
     "g",
+    "g_prior",
     "alpha",
     "a",
     "c",

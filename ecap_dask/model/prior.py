@@ -19,7 +19,7 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import Lanes, dot, exp, larger, log, splat
 
 CONDITION_LIMIT = 1e8
-ESTIMATE = -1.0  # in place of a value. As ``g``: maximise for each model. As ``sigma2``: integrate out.
+ESTIMATE = -1.0  # in place of a value of σ², which is then integrated out
 RIDGE = 0.1  # keeps near-copies from being rewarded without bound
 
 

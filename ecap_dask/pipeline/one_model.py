@@ -38,7 +38,12 @@ def score_one_model(dataset: Dataset, model: Sequence[int] | np.ndarray, setting
     response = statistics.response
     columns = pad_rows(dataset.matrix.take_floats(features)[dataset.rows].T)
     standardise(columns, response.basis)
-    settings = replace(settings, max_size=settings.max_size or MAX_MODEL_SIZE, eta="paper")
+    settings = replace(
+        settings,
+        max_size=settings.max_size or MAX_MODEL_SIZE,
+        preset="paper",
+        sigma2=settings.sigma2 or "integrate",
+    )
     plug_ins = PlugIns(np.nan, np.nan, features)
     prior = make_prior(settings, response, len(statistics.candidates), plug_ins, statistics.family)
     if len(features) > prior.max_size:

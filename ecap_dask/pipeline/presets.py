@@ -12,6 +12,7 @@ from ecap_dask.families import family_of
 from ecap_dask.families.family import Family, Noise
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
+from ecap_dask.model.g_prior import g_weights
 from ecap_dask.model.gaussian.adaptive_lasso import PlugIns
 from ecap_dask.model.prior import ModelPrior, Prior
 from ecap_dask.posterior.records import Limits
@@ -90,6 +91,7 @@ def resolved(settings: Settings, p: int) -> dict[str, Any]:
     if not family_of(settings).has_noise:
         chosen["sigma2"] = None
     a = 1 / math.log(max(p, 2)) if preset.a is None else preset.a  # that of the first feature
+    chosen["g_prior"] = list(weights) if (weights := g_weights(settings)) else None
     return chosen | {"a": a, "size_prior": "default" if preset.a is None else "geometric"}
 
 
@@ -105,13 +107,13 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
     which keeps noise empty, and for late ones, which keeps correlated blocks from growing false ends. Among
     few columns C(p, s) charges little, so all cost more, and the first most: it alone guards the empty model.
     """
-    preset = resolve(settings)
+    preset, given = resolve(settings), np.log(np.take(settings.c, range(cap), mode="clip"))
     if preset.a is not None:
-        return np.full(cap, math.log(settings.c) + preset.a * math.log(p))
+        return given + preset.a * math.log(p)
     costs = np.maximum(np.abs(np.log(np.arange(1, cap + 1) / 4.5)), math.sqrt(10 / p))
     costs = np.minimum(costs, 1.0)
     costs[0] += np.clip(math.log(100 / p), 0.0, 1.5)
-    return math.log(settings.c) + costs
+    return given + costs
 
 
 def h_grid_and_prior(dof: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, printable, quoted
 from ecap_dask.results.fields import CvData, FitData
@@ -164,18 +166,20 @@ def _prior(result: FitData) -> list[str]:
     noise = _NOISE.get(result.resolved["sigma2"], f"fixed at {result.sigma2:g}")
     if result.from_statistics and result.from_statistics["effective_ld_samples"]:
         noise = "that of a z-score"
-    g = (
-        "estimated for each model by local empirical Bayes"
-        if settings.g is None
-        else f"fixed at {settings.g:g}"
-    )
+    weights = ", ".join(f"{weight:g}" for weight in result.resolved.get("g_prior") or ())
+    g = "estimated for each model by local empirical Bayes"
+    if weights:
+        g = f"averaged over 1 + g = 5, 20, 80 and so on, with the prior weights {weights} and then halving"
+    elif settings.g is not None:
+        g = f"fixed at {settings.g:g}"
+    c = " then ".join(f"{each:g}" for each in np.atleast_1d(settings.c))
     rest = f"the shrinkage φ was {result.phi:.2f}, g was {g}, and the noise variance was {noise}"
     if not family_of(settings).has_noise:
         rest = f"and g was {g}"
     return [
         f"The correlation parameter λ was {lam} {result.lam:z.2f}, {rest}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
-        f"{sizes} and c = {settings.c:g}, up to "
+        f"{sizes} and c = {c}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",
         *departures,
     ]

@@ -19,7 +19,8 @@ _ANSWER_SETTINGS = ("n_chains", "rule", "fdr", "prediction")
 
 
 def search_settings(settings: Settings) -> dict[str, Any]:
-    return {name: value for name, value in asdict(settings).items() if name not in _ANSWER_SETTINGS}
+    values = {name: value for name, value in asdict(settings).items() if name not in _ANSWER_SETTINGS}
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
 
 def answer_options(settings: Settings) -> dict[str, Any]:
@@ -112,7 +113,7 @@ def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Itera
 def _change(what: str, old: Any, new: Any) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, list):
-            return ", ".join(value) or "empty"
+            return ", ".join(map(str, value)) or "empty"
         return "not set" if value is None else str(value)
 
     return f"{what} was {shown(old)} and is now {shown(new)}"

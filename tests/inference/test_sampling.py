@@ -36,7 +36,7 @@ def test_draws_follow_the_enumerated_posterior(joint, p, max_size, sigma2, lam, 
     X, y = reference.correlated_data(3, n=30, p=p, coef=(0.8, 0, -0.7, 0, 0.5))
     density = joint(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)
     models, data = reference.all_models(p, max_size), reference.standardised(X, y)
-    truth = softmax([reference.score(*data, model, lam, 0.3, sigma2) for model in models])
+    truth = softmax([reference.score(*data, model, lam, 0.3, sigma2, "averaged") for model in models])
     assert truth.max() < 0.8
     assert np.abs(frequencies(density, models, subset, 1500 if subset > p else 8000) - truth).sum() / 2 < 0.03
 
@@ -47,7 +47,9 @@ def test_copies_count_and_singular_models_are_never_drawn(joint):
     density = joint(X, y, lam=0.0, phi=0.3, max_size=4)
     models = [model for model in reference.all_models(6, 4) if not {0, 2, 5} <= set(model)]
     data = reference.standardised(X, y)
-    truth = softmax([reference.score(*data, m, 0.0, 0.3, None) + np.log(3) * (1 in m) for m in models])
+    truth = softmax(
+        [reference.score(*data, m, 0.0, 0.3, None, "averaged") + np.log(3) * (1 in m) for m in models]
+    )
     assert np.abs(frequencies(density, models, 100) - truth).sum() / 2 < 0.03
 
 

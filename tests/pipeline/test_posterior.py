@@ -36,7 +36,10 @@ def test_inclusion_probabilities_and_the_map_model_equal_enumeration(sigma2, cop
     if copies:
         X[:, 6], X[:, 7] = 5 - 2 * X[:, 0], X[:, 0]
     models = [m for m in reference.all_models(8, 8) if not copies or len({0, 6, 7} & set(m)) < 2]
-    scores = [reference.score(*reference.standardised(X, y), m, 0.5, 0.3, sigma2, a=0.2, c=2) for m in models]
+    scores = [
+        reference.score(*reference.standardised(X, y), m, 0.5, 0.3, sigma2, "averaged", 0.2, 2)
+        for m in models
+    ]
     found = fit(X, y, eta="paper", lam=0.5, phi=0.3, sigma2=sigma2, a=0.2, c=2, rule="map")
     np.testing.assert_allclose(
         found.inclusion_probabilities_, reference.inclusion_probabilities(models, scores, 8), atol=1e-6
@@ -180,9 +183,11 @@ def test_coefficients_and_intervals_equal_the_dense_posterior(prediction):
 @pytest.mark.parametrize("p", [500, 5000])  # the wider one is screened in single precision
 def test_listed_models_have_the_scores_of_log_posterior(p):
     X, y, _ = simulate(5, 1, p=p)
-    result = fit(X, y, eta="paper", a=0.1, lam=0.7, background="none").result_
+    result = fit(X, y, eta="paper", a=0.1, lam=0.7, g=90.0, background="none").result_
     for model in result.models.head(5).itertuples():
-        expected = log_posterior(X, y, model.features, result.lam, result.phi, None, a=result.resolved["a"])
+        expected = log_posterior(
+            X, y, model.features, result.lam, result.phi, None, 90.0, a=result.resolved["a"]
+        )
         assert model.log_posterior == pytest.approx(expected, abs=1e-9)
 
 

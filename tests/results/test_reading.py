@@ -74,7 +74,7 @@ def test_features_that_take_turns_are_not_called_nothing():
     with warnings.catch_warnings(action="ignore"):
         result = (
             ECAPRegressor(random_state=0, n_chains=4, background="none")
-            .fit(X, cause + rng.normal(size=60))
+            .fit(X, 2 * cause + rng.normal(size=60))
             .result_
         )
     result = replace(result, features=result.features.assign(selected=False), credible_sets=[])

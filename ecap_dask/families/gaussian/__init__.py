@@ -50,6 +50,7 @@ class GaussianFamily(Family):
         ]
 
     def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        from ecap_dask.model.g_prior import prior_on_g
         from ecap_dask.model.gaussian.score import Gaussian
         from ecap_dask.model.prior import ESTIMATE
 
@@ -57,7 +58,7 @@ class GaussianFamily(Family):
         return Gaussian(
             phi=noise.phi,
             alpha=settings.alpha,
-            g=ESTIMATE if settings.g is None else settings.g,
+            g=prior_on_g(settings),
             sigma2=ESTIMATE if noise.sigma2 is None else noise.sigma2,
             dof=float(response.dof),
         )

@@ -10,9 +10,8 @@ Columns and y have unit length. With d and Γ the eigenvalues and eigenvectors o
     log m = −½ Σ log(1 + g w) − α (n − q)/2 · log Q      σ² integrated out
 
 With correlations from a panel, a model's χ², E, counts as e + ν log((ν + E) / (ν + e)), where e is that of
-its
-best member. A strong effect turns a small error in a correlation into a large residual, and this discounts
-it.
+its best member. A strong effect turns a small error in a correlation into a large residual, which this
+discounts.
 """
 
 from __future__ import annotations
@@ -37,12 +36,14 @@ from ecap_dask.kernels.lanes import (
     where,
 )
 from ecap_dask.model.batch import LOG_DETERMINANT, RSS, SCORE, TRACE, USABLE, Batch, G
+from ecap_dask.model.g_prior import GPrior
 from ecap_dask.model.gaussian.spectrum import diagonalise
 from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
 
 RSS_FLOOR = 1e-13  # rounding error in 1 − Σ z²; keeps an exact fit finite
 _MAX_SPREAD = 1e35  # of g w: eight such factors still multiply without overflow
 _SECANT_STEPS, _MOST_STEPS = 12, 60  # after the first, only bisection: the cell is then under rounding
+_NEGLIGIBLE = 14.0  # log units under the largest term of the average over g
 _SETTLED = 1e-4  # a step in 1 + t, relative
 
 
@@ -51,7 +52,7 @@ class Gaussian(NamedTuple):
 
     phi: float
     alpha: float
-    g: float
+    g: GPrior
     sigma2: float
     dof: float  # n − q
     panel: float = 0.0  # ν, the effective people behind the correlations, if they are not the study's own
@@ -86,7 +87,14 @@ def decompose(batch: Batch, size: int) -> None:
 
 
 @kernel
-def _log_marginal(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> Lanes:
+def _fit(likelihood: Gaussian, q: Lanes) -> Lanes:
+    misfit = (q - 1.0) / likelihood.sigma2 if likelihood.sigma2 != ESTIMATE else likelihood.dof * log(q)
+    return -0.5 * likelihood.alpha * misfit
+
+
+@kernel
+def _penalty_and_fit(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> tuple[Lanes, Lanes]:
+    """The two terms of log m. The first falls with t, and the second rises to that of least squares."""
     shrunk, product, occam = splat(0.0), splat(1.0), splat(0.0)
     for i in range(size):
         spread = 1.0 + t * load(batch.work, i * WIDTH)
@@ -95,8 +103,33 @@ def _log_marginal(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> La
         if i & 7 == 7 or i == size - 1:
             occam, product = occam + log(product), splat(1.0)
     q = load(batch.out, RSS * WIDTH) + (1.0 - likelihood.phi) * (1.0 - likelihood.phi) * shrunk
-    misfit = (q - 1.0) / likelihood.sigma2 if likelihood.sigma2 != ESTIMATE else likelihood.dof * log(q)
-    return -0.5 * (occam + likelihood.alpha * misfit)
+    return -0.5 * occam, _fit(likelihood, q)
+
+
+@kernel
+def _log_marginal(batch: Batch, size: int, likelihood: Gaussian, t: Lanes) -> Lanes:
+    penalty, fit = _penalty_and_fit(batch, size, likelihood, t)
+    return penalty + fit
+
+
+@kernel
+def _average_over_g(batch: Batch, size: int, likelihood: Gaussian, largest_w: Lanes) -> None:
+    """Also leaves the one g that shrinks the leading direction as the average does."""
+    prior, best_fit = likelihood.g, _fit(likelihood, load(batch.out, RSS * WIDTH))
+    peak, kept, lost = splat(-1e300), splat(0.0), splat(0.0)
+    going = peak < 0.0
+    for k in range(len(prior.values)):
+        t = smaller(prior.values[k] * largest_w, _MAX_SPREAD)
+        penalty, fit = _penalty_and_fit(batch, size, likelihood, t)
+        term = penalty + fit + prior.log_weights[k]
+        ratio, leads = exp(larger(0.0 - fabs(term - peak), -600.0)), going & (term > peak)
+        old, new = where(leads, ratio, 1.0), where(leads, 1.0, where(going, ratio, 0.0)) / (1.0 + t)
+        peak, kept, lost = where(leads, term, peak), kept * old + new * t, lost * old + new
+        going = going & (penalty + best_fit + prior.log_tails[k] > peak - _NEGLIGIBLE)
+        if not some(going):
+            break
+    store(batch.out, SCORE * WIDTH, peak + log(kept + lost))
+    store(batch.out, G * WIDTH, kept / (lost * largest_w))
 
 
 @kernel
@@ -222,10 +255,8 @@ def _at_lambda(batch: Batch, size: int, likelihood: Gaussian, lam: float) -> Non
     for i in range(0, size * WIDTH, WIDTH):
         store(batch.work, i, load(batch.work, i) * inverse)
     largest_w = likelihood.alpha * largest * load(batch.out, TRACE * WIDTH) / powers
-    if likelihood.g == ESTIMATE:
+    if len(likelihood.g.values) == 0:
         _maximise_over_g(batch, size, likelihood)
         store(batch.out, G * WIDTH, load(batch.out, G * WIDTH) / largest_w)
     else:
-        t = smaller(likelihood.g * largest_w, _MAX_SPREAD)
-        store(batch.out, SCORE * WIDTH, _log_marginal(batch, size, likelihood, t))
-        store(batch.out, G * WIDTH, likelihood.g)
+        _average_over_g(batch, size, likelihood, largest_w)
