@@ -20,10 +20,10 @@ from ecap_dask.fine_mapping.evidence import MODEST_PANEL, Evidence, weigh, witho
 from ecap_dask.fine_mapping.options import SETTINGS
 from ecap_dask.fine_mapping.problem import locus_problem
 from ecap_dask.model import p_values
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.infer import Inference, infer
 from ecap_dask.pipeline.prepare import in_memory, settle
 from ecap_dask.pipeline.stages.averages import average_over_models
-from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.pipeline.stages.eta import adaptation_of
 from ecap_dask.pipeline.tables import posterior_fields, search_columns, spread
 from ecap_dask.results.result import Result
@@ -128,7 +128,7 @@ def _search(
         settings = replace(
             settings, max_size=size, eta=eta, lam=lam, c=(_CAUTION * np.array(settings.c)).tolist()
         )
-    none = Background(problem.contrasts, np.zeros(1), np.ones(1), problem.members[:0])
+    none = Background(problem.contrasts)
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
     return infer(settled, range(settings.n_chains), runner)

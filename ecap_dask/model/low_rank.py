@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ecap_dask.model.contrasts import Contrasts, product
+from ecap_dask.model.contrasts import KinshipContrasts, product
 
 
 @dataclass(frozen=True)
-class LowRankContrasts(Contrasts):
+class LowRankContrasts(KinshipContrasts):
     """``eigenvectors`` holds U alone. A block reflection gives the other contrasts, at a cost of n r each."""
 
     response: np.ndarray  # (m,)
@@ -28,7 +28,6 @@ class LowRankContrasts(Contrasts):
     @cached_property
     def _reflection(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows B of the basis and U; and small matrices, by which B's span turns into the first axes."""
-        assert self.eigenvectors is not None
         rows = np.vstack([self.weighted_basis.astype(np.float32), self.eigenvectors])
         left, singular, right = np.linalg.svd(rows[:, : len(rows)].T.astype(float))
         turn = -right.T @ left.T  # which makes the top block of B' negative definite, and so far from I

@@ -14,9 +14,9 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
 from ecap_dask.messages import counted, in_words
+from ecap_dask.pipeline.background.near_copies import near_copy_warnings
 from ecap_dask.pipeline.covariates_alone import covariates_error
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.pipeline.near_copies import near_copy_warnings
 from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.splits import draw_splits, split_seed
 from ecap_dask.pipeline.stages.review import skew_notices, transformed

@@ -14,11 +14,12 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
 from ecap_dask.model.subsets import EMPTY_MODEL
+from ecap_dask.pipeline.background.choice import Backgrounds
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, first_pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, run_rounds
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, PriorWeights, Problem, capacity
-from ecap_dask.pipeline.stages.background import Background, Backgrounds
 from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
 from ecap_dask.pipeline.stages.review import transformed

@@ -7,12 +7,12 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model import p_values
+from ecap_dask.pipeline.background.effects import with_background
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import average_over_models
-from ecap_dask.pipeline.stages.background_effects import with_background
 from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
 from ecap_dask.pipeline.tables import feature_table, posterior_fields, sample_table, with_annotations
@@ -84,9 +84,7 @@ def _leads(inference: Inference) -> np.ndarray:
 def _heritability(prepared: Prepared, leads: np.ndarray) -> dict[str, float] | None:
     statistics, background = prepared.statistics, prepared.background
     is_genetic = statistics.dataset.kinship is not None or statistics.has_genotypes
-    if not (is_genetic and statistics.family.has_noise) or (
-        background.contrasts.eigenvectors is None and not background.solved
-    ):
+    if not (is_genetic and statistics.family.has_noise):
         return None
-    mixed = background.mixed(statistics, read_standardised(statistics, np.sort(leads[:_MOST_FIXED])))
+    mixed = background.mixed(statistics.response, read_standardised(statistics, np.sort(leads[:_MOST_FIXED])))
     return mixed.heritability() if mixed else None

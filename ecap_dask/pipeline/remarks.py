@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ecap_dask.pipeline.background.near_copies import repeat_warnings
 from ecap_dask.pipeline.infer import Inference
-from ecap_dask.pipeline.near_copies import repeat_warnings
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings, skew_notices

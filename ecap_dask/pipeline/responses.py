@@ -12,10 +12,10 @@ from typing import Any
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.pipeline.fit import finish
 from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
-from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings

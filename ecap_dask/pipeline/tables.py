@@ -17,9 +17,9 @@ from ecap_dask.model.correlations import CONSTANT, EMPTY, REDUNDANT
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.model.subsets import model_sizes
+from ecap_dask.pipeline.background.relatedness import are_dosages
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, resolved
-from ecap_dask.pipeline.relatedness import are_dosages
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
 from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
 from ecap_dask.pipeline.stages.summary import Summary

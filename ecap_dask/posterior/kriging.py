@@ -63,8 +63,8 @@ class Kriging(NamedTuple):
     response: np.ndarray  # (m,): the contrasts of y
     terms: np.ndarray  # (terms, m): and of each term
     background_basis: np.ndarray  # (q, m): B'K N', for the intercept and covariates' basis B
-    noise_basis: np.ndarray  # (q, m): B'W⁻¹N'
-    noise_among_basis: np.ndarray  # (q, q): B'W⁻¹B
+    noise_basis: np.ndarray  # (q, m): B'C N'
+    noise_among_basis: np.ndarray  # (q, q): B'C B
     typical_weight: np.ndarray
 
     def by_h(

@@ -15,10 +15,10 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.model.p_values import SMALLEST
+from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.seeds import PERMUTATIONS
-from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.scans.strata import strata
 from ecap_dask.settings import Settings
 
@@ -38,7 +38,7 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     families.
     """
     statistics, dataset = prepared.statistics, prepared.statistics.dataset
-    if statistics.family.has_noise or prepared.background.contrasts.eigenvectors is not None:
+    if statistics.family.has_noise or prepared.background.has_kinship:
         return prepared, h
     if dataset.kinship is None and not (
         dataset.elsewhere.matrix if dataset.elsewhere else statistics.shows_relatives
@@ -46,12 +46,9 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
         return prepared, h
     linear = replace(statistics, family=family_of(Settings()))
     background = backgrounds.of(linear, prepared.settings, Runner())[1]
-    if background.contrasts.eigenvectors is None:
+    if not background.has_kinship:
         return prepared, h
-    mixed = background.mixed(linear, np.zeros((0, len(dataset.rows))))
-    assert mixed is not None
-    h = float(background.h_grid[0]) if background.solved else mixed.estimate()
-    return replace(prepared, background=background), h
+    return replace(prepared, background=background), background.null_share(linear.response)
 
 
 def permutation_p_value(prepared: Prepared, h: float) -> float:
@@ -62,7 +59,7 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     # Back among the samples an outlier is again one value. Among the contrasts it would be spread over all.
     errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
     null, observed, shuffled = np.zeros(0), None, rng.permutation(errors)
-    labels = strata(errors, prepared.statistics, contrasts)
+    labels = strata(errors, prepared.statistics, prepared.background)
     for count in _ROUNDS:
         drawn = (
             shuffled.take(_orders(len(errors), count))

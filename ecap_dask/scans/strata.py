@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from ecap_dask.model.contrasts import Contrasts, product
+from ecap_dask.model.contrasts import product
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _CHANCE = 0.01  # that one kind of predictor is taken up for errors that are all alike
@@ -17,10 +18,10 @@ _CAP = 3.0  # standard deviations, so that an outlier does not decide
 _WIDTH = 0.15  # of a stratum, in the log of the errors' size
 
 
-def strata(errors: np.ndarray, statistics: Statistics, contrasts: Contrasts) -> np.ndarray | None:
+def strata(errors: np.ndarray, statistics: Statistics, background: Background) -> np.ndarray | None:
     """A label for each sample, or None if nothing predicts the errors' sizes beyond chance."""
     dataset, response = statistics.dataset, statistics.response
-    if not len(response.basis) and dataset.weights is None and contrasts.eigenvectors is None:
+    if not len(response.basis) and dataset.weights is None and not background.has_kinship:
         return None
     sizes = np.minimum(np.abs(errors - np.median(errors)), _CAP * errors.std()).astype(float)
     centred = _unit(sizes)
@@ -31,8 +32,8 @@ def strata(errors: np.ndarray, statistics: Statistics, contrasts: Contrasts) -> 
             found[:] = [response.basis]
     if dataset.weights is not None:
         found.append(_telling(np.log(dataset.weights), centred))
-    if contrasts.eigenvectors is not None:
-        found.append(_among_relatives(centred, contrasts))
+    if background.has_kinship:
+        found.append(_among_relatives(centred, background))
     if not len(predictors := np.vstack(found)):
         return None
     logs = _log_means(sizes, predictors)
@@ -50,10 +51,9 @@ def _telling(predictors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return rows[np.square(rows @ sizes) * len(sizes) > chdtri(1, _CHANCE / max(len(rows), 1))]
 
 
-def _among_relatives(sizes: np.ndarray, contrasts: Contrasts) -> np.ndarray:
+def _among_relatives(sizes: np.ndarray, background: Background) -> np.ndarray:
     """The sizes smoothed over relatives, as one row; or no row, unless they run in families."""
-    vectors = contrasts.eigenvectors
-    assert vectors is not None
+    vectors, contrasts = background.eigenvectors, background.contrasts
     values, along = contrasts.eigenvalues[: len(vectors)], product(sizes, vectors.T)
     excess = values - contrasts.eigenvalues[-1]
     own = np.einsum("j,ji,ji->i", excess.astype(vectors.dtype), vectors, vectors)

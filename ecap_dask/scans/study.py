@@ -18,7 +18,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, listing
-from ecap_dask.pipeline.stages.background import Backgrounds
+from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred, TraitBatch

@@ -11,8 +11,8 @@ import numpy as np
 from ecap_dask.data.dataset import Dataset, Elsewhere
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model.columns import project_response
-from ecap_dask.pipeline import relatedness
-from ecap_dask.pipeline.kinship import evenly
+from ecap_dask.pipeline.background import relatedness
+from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.runs.digest import digest
 from ecap_dask.scans.options import Region
@@ -50,7 +50,7 @@ class Surroundings:
             is_related if wanted == "auto" else wanted not in ("none", 0)
         )
         if is_related and not self.is_used:
-            self.warning = relatedness.unheeded("the background is switched off", "Use --background auto.")
+            self.warning = relatedness.warning("the background is switched off", "Use --background auto.")
         is_none = settings.background == "auto" and dataset.kinship is None and not self.is_used
         self.settings = replace(settings, background="none") if is_none else settings
         reason = (
@@ -94,7 +94,5 @@ class Surroundings:
 
     def _lacking(self) -> Elsewhere:
         reason = "X has too few variants far from the window for a background"
-        warning = (
-            relatedness.unheeded(reason, "Give --kinship.") if self.settings.background == "auto" else ""
-        )
+        warning = relatedness.warning(reason, "Give --kinship.") if self.settings.background == "auto" else ""
         return Elsewhere(None, np.zeros(0, np.int64), warning)

@@ -14,13 +14,13 @@ from ecap_dask.data.matrix.values import widen
 from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.infer import infer
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import models_of
-from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed

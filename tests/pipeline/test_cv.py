@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from ecap_dask import EcapError, cross_validate, load_cv, simulate
 from ecap_dask.cli import main
-from ecap_dask.pipeline.near_copies import near_copies
+from ecap_dask.pipeline.background.near_copies import near_copies
 from ecap_dask.pipeline.splits import draw_splits
 
 QUICK = {"random_state": 0, "n_chains": 4}

@@ -13,9 +13,8 @@ from scipy import optimize, sparse
 from ecap_dask import ECAPClassifier, ECAPRegressor, cross_validate, load_result, scan
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
-from ecap_dask.pipeline import relatedness
+from ecap_dask.pipeline.background import choice, low_rank, relatedness
 from ecap_dask.pipeline.prepare import first_pass, prepare
-from ecap_dask.pipeline.stages import background, low_rank
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.settings import Settings
 from tests.support.relatives import polygenic, sibships
@@ -44,13 +43,13 @@ def kinship_of(X):
 
 
 def test_the_limits_of_the_exact_decomposition():
-    assert background.is_exact(4000, 10**9) and not background.is_exact(4001, 10**12)
-    assert background.is_exact(500, 16_000_000) and not background.is_exact(500, 15_999_999)
+    assert choice.is_exact(4000, 10**9) and not choice.is_exact(4001, 10**12)
+    assert choice.is_exact(500, 16_000_000) and not choice.is_exact(500, 15_999_999)
 
 
 def test_the_low_rank_fit_agrees_with_the_exact_one(cohort, fits, tmp_path):
     exact, rough = (fit.result_ for fit in fits)
-    assert any("not decomposed" in notice for notice in rough.notices) and not rough.warnings
+    assert any("kinship is approximated" in notice for notice in rough.notices) and not rough.warnings
     assert (
         [list(found.features) for found in rough.credible_sets]
         == [[7]]
@@ -71,7 +70,7 @@ def test_products_with_the_response_are_exact_and_a_rerun_reads_its_checkpoints(
     dataset = from_arrays(X, y, covariates, weights=weights if weighted else None)
     runners = [Runner(checkpoints=Checkpoints(tmp_path)) for _ in range(2)]
     (statistics,) = first_pass([dataset], settings, Runner())
-    contrasts, _ = (background.find_background(statistics, settings, runner).contrasts for runner in runners)
+    contrasts, _ = (choice.find_background(statistics, settings, runner).contrasts for runner in runners)
     assert runners[0].computed["Kinship"] > 0 == runners[1].computed["Kinship"]
     free = np.linalg.svd(np.column_stack([np.ones(500), covariates]))[0][:, 3:]
     Z = free.T @ X
@@ -87,7 +86,7 @@ def test_products_with_the_response_are_exact_and_a_rerun_reads_its_checkpoints(
 
 
 def test_a_rough_whitening_is_the_first_warning(cohort, monkeypatch):
-    monkeypatch.setattr(background, "WORST_ERROR", 0.0)
+    monkeypatch.setattr(low_rank, "WORST_ERROR", 0.0)
     with pytest.warns(UserWarning) as caught:
         ECAPRegressor(memory=SMALL, n_chains=1, random_state=0).fit(*cohort[:2])
     assert "only roughly allowed for" in str(caught[0].message)
@@ -234,7 +233,7 @@ def test_a_fragile_claim_is_no_part_of_the_heritability():
     with pytest.warns(UserWarning, match="Fragile"):
         result = ECAPRegressor(n_chains=4, random_state=0).fit(X, y).result_
     prepared = prepare(from_arrays(X, y), Settings(seed=0), Runner())
-    without = prepared.background.mixed(prepared.statistics, np.zeros((0, 400))).heritability()
+    without = prepared.background.mixed(prepared.statistics.response, np.zeros((0, 400))).heritability()
     assert result.heritability == pytest.approx(without) and any("sway" in text for text in result.notices)
 
 
@@ -268,10 +267,10 @@ def test_a_locus_own_effects_on_two_classes_seldom_pass_for_relatedness(monkeypa
             odds = (X[:, rng.choice(300, 3, replace=False)] - 0.6) @ [1.2, -1.2, 1.2] - 2.8
             dataset = from_arrays(X, 1.0 * (rng.logistic(size=500) < odds))
             (statistics,) = first_pass([dataset], settings, Runner())
-            yield background.Backgrounds().of(statistics, settings, Runner())[1].h_grid.any()
+            yield choice.Backgrounds().of(statistics, settings, Runner())[1].h_grid.any()
 
     count = sum(backgrounds())
-    monkeypatch.setattr(background, "_IN_A_LOCUS", 0.0)
+    monkeypatch.setattr(choice, "_IN_A_LOCUS", 0.0)
     assert count <= 2 and count < sum(backgrounds())
 
 

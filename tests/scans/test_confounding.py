@@ -7,8 +7,8 @@ import pytest
 from ecap_dask import load_scan, scan
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.prepare import first_pass, prepare, prepare_from
-from ecap_dask.pipeline.stages.background import Backgrounds
 from ecap_dask.scans import fdr, permutations
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.surroundings import Surroundings
@@ -99,8 +99,8 @@ def p_values(X, traits, family="gaussian", **given):
         settings = Settings(seed=seed, max_size=1, lam=0.0, family=family, background=background)
         (statistics,) = first_pass([from_arrays(X, y, settings=settings, **given)], settings, Runner())
         prepared = prepare_from(statistics, settings, Runner(), backgrounds)
-        mixed = prepared.background.mixed(prepared.statistics, np.zeros((0, len(y))))
-        ready = permutations.under_kinship(prepared, mixed.estimate() if mixed else 0.0, backgrounds)
+        h = prepared.background.null_share(prepared.statistics.response)
+        ready = permutations.under_kinship(prepared, h, backgrounds)
         found.append(permutations.permutation_p_value(*ready))
     return np.array(found)
 
@@ -146,7 +146,7 @@ def test_only_errors_of_unequal_size_are_permuted_in_strata(ratio, least, most):
     dataset = from_arrays(rng.normal(size=(300, 5)), rng.normal(size=300), 1.0 * other[:, None])
     prepared = prepare(dataset, Settings(seed=0, max_size=1, lam=0.0), Runner())
     for errors in rng.normal(size=(20, 300)) * np.where(other, ratio, 1):
-        labels = permutations.strata(errors, prepared.statistics, prepared.background.contrasts)
+        labels = permutations.strata(errors, prepared.statistics, prepared.background)
         count += labels is not None and np.array_equal(labels != labels[0], other)
     assert least <= count <= most
 
@@ -158,9 +158,9 @@ def test_two_classes_are_permuted_under_a_kinship_that_their_fit_left_out(is_giv
     kinship = (family[:, None] == family) + np.eye(200) if is_given else None
     X, y = rng.binomial(2, 0.3, (200, 30)), np.arange(200) % 10 == 0
     prepared = prepare(from_arrays(X, y, kinship=kinship, settings=settings), settings, Runner())
-    assert prepared.background.contrasts.eigenvectors is None
+    assert not prepared.background.has_kinship
     ready, _ = permutations.under_kinship(prepared, 0.0, Backgrounds())
-    assert (ready.background.contrasts.eigenvectors is not None) == is_given
+    assert ready.background.has_kinship == is_given
 
 
 def test_a_scan_in_which_hardly_a_trait_is_null_warns_of_confounding():

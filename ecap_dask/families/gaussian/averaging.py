@@ -47,7 +47,7 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
     copies = Copies.of(space, groups, only)
     kriging, on_basis = None, np.zeros(len(response.basis) + 1)
     if not contrasts.is_identity:
-        weighted_basis = response.full_basis / contrasts.root_weights**2
+        weighted_basis = contrasts.noise.times(response.full_basis)
         on_background, on_noise = map(contrasts.apply, (contrasts.kinship_times_basis, weighted_basis))
         exact = slice(contrasts.n_exact)
         kriging = Kriging(
@@ -58,7 +58,7 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
             on_background[:, exact],
             on_noise[:, exact],
             weighted_basis @ response.full_basis.T,
-            np.array(contrasts.typical_weight),
+            np.array(contrasts.noise.typical_weight),
         )
         # Generalised least squares moves the covariates' coefficients from the ordinary ones.
         on_basis = -on_background @ background - on_noise @ noise
@@ -74,7 +74,7 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
         kriging=kriging,
     )
     intervals = copies.intervals(terms, weights, posterior.means, posterior.factors, float(predictor.dof))
-    residuals = contrasts.transposed(noise) / contrasts.root_weights**2
+    residuals = contrasts.noise.times(contrasts.transposed(noise))
     effects = copies.effects(space, terms, weights, posterior.means, posterior.factors)
     return Average(predictor, effects, intervals, residuals, contrasts.transposed(background), variances)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.subsets import EMPTY_MODEL, distinct, model_sizes, stack_models
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.out_of_core.pool import Pool, Whole
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.seeds import ROUNDS
-from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.pipeline.stages.search import Target, chains, search_near, set_up
 from ecap_dask.posterior.records import Record, merge
 from ecap_dask.settings import Settings

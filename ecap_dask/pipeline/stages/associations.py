@@ -1,4 +1,4 @@
-"""Each feature alone, beside the covariates and any background."""
+"""Each feature alone, adjusted for the covariates and any background."""
 
 from __future__ import annotations
 
@@ -24,16 +24,12 @@ _NOTABLE, _CALIBRATING = 2.5, 16
 
 
 def null_share(prepared: Prepared, inference: Inference) -> float:
-    """h with no feature in the model, by REML as in EMMAX (Kang et al. 2010); 0 if none is needed."""
-    h_grid, statistics = inference.target.h_grid, prepared.statistics
-    if len(h_grid) == 1:
-        return float(h_grid[0])
-    is_asked_for = statistics.dataset.kinship is not None or statistics.dataset.elsewhere is not None
-    if not is_asked_for and inference.summary.log_h_posterior[0] > np.log(0.5):
+    """The h at which features are tested: 0 if the fit's own background, made from X, is likely absent."""
+    dataset = prepared.statistics.dataset
+    is_asked_for = dataset.kinship is not None or dataset.elsewhere is not None
+    if not is_asked_for and np.exp(inference.summary.log_h_posterior) @ (inference.target.h_grid == 0) > 0.5:
         return 0.0
-    mixed = prepared.background.mixed(statistics, np.zeros((0, len(statistics.dataset.rows))))
-    assert mixed is not None
-    return mixed.estimate()
+    return prepared.background.null_share(prepared.statistics.response)
 
 
 def associations(prepared: Prepared, inference: Inference, h: float, runner: Runner) -> dict[str, np.ndarray]:
@@ -45,7 +41,7 @@ def associations(prepared: Prepared, inference: Inference, h: float, runner: Run
     )
     dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
     is_linear = statistics.family.single_features(response) is None
-    if is_linear and h == 0 and dataset.weights is None:
+    if is_linear and h == 0 and contrasts.noise.is_identity:
         found = _linear(statistics.correlations[usable], 1.0, 1.0, response)
     elif is_linear and not problem.out_of_core and len(problem.members) == len(usable):
         space = problem.whitened(h)
@@ -102,7 +98,7 @@ def _test(
 
     if is_exact:
         return {"found": np.hstack([exactly(part) for part in pieces(columns, len(rows))])}
-    # Products with V⁻¹y are exact. Dull columns share one whitened length (Svishcheva et al. 2012).
+    # The GRAMMAR-gamma approximation (Svishcheva et al. 2012) where z is small, and exact tests elsewhere.
     span = range(columns[0], columns[-1] + 1)
     sums = Correlations(
         len(span), rows, contrasts.transposed(y * scales)[None], response.basis, missing_code(matrix)

@@ -20,6 +20,7 @@ from ecap_dask.inference.normaliser import (
     log_mean_tilts,
 )
 from ecap_dask.model.contrasts import Contrasts, find_contrasts
+from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.problem import PriorWeights, Problem
@@ -126,7 +127,8 @@ def in_passes(
 ) -> np.ndarray:
     """As ``in_memory`` for one η, with a pass over the matrix for each size."""
     dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
-    source = _Source(dataset.matrix, dataset.rows, response.basis, find_contrasts(response, dataset.weights))
+    plain = find_contrasts(response, NoiseCovariance.of(len(dataset.rows), dataset.weights))
+    source = _Source(dataset.matrix, dataset.rows, response.basis, plain)
     usable = usable[np.argsort(statistics.keys[usable], kind="stable")]
     starts = np.flatnonzero(np.diff(statistics.keys[usable], prepend=-1) >= SAME_KEY)
     order = np.argsort(usable[starts])

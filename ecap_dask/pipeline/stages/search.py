@@ -26,10 +26,10 @@ from ecap_dask.model.gaussian.adaptive_lasso import PlugIns, estimate_plug_ins
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior, log_sum_exp
 from ecap_dask.model.subsets import distinct, first_occurrences, stack_models
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.presets import make_prior, resolve, size_cap
 from ecap_dask.pipeline.problem import Problem
 from ecap_dask.pipeline.seeds import PILOTS
-from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.posterior.records import Limits, Record, merge
 from ecap_dask.settings import Settings
 
@@ -115,7 +115,7 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
             problem.counted_weights,
         ),
         h_grid=background.h_grid,
-        h_prior=background.weights,
+        h_prior=background.h_prior,
         estimates=Hyperparameters(settings.lam or 0.0, np.zeros(1)),
         schedule=preset.schedule,
         record_limits=preset.record_limits,

@@ -22,9 +22,9 @@ from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
 from ecap_dask.messages import counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
-from ecap_dask.pipeline.kinship import MOST_COLUMNS, evenly
+from ecap_dask.pipeline.background.kinship import MOST_COLUMNS, evenly
+from ecap_dask.pipeline.background.relatedness import are_genotypes, are_related, spans_a_genome
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
-from ecap_dask.pipeline.relatedness import are_genotypes, are_related, spans_a_genome
 from ecap_dask.settings import Settings
 
 STATUS = ("candidate", "empty", "constant", "explained by covariates", "excluded", "screened out")

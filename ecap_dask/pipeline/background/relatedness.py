@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.pipeline.kinship import evenly
+from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.passes import standardised
 
 LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
@@ -101,7 +101,7 @@ def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np
     return bool(excess > max(_EXCESS, _STANDARD_ERRORS * np.sqrt(variance)))
 
 
-def unheeded(reason: str, cure: str) -> str:
+def warning(reason: str, cure: str) -> str:
     return (
         f"The samples are related or structured beyond their covariates, but {reason}. Features that only "
         f"mark a family or a population can then pass for sure effects. {cure}"

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import threading
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
-from ecap_dask.model.contrasts import SINGLE_PRECISION, Contrasts, find_contrasts, kinship_scale
-from ecap_dask.model.low_rank import LowRankContrasts
-from ecap_dask.model.reml import Mixed
-from ecap_dask.pipeline import relatedness
-from ecap_dask.pipeline.kinship import Given, Markers, Part
-from ecap_dask.pipeline.presets import ANY_BACKGROUND, h_grid_and_prior, resolve
+from ecap_dask.model.contrasts import SINGLE_PRECISION, find_contrasts, kinship_scale, with_kinship
+from ecap_dask.model.noise import NoiseCovariance
+from ecap_dask.pipeline.background import relatedness
+from ecap_dask.pipeline.background.kinds import Background, ExactBackground
+from ecap_dask.pipeline.background.kinship import Given, Markers, Part
+from ecap_dask.pipeline.background.low_rank import Solver
+from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
-from ecap_dask.pipeline.stages.low_rank import WORST_ERROR, solve_low_rank
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
@@ -28,25 +28,6 @@ _BYTES = 32  # for each cell of K, to make it and decompose it in float32
 _LEAST_FOR_CLASSES = 200  # samples, unless X holds genotypes
 _EVIDENT = 2.0  # the log Bayes factor at which two classes leave their exact likelihood for a background
 _IN_A_LOCUS = 8.0  # less χ² that a feature then needs
-
-
-class Background(NamedTuple):
-    contrasts: Contrasts
-    h_grid: np.ndarray
-    weights: np.ndarray  # their prior
-    columns: np.ndarray  # those of X that K was made from, if any
-    notices: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    solved: Mixed | None = None
-    """Where K was not decomposed: the response and its leading features. It then serves no other response."""
-
-    def mixed(self, statistics: Statistics, features: np.ndarray) -> Mixed | None:
-        """The response beside these standardised columns, or beside its own if it was ``solved``."""
-        contrasts = self.contrasts
-        if self.solved or contrasts.eigenvectors is None:
-            return self.solved
-        vectors = contrasts.apply(np.vstack([statistics.response.unit, features]))
-        return Mixed(contrasts.eigenvalues, np.ones(vectors.shape[1]), vectors, statistics.response.dof)
 
 
 class Backgrounds:
@@ -65,19 +46,16 @@ class Backgrounds:
     def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> tuple[Statistics, Background]:
         """The statistics change if the family needs a working response."""
         background = self._shared(statistics, settings, runner)
-        if statistics.family.has_noise or (
-            background.contrasts.eigenvectors is None and not background.solved
-        ):
+        if statistics.family.has_noise or not background.has_kinship:
             return statistics, background
         if settings.background == "auto" and not _is_evident(statistics, background):
-            return statistics, _none(statistics, "The classes do not go with the samples' kinship")
-        leading, threshold = leading_columns(statistics), entry_threshold(statistics)
-        if not background.solved:  # whose features are only some of these
-            mixed = background.mixed(statistics, leading)
-            assert mixed is not None
-            leading = leading[mixed.pruned(threshold)]
+            return statistics, _none(
+                statistics, "Related samples are no more alike in their class than others"
+            )
+        threshold = entry_threshold(statistics)
+        leading = background.standing(statistics.response, leading_columns(statistics), threshold)
         statistics = statistics.family.linearised(statistics, leading, threshold)
-        return statistics, find_background(statistics, settings, runner)
+        return statistics, background.refitted(statistics, given_noise(statistics), runner)
 
     def _shared(self, statistics: Statistics, settings: Settings, runner: Runner) -> Background:
         dataset, elsewhere = statistics.dataset, statistics.dataset.elsewhere
@@ -102,7 +80,7 @@ def _is_evident(statistics: Statistics, background: Background) -> bool:
     dataset = statistics.dataset
     sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
     leniency = _IN_A_LOCUS if len(background.columns) and relatedness.is_one_locus(*sample) else 0.0
-    mixed = background.mixed(statistics, leading_columns(statistics, leniency))
+    mixed = background.mixed(statistics.response, leading_columns(statistics, leniency))
     assert mixed is not None
     return mixed.only(mixed.pruned(entry_threshold(statistics) - leniency)).log_bayes_factor() >= _EVIDENT
 
@@ -112,35 +90,34 @@ def is_exact(n: int, memory: int) -> bool:
     return n <= _ALWAYS_EXACT or (n <= MOST_EXACT and needed <= memory)
 
 
+def given_noise(statistics: Statistics) -> NoiseCovariance:
+    return NoiseCovariance.of(len(statistics.dataset.rows), statistics.dataset.weights)
+
+
 def _none(statistics: Statistics, reason: str = "") -> Background:
-    contrasts = find_contrasts(statistics.response, statistics.dataset.weights)
     notices = (f"{reason}, so no background is fitted.",) if reason else ()
-    return Background(contrasts, np.zeros(1), np.ones(1), np.zeros(0, np.int64), notices)
+    return Background(find_contrasts(statistics.response, given_noise(statistics)), notices=notices)
 
 
 def find_background(statistics: Statistics, settings: Settings, runner: Runner) -> Background:
-    dataset, response = statistics.dataset, statistics.response
+    dataset, response, noise = statistics.dataset, statistics.response, given_noise(statistics)
     wanted = settings.background if dataset.kinship is not None else resolve(settings).background
     if (kinship := _kinship(statistics, wanted, runner)) is None:
-        return _none(statistics)._replace(warnings=_unheeded(statistics, wanted))
-    share, explained = (
-        None if wanted == "auto" else float(wanted),
-        "The covariates explain all of the kinship",
-    )
+        return replace(_none(statistics), warnings=_relatives_warning(statistics, wanted))
+    share = None if wanted == "auto" else float(wanted)
     is_own = isinstance(kinship, Markers) and kinship.matrix is statistics.for_kinship.matrix
     columns = statistics.for_kinship.columns if is_own else np.zeros(0, np.int64)
     if not is_exact(len(dataset.rows), settings.memory_bytes):
         on_basis = kinship.on_basis(response.full_basis)
-        if not (scale := kinship_scale(kinship.trace, on_basis, response)):
-            return _none(statistics, explained)
-        plain = find_contrasts(response, dataset.weights)
-        plain = replace(plain, kinship_scale=scale, kinship_times_basis=scale * on_basis)
-        return _low_rank(statistics, plain, kinship, columns, share, settings, runner)
-    contrasts = find_contrasts(response, dataset.weights, kinship.dense(response, runner))
-    if contrasts.eigenvectors is None:
-        return _none(statistics, explained)
-    h_grid, weights = h_grid_and_prior(response.dof) if share is None else (np.array([share]), np.ones(1))
-    return Background(contrasts, h_grid, weights, columns)
+        if scale := kinship_scale(kinship.trace, on_basis, response):
+            solver = Solver(kinship, scale, scale * on_basis, columns, share, settings.memory_bytes)
+            return solver.background(statistics, noise, runner)
+    elif contrasts := with_kinship(
+        find_contrasts(response, noise), response, kinship.dense(response, runner)
+    ):
+        h_grid, prior = h_grid_and_prior(response.dof) if share is None else (np.array([share]), np.ones(1))
+        return ExactBackground(contrasts, h_grid, prior, columns)
+    return _none(statistics, "The covariates explain all of the kinship")
 
 
 def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Markers | Given | None:
@@ -171,7 +148,7 @@ def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Mar
     return Markers(matrix, dataset.rows, Part(places, statistics.means[columns], statistics.norms[columns]))
 
 
-def _unheeded(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
+def _relatives_warning(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
     """The warning for a fit without a background, if its samples plainly need one."""
     dataset = statistics.dataset
     if dataset.elsewhere:
@@ -179,32 +156,5 @@ def _unheeded(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
     if not statistics.shows_relatives:
         return ()
     if wanted == "auto":
-        return (relatedness.unheeded("X has too few variants for a background", "Give --kinship."),)
-    return (relatedness.unheeded("the background is switched off", "Use the default, --background auto."),)
-
-
-def _low_rank(
-    statistics: Statistics,
-    plain: Contrasts,
-    kinship: Markers | Given,
-    columns: np.ndarray,
-    share: float | None,
-    settings: Settings,
-    runner: Runner,
-) -> Background:
-    leading = leading_columns(statistics)
-    found = solve_low_rank(statistics, plain, kinship, leading, share, settings.memory_bytes, runner)
-    if share is None and found.mixed.log_bayes_factor() < np.log(ANY_BACKGROUND):
-        return _none(statistics, "The data speak against many small effects")._replace(solved=found.mixed)
-    contrasts: LowRankContrasts = found.contrasts
-    notice = (
-        f"The kinship of {len(plain.root_weights):,} samples was not decomposed. The background has the "
-        f"share {found.h:.2f} and a whitening of rank {contrasts.n_exact}, under which standard errors "
-        f"are off by about {found.error:.1%}."
-    )
-    warning = (
-        f"The background is only roughly allowed for: standard errors are off by about {found.error:.0%}, "
-        "so doubtful features can look sure. Raise --memory, which allows a higher rank."
-    )
-    warnings = (warning,) if found.error > WORST_ERROR else ()
-    return Background(contrasts, np.array([found.h]), np.ones(1), columns, (notice,), warnings, found.mixed)
+        return (relatedness.warning("X has too few variants for a background", "Give --kinship."),)
+    return (relatedness.warning("the background is switched off", "Use the default, --background auto."),)

@@ -10,8 +10,8 @@ import numpy as np
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
+from ecap_dask.pipeline.background.kinds import Background, KinshipBackground
 from ecap_dask.pipeline.passes import pieces, standardised
-from ecap_dask.pipeline.stages.background import Background
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.kriging import GivenKinship, MarkerKinship
@@ -24,14 +24,13 @@ def with_background(
     averages: dict[str, Average], background: Background, statistics: Statistics, runner: Runner
 ) -> dict[str, Predictor]:
     """The predictors, with the best linear prediction of the background in their means."""
-    dataset, contrasts, columns = statistics.dataset, background.contrasts, background.columns
+    dataset, columns = statistics.dataset, background.columns
     is_known = dataset.kinship is not None or len(columns)  # new samples lack the rest of a window's genome
     is_fitted = any(average.background.any() for average in averages.values())
-    if contrasts.eigenvectors is None or not (is_known and is_fitted):
+    if not (isinstance(background, KinshipBackground) and is_known and is_fitted):
         return {kind: average.predictor for kind, average in averages.items()}
-    leading = (
-        contrasts.eigenvectors[: _STORED // (len(columns) or len(dataset.rows))] * contrasts.root_weights
-    )
+    contrasts, count = background.contrasts, _STORED // (len(columns) or len(dataset.rows))
+    leading = contrasts.noise.transposed(contrasts.eigenvectors[:count])
     if dataset.kinship is not None:
         basis, scale = statistics.response.full_basis, np.array(contrasts.kinship_scale)
         rest = (

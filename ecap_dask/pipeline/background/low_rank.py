@@ -6,19 +6,23 @@ from y, the leading features, random signs for log det V, and some columns on wh
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.errors import NotConverged
 from ecap_dask.execution.runner import Runner
-from ecap_dask.model.contrasts import Contrasts, product
+from ecap_dask.model.columns import Response
+from ecap_dask.model.contrasts import Contrasts, find_contrasts, product
 from ecap_dask.model.lanczos import Lanczos
 from ecap_dask.model.low_rank import LowRankContrasts
+from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.model.reml import Mixed
-from ecap_dask.pipeline.kinship import Given, Markers, evenly
-from ecap_dask.pipeline.stages.leading import entry_threshold, read_standardised
+from ecap_dask.pipeline.background.kinds import Background, KinshipBackground
+from ecap_dask.pipeline.background.kinship import Given, Markers, evenly
+from ecap_dask.pipeline.presets import ANY_BACKGROUND
+from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns, read_standardised
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _PROBES, _CHECKS, _WIDTH = 20, 16, 40
@@ -28,38 +32,81 @@ _WANTED_ERROR, WORST_ERROR = 0.02, 0.06  # of a standard error, relative
 _LEAST_RANK, _MOST_RANK = 16, 512
 
 
-class LowRank(NamedTuple):
-    contrasts: LowRankContrasts
-    h: float
-    mixed: Mixed  # with the features that stand beside the background
-    error: float
+class Solver(NamedTuple):
+    """What a solve takes beside the response and the noise."""
+
+    kinship: Markers | Given
+    scale: float
+    on_basis: np.ndarray  # the scaled K times the intercept and covariates' basis
+    columns: np.ndarray  # those of X that K is made from, if any
+    share: float | None  # h, if it was given
+    memory: int
+
+    def background(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
+        plain = find_contrasts(statistics.response, noise)
+        contrasts, h, mixed, error = _solve(self, statistics, plain, runner)
+        if self.share is None and mixed.log_bayes_factor() < np.log(ANY_BACKGROUND):
+            notice = "The data show no sign of many small effects, so no background is fitted."
+            return SolvedBackground(plain, notices=(notice,), solver=self, solved=mixed)
+        notice = (
+            f"With {len(statistics.dataset.rows):,} samples the kinship is approximated, by its "
+            f"{contrasts.n_exact} leading eigenvectors. Standard errors are then off by about {error:.1%}. "
+            f"The background's share of the variance is {h:.2f}."
+        )
+        warning = (
+            f"The background is only roughly allowed for: standard errors are off by about {error:.0%}, "
+            "so doubtful features can look sure. Raise --memory, which allows more eigenvectors."
+        )
+        return LowRankBackground(
+            contrasts,
+            np.array([h]),
+            columns=self.columns,
+            notices=(notice,),
+            warnings=(warning,) if error > WORST_ERROR else (),
+            solver=self,
+            solved=mixed,
+        )
 
 
-def solve_low_rank(
-    statistics: Statistics,
-    plain: Contrasts,
-    kinship: Markers | Given,
-    leading: np.ndarray,
-    share: float | None,
-    memory: int,
-    runner: Runner,
-) -> LowRank:
-    """``plain`` has the weights and K's scale, and ``leading`` standardised columns. ``share`` fixes h."""
-    response, rng, roots = statistics.response, np.random.default_rng(0), plain.root_weights
-    n, known = len(roots), 1 + len(leading)
+@dataclass(frozen=True, kw_only=True)
+class SolvedBackground(Background):
+    """As it stands, one whose solve found no use for the kinship. It still gives the heritability."""
+
+    solver: Solver
+    solved: Mixed  # the response, beside the features that stand out from the background
+
+    def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
+        return self.solver.background(statistics, noise, runner)
+
+    def mixed(self, response: Response, features: np.ndarray) -> Mixed:
+        """Beside its own leading features: any others would take another solve."""
+        return self.solved
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRankBackground(SolvedBackground, KinshipBackground):
+    """For one response, at one h."""
+
+
+def _solve(
+    given: Solver, statistics: Statistics, plain: Contrasts, runner: Runner
+) -> tuple[LowRankContrasts, float, Mixed, float]:
+    """The contrasts, h, the mixed model, and the relative error of a standard error."""
+    response, rng, leading = statistics.response, np.random.default_rng(0), leading_columns(statistics)
+    n, known, share = len(response.unit), 1 + len(leading), given.share
     checks = plain.apply(read_standardised(statistics, evenly(statistics.usable, _CHECKS)))
     probes = plain.project(rng.choice([-1.0, 1.0], (_PROBES, n))) / np.sqrt(n)
     start = np.vstack([plain.apply(np.vstack([response.unit, leading])), probes, checks])
     solver, finder = Lanczos(start), Lanczos(plain.project(rng.normal(size=(_WIDTH, n))))
-    most_rank = int(np.clip(memory // (32 * n), _LEAST_RANK, min(_MOST_RANK, response.dof // 2)))
+    most_rank = int(np.clip(given.memory // (32 * n), _LEAST_RANK, min(_MOST_RANK, response.dof // 2)))
     solved, kept, whitening = False, list(range(len(leading))), None
     for _ in range(_MOST_STEPS):
         finding = len(finder.block) > 0 and len(finder.eigenvalues) < 1.5 * most_rank
         runs = [run for run, goes_on in ((solver, not solved), (finder, finding)) if goes_on]
         if not runs:
             break
-        blocks = np.vstack([run.block for run in runs]) * roots
-        multiplied = plain.kinship_scale * plain.apply(kinship.times(blocks, runner))
+        blocks = plain.noise.transposed(np.vstack([run.block for run in runs]))
+        multiplied = given.scale * plain.apply(given.kinship.times(blocks, runner))
         for run, own in zip(runs, np.split(multiplied, [len(runs[0].block)]), strict=False):
             run.extend(own)
         if not solved:
@@ -84,9 +131,8 @@ def solve_low_rank(
         raise NotConverged("A solve with the kinship")
     rest = np.full(response.dof - len(whitening.eigenvalues), whitening.rest)
     eigenvalues = np.append(whitening.eigenvalues, rest)
-    rotation = replace(plain, eigenvectors=whitening.eigenvectors, eigenvalues=eigenvalues)
-    shared = {part.name: getattr(rotation, part.name) for part in fields(rotation)}
-    contrasts = LowRankContrasts(**shared, response=np.zeros(0), length=0.0)
+    kinship = eigenvalues, given.on_basis, whitening.eigenvectors, given.scale
+    contrasts = LowRankContrasts(plain.noise, plain.weighted_basis, *kinship, np.zeros(0), 0.0)
     coef, _, rss = mixed.least_squares(h)
     residual = solver.combine((np.append(1.0, -coef) @ solutions[:known])[None])[0].astype(float)
     fitted, variances = contrasts.rotate(coef @ start[1:known]), contrasts.variances(h)
@@ -95,7 +141,7 @@ def solve_low_rank(
         response=fitted + variances * contrasts.rotate(residual),
         length=float(np.sqrt(fitted**2 @ (1 / variances) + rss)),
     )
-    return LowRank(contrasts, h, mixed.only(kept), whitening.error)
+    return contrasts, h, mixed.only(kept), whitening.error
 
 
 def _share(mixed: Mixed, threshold: float) -> float:

@@ -1,0 +1,88 @@
+"""The interface of a background, and its kinds: none and exact here, and low rank in low_rank.py."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ecap_dask.execution.runner import Runner
+from ecap_dask.model.columns import Response
+from ecap_dask.model.contrasts import Contrasts, KinshipContrasts, find_contrasts
+from ecap_dask.model.noise import NoiseCovariance
+from ecap_dask.model.reml import Mixed
+from ecap_dask.runs.digest import digest
+
+if TYPE_CHECKING:
+    from ecap_dask.pipeline.stages.statistics import Statistics
+
+
+@dataclass(frozen=True)
+class Background:
+    """No kinship: the errors are the noise alone."""
+
+    has_kinship: ClassVar[bool] = False
+
+    contrasts: Contrasts
+    h_grid: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    h_prior: np.ndarray = field(default_factory=lambda: np.ones(1))
+    columns: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Those of X that K was made from, if any."""
+    notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
+        """For another response, or other noise, on the same samples and covariates."""
+        return replace(self, contrasts=find_contrasts(statistics.response, noise))
+
+    def mixed(self, response: Response, features: np.ndarray) -> Mixed | None:
+        """The mixed model of the response beside these standardised columns, if there is a kinship."""
+        return None
+
+    def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
+        """Those of these standardised columns whose χ² may exceed the threshold beside the background."""
+        return features
+
+    def null_share(self, response: Response) -> float:
+        """h with no feature in the model."""
+        return float(self.h_grid[0])
+
+    @property
+    def eigenvectors(self) -> np.ndarray:
+        """Of K, as far as they are known, the leading one first. Shape (count, n)."""
+        return np.zeros((0, self.contrasts.weighted_basis.shape[1]))
+
+
+@dataclass(frozen=True)
+class KinshipBackground(Background):
+    has_kinship: ClassVar[bool] = True
+
+    contrasts: KinshipContrasts
+
+    @property
+    def eigenvectors(self) -> np.ndarray:
+        return self.contrasts.eigenvectors
+
+
+@dataclass(frozen=True)
+class ExactBackground(KinshipBackground):
+    """K is decomposed, which serves every response and every h."""
+
+    def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
+        if digest(noise) == digest(self.contrasts.noise):
+            return self
+        return replace(self, contrasts=self.contrasts.under(find_contrasts(statistics.response, noise)))
+
+    def mixed(self, response: Response, features: np.ndarray) -> Mixed:
+        vectors = self.contrasts.apply(np.vstack([response.unit, features]))
+        return Mixed(self.contrasts.eigenvalues, np.ones(vectors.shape[1]), vectors, response.dof)
+
+    def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
+        return features[self.mixed(response, features).pruned(threshold)]
+
+    def null_share(self, response: Response) -> float:
+        """By REML, as in EMMAX (Kang et al. 2010), unless it was given."""
+        if len(self.h_grid) == 1:
+            return float(self.h_grid[0])
+        return self.mixed(response, np.zeros((0, len(response.unit)))).estimate()
