@@ -21,7 +21,7 @@ from ecap_dask.fine_mapping.fit import check_settings, fit_locus
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.model import p_values
-from ecap_dask.pipeline.kinship import evenly
+from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations

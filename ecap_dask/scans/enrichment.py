@@ -14,7 +14,7 @@ import pandas as pd
 
 from ecap_dask.errors import NotConverged
 from ecap_dask.messages import listing
-from ecap_dask.pipeline.kinship import evenly
+from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.fits import Scanned, TraitFit, Variants, Weigher
 

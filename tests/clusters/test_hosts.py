@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from ecap_dask.pipeline.stages.background import is_exact
 
 from ecap_dask.clusters.tls import Keys
 from ecap_dask.execution.processes import LOOPBACK
+from ecap_dask.pipeline.background.choice import is_exact
 from tests.support.commands import PATIENCE, answer, background, ecap, python, wait_for
 from tests.support.hosts import cut_off_at, private_hosts
 
