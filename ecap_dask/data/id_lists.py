@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.detect import Detected, Format
-from ecap_dask.data.ids import names_ids, positions
-from ecap_dask.data.io.cells import SPACE, as_cell, split
+from ecap_dask.data.formats.tables import open_table
+from ecap_dask.data.ids import SampleIds, names_ids, positions
+from ecap_dask.data.io.cells import as_cell
 from ecap_dask.data.io.locations import absolute, is_url
+from ecap_dask.data.io.table import Roles
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import nearest
 from ecap_dask.data.samples.ids import rows_of
@@ -51,8 +53,11 @@ def find_ids(
             f"{option} names {listing(unknown, 20)}, which is neither a {kind} of {matrix.label} nor a file. "
             f"{nearest(unknown[0], own[:100_000].tolist())}"
         )
+    joined = (
+        SampleIds.described(own, matrix.sample_annotations).joined if files and kind == "sample" else None
+    )
     for file in map(os.fspath, files):
-        ids, at = _from_file(file, look_up, matrix.sample_annotations if kind == "sample" else pd.DataFrame())
+        ids, at = _from_file(file, look_up, joined)
         found.append(at[at >= 0])
         if unknown := [name for name, place in zip(ids, at, strict=True) if place < 0]:
             count, names = counted(len(unknown), "id"), listing(unknown, 20)
@@ -74,28 +79,20 @@ def _columns_of(names: Sequence[str], keys: Sequence[str]) -> np.ndarray:
     return positions(distinct.tolist(), keys)[0][codes]
 
 
-def _from_file(file: str, look_up: Lookup, annotations: pd.DataFrame) -> tuple[list[str], np.ndarray]:
+def _from_file(file: str, look_up: Lookup, joined: list[str] | None) -> tuple[list[str], np.ndarray]:
     """An id on each line, PLINK's FID and IID, a line of ids, or a table with a column of them."""
-    source = Detected(Format.TABLE, file, workbook=file.lower().endswith((".xlsx", ".xlsm"))).lines()
-    lines = [line.strip() for _, line in source if not line.lstrip().startswith("#")]
-    if not lines:
-        return [], np.zeros(0, np.int64)
-    delimiter = source.delimiter or next((mark for mark in "\t;," if mark in lines[-1]), SPACE)
-    rows = [split(line, delimiter) for line in lines]
-    width = min(max(map(len, rows)), _MOST_COLUMNS)
-    columns = [[row[j] if j < len(row) else "" for row in rows] for j in range(width)]
+    table = open_table(file, Roles(ragged=True))
+    rows = table.read({str(j): j for j in range(min(table.width, _MOST_COLUMNS))})
+    columns = [cells.tolist() for cells in map(rows.cells, rows.columns)]
     readings = [(ids, look_up(ids)) for ids in columns]
-    if width > 1:
-        readings.append((whole := [line.strip('"') for line in lines], look_up(whole)))
-        if {"FID", "IID"} <= set(annotations):
-            pairs = {
-                pair: j for j, pair in enumerate(zip(annotations["FID"], annotations["IID"], strict=True))
-            }
-            at = np.array([pairs.get(pair, -1) for pair in zip(*columns[:2], strict=True)])
-            if (at >= 0).any():  # a family's id may be another sample's own
-                readings = [(columns[1], at)]
-        if len(rows) == 1 and len(readings) > 1:
-            readings.insert(0, (cells := [*filter(None, rows[0])], look_up(cells)))
+    if table.width > 1:
+        if isinstance(table, TextTable):  # the ids may hold spaces or commas
+            readings.append((whole := [line.strip(' \t"') for _, line in table.lines()], look_up(whole)))
+        if joined and ((at := rows_of(SampleIds.in_families(*columns[:2]).joined or [], joined)) >= 0).any():
+            readings = [(columns[1], at)]  # a family's id may be another sample's own
+        elif len(rows) == 1:
+            cells = [cell for j in range(table.width) for cell in table.peek(j) if cell]
+            readings.insert(0, (cells, look_up(cells)))
 
     def merit(reading: tuple[list[str], np.ndarray]) -> tuple[bool, int]:
         ids, at = reading

@@ -1,15 +1,17 @@
-"""Which columns of a table may hold its ids."""
+"""Ids of samples and features: how they are spelt, and which columns of a table may hold them."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ecap_dask.data.decorated import without_family, without_path
-from ecap_dask.data.names import without_version
+from ecap_dask.data.names import repeated, without_version
 
 _SAMPLE = re.compile(
     r"(?:sample|subject|patient|individual|mouse|animal|strain|participant|donor|barcode|geo.?accession)"
@@ -28,6 +30,34 @@ _NO_ID = re.compile(r"#?(?:fid|chr|chrom|chromosome)", re.IGNORECASE)
 
 
 _PUNCTUATION = re.compile(r"(?<!^)[\W_]")
+
+
+@dataclass(frozen=True)
+class SampleIds:
+    """The samples of one file or matrix."""
+
+    names: list[str]
+    joined: list[str] | None = None
+    """``FID_IID``, where PLINK's families are given."""
+
+    @classmethod
+    def in_families(cls, families: Iterable[object] | None, members: Iterable[object]) -> SampleIds:
+        """Samples are named by IID, or by FID_IID where IIDs repeat between families."""
+        names = [*map(str, members)]
+        joined = (
+            None if families is None else [f"{f}_{name}" for f, name in zip(families, names, strict=True)]
+        )
+        return cls(joined if joined and repeated(names) else names, joined)
+
+    @classmethod
+    def described(cls, names: Iterable[str], annotations: Any) -> SampleIds:
+        """Those of a matrix. A family called 0 for everyone is none."""
+        if {"FID", "IID"} <= set(annotations) and (annotations["FID"].astype(str) != "0").any():
+            return cls(list(names), cls.in_families(annotations["FID"], annotations["IID"]).joined)
+        return cls(list(names))
+
+    def take(self, rows: Iterable[int]) -> SampleIds:
+        return SampleIds([self.names[i] for i in rows], self.joined and [self.joined[i] for i in rows])
 
 
 def folded(name: str) -> str:

@@ -1,12 +1,21 @@
-"""Sizes past which an input is taken for a mistake, and refused before it fills the memory."""
+"""Sizes past which an input is taken for a mistake, and refused before it fills the memory.
+
+docs/formats.md states them.
+"""
 
 from __future__ import annotations
 
 from ecap_dask.errors import EcapError
 
-MAX_LINE_LENGTH = 250_000_000
 MAX_FEATURES = 200_000_000
 MAX_SAMPLES = 10_000_000
+MAX_LINE_LENGTH = 250_000_000
+MAX_COMMENT_LINES = 1_000_000
+"""In a row, counting empty lines too. Together they may be as long as one line."""
+MAX_COLUMNS = 100_000
+"""Of any table but X and those of traits and covariates, which may have a column for each sample."""
+MAX_NARROW_LINE_LENGTH = 10_000_000
+"""In the tables that ``MAX_COLUMNS`` holds for."""
 
 
 def check_limits(n_samples: int, n_features: int, label: str) -> None:
@@ -15,6 +24,15 @@ def check_limits(n_samples: int, n_features: int, label: str) -> None:
             raise EcapError(
                 f"{label} has at least {count:,} {what}, and the limit is {limit:,}. "
                 "Check its orientation (--features-in), or take a part of it."
+            )
+
+
+def check_table(n_rows: int, n_columns: int, label: str) -> None:
+    for count, limit, what in ((n_rows, MAX_FEATURES, "rows"), (n_columns, MAX_COLUMNS, "columns")):
+        if count > limit:
+            raise EcapError(
+                f"{label} has at least {count:,} {what}, and the limit is {limit:,}. "
+                "Check that it is the right file, or take a part of it."
             )
 
 

@@ -31,6 +31,8 @@ from ecap_dask.errors import EcapError, Failures
 from ecap_dask.messages import listing
 from ecap_dask.settings import Settings
 
+TEMPLATE = "the traits"
+
 
 def load_datasets(
     x: Sequence[str] | Matrix,
@@ -53,7 +55,7 @@ def load_datasets(
     prior_weights: str | None = None,
     **choices: Any,
 ) -> list[Dataset]:
-    """A dataset for each response, all of one matrix.
+    """A dataset for each response, all of one matrix. With no responses it is one template, whose y is 0.
 
     Responses come from ``y``, or else from the matrix file. Covariates are looked for in
     ``covariate_file``, ``y`` and the matrix file, in that order; a ``covariate_file`` with no names given is
@@ -102,7 +104,7 @@ def load_datasets(
     variables = Variables(matrix, rows, codes, settings.case if settings else None)
     kind = "classes" if settings and settings.is_binary else "numbers"
     phenotypes = matched[-1:] if y else []
-    outcomes = []
+    outcomes = [] if responses else [Variable(TEMPLATE, np.zeros(len(rows)))]
     for name in responses:
         known = any(table.find(name) is not None for table, _ in phenotypes)  # a misspelt name is refused
         with failures.of(name) if failures and known else nullcontext():

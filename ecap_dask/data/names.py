@@ -62,8 +62,8 @@ def require_distinct_ids(ids: Sequence[str] | np.ndarray, label: str) -> None:
         raise EcapError(f"{label}: sample ids are repeated: {listing(twice)}. {cure}")
 
 
-def make_distinct(names: np.ndarray, label: str) -> tuple[np.ndarray, list[str]]:
-    """Feature names in which repeats of ``a`` become ``a#2``, ``a#3``, and the notice that says so."""
+def make_distinct(names: np.ndarray, label: str, kind: str = "feature") -> tuple[np.ndarray, list[str]]:
+    """Names in which repeats of ``a`` become ``a#2``, ``a#3``, and the notice that says so."""
     twice = repeated(names)
     if not twice:
         return names, []
@@ -75,7 +75,7 @@ def make_distinct(names: np.ndarray, label: str) -> tuple[np.ndarray, list[str]]
                 while f"{name}#{seen[name]}" in taken:
                     seen[name] += 1
                 names[i] = f"{name}#{seen[name]}"
-    return names, [f"{label}: repeated feature names got the endings #2, #3 and so on: {listing(twice)}."]
+    return names, [f"{label}: repeated {kind} names got the endings #2, #3 and so on: {listing(twice)}."]
 
 
 def loose(name: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import tempfile
 import threading
+import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,21 +20,18 @@ from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.inputs import DEFAULT_MEMORY, load_matrix
 from ecap_dask.data.formats.sources import as_matrix, is_anndata
 from ecap_dask.data.ids import Known
-from ecap_dask.data.load import load_datasets
+from ecap_dask.data.load import TEMPLATE, load_datasets
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_array
 from ecap_dask.data.samples.classes import Classes, read_classes
+from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import match
 from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 from ecap_dask.settings import Settings
-
-# The samples are matched once, by loading a response that numbers the table's rows. Its fraction keeps it
-# from being read as an id or as a code for a missing value.
-_COUNTER, _FRACTION = "the traits", 0.375
 
 
 class Traits:
@@ -81,9 +79,9 @@ class Traits:
     def finish(self) -> Traits:
         if not self.names:
             raise EcapError(f"{self.label} holds no traits beside its ids and covariates.")
-        names, notices = make_distinct(text_array(self.names), self.label)
+        names, notices = make_distinct(text_array(self.names), self.label, "trait")
         self.names = names.tolist()
-        self.notices += [notice.replace("feature names", "trait names") for notice in notices]
+        self.notices += notices
         if self.remarks:
             coded = [self.names[trait] for trait in self.remarks]
             self.notices.append(
@@ -131,15 +129,16 @@ def load_traits(
         options["na_values"] = [
             entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own
         ]
-        (template,) = load_datasets(matrix, samples, [_COUNTER], **options)
-        skipped = {samples.names[j] for j in match(samples, matrix, [_COUNTER, *reserved]).id_columns}
+        (template,) = load_datasets(matrix, samples, (), **options)
+        matched = match(samples, matrix, reserved)
+        rows, skipped = matched.rows[template.rows], {samples.names[j] for j in matched.id_columns}
         skipped |= {samples.names[j] for j in map(samples.find, reserved) if j is not None} | {""}
         chosen = {_spelling(name, names, table.label) for name in responses}
         traits, positions = Traits(table.label, len(template.y), store_at.parent), []
         for piece in table.pieces():
             columns = [j for j, n in enumerate(piece.names) if (n in chosen if chosen else n not in skipped)]
             for column in columns:
-                piece.notices, rows, classes = [], template.y.astype(int), None
+                piece.notices, classes = [], None
                 try:
                     if settings and settings.is_binary:
                         values, classes = piece.classes(column, rows, settings.case)
@@ -167,20 +166,23 @@ def traits_from_arrays(
     frame = pd.DataFrame(table)
     unnamed = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
     names = [f"y{name}" if unnamed else str(name) for name in frame.columns]
-    counter = pd.Series(np.arange(len(frame)) + _FRACTION, frame.index, name=_COUNTER)
+    zeros = pd.Series(0.0, frame.index, name=TEMPLATE)
     own = set(map(loose, names)) - {"", "x"}
     shared = [entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own]
     template = from_arrays(
         X,
-        counter if isinstance(table, pd.DataFrame | pd.Series) else counter.to_numpy(),
+        zeros if isinstance(table, pd.DataFrame | pd.Series) else zeros.to_numpy(),
         covariates,
         na_values=shared,
         **options,
     )
+    with warnings.catch_warnings(action="ignore"):  # making the template gave the same ones
+        found = SampleOrder(template.matrix, [], X).rows(frame.index, "traits")
+    rows = template.rows if found is None else found[template.rows]
     traits = Traits("traits", len(template.y), folder)
     for name, (_, column) in zip(names, frame.items(), strict=True):
         try:
-            rows, rule, classes = template.y.astype(int), codes.rule(name), None
+            rule, classes = codes.rule(name), None
             if settings.is_binary:
                 values, classes, said = read_classes(column.to_numpy(object)[rows], name, rule, settings.case)
             else:
@@ -220,7 +222,7 @@ def _matrix(x: Sequence[str], table: WideTable, hints: Hints, store_at: Path, me
 
 
 def _samples_table(table: WideTable, reserved: list[str]) -> tuple[SampleTable, list[str]]:
-    """The columns that describe the samples, then the counter; and the names of all columns."""
+    """The columns that describe the samples, and the names of all columns."""
     samples, names, n_samples = table.id_columns(), [], 0
     places = [(samples.place, j) for j in range(len(samples.names))]
     for piece in table.pieces():
@@ -233,9 +235,8 @@ def _samples_table(table: WideTable, reserved: list[str]) -> tuple[SampleTable, 
                 samples.names.append(name)
                 samples.columns.append(piece.columns[column])
                 places.append((piece.place, column))
-    samples.names.append(_COUNTER)
-    # Written without a decimal mark, so that it reads the same beside points and beside commas.
-    samples.columns.append([f"{1000 * (row + _FRACTION):.0f}e-3" for row in range(n_samples)])
+    if not samples.names:  # an empty column still tells how many rows there are
+        samples.names, samples.columns = [""], [[""] * n_samples]
     samples.place = lambda i, j: places[j][0](i, places[j][1])
     return samples, names
 

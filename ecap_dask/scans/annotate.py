@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Axis
-from ecap_dask.scans.positions import read_positions
+from ecap_dask.data.variants.positions import read_positions
 
 
 def with_positions(datasets: list[Dataset], given: Any) -> list[Dataset]:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.names import repeated
 from ecap_dask.data.variants.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
-from ecap_dask.data.variants.weights import numbers_of, read_by_feature, titled
+from ecap_dask.data.variants.regions import read_regions
+from ecap_dask.data.variants.weights import read_by_feature
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 from ecap_dask.runs.digest import digest
@@ -21,7 +21,6 @@ from ecap_dask.scans.options import DISTANCE, Region
 
 _NEAR = 1_000, 10_000, 100_000  # bases from the trait
 _BED = r"\.(bed|narrowPeak|broadPeak)(\.\w+)?$"
-_PLACES = r"chr|chrom|chromosome|pos|position|bp|cm|a1|a2|ref|alt|(counted|effect|other)allele"
 _ALIASES = HUMAN_CODES | SYNONYMS
 _AMBIGUOUS = {*_ALIASES, *_ALIASES.values()}
 Variants = dict[str, np.ndarray]
@@ -111,14 +110,9 @@ def _source(given: Any, window: int | None, notices: list[str]) -> _Regions | _T
         limits = [limit for limit in _NEAR if limit <= window / 2] or [window // 10]
         return _Distance([f"within {limit:,} bases of the trait" for limit in limits], limits)
     if re.search(_BED, location, re.IGNORECASE):
-        return _regions(location)
-    table, label = read_by_feature(given, "annotations")
-    table = table.drop(columns=titled(table, _PLACES))
-    if table.shape[1] == 0:
-        raise EcapError(f"{label} has no annotation beside its ids and positions. Add columns of numbers.")
-    values = np.column_stack(
-        [numbers_of(column, f"{label}, column {name}") for name, column in table.items()]
-    )
+        return _regions(location, notices)
+    table, label = read_by_feature(given, "annotations", notices)
+    values = table.to_numpy(float, copy=True)
     if (scaled := ~np.isin(values, (0, 1)).all(axis=0)).any():
         own = values[:, scaled]
         values[:, scaled] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
@@ -131,18 +125,13 @@ def _source(given: Any, window: int | None, notices: list[str]) -> _Regions | _T
     )
 
 
-def _regions(location: str) -> _Regions:
-    found: dict[str, list[tuple[int, int]]] = {}
-    for number, line in TextFile(location):
-        cells = line.split()
-        if re.match(r"track |browser |#", line) or (not found and cells[1:2] in (["start"], ["chromStart"])):
-            continue
-        if len(cells) < 3 or not (cells[1] + cells[2]).isdecimal() or int(cells[1]) > int(cells[2]):
-            raise EcapError(f"{location}, line {number} is not a chromosome, a start and an end. Correct it.")
-        found.setdefault(plain_chromosome(cells[0]), []).append((int(cells[1]), int(cells[2])))
-    if not found:
-        raise EcapError(f"{location} holds no regions. Give a chromosome, a start and an end on each line.")
-    ordered = {chromosome: np.array(sorted(regions)).T for chromosome, regions in found.items()}
+def _regions(location: str, notices: list[str]) -> _Regions:
+    regions = read_regions(location, "annotations", notices)
+    keys = regions["chromosome"].map(
+        {name: plain_chromosome(name) for name in regions["chromosome"].unique()}
+    )
+    by_key = regions[["start", "end"]].sort_values(["start", "end"]).groupby(keys)
+    ordered = {key: own.to_numpy().T for key, own in by_key}
     reaches = {
         key: np.array([starts, np.maximum.accumulate(ends)]) for key, (starts, ends) in ordered.items()
     }

@@ -14,6 +14,7 @@ import pandas as pd
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.data.traits import Traits, load_traits
+from ecap_dask.data.variants.positions import checked, read_positions
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
@@ -24,7 +25,7 @@ from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, Variants, Weigher, unpack
 from ecap_dask.scans.options import Region, ScanOptions
-from ecap_dask.scans.positions import Genome, checked, read_positions
+from ecap_dask.scans.positions import Genome
 from ecap_dask.scans.surroundings import Surroundings
 from ecap_dask.scans.task import fit_batch
 from ecap_dask.settings import Settings

@@ -155,7 +155,7 @@ def test_plink_filesets_join_by_sample_id(tmp_path):
     [
         (".bed", lambda b: b[:-1], "truncated"),
         (".bed", lambda b: b"chr1\t100\t200\n", "not a variant-major"),
-        (".bim", lambda b: b.replace(b"200", b"far"), r"g\.bim, line 2, column 4"),
+        (".bim", lambda b: b.replace(b"200", b"far"), r"g\.bim, line 2: the position"),
         (".fam", lambda b: b.replace(b"i3 i3", b"i3"), r"g\.fam, line 4 has 5 fields"),
         (".fam", lambda b: b.replace(b"i3", b"i2"), "repeated"),
         (".bim", None, r"g\.bim: no such file"),

@@ -151,7 +151,7 @@ def test_a_matrix_that_is_no_covariance_of_these_samples_is_refused(given, messa
 
 def test_a_bad_cell_is_named(tmp_path):
     (path := tmp_path / "k.csv").write_text(frame().to_csv().replace(str(K[0, 5]), "oops"))
-    with pytest.raises(EcapError, match=r"k.csv, line 3, column 4: 'oops' is not a number"):
+    with pytest.raises(EcapError, match=r"k.csv, line 3, column 4.*: 'oops' is not a number"):
         matched(path)
 
 

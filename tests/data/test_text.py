@@ -177,7 +177,7 @@ def test_samples_far_down_the_file_settle_the_orientation(tmp_path, y_csv):
 
 
 def test_types_widen_when_a_late_row_needs_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("ecap_dask.data.formats.delimited._BATCH_CHARACTERS", 10)
+    monkeypatch.setattr("ecap_dask.data.io.text_table._BATCH_CHARACTERS", 10)
     monkeypatch.setattr("ecap_dask.data.matrix.spool.SLAB_BYTES", 8)
     rows = {"a": [0, np.nan, 2], "b": [-127, 1, 1], "c": [0.1, 1e300, np.nan]}
     for count, dtype in enumerate(["int8", "float32", "float64"], 1):

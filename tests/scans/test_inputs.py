@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from ecap_dask import EcapError
 from ecap_dask.data.samples import pieces
 from ecap_dask.data.traits import load_traits, traits_from_arrays
+from ecap_dask.data.variants.positions import read_positions
 from ecap_dask.scans.options import Region, parse_distance
-from ecap_dask.scans.positions import Genome, read_positions
+from ecap_dask.scans.positions import Genome
 from ecap_dask.settings import Settings
 from tests.data.files import X, geo_text, write
 

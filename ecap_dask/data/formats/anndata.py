@@ -1,4 +1,4 @@
-"""AnnData in HDF5 or Zarr. Only X, obs and var are read, and X a block at a time."""
+"""AnnData in HDF5 or Zarr. One matrix is read, a block at a time, with obs and var."""
 
 from __future__ import annotations
 
@@ -10,23 +10,49 @@ import pandas as pd
 
 from ecap_dask.data.io.cells import as_cell
 from ecap_dask.data.io.files import open_binary
-from ecap_dask.data.io.locations import absolute, is_url, require
+from ecap_dask.data.io.locations import absolute, is_url, require, shown
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.arrays import LazyMatrix
 from ecap_dask.data.names import text_array
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import listing
+from ecap_dask.messages import listing, quoted
 
 
-def read_anndata(location: str, hdf5: bool) -> Matrix:
+def read_anndata(location: str, hdf5: bool, name: str = "") -> Matrix:
+    """``name`` is that of a layer, or ``raw``; by default the matrix is X."""
     root = _open(location, hdf5)
-    stored = root.get("X")
-    if stored is None or getattr(stored, "shape", None) == () or stored.attrs.get("encoding-type") == "null":
-        layers = list(root["layers"]) if "layers" in root else []
-        cure = f"Copy one of its layers ({listing(layers)}) to X" if layers else "Put the values in X"
-        raise EcapError(f"{location} is an AnnData with no matrix X. {cure} and save it again.")
-    matrix = LazyMatrix(partial(_values, absolute(location), hdf5), location)
-    return matrix.with_axes(_axis(root, "obs", location), _axis(root, "var", location))
+    places = {"X": "X", "raw": "raw/X"} | {layer: f"layers/{layer}" for layer in _layers(root, name)}
+    held = {own: place for own, place in places.items() if _holds_matrix(root, place)}
+    if (place := held.get(name.removeprefix("layers/") or "X")) is None:
+        lacks = f"no layer {quoted(name)}" if name not in ("", "X", "raw") else f"no matrix {name or 'X'}"
+        cure = "Put the values in X and save it again."
+        if held:
+            cure = f"It has {listing(held, 20)}. Name one, as in '{shown(location)}#{next(iter(held))}'."
+        raise EcapError(f"{location} is an AnnData with {lacks}. {cure}")
+    label = f"{location}#{name}" if name else location
+    matrix = LazyMatrix(partial(_values, absolute(location), hdf5, place), label)
+    if not name and len(held) > 1:
+        others = [own for own in held if own != "X"]
+        choice = f"To choose another, write '{matrix.label}#{others[0]}'."
+        matrix.notices = [f"{matrix.label}: read X, not {listing(others)}. {choice}"]
+    features = _axis(root, "raw/var" if place == "raw/X" else "var", location)
+    return matrix.with_axes(_axis(root, "obs", location), features)
+
+
+def _layers(root: Any, wanted: str) -> list[str]:
+    if "layers" not in root:
+        return []
+    try:
+        return sorted(root["layers"])
+    except NotImplementedError:  # a folder on a server cannot be listed
+        return [wanted.removeprefix("layers/")] * (wanted not in ("", "X", "raw"))
+
+
+def _holds_matrix(root: Any, place: str) -> bool:
+    stored = root.get(place)
+    return not (
+        stored is None or getattr(stored, "shape", None) == () or stored.attrs.get("encoding-type") == "null"
+    )
 
 
 def anndata_samples(location: str, hdf5: bool) -> Axis:
@@ -51,10 +77,10 @@ def _open(location: str, hdf5: bool) -> Any:
     return root
 
 
-def _values(location: str, hdf5: bool) -> Any:
+def _values(location: str, hdf5: bool, place: str) -> Any:
     from anndata.io import sparse_dataset
 
-    stored = _open(location, hdf5)["X"]
+    stored = _open(location, hdf5)[place]
     return stored if hasattr(stored, "dtype") else sparse_dataset(stored)
 
 

@@ -9,12 +9,12 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.delimited import DelimitedGrid
 from ecap_dask.data.formats.grid import ColumnRoles, read_grid
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.io.cells import split, trimmed
-from ecap_dask.data.io.layout import Layout
-from ecap_dask.data.io.lines import Line, LineSource
+from ecap_dask.data.io.layout import with_top
+from ecap_dask.data.io.lines import Block, Line, LineSource
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.missing_codes import MATRIX
@@ -25,12 +25,15 @@ from ecap_dask.messages import counted
 _GCT_NULL = "-666"
 
 
-class _GeoTable:
+class _GeoTable(LineSource):
     """The lines of a series matrix up to its table's end, whose absence means a broken download."""
 
     def __init__(self, source: LineSource) -> None:
         self._source = source
         self.label, self.notices, self.delimiter = source.label, source.notices, source.delimiter
+
+    def blocks(self) -> Iterator[Block]:
+        return ((number, f"{line}\n") for number, line in self)
 
     def __iter__(self) -> Iterator[Line]:
         lines, number = iter(self._source), 0
@@ -48,7 +51,7 @@ class _GeoTable:
         )
 
 
-def geo_samples(source: LineSource) -> tuple[Layout, Axis]:
+def geo_samples(source: LineSource) -> tuple[TextTable, Axis]:
     """The layout of the table, and what the !Sample_ lines above it say."""
     table = _GeoTable(source)
     lines = iter(table)
@@ -63,7 +66,7 @@ def geo_samples(source: LineSource) -> tuple[Layout, Axis]:
         raise EcapError(f"{source.label}: its table is empty, without even a header. Download it again.")
     delimiter = max("\t,;", key=line.count)  # a spreadsheet may have saved it again
     header = trimmed(split(line, delimiter))
-    layout = Layout(table, delimiter, header, len(header), number + 1)
+    layout = TextTable(table, delimiter, header, len(header), number + 1)
     fields: list[tuple[str, list[str]]] = []
     traits: dict[str, list[str]] = {}
     for row in (layout.cells(*line) for line in above):
@@ -86,7 +89,7 @@ def _add_traits(traits: dict[str, list[str]], field: str, cells: list[str]) -> b
 
 def read_geo(source: LineSource, hints: Hints) -> Matrix:
     layout, samples = geo_samples(source)
-    if not layout.fill_peek():
+    if not with_top(layout):
         raise EcapError(
             f"{source.label}: the series' table is empty (no rows follow its header, line "
             f"{layout.first_line - 1}). GEO keeps the values of sequencing studies in supplementary files: "
@@ -95,7 +98,7 @@ def read_geo(source: LineSource, hints: Hints) -> Matrix:
     return _read(layout, samples, 1, hints)
 
 
-def gct_samples(source: LineSource) -> tuple[Layout, Axis, int]:
+def gct_samples(source: LineSource) -> tuple[TextTable, Axis, int]:
     """The layout of the table, the samples, and the number of features that the file declares."""
     lines, label = iter(source), source.label
     top = list(islice(lines, 3))
@@ -117,7 +120,7 @@ def gct_samples(source: LineSource) -> tuple[Layout, Axis, int]:
             f"{counted(row_fields, 'annotation')} and {counted(n, 'sample')}. Make them agree."
         )
     described = list(islice(lines, column_fields))
-    layout = Layout(source, delimiter, header, len(header), [*top, *described][-1][0] + 1)
+    layout = TextTable(source, delimiter, header, len(header), [*top, *described][-1][0] + 1)
     rows = [layout.cells(*line) for line in described]
     fields = [(row[0], ["" if c == _GCT_NULL else c for c in row[1 + row_fields :]]) for row in rows]
     return layout, Axis(text_array(header[1 + row_fields :]), _frame(fields, label)), p
@@ -126,7 +129,7 @@ def gct_samples(source: LineSource) -> tuple[Layout, Axis, int]:
 def read_gct(source: LineSource, hints: Hints) -> Matrix:
     layout, samples, p = gct_samples(source)
     assert samples.ids is not None
-    matrix = _read(layout, samples, layout.width - len(samples.ids), hints) if layout.fill_peek() else None
+    matrix = _read(layout, samples, layout.width - len(samples.ids), hints) if with_top(layout) else None
     if matrix is None or matrix.shape[1] != p:
         raise EcapError(
             f"{source.label} has {counted(matrix.shape[1] if matrix else 0, 'row')} of data, but line 2 "
@@ -139,9 +142,9 @@ def read_gct(source: LineSource, hints: Hints) -> Matrix:
     return matrix
 
 
-def _read(layout: Layout, samples: Axis, n_text_columns: int, hints: Hints) -> Matrix:
-    grid = DelimitedGrid(layout, hints.na_values.rule(MATRIX).words)
-    matrix = read_grid(grid, hints, ColumnRoles(True, 0, list(range(n_text_columns))))
+def _read(layout: TextTable, samples: Axis, n_text_columns: int, hints: Hints) -> Matrix:
+    layout.missing_words = hints.na_values.rule(MATRIX).words
+    matrix = read_grid(layout, hints, ColumnRoles(True, 0, list(range(n_text_columns))))
     matrix.samples = samples
     return matrix
 

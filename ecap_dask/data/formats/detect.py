@@ -40,17 +40,17 @@ class Detected:
     """For a zipped Zarr, a URL into the archive."""
     workbook: bool = False
     field: str = ""
-    """GT or DS, if one is named as in ``calls.vcf#DS``."""
+    """The part that is named, as in ``calls.vcf#DS`` or ``cells.h5ad#counts``. A workbook keeps its own."""
 
     def files(self) -> list[str]:
         """All that it is read from; first the one with the values."""
         members = _FILESETS.get(self.format)
         return members(self.location) if members else [split_part(self.location)[0]]
 
-    def lines(self, wanted: Sequence[str] = ()) -> LineSource:
+    def lines(self, wanted: Sequence[str] = (), *, narrow: bool = False) -> LineSource:
         if self.workbook:
             return Sheet(self.location, wanted)
-        return TextFile(self.location, quoted_breaks=self.format is Format.TABLE)
+        return TextFile(self.location, quoted_breaks=self.format is Format.TABLE, narrow=narrow)
 
 
 _GEO_LINE = re.compile(r'\s*"?!(?:Series_|Sample_|series_matrix_table_begin)')
@@ -64,35 +64,46 @@ _FILESETS = {
 }
 _SUFFIXES = {Format.PLINK: PLINK_SUFFIXES, Format.PGEN: PGEN_SUFFIXES, Format.BGEN: BGEN_SUFFIXES}
 _MAGIC = {b"\x89HDF": Format.ANNDATA_HDF5, b"\x93NUMPY": Format.NPY, b"PAR1\x15": Format.PARQUET}
+_ANNDATA = (Format.ANNDATA_HDF5, Format.ANNDATA_ZARR)
+_ANY_TABLE = "table"
 _ZARR_FILES = ("zarr.json", ".zarray", ".zgroup", f"{CHECKSUMS}/zarr.json")
 
 
 def detect(location: str, role: str = "") -> Detected:
-    """``role`` is samples, kinship or positions, for a file that is not to be X."""
+    """``role`` is samples, kinship or table, for a file that is not to be X."""
     file, part = split_part(location)
-    field = part if part in ("GT", "DS") and not has_suffix(file, (".xlsx", ".xlsm")) else ""
+    field = "" if has_suffix(file, (".xlsx", ".xlsm")) else part
     try:
         found = _detect(file if field else location, role)
     except OSError as error:
         raise EcapError(f"Cannot read {location}: {error.strerror or error}.") from error
-    if field and found.format not in (Format.VCF, Format.BCF, Format.VCF_ZARR):
+    is_vcf = found.format in (Format.VCF, Format.BCF, Format.VCF_ZARR)
+    if field and not (field in ("GT", "DS") if is_vcf else found.format in _ANNDATA):
         raise EcapError(
-            f"{location}: only VCF, BCF and VCF Zarr have fields to choose from. Leave out #{field}."
+            f"{location}: only a workbook's sheet, an AnnData's layer, or GT or DS of a VCF can be named "
+            f"after #. Leave out #{field}."
         )
     return replace(found, field=field)
+
+
+def detect_table(location: str) -> Detected:
+    """Text, a workbook or Parquet, whatever its name."""
+    if (found := detect(location, _ANY_TABLE)).format not in (Format.TABLE, Format.PARQUET):
+        raise EcapError(f"{location} is no table. Give text, a workbook or Parquet.")
+    return found
 
 
 def _detect(location: str, role: str) -> Detected:
     path = absolute(split_part(location)[0])
     if not os.path.isfile(path) and (zarr_format := _zarr_format(location)):
         return Detected(zarr_format, location)
-    if fileset := _fileset_format(path):
+    if role != _ANY_TABLE and (fileset := _fileset_format(path)):
         return Detected(fileset, location)
     if not is_url(path):
         _require_file(location, path)
     with open_binary(path) as file:
         start = file.read(512)
-    named = by_suffix(path)
+    named = _unless_table(by_suffix(path), role)
     for magic, found in _MAGIC.items():
         if start.startswith(magic) and not (named and found is Format.ANNDATA_HDF5):  # others are HDF5 too
             return Detected(found, location)
@@ -112,6 +123,10 @@ def _detect(location: str, role: str) -> Detected:
             raise
         found_in = Detected(Format.TABLE, location)  # its name says more than its bytes
     return _as_known(named, location, role) if named and found_in.format is Format.TABLE else found_in
+
+
+def _unless_table(known: KnownFormat | None, role: str) -> KnownFormat | None:
+    return None if known and role == _ANY_TABLE and not known.never_a_table else known
 
 
 def _as_known(known: KnownFormat, location: str, role: str, workbook: bool = False) -> Detected:
@@ -231,14 +246,23 @@ def _detect_zip(location: str, path: str, role: str) -> Detected:
 
 
 def _detect_text(location: str, role: str, workbook: bool = False) -> Detected:
-    source = Sheet(location, glance=True) if workbook else TextFile(location, quoted_breaks=False)
+    source = (
+        Sheet(location, glance=True)
+        if workbook
+        else TextFile(location, quoted_breaks=False, narrow=role in (_ANY_TABLE, "kinship"))
+    )
     lines = []
     for _, line in islice(source, 5):
         lines.append(line[:200])
         if len(line) > 10_000:
             break
-    if lines and (known := by_first_line(lines[0])) and not (workbook and known.outcome is Format.VCF):
+    if (
+        lines
+        and (known := _unless_table(by_first_line(lines[0]), role))
+        and not (workbook and known.outcome is Format.VCF)
+    ):
         return _as_known(known, location, role, workbook)
     if not role and (known := by_top(lines)):
         return _as_known(known, location, role, workbook)
-    return Detected(Format.GEO if any(map(_GEO_LINE.match, lines)) else Format.TABLE, location, workbook)
+    is_geo = role != _ANY_TABLE and any(map(_GEO_LINE.match, lines))
+    return Detected(Format.GEO if is_geo else Format.TABLE, location, workbook)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -15,6 +13,9 @@ from ecap_dask.data import ids
 from ecap_dask.data.formats.genotypes.samples import plink_codes
 from ecap_dask.data.formats.hints import Hints, assumption
 from ecap_dask.data.io.cells import bad_number, is_missing, is_numeric, is_text, typed_column
+from ecap_dask.data.io.parquet import ParquetTable
+from ecap_dask.data.io.table import Grid
+from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.spool import Spool, SpooledMatrix
 from ecap_dask.data.names import loose, make_distinct, repeated, text_array
@@ -47,46 +48,36 @@ class ColumnRoles:
     """What the format calls some of the text columns."""
 
 
-class Grid(ABC):
-    """A table whose rows may be samples or features."""
-
-    label: str
-    header: list[str] | None
-    width: int
-    notices: list[str]
-
-    @abstractmethod
-    def peek(self, column: int) -> list[str]:
-        """The first cells of a column."""
-
-    @abstractmethod
-    def not_plain_numbers(self) -> list[int]:
-        """The columns that may hold text."""
-
-    @abstractmethod
-    def scan(self, columns: Sequence[int]) -> Iterator[Sequence[str]]:
-        """These cells of every row."""
-
-    @abstractmethod
-    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
-        """The values, and the cells of the text columns."""
-
-    @abstractmethod
-    def place(self, row: int, column: int) -> str:
-        """Where a cell is, for a message."""
-
-    def name(self, column: int) -> str:
-        return self.header[column] if self.header else ""
+def spooled(grid: Grid, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
+    """The values, and the cells of the text columns."""
+    n_values, order = grid.width - len(plan.text_columns), -1 if plan.rows_are_features else 1
+    if isinstance(grid, ParquetTable):
+        check_shape((grid.n_rows, n_values)[::order], grid.label)
+        if not plan.rows_are_features:
+            spool = Spool(rows_are_features=True, folder=hints.folder)
+            for values in grid.by_columns(plan.text_columns):
+                spool.append(values)
+            return spool, {j: grid.cells(j) for j in plan.text_columns}
+    spool, n_rows = Spool(rows_are_features=plan.rows_are_features, folder=hints.folder), 0
+    text: dict[int, list[str]] = {j: [] for j in plan.text_columns}
+    for cells, values in grid.values(plan.text_columns):
+        n_rows += len(values)
+        check_shape((n_rows, n_values)[::order], grid.label)
+        for column, more in zip(text.values(), cells, strict=True):
+            column.extend(more)
+        spool.append(values)
+    return spool, text
 
 
 def read_grid(grid: Grid, hints: Hints, plan: ColumnRoles | None = None) -> Matrix:
     plan = plan or _plan(grid, hints)
+    plan.text_columns = sorted({*plan.text_columns, *grid.always_text})
     if len(plan.text_columns) == grid.width:
         example = f" (such as {grid.peek(grid.width - 1)[0]!r} at {grid.place(0, grid.width - 1)})"
         raise EcapError(
             f"{grid.label} has no column of numbers, only text{example}. Code the values as numbers."
         )
-    spool, text = grid.read(plan, hints)
+    spool, text = spooled(grid, plan, hints)
     matrix = SpooledMatrix(spool, grid.label)
     for column in plan.guessed:
         _confirm_text(grid, plan, column, text[column])
@@ -128,10 +119,7 @@ def _take_row_ids(
         text[j] = ["" if cell == "0" else cell for cell in text[j]]
     if plan.id_column not in plan.names:
         return text.pop(plan.id_column)
-    members = text[plink["IID"]]
-    if "FID" in plink and repeated(members):
-        return [f"{family}_{member}" for family, member in zip(text[plink["FID"]], members, strict=True)]
-    return members
+    return ids.SampleIds.in_families(text[plink["FID"]] if "FID" in plink else None, text[plink["IID"]]).names
 
 
 def _goes_by_place(grid: Grid, id_column: int | None) -> bool:

@@ -6,12 +6,14 @@ import re
 from collections.abc import Iterable
 
 from ecap_dask.data.formats.known import plain_name
+from ecap_dask.data.ids import SampleIds
+from ecap_dask.data.io.cells import SPACE, split
 from ecap_dask.data.io.files import is_readable, open_binary
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import is_web, split_query
-from ecap_dask.data.names import repeated
+from ecap_dask.data.io.named_layout import plink_header
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted
 
 _ENDINGS = (".id", ".ids", ".sampleIDs.txt", ".id.txt", ".ids.txt")
 
@@ -44,25 +46,14 @@ def with_id_file(location: str) -> list[str]:
     return [location, *filter(None, [id_file_of(location)])]
 
 
-def listed_samples(id_file: str) -> list[str]:
-    """By IID, or by FID_IID where IIDs repeat between families."""
-    names, families = read_id_file(id_file)
-    return [*map("_".join, zip(families, names, strict=True))] if families and repeated(names) else names
-
-
-def read_id_file(id_file: str) -> tuple[list[str], list[str] | None]:
-    """The ids, and their families if it has them."""
-    lines = [(number, line.split()) for number, line in TextFile(id_file) if line[:2] not in ("# ", "##")]
-    header = lines.pop(0)[1] if lines and lines[0][1][0] in ("#FID", "#IID", "FID", "IID") else None
+def read_id_file(id_file: str) -> SampleIds:
+    """An id on each line, or PLINK's FID and IID."""
+    source = TextFile(id_file, narrow=True)
+    number, header = plink_header(source, ("#FID", "#IID", "FID", "IID"))
+    lines = [line for line in source if line[0] > number and line[1][:2] not in ("# ", "##")]
     if not lines:
         raise EcapError(f"{id_file} names no samples. Copy it again.")
-    width = len(header or lines[0][1])
-    for number, cells in lines:
-        if len(cells) != width:
-            raise EcapError(
-                f"{id_file}, line {number} has {counted(len(cells), 'field')} where {width} are expected. "
-                "Ids cannot hold spaces."
-            )
-    columns = [list(column) for column in zip(*(cells for _, cells in lines), strict=True)]
-    in_families = header[0].endswith("FID") if header else width > 1
-    return (columns[1], columns[0]) if in_families and width > 1 else (columns[0], None)
+    table = TextTable(source, SPACE, None, len(header or split(lines[0][1], SPACE)))
+    columns = list(zip(*(table.cells(*line) for line in lines), strict=True))
+    in_families = len(columns) > 1 and (not header or header[0].endswith("FID"))
+    return SampleIds.in_families(columns[0] if in_families else None, columns[in_families])

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 from ecap_dask.data.io.locations import split_query
 
@@ -41,8 +42,11 @@ class KnownFormat:
     """The role, other than X, in which it is read all the same."""
     top: str = ""
     """A pattern for the first few lines of X, with single spaces, where one line could be a table's."""
+    never_a_table: bool = False
+    """Whether it is refused for every kind of table, and not just as X."""
 
 
+_no_table = partial(KnownFormat, never_a_table=True)
 _PLINK = "Convert it with `{} --make-bed --out NAME`"
 _PGEN = "Convert it with `plink2 {} --make-pgen --out NAME`"
 _LETTERS = r"(?=(?:\s+0)*\s+[ACGT]\s)(?:\s+[ACGT0]){6,}(?:\s|$)"
@@ -74,9 +78,7 @@ KNOWN_FORMATS = (
         f"lists the samples of a .tped. {_PLINK.format('plink --tfile PREFIX')}", ".tfam", "", "samples"
     ),
     KnownFormat(f"is PLINK's long format. {_PLINK.format('plink --lfile PREFIX')}", ".lgen"),
-    KnownFormat(
-        f"lists the variants of a .ped. {_PLINK.format('plink --file PREFIX')}", ".map", "", "positions"
-    ),
+    KnownFormat(f"lists the variants of a .ped. {_PLINK.format('plink --file PREFIX')}", ".map"),
     KnownFormat(
         f"holds Oxford haplotypes (.haps). {_PGEN.format('--haps FILE --sample FILE')}", ".haps .hap .legend"
     ),
@@ -153,7 +155,6 @@ KNOWN_FORMATS = (
         "is GTF or GFF, which places genes. Give it as --positions",
         ".gtf .gff .gff3",
         r"##gff-version|(?:[^\t]+\t){3}\d+\t\d+\t[^\t]+\t[-+.?]\t[.012]\t",
-        "positions",
     ),
     KnownFormat(
         "holds sequences. Count or call them first, as `featureCounts` or `bcftools call` do",
@@ -165,19 +166,19 @@ KNOWN_FORMATS = (
     KnownFormat("is GDS. Convert it with SeqArray::seqGDS2VCF() in R", ".gds"),
     KnownFormat("is Loom. Convert it with anndata.io.read_loom(FILE).write('X.h5ad')", ".loom"),
     KnownFormat("is an index, which is not needed. Give the file that it belongs to", ".tbi .csi .bgi"),
-    KnownFormat("is in R's own format. Export it with write.csv()", ".rds .rda .rdata"),
-    KnownFormat(
+    _no_table("is in R's own format. Export it with write.csv()", ".rds .rda .rdata"),
+    _no_table(
         "is SAS's, SPSS's, Stata's or Arrow's own format. Read it with pandas, and save it with to_parquet()",
         ".sas7bdat .sav .dta .feather .arrow",
     ),
-    KnownFormat("is not an .xlsx workbook. Save it as .xlsx or CSV", ".xls .xlsb .ods"),
-    KnownFormat("is a pickle, and nothing is ever unpickled. Save it as Parquet or CSV", ".pkl .pickle"),
-    KnownFormat("is an archive of arrays. Save the matrix alone, with numpy.save", ".npz"),
-    KnownFormat("is the binary form of GCT. Convert it with cmapPy's gctx2gct", ".gctx"),
-    KnownFormat(
+    _no_table("is not an .xlsx workbook. Save it as .xlsx or CSV", ".xls .xlsb .ods"),
+    _no_table("is a pickle, and nothing is ever unpickled. Save it as Parquet or CSV", ".pkl .pickle"),
+    _no_table("is an archive of arrays. Save the matrix alone, with numpy.save", ".npz"),
+    _no_table("is the binary form of GCT. Convert it with cmapPy's gctx2gct", ".gctx"),
+    _no_table(
         "is a Git LFS pointer, not the data. Fetch it with `git lfs pull`", "", "version https://git-lfs"
     ),
-    KnownFormat("is a web page, not the data. Download it again", "", "<!DOCTYPE|<html"),
+    _no_table("is a web page, not the data. Download it again", "", "<!DOCTYPE|<html"),
     KnownFormat("is GEO's SOFT format. Download the series matrix instead", ".soft", r"\^DATABASE"),
 )
 

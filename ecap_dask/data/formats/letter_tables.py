@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ecap_dask.data.formats.genotypes.letters import are_calls, counted_alleles, is_call, is_no_call
-from ecap_dask.data.formats.grid import FEATURE_ANNOTATION, ColumnRoles, Grid, fixed_plan, read_grid
+from ecap_dask.data.formats.grid import FEATURE_ANNOTATION, fixed_plan, read_grid
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.ids import names_ids
 from ecap_dask.data.io.cells import is_numeric
-from ecap_dask.data.limits import check_limits
+from ecap_dask.data.io.table import Batch, Grid
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.matrix.spool import Spool
 from ecap_dask.data.missing_codes import MATRIX
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted
@@ -23,6 +22,7 @@ _COLUMNS_LOOKED_AT, _ROWS_LOOKED_AT = 30, 30
 
 def read_any_grid(grid: Grid, hints: Hints) -> Matrix:
     """Of numbers or of calls."""
+    grid.missing_words = hints.na_values.rule(MATRIX).words
     plan = fixed_plan(grid, hints)
     last = range(max(grid.width - _COLUMNS_LOOKED_AT, len(plan.text_columns) if plan else 1), grid.width)
     looked_at = {j: grid.peek(j)[:_ROWS_LOOKED_AT] for j in last if not _is_named(grid, j)}
@@ -36,7 +36,7 @@ def read_any_grid(grid: Grid, hints: Hints) -> Matrix:
         raise EcapError(
             f"{grid.label} holds calls in letters, but no header. Add one that names the columns."
         )
-    calls = _LetterGrid(grid, hints.na_values.rule(MATRIX).words)
+    calls = _LetterGrid(grid, grid.missing_words)
     numbers = read_grid(calls, hints, plan)
     return counted_alleles(numbers, calls.spellings, hints.folder)
 
@@ -63,6 +63,8 @@ class _LetterGrid(Grid):
             plain = not leading and all(is_call(cell) or is_no_call(cell) for cell in set(cells))
             if _is_named(grid, j) or not (plain or are_calls(cells, "YM+") or (j and _are_blank(cells))):
                 self._others.add(j)
+        # Numbers before the calls are traits or positions. Among them, they are mistakes.
+        self.always_text = range(next((j for j in range(grid.width) if j not in self._others), grid.width))
 
     def peek(self, column: int) -> list[str]:
         cells = self._grid.peek(column)
@@ -77,18 +79,12 @@ class _LetterGrid(Grid):
     def place(self, row: int, column: int) -> str:
         return self._grid.place(row, column)
 
-    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
-        # Numbers before the calls are traits or positions. Among them, they are mistakes.
-        first = next(j for j in range(self.width) if j not in self._others)
-        plan.text_columns = sorted({*plan.text_columns, *range(first)})
-        text: dict[int, list[str]] = {j: [] for j in plan.text_columns}
-        columns = [j for j in range(self.width) if j not in text]
-        spool, places = Spool(rows_are_features=plan.rows_are_features, folder=hints.folder), dict[str, int]()
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+        return self._grid.batches(columns, numbers)
+
+    def values(self, text_columns: list[int]) -> Iterator[tuple[Sequence[Sequence[str]], np.ndarray]]:
+        columns, places = sorted({*range(self.width)} - {*text_columns}), dict[str, int]()
         for i, row in enumerate(self.scan(range(self.width))):
-            n, p = (len(columns), i + 1) if plan.rows_are_features else (i + 1, len(columns))
-            check_limits(n, p, self.label)
-            for j, cells in text.items():
-                cells.append(row[j])
             calls = [row[j] for j in columns]
             for cell in sorted(set(calls) - places.keys()):
                 if not (cell in self._missing or is_call(cell) or is_no_call(cell)):
@@ -98,5 +94,5 @@ class _LetterGrid(Grid):
                     )
                 places[cell] = len(places)
                 self.spellings.append("" if cell in self._missing else cell)
-            spool.append(np.fromiter(map(places.__getitem__, calls), np.float32, len(calls))[None])
-        return spool, text
+            numbered = np.fromiter(map(places.__getitem__, calls), np.float32, len(calls))
+            yield [[row[j]] for j in text_columns], numbered[None]

@@ -10,7 +10,7 @@ from tokenize import TokenError
 import numpy as np
 
 from ecap_dask.data.formats.hints import Hints, assumption
-from ecap_dask.data.formats.id_files import id_file_of, listed_samples
+from ecap_dask.data.formats.id_files import id_file_of, read_id_file
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import absolute, is_url, shown
 from ecap_dask.data.matrix import Axis, Matrix
@@ -63,7 +63,7 @@ def samples_beside(location: str, n: int) -> list[str] | None:
     """The ids of an array's ``n`` samples, if a file beside it lists them."""
     if not (id_file := id_file_of(location)):
         return None
-    if len(ids := listed_samples(id_file)) != n:
+    if len(ids := read_id_file(id_file).names) != n:
         raise EcapError(
             f"{location} has {counted(n, 'sample')}, but {id_file} beside it lists {len(ids):,}. "
             "Give that file a line for each sample, or rename it if it does not belong to the array."
@@ -74,7 +74,7 @@ def samples_beside(location: str, n: int) -> list[str] | None:
 def _with_ids(make: Callable[..., Matrix], shape: tuple[int, ...], location: str, hints: Hints) -> Matrix:
     if not (id_file := id_file_of(location)):
         return _oriented(make, shape, hints)
-    listed = listed_samples(id_file)
+    listed = read_id_file(id_file).names
     known = hints.sample_ids.among(listed)
     matrix = _oriented(make, shape, replace(hints, n_samples=len(listed)) if known else hints)
     if not known and len(listed) == matrix.shape[1] != matrix.shape[0]:

@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ecap_dask.data.formats import anndata, annotated, plain
-from ecap_dask.data.formats.delimited import DelimitedGrid
 from ecap_dask.data.formats.detect import Detected, Format
 from ecap_dask.data.formats.genotypes import bcf, bgen, pgen, plink, vcf, vcftools
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.letter_tables import read_any_grid
 from ecap_dask.data.ids import Known
 from ecap_dask.data.io.layout import find_layout
+from ecap_dask.data.io.parquet import ParquetTable
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.matrix.joined import JoinedMatrix
 from ecap_dask.data.matrix.recoded import with_missing_codes
 from ecap_dask.data.matrix.spool import by_columns
 from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.data.missing_codes import MATRIX
+from ecap_dask.errors import EcapError
 
 _MAY_HOLD_CODES = (
     *(Format.TABLE, Format.PARQUET, Format.GEO, Format.GCT),
@@ -74,15 +75,13 @@ def _read(found: Detected, hints: Hints) -> Matrix:
 
             return read_vcz(location, found.field)
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
-            return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5)
+            return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5, found.field)
         case Format.GEO:
             return annotated.read_geo(found.lines(), hints)
         case Format.GCT:
             return annotated.read_gct(found.lines(), hints)
         case Format.PARQUET:
-            from ecap_dask.data.formats.parquet import open_parquet
-
-            with open_parquet(location) as grid:
-                return read_any_grid(grid, hints)
-    layout = find_layout(found.lines(), known=hints.sample_ids)
-    return read_any_grid(DelimitedGrid(layout, hints.na_values.rule(MATRIX).words), hints)
+            if (table := ParquetTable(location)).nested:
+                raise EcapError(f"{table.label} has nested columns. Save it with one number in each cell.")
+            return read_any_grid(table, hints)
+    return read_any_grid(find_layout(found.lines(), known=hints.sample_ids), hints)

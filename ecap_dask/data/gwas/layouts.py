@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ecap_dask.data.io.table import Roles, plain
 from ecap_dask.data.names import find_name, nearest
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
@@ -37,6 +38,11 @@ _USUAL = {
 ROLES = tuple(_USUAL)
 _HELPERS = {"ref": "ref", "alt": "alt"}
 """Roles that only layouts give are these, and ``test`` and ``allele_number``."""
+NUMBERS = (
+    *("position", "z", "beta", "odds_ratio", "se", "ci_lower", "ci_upper", "log10_p"),
+    *("n", "n_cases", "n_controls", "allele_number", "frequency"),
+)
+"""Not p, whose text may be too small for a float, or like <0.001 where p is not needed."""
 _RIVALS = (("beta", "odds_ratio"), ("p", "log10_p"))
 
 
@@ -98,21 +104,13 @@ _LAYOUTS = (
     Layout("", "allele1 allele0", _ONE_AND_ZERO),
     Layout("", ""),
 )
-_KNOWN = {
-    name
-    for names in (*_USUAL.values(), "ref alt", *(layout.marks for layout in _LAYOUTS))
-    for name in names.split()
-}
 
 
-def plain(title: object) -> str:
-    name = str(title).lower()
-    # PLINK's NMISS counts the samples that are not missing, and GEMMA's n_miss those that are.
-    return name if name == "n_miss" else re.sub(r"[\W_]", "", name)
-
-
-def looks_like_header(cells: Sequence[str], columns: Mapping[str, str]) -> bool:
-    return len(set(map(plain, cells)) & (_KNOWN | set(map(plain, columns.values()))) - {""}) >= 2
+def header_roles(columns: Mapping[str, str]) -> Roles:
+    """What tells the header of a table of statistics from a title or a comment."""
+    titles = {role: names.replace(" ", "|") for role, names in (_USUAL | _HELPERS).items()}
+    titles |= {f"named {role}": re.escape(plain(name)) for role, name in columns.items() if name}
+    return Roles(titles | {name: name for layout in _LAYOUTS for name in layout.marks.split()})
 
 
 def check_roles(columns: Mapping[str, str]) -> None:

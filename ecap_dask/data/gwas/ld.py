@@ -18,10 +18,10 @@ from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.inputs import load_matrix
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.gwas.ld_files import LdMatrix, companion, ld_matrix, read_ld
-from ecap_dask.data.gwas.streams import digest, file_digest
 from ecap_dask.data.gwas.variants import Variants
+from ecap_dask.data.io.digests import digest, file_digest
 from ecap_dask.data.io.frames import to_pandas
-from ecap_dask.data.io.locations import absolute, is_url, shown
+from ecap_dask.data.io.locations import absolute, is_url, shown, split_part
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.errors import EcapError
@@ -57,7 +57,8 @@ class _Files:
             found = [*map(detect, self.locations)]
             files, fields = [file for one in found for file in one.files()], [one.field for one in found]
         else:
-            files, fields = [*filter(None, (self.locations[0], companion(self.locations[0])))], []
+            file, sheet = split_part(self.locations[0])
+            files, fields = [*filter(None, (file, companion(file)))], [sheet] * bool(sheet)
         return [
             file_digest(file) for file in files if is_url(file) or os.path.exists(absolute(file))
         ] + fields

@@ -68,7 +68,7 @@ def find_loci(
     statistics.within("", 0, 0)  # refuses those with no positions
     size = float(-ndtri(threshold / 2))
     strong = statistics.stronger_than(size)
-    plans = _around(strong, int(window)) if loci is None else _listed(loci)
+    plans = _around(strong, int(window)) if loci is None else _listed(loci, statistics.notices)
     plans.sort(key=lambda plan: (natural_order(plan.chromosome), plan.start))
     finder, found = _Finder(statistics, source, size, most_variants), []
     notable = strong if loci is None else statistics.stronger_than(min(size, _SHADOW))
@@ -92,9 +92,10 @@ def _around(strong: pd.DataFrame, window: int) -> list[LocusPlan]:
     return plans
 
 
-def _listed(loci: Any) -> list[LocusPlan]:
+def _listed(loci: Any, notices: list[str]) -> list[LocusPlan]:
     spelling, plans = Chromosomes(), []
-    for chromosome, start, end, name in read_regions(loci):
+    for chromosome, start, end, name in read_regions(loci, "loci", notices).itertuples(index=False):
+        start, name = max(min(start + 1, end), 1), name.strip(".")
         code = spelling.find(chromosome)
         code = spelling.add(chromosome) if code < 0 else code
         plans.append(LocusPlan(name, spelling.names[code] if code >= 0 else chromosome, start, end))

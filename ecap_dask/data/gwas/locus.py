@@ -75,7 +75,7 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
         frequency = frequency / _ploidy(source, found.at)
     else:
         assert source.matrix is not None
-        values = _square(source.matrix.values, found.at[rows])
+        values = source.matrix.among(found.at[rows], source.label)
         usable[rows] = complete_variants(values)
     kinds = {"constant": (found.at >= 0) & ~usable, "unlike": found.unlike}
     kinds["lacking"] = (found.at < 0) & ~found.unlike
@@ -91,7 +91,10 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
         panel *= np.where(swapped, -1, 1).astype(np.float32)
         panel += np.where(swapped, _ploidy(source, found.at[usable]), 0).astype(np.float32)
     else:
-        correlations, signs = _square(values, np.flatnonzero(kept), copy=False), np.where(swapped, -1.0, 1.0)
+        correlations, signs = (
+            values if kept.all() else values[np.ix_(kept, kept)],
+            np.where(swapped, -1.0, 1.0),
+        )
         if strict:
             fill_triangle(correlations)
             fault = fault_of(correlations, table["z"].to_numpy()[usable] * signs, source.label)
@@ -115,11 +118,6 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
     absent = table[tested & ~usable & ~kinds["repeated"]].reset_index(drop=True)
     table = _completed(table[usable], source, found, usable, label, notices)
     return Locus(table, panel, correlations, source.samples, fault, absent, [*source.notices, *notices])
-
-
-def _square(values: np.ndarray, at: np.ndarray, copy: bool = True) -> np.ndarray:
-    whole = np.array_equal(at, np.arange(len(values)))
-    return np.array(values if whole else values[np.ix_(at, at)], np.float64, copy=(copy and whole) or None)
 
 
 def _ploidy(source: LdSource, at: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,15 +20,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ecap_dask._version import __version__
+from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
-from ecap_dask.data.gwas.layouts import check_roles
+from ecap_dask.data.gwas.layouts import check_roles, header_roles
 from ecap_dask.data.gwas.spool import Spool, write_spool
 from ecap_dask.data.gwas.standard import COLUMNS, Standardiser
-from ecap_dask.data.gwas.streams import digest, file_digest, first_bytes, open_text
-from ecap_dask.data.gwas.tables import FrameTable, Table, TextTable, open_table
+from ecap_dask.data.io.digests import content_digest, digest, file_digest
 from ecap_dask.data.io.files import is_readable
-from ecap_dask.data.io.frames import to_pandas
+from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import is_url, shown, split_part
+from ecap_dask.data.io.table import Table
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes, natural_order
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -36,7 +39,6 @@ from ecap_dask.messages import counted
 if TYPE_CHECKING:
     from ecap_dask.data.gwas.ld import LdSource
 
-_SPOOL_VERSION = 1
 _LARGEST_HELD = 2**21
 """Bytes of a file whose table stays in memory."""
 _STRONG = 4.0
@@ -144,16 +146,16 @@ class SummaryStatistics:
         self._write(self.fingerprint, standardiser.tables(), standardiser.notices)
 
     def _reuse(self, name: str) -> bool:
-        """Whether an earlier run left this table in the work folder."""
+        """Whether an earlier run left this table in the work folder, and it is still as that run wrote it."""
         if self._folder is None:
             return False
         path = self._folder / f"statistics-{name}.arrow"
         try:
             stored = json.loads(path.with_suffix(".json").read_text())
-            if stored["size"] != path.stat().st_size:
+            if stored.pop("checksum") != _checksum(stored, path):
                 return False
-            self._spool, self.notices = Spool(**stored["spool"] | {"file": str(path)}), stored["notices"]
-        except (OSError, ValueError, KeyError, TypeError):
+            self._spool, self.notices = Spool(str(path), **stored["spool"]), stored["notices"]
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return False
         return True
 
@@ -170,13 +172,20 @@ class SummaryStatistics:
             # Written aside, since the jobs of an array may come here at once.
             with tempfile.TemporaryDirectory(dir=self._folder) as aside:
                 spool = write_spool(tables, os.path.join(aside, "table"))
-                stored = {"spool": asdict(spool), "notices": notices(), "size": os.path.getsize(spool.file)}
-                Path(aside, "index").write_text(json.dumps(stored))
+                index = {key: value for key, value in asdict(spool).items() if key != "file"}
+                stored = {"spool": index, "notices": notices()}
+                checksum = _checksum(stored, Path(aside, "table"))
+                Path(aside, "index").write_text(json.dumps(stored | {"checksum": checksum}))
                 os.replace(spool.file, path)
                 os.replace(Path(aside, "index"), path.with_suffix(".json"))
         except OSError as error:
             raise EcapError(f"Cannot write a temporary file in {self._folder}: {error}.") from error
-        self._reuse(name)
+        self._spool, self.notices = replace(spool, file=str(path)), notices()
+
+
+def _checksum(index: dict[str, Any], table: Path) -> str:
+    """It holds the version too, since another release may read the same file in another way."""
+    return digest(__version__, json.dumps(index), content_digest(table))
 
 
 def open_statistics(
@@ -195,25 +204,21 @@ def open_statistics(
     check_roles(columns)
     if n is not None and not 2 < n < math.inf:
         raise EcapError(f"n is the study's number of samples, and must exceed 2; got {n!r}.")
-    options = (_SPOOL_VERSION, sorted(columns.items()), n and float(n), trait)
+    # A stopped run is known by these, so they keep their form.
+    options = (1, sorted(columns.items()), n and float(n), trait)
+    table = open_table(source, header_roles(columns), "statistics")
     if isinstance(source, str | os.PathLike):
         location = os.fspath(source)
         file, part = split_part(location)
-        first_bytes(file)
         stated = _size_in_metadata(file)
         small = not is_url(file) and os.path.getsize(os.path.expanduser(file)) <= _LARGEST_HELD
         fingerprint = digest(file_digest(file), part, stated, options)
         statistics = SummaryStatistics(shown(location), fingerprint, work, small)
         if not statistics._reuse(fingerprint):
-            with open_table(location, columns) as table:
-                statistics._read(table, columns, trait, n, stated)
+            statistics._read(table, columns, trait, n, stated)
         return statistics
-    if not isinstance(frame := to_pandas(source), pd.DataFrame):
-        raise EcapError(
-            "The statistics must be a path, or a data frame with columns such as variant, z and n."
-        )
     statistics = SummaryStatistics("statistics", "", None, True)
-    statistics._read(FrameTable(frame, statistics.label), columns, trait, n, None)
+    statistics._read(table, columns, trait, n, None)
     content = statistics._spool.file
     assert isinstance(content, bytes)
     statistics.fingerprint = hashlib.sha256(content).hexdigest()[:32]
@@ -224,7 +229,8 @@ def _size_in_metadata(file: str) -> float | None:
     """The GWAS Catalog gives the size of each cohort in a file beside the table."""
     if is_url(file) or not is_readable(metadata := f"{file}-meta.yaml"):
         return None
-    with open_text(metadata) as text:
-        return (
-            float(sum(map(int, re.findall(r"^[\s-]*sample_size: *(\d+)", text.read(), re.MULTILINE)))) or None
-        )
+    sizes = (
+        re.match(r"[\s-]*sample_size: *(\d+)", line)
+        for _, line in TextFile(metadata, quoted_breaks=False, narrow=True)
+    )
+    return float(sum(int(size[1]) for size in sizes if size)) or None

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from ecap_dask.data import limits
 from ecap_dask.errors import EcapError
@@ -16,7 +18,15 @@ from ecap_dask.messages import quoted
 
 SPACE = " "
 """As a delimiter: any run of spaces and tabs."""
-MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", ".", "-", "–", "—", "#n/a", "<na>", "\\n"})
+MISSING = frozenset(
+    {"", "na", "n/a", "nan", "-nan", "null", ".", "-", "–", "—", "#n/a", "#na", "<na>", "\\n", "--", "'--"}
+    | {f"[not {word}]" for word in ("available", "applicable", "evaluated", "reported", "submitted")}
+    | {f"[{word}]" for word in ("unknown", "discrepancy", "pending", "completed")}
+)
+"""In lower case. The words in brackets are those of TCGA's clinical tables, and the two dashes the GDC's."""
+MISSING_SPELLINGS = sorted(
+    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+)
 _PLAIN = r"(?:\d+{point}?\d*|{point}\d+)(?:[eE][+-]?\d+)?"
 # Digits in groups count only where they cannot be a fraction: 1,234.5 and 1,234,567, but not 1,234.
 _GROUPED = (
@@ -125,7 +135,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str, place: str) -> str:
     return usual
 
 
-def bad_number(place: str, cell: str, decimal: str) -> EcapError:
+def bad_number(place: str, cell: str, decimal: str, takes_na_values: bool = True) -> EcapError:
     if to_number(cell, decimal) is not None:
         return EcapError(
             f"{place}: {cell!r} is infinite. Replace it with a number, or with NA if it is missing."
@@ -135,9 +145,8 @@ def bad_number(place: str, cell: str, decimal: str) -> EcapError:
             f"{place}: {cell!r} does not fit the decimal {'comma' if decimal == ',' else 'point'} of the "
             "other numbers. Use one decimal mark throughout, and no thousands separators."
         )
-    return EcapError(
-        f"{place}: {quoted(cell)} is not a number. Correct it, or name it in --na-values as missing."
-    )
+    cure = "name it in --na-values as missing" if takes_na_values else "write NA"
+    return EcapError(f"{place}: {quoted(cell)} is not a number. Correct it, or {cure}.")
 
 
 def parse_quickly(cells: str, count: int, decimal: str) -> np.ndarray | None:
@@ -151,17 +160,13 @@ def parse_quickly(cells: str, count: int, decimal: str) -> np.ndarray | None:
         if digits.max() <= 9:
             return digits.view(np.int8)
 
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
-    missing = {spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN"}
     try:
         column = arrow_csv.read_csv(
             pa.BufferReader(content),
             arrow_csv.ReadOptions(column_names=["value"], use_threads=False, block_size=2**18),
             arrow_csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
-                column_types={"value": pa.float64()}, null_values=missing, decimal_point=decimal
+                column_types={"value": pa.float64()}, null_values=MISSING_SPELLINGS, decimal_point=decimal
             ),
         )["value"]
     except pa.ArrowInvalid:

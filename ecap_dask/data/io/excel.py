@@ -1,4 +1,8 @@
-"""A sheet of an Excel workbook as tab-separated lines, so that it is read as any other table is."""
+"""A sheet of an Excel workbook as tab-separated lines, so that it is read as any other table is.
+
+Not by pandas.read_excel, which drops the zeros of an id that is shown as 007, and reads a formula that was
+never computed as missing or as 0.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +15,18 @@ from typing import IO, Any
 
 from ecap_dask.data.io.cells import as_cell, is_numeric
 from ecap_dask.data.io.files import open_binary
-from ecap_dask.data.io.lines import Line, normalised
+from ecap_dask.data.io.lines import Block, Line, LineSource, normalised
 from ecap_dask.data.io.locations import require, shown, split_part
 from ecap_dask.data.names import loose, nearest
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
-_ROWS_LOOKED_AT = 20
+_ROWS_LOOKED_AT, _ROWS_IN_A_BLOCK = 20, 1000
 _FORMULA = re.compile(rb"</(?:\w+:)?f>")
 _COMPUTE_ON_LOAD = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
 
-class Sheet:
+class Sheet(LineSource):
     """The sheet named as in ``book.xlsx#Sheet2``; else the first that has the wanted column, or numbers."""
 
     delimiter: str | None = "\t"
@@ -32,7 +36,12 @@ class Sheet:
         self._checked = glance
         self.label, self._wanted = shown(location), {loose(name) for name in wanted[:1]}
         self._path, self._name = split_part(location)
-        self.notices: list[str] = []
+        self.notices = []
+
+    def blocks(self) -> Iterator[Block]:
+        lines = iter(self)
+        while some := dict(islice(lines, _ROWS_IN_A_BLOCK)):
+            yield min(some), "".join(f"{some.get(i, '')}\n" for i in range(min(some), max(some) + 1))
 
     def __iter__(self) -> Iterator[Line]:
         openpyxl = require("openpyxl", "excel", self.label)

@@ -1,151 +1,111 @@
-"""Finding the table in a text file: its delimiter, its header, and what stands above it."""
+"""Finding a matrix in a text file: its delimiter, its header, and what stands above it."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import takewhile
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice, takewhile
 
 from ecap_dask.data.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
-from ecap_dask.data.io.cells import (
-    SPACE,
-    declared_delimiter,
-    is_missing,
-    is_numeric,
-    is_text,
-    split,
-    trimmed,
-)
+from ecap_dask.data.io.cells import SPACE, declared_delimiter, is_missing, is_numeric, is_text, split, trimmed
 from ecap_dask.data.io.lines import Line, LineSource
+from ecap_dask.data.io.text_table import TextTable, is_comment
+from ecap_dask.data.limits import MAX_COLUMNS, check_table
 from ecap_dask.data.names import loose
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
 
-_DELIMITERS = ("\t", ";", ",", "|", SPACE)
-_PEEK_LINES, _PEEK_CHARACTERS, _PEEK_CELLS = 200, 2**18, 200
-_TOTAL = re.compile(r"(?:grand )?(?:total|sum)s?:?", re.IGNORECASE)
-_COMMENT = re.compile(r'[ "]*(?:#(?!\d)|//)')
+DELIMITERS = ("\t", ";", ",", "|", SPACE)
+_PEEK_LINES, _PEEK_CHARACTERS, _PEEK_CELLS, _PEEK_COMMENTS = 200, 2**18, 200, 1000
 _EXCEL_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
-_DIGIT = re.compile(r"\d")
 
 
-@dataclass
-class Layout:
-    source: LineSource
-    delimiter: str
-    header: list[str] | None
-    """A name for each cell of a row; the first is empty where R left it out."""
-    width: int
-    first_line: int
-    """The number of the first line of data."""
-    peek: list[list[str]] = field(default_factory=list)
-    """The cells of the first rows."""
-    notices: list[str] = field(default_factory=list)
-    padded: bool = False
-    """Whether rows end in a separator."""
-    may_have_totals: bool = False
-
-    @property
-    def label(self) -> str:
-        return self.source.label
-
-    def lines(self) -> Iterator[Line]:
-        """The lines of data, without a last row of totals."""
-        last = None
-        for line in self.source:
-            if line[0] >= self.first_line and self.holds_data(line[1]):
-                if last:
-                    yield last
-                last = line
-        if last and self.may_have_totals and _TOTAL.fullmatch(split(last[1][:20], self.delimiter)[0]):
-            if (notice := f"{self.label}: left out line {last[0]}, a row of totals.") not in self.notices:
-                self.notices.append(notice)
-        elif last:
-            yield last
-
-    def cells(self, number: int, line: str) -> list[str]:
-        """Exactly ``width`` cells."""
-        cells = split(line, self.delimiter)
-        # Where rows end in a separator, one that lost a cell would seem to end in a missing value.
-        short = len(cells) < self.width or (self.padded and len(cells) == self.width and not cells[-1])
-        if short or any(cells[self.width :]):
-            found = len(cells) if len(cells) < self.width else len(trimmed(cells))
-            raise EcapError(
-                f"{self.label}, line {number} ({quoted(cells[0])}) has {counted(found, 'field')} where "
-                f"{self.width:,} are expected. Look there for a lost or stray separator, "
-                "or for a file cut short."
-            )
-        return cells[: self.width]
-
-    def fill_peek(self) -> bool:
-        """Look at the first rows, and say whether there are any."""
-        self.peek = [self.cells(*line) for line in _peek(self.lines())]
-        return bool(self.peek)
-
-    def place(self, number: int, column: int) -> str:
-        name = f" ({quoted(self.header[column])})" if self.header else ""
-        return f"{self.label}, line {number}, column {column + 1}{name}"
-
-    def holds_data(self, line: str) -> bool:
-        """False for a row of missing cells only, and for a # line that is not shaped like a row."""
-        if _is_comment(line):
-            cells = split(line, self.delimiter)
-            return line[1:2] != " " and len(cells) >= self.width and any(map(is_numeric, cells[1:]))
-        unnamed = line[0] == self.delimiter and not _DIGIT.search(line)
-        return not (unnamed and all(map(is_missing, split(line, self.delimiter))))
-
-
-def find_layout(source: LineSource, *, names: Sequence[str] = (), known: Known = NOTHING_KNOWN) -> Layout:
+def find_layout(
+    source: LineSource, *, names: Sequence[str] = (), known: Known = NOTHING_KNOWN, narrow: bool = False
+) -> TextTable:
     """``names`` are columns that the header should have, and ``known`` are ids that it may have."""
-    lines = _peek(source)
-    if delimiter := declared_delimiter(lines[0][1]) if lines else None:
-        lines = lines[1:]
+    lines, delimiter = first_lines(source, narrow)
     lines = _numbered_comments(lines)
-    body = [line for _, line in lines if not _is_comment(line)]
+    body = [line for _, line in lines if not is_comment(line)]
     if not body:
         raise EcapError(f"{source.label} is empty: it holds no table.")
-    delimiter = delimiter or source.delimiter or max(_DELIMITERS, key=lambda d: _score(body, d))
+    delimiter = delimiter or best_delimiter(body)
     rows = [split(line, delimiter) for _, line in lines]
     top, has_header = _named_header(lines, rows, names) or _find_top(lines, rows, source.label)
     below = [row for row, (_, line) in zip(rows[top + 1 :], lines[top + 1 :], strict=True) if line[0] != "#"]
     has_header = _is_header(rows[top], below, names, known, has_header)
     if hidden := _commented_header(lines, rows, top, below, names, has_header):
         top, has_header, rows[hidden[0]] = hidden[0], True, hidden[1]
-    data = [i for i in range(top + has_header, len(rows)) if not _is_comment(lines[i][1])]
+    data = {i: rows[i] for i in range(top + has_header, len(rows)) if not is_comment(lines[i][1])}
     if not data:
         raise EcapError(f"{source.label} has a header (line {lines[top][0]}) but no rows of data.")
-    header = _header(rows[top], [rows[i] for i in data]) if has_header else None
-    width = len(header) if header else max(len(trimmed(rows[i])) for i in data)
-    layout = Layout(source, delimiter, header, width, lines[top][0] + has_header)
-    if has_header:
-        _skip_remarks(layout, lines[top + 1 :])
-        data = [i for i in data if lines[i][0] >= layout.first_line] or data
-    layout.padded = _usual([len(rows[i]) for i in data]) == width + 1
-    layout.may_have_totals = len(data) > 2
-    data = [i for i in data if layout.holds_data(lines[i][1])] or data
-    layout.peek = [rows[i] if len(rows[i]) == width else layout.cells(*lines[i]) for i in data]
-    if header and len(header) > len(trimmed(rows[top])):
-        layout.notices.append(_row_names_notice(layout, *lines[top]))
-    if titles := [line for _, line in lines[:top] if not _is_comment(line)]:
-        skipped = quoted(titles[0].strip(f"{delimiter} "))
-        layout.notices.append(
-            f"{source.label}: skipped {counted(len(titles), 'line')} above the table ({skipped})."
+    above = [line for _, line in lines[:top] if not is_comment(line)]
+    return laid_out(
+        TextTable(source, delimiter, None, 0), lines, top, rows[top] if has_header else None, data, above
+    )
+
+
+def laid_out(
+    table: TextTable,
+    lines: list[Line],
+    top: int,
+    titles: list[str] | None,
+    data: dict[int, list[str]],
+    above: list[str],
+) -> TextTable:
+    """Complete a table that starts at ``lines[top]``. ``data`` has its first rows, by their places there."""
+    rows, table.first_line = list(data.values()), lines[top][0] + (titles is not None)
+    table.header = titles and _header(titles, rows)
+    table.width = len(table.header) if table.header else max(len(trimmed(row)) for row in rows)
+    if titles and table.hashed_rows:
+        _skip_remarks(table, lines[top + 1 :])
+    kept = [i for i in data if lines[i][0] >= table.first_line] or list(data)
+    table.padded = bool(kept) and usual([len(data[i]) for i in kept]) == table.width + 1
+    table.may_have_totals = len(kept) > 2
+    kept = [i for i in kept if table.holds_data(lines[i][1])] or kept
+    table.top = [data[i] if len(data[i]) == table.width else table.cells(*lines[i]) for i in kept]
+    if titles and table.width > len(trimmed(titles)):
+        table.assumed.append(_row_names_notice(table, *lines[top]))
+    if above:
+        skipped = quoted(above[0].strip(f"{table.delimiter} "))
+        table.assumed.append(
+            f"{table.label}: skipped {counted(len(above), 'line')} above the table ({skipped})."
         )
-    return layout
+    return table
 
 
-def _skip_remarks(layout: Layout, lines: list[Line]) -> None:
+def first_lines(source: LineSource, narrow: bool = False) -> tuple[list[Line], str | None]:
+    """Enough lines to show the layout, and the delimiter if the file or its format states it."""
+    lines = _peek(source)
+    delimiter = declared_delimiter(lines[0][1]) if lines else None
+    for _, line in lines if narrow else ():
+        if len(line) > MAX_COLUMNS and not line.startswith("##"):
+            check_table(0, len(split(line, best_delimiter([line]))), source.label)
+    return lines[bool(delimiter) :], delimiter or source.delimiter
+
+
+def with_top(table: TextTable) -> bool:
+    """Look at the first rows of a table whose layout its format gives, and say whether there are any."""
+    table.top = [table.cells(*line) for line in _peek(table.lines())]
+    return bool(table.top)
+
+
+def best_delimiter(lines: list[str]) -> str:
+    # Not pandas' sep=None, which goes by the first line alone.
+    return max(DELIMITERS, key=lambda delimiter: _score(lines, delimiter))
+
+
+def _skip_remarks(table: TextTable, lines: list[Line]) -> None:
     """Start the data after the ``#`` lines below the header, unless they may be rows with such names."""
     remarks = list(takewhile(lambda line: line[1][0] == "#" and not _EXCEL_ERROR.match(line[1]), lines))
-    shaped = [line for line in remarks if layout.holds_data(line[1])]
-    numbered = len(shaped) == len(remarks) and not any(_is_comment(line) for _, line in remarks)  # #1, #2
-    rest = [line for _, line in lines[len(remarks) :] if layout.holds_data(line)]
+    shaped = [line for line in remarks if table.holds_data(line[1])]
+    numbered = len(shaped) == len(remarks) and not any(is_comment(line) for _, line in remarks)  # #1, #2
+    rest = [line for _, line in lines[len(remarks) :] if table.holds_data(line)]
     if shaped and not numbered and rest and not any(line[0] == "#" for line in rest):
-        layout.first_line = remarks[-1][0] + 1
-        layout.notices.append(
-            f"{layout.label}: skipped the # lines below the header, such as {quoted(shaped[0][1])}."
+        table.first_line = remarks[-1][0] + 1
+        table.assumed.append(
+            f"{table.label}: skipped the # lines below the header, such as {quoted(shaped[0][1])}."
         )
 
 
@@ -155,7 +115,7 @@ def _numbered_comments(lines: list[Line]) -> list[Line]:
     cells = re.split(r'"?[\t,;|]"?|\s+', lines[count][1][:2000].strip('"')) if count < len(lines) else []
     if not cells or (_has_numbers(cells) and not names_ids(cells[0])):
         return lines
-    return [(n, line if _is_comment(line) else f"#{line}") for n, line in lines[:count]] + lines[count:]
+    return [(n, line if is_comment(line) else f"#{line}") for n, line in lines[:count]] + lines[count:]
 
 
 def _commented_header(
@@ -173,10 +133,10 @@ def _commented_header(
     like_data = not found or any(
         shape(first[0]) == shape(row[0]) or first[-1] == row[-1] != "" for row in below
     )
-    width, merits = _usual([len(trimmed(row)) for row in (first, *below)]), {}
-    for i in takewhile(lambda i: _is_comment(lines[i][1]), reversed(range(top))):
+    width, merits = usual([len(trimmed(row)) for row in (first, *below)]), {}
+    for i in takewhile(lambda i: is_comment(lines[i][1]), reversed(range(top))):
         # A header that was typed by hand need not have the rows' delimiter.
-        readings = map(_uncommented, (rows[i], *(split(lines[i][1], mark) for mark in _DELIMITERS)))
+        readings = map(_uncommented, (rows[i], *(split(lines[i][1], mark) for mark in DELIMITERS)))
         if not (cells := next((c for c in readings if width <= len(trimmed(c)) <= len(first)), None)):
             continue
         asked, distinct = not wanted.isdisjoint(map(loose, cells[1:])), len(set(cells)) == len(cells)
@@ -193,23 +153,25 @@ def _uncommented(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("# "), *cells[1:]]
 
 
-def _row_names_notice(layout: Layout, number: int, header: str) -> str:
+def _row_names_notice(table: TextTable, number: int, header: str) -> str:
     """Refuses where the surplus field more likely comes from a comma in a number than from R."""
-    first, second = ([row[j] for row in layout.peek] for j in (0, 1))
-    name = (layout.header or [])[1]
+    first, second = ([row[j] for row in table.top] for j in (0, 1))
+    name = (table.header or [])[1]
+    if not table.hashed_rows and len(set(first)) < len(first):
+        raise EcapError(f"{table.label} has more fields in its rows than in its header. Name every column.")
     if names_ids(name) and '"' not in header and all(map(is_numeric, second)) and not numbers_rows("", first):
         raise EcapError(
-            f"{layout.label}: every row has one field more than the header (line {number}), although that "
+            f"{table.label}: every row has one field more than the header (line {number}), although that "
             f"names the ids ({name!r}). Look for a column without a name, or for unquoted decimal commas."
         )
-    return f"{layout.label}: the header is one field short, as R writes it, so each row starts with its name."
+    return f"{table.label}: the header is one field short, as R writes it, so each row starts with its name."
 
 
 def _named_header(lines: list[Line], rows: list[list[str]], names: Sequence[str]) -> tuple[int, bool] | None:
     """The last line above the numbers that has the first of the names."""
     found = None
     for i, cells in enumerate(rows if names else ()):
-        if not _is_comment(lines[i][1]):
+        if not is_comment(lines[i][1]):
             if any(map(is_numeric, cells)):
                 break
             # A name in the first column may head a row instead, where samples are in columns.
@@ -237,21 +199,21 @@ def _is_header(
     return guess and not (names and numbered and cells[0] and not names_ids(cells[0]) and not titled)
 
 
-def _is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
-
-
 def _peek(source: Iterable[Line]) -> list[Line]:
-    lines, count, size = [], 0, 0
-    for number, line in source:
-        lines.append((number, line))
-        if _is_comment(line):
+    """Of a long run of comments, only the two ends."""
+    lines: list[Line] = []
+    count = size = 0
+    for are_comments, run in groupby(source, lambda line: is_comment(line[1])):
+        if are_comments:
+            lines += [*islice(run, _PEEK_COMMENTS), *deque(run, _PEEK_COMMENTS)]  # noqa: B031
             continue
-        count, size = count + 1, size + len(line)
-        # Very long lines are surely the table, and a few of them are enough.
-        enough = size > _PEEK_CHARACTERS and sum(len(text) > len(line) / 20 for _, text in lines) >= 4
-        if enough or count >= _PEEK_LINES:
-            break
+        for number, line in run:
+            lines.append((number, line))
+            count, size = count + 1, size + len(line)
+            # Very long lines are surely the table, and a few of them are enough.
+            enough = size > _PEEK_CHARACTERS and sum(len(text) > len(line) / 20 for _, text in lines) >= 4
+            if enough or count >= _PEEK_LINES:
+                return lines
     return lines
 
 
@@ -264,7 +226,7 @@ def _score(lines: list[str], delimiter: str) -> float:
         len(split(line, delimiter)) if '"' in line or delimiter == SPACE else line.count(delimiter) + 1
         for line in lines
     ]
-    width = _usual(widths)
+    width = usual(widths)
     if width == 1:
         return 0
     fitting = sum(w == width or (w > 1 and abs(w - width) == 1) for w in widths) / len(widths)
@@ -274,15 +236,15 @@ def _score(lines: list[str], delimiter: str) -> float:
     return fitting + numeric + {"\t": 0.5, SPACE: -0.25}.get(delimiter, 0)
 
 
-def _usual(widths: list[int]) -> int:
+def usual(widths: list[int]) -> int:
     """The commonest width among the later lines; of equally common ones, the last."""
     return Counter(reversed(widths[len(widths) // 2 :])).most_common(1)[0][0]
 
 
 def _find_top(lines: list[Line], rows: list[list[str]], label: str) -> tuple[int, bool]:
     """The position of the table's first line, and whether that line is a header."""
-    table = [i for i, (_, line) in enumerate(lines) if not _is_comment(line)]
-    width = _usual([len(trimmed(rows[i])) for i in table])
+    table = [i for i, (_, line) in enumerate(lines) if not is_comment(line)]
+    width = usual([len(trimmed(rows[i])) for i in table])
     margin = min(next((j for j, cell in enumerate(rows[i]) if cell), 0) for i in table[len(table) // 2 :])
     # Of the lines wide enough to be a header, the last one before the numbers begin is it.
     wide = [

@@ -1,19 +1,18 @@
-"""Bytes to numbered lines: compression, encodings and line ends are dealt with here and nowhere else."""
+"""The one opener of text: compression, encodings and line ends are dealt with here and nowhere else."""
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import os
 import re
 import unicodedata
-import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import Any, Protocol
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from xopen import xopen
 
 from ecap_dask.data import limits
 from ecap_dask.data.io.files import open_binary
@@ -21,69 +20,43 @@ from ecap_dask.data.io.locations import shown
 from ecap_dask.errors import EcapError
 
 Line = tuple[int, str]
+"""A line's number, from 1, and its text without its end."""
+Block = tuple[int, str]
+"""The number of the first of some whole lines, and their text. Each ends in a line feed."""
 
-_DAMAGE: tuple[Any, ...] = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, UnicodeError)
-try:  # several times quicker, and installed with the extra for genotypes
-    from isal import igzip, isal_zlib
-
-    _gunzip: Any = igzip.open
-    _DAMAGE += (isal_zlib.error,)
-except ImportError:
-    _gunzip = gzip.open
-
-
-def _unzstd(stream: Any) -> io.BufferedReader:
-    import pyarrow as pa
-
-    return io.BufferedReader(pa.CompressedInputStream(stream, "zstd"))
-
-
-_DECOMPRESSORS: dict[bytes, Any] = {
-    rb"\x1f\x8b": _gunzip,
-    rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ\0": lzma.open,
-    rb"\x28\xb5\x2f\xfd": _unzstd,
-}
+BLOCK_CHARACTERS = 2**22
+_FIRST_BLOCK = 2**16  # often only the top of a file is wanted
+_MOST_LINES_IN_A_CELL = 100
 _BGZIP = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL)
 _BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys((0xA0, 0x202F), " ")
-_CONTENT = re.compile(r'[^\s,;|"\x1a]')
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
-_MOST_LINES_IN_A_CELL = 100
+_CONTENT = re.compile(r'[^\s,;|"\x1a]')
+_NO_COMMENT = re.compile(r'\n(?:[^\S\n]|[,;|"\x1a])*+(?!#(?!\d)|//)\S')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 
 
-class LineSource(Protocol):
-    """Lines that can be gone through more than once."""
+class LineSource(ABC):
+    """The lines of a file that hold anything. They can be gone through more than once."""
 
     label: str
     notices: list[str]
-    delimiter: str | None
-    """Set where the source itself fixes it."""
-
-    def __iter__(self) -> Iterator[Line]: ...
-
-
-class TextFile:
-    """The lines of a text file that hold anything, without their ends. Lines count from 1."""
-
     delimiter: str | None = None
+    """Set where the source itself fixes it."""
+    quoted_breaks = False
+    """Whether a quoted cell may go on in the next line."""
 
-    def __init__(self, location: str, *, quoted_breaks: bool = True) -> None:
-        self.label, self._location, self._quoted_breaks = shown(location), location, quoted_breaks
-        self.notices: list[str] = []
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]: ...
 
     def __iter__(self) -> Iterator[Line]:
-        lines = self._physical_lines()
+        for block in self.blocks():
+            yield from self.lines_of(block)
+
+    def lines_of(self, block: Block) -> Iterator[Line]:
+        lines, quoted = enumerate(block[1].split("\n"), block[0]), self.quoted_breaks and '"' in block[1]
         for number, line in lines:
-            unpaired = self._quoted_breaks and line.count('"') % 2
-            if unpaired and line[0] not in "#!" and _OPEN_QUOTE.search(line):
+            if quoted and line.count('"') % 2 and line[0] not in "#!" and _OPEN_QUOTE.search(line):
                 line = self._finish_cell(number, line, lines)
             if _CONTENT.search(line):
                 yield number, line
@@ -95,72 +68,105 @@ class TextFile:
                 return line
         raise EcapError(f"{self.label}, line {number}: a quotation mark is never closed. Close or remove it.")
 
-    def _physical_lines(self) -> Iterator[Line]:
-        number = 0
-        try:
-            with ExitStack() as stack:
-                text = self._open(stack)
-                while line := text.readline(limits.MAX_LINE_LENGTH + 1):
-                    number += 1
-                    line = line.removesuffix("\n")
-                    if len(line) > limits.MAX_LINE_LENGTH:
-                        raise EcapError(
-                            f"{self.label}, line {number} is longer than the limit of "
-                            f"{limits.MAX_LINE_LENGTH:,} characters. Save the table with features in rows."
-                        )
-                    if "\0" in line:
-                        raise EcapError(
-                            f"{self.label}, line {number} has a NUL byte, so the file is damaged, or is "
-                            "neither text nor a format that ecap reads; see `ecap convert --help`."
-                        )
-                    yield number, line if line.isascii() else self._clean(number, line)
-        except _DAMAGE as error:
-            raise EcapError(
-                f"{self.label} is truncated or damaged after line {number} ({error}). "
-                "Download or copy it again."
-            ) from error
-        except FileNotFoundError as error:
-            raise EcapError(f"{self.label}: no such file.") from error
-        except EcapError:
-            raise
-        except OSError as error:
-            if "zstd" in str(error).lower() or "compressed stream" in str(
-                error
-            ):  # Arrow's, which have no type
-                raise EcapError(f"{self.label} is truncated or damaged ({error}). Copy it again.") from error
-            raise EcapError(f"Cannot read {self.label}: {error.strerror or error}.") from error
 
-    def _open(self, stack: ExitStack) -> io.TextIOWrapper:
-        stream: Any = stack.enter_context(open_binary(self._location))
-        start = _start(stream)
-        for magic, decompress in _DECOMPRESSORS.items():
-            if re.match(magic, start):
-                require_whole_bgzip(stream, self.label)
-                stream = stack.enter_context(decompress(stream))
-                start = _start(stream)
+class TextFile(LineSource):
+    def __init__(
+        self, location: str, *, quoted_breaks: bool = True, narrow: bool = False, most_comments: int = 0
+    ) -> None:
+        """A ``narrow`` table has no column for each sample or feature, and so a lower limit on a line."""
+        self.label, self._location, self.quoted_breaks = shown(location), location, quoted_breaks
+        self._longest = limits.MAX_NARROW_LINE_LENGTH if narrow else limits.MAX_LINE_LENGTH
+        self._most_comments = most_comments or limits.MAX_COMMENT_LINES
+        self.notices = []
+
+    def blocks(self) -> Iterator[Block]:
+        number, size, idle_lines, idle_characters = 1, _FIRST_BLOCK, 0, 0
+        with open_text(self._location) as file:
+            while text := file.read(size := min(size, BLOCK_CHARACTERS, self._longest)):
+                text = self._checked(number, self._to_end_of_row(file, text, number))
+                count = text.count("\n")
+                if _NO_COMMENT.search(f"\n{text[:100]}") or _NO_COMMENT.search(text):
+                    idle_lines = idle_characters = 0
+                else:
+                    idle_lines, idle_characters = idle_lines + count, idle_characters + len(text)
+                if idle_lines > self._most_comments or idle_characters > limits.MAX_LINE_LENGTH:
+                    raise EcapError(
+                        f"{self.label} has only comments and empty lines from line "
+                        f"{number + count - idle_lines} on, past the limit of {self._most_comments:,} lines "
+                        f"or {limits.MAX_LINE_LENGTH:,} characters. Delete them, if it is the right file."
+                    )
+                yield number, text
+                number, size = number + count, 2 * size
+
+    def _to_end_of_row(self, file: IO[str], text: str, number: int) -> str:
+        for _ in range(_MOST_LINES_IN_A_CELL):
+            begun, rest = len(text) - text.rfind("\n") - 1, file.readline(self._longest + 1)
+            if begun + len(rest) - rest.endswith("\n") > self._longest:
+                raise EcapError(
+                    f"{self.label}, line {number + text.count(chr(10))} is longer than the limit of "
+                    f"{self._longest:,} characters. Check that it is the right file, with features in rows."
+                )
+            text += rest
+            may_go_on = rest and self.quoted_breaks and len(text) < self._longest
+            if not (may_go_on and '"' in text and text.count('"') % 2):
                 break
-        encoding = self._encoding(start)
-        errors = "surrogateescape" if encoding == "utf-8" else "strict"
-        text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
-        text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]
-        return text
+        return text if text.endswith("\n") else f"{text}\n"
 
-    def _encoding(self, start: bytes) -> str:
-        if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-            return marked
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
-            return "utf-16-be" if even > odd else "utf-16-le"
-        return "utf-8"
+    def _checked(self, number: int, text: str) -> str:
+        def line_at(offset: int) -> int:
+            return number + text.count("\n", 0, offset)
 
-    def _clean(self, number: int, line: str) -> str:
-        line, foreign = _UNDECODED.subn(_from_code_page, line)
-        if foreign and not self.notices:
-            self.notices.append(
-                f"{self.label} is not UTF-8 (line {number}), so it was read as Windows-1252. "
-                "If names look wrong, save it as UTF-8."
+        if (nul := text.find("\0")) >= 0:
+            raise EcapError(
+                f"{self.label}, line {line_at(nul)} has a NUL byte, so the file is damaged, or is "
+                "neither text nor a format that ecap reads; see `ecap convert --help`."
             )
-        return normalised(line)
+        if text.isascii():
+            return text
+        if (foreign := _UNDECODED.search(text)) and not self.notices:
+            self.notices.append(
+                f"{self.label} is not UTF-8 (line {line_at(foreign.start())}), so it was read as "
+                "Windows-1252. If names look wrong, save it as UTF-8."
+            )
+        return normalised(_UNDECODED.sub(_from_code_page, text) if foreign else text)
+
+
+@contextmanager
+def open_text(location: str) -> Iterator[IO[str]]:
+    """Only read inside the block: whatever is raised there is taken for a fault of the file."""
+    label = shown(location)
+    with ExitStack() as stack:
+        try:
+            stream: Any = stack.enter_context(open_binary(location))
+        except OSError as error:
+            raise EcapError(f"Cannot read {label}: {error.strerror or error}. Check the path.") from error
+        try:
+            require_whole_bgzip(stream, label)
+            stream.raw.name = ""  # or xopen would believe the suffix, which a browser keeps when it unpacks
+            stream = stack.enter_context(xopen(stream, "rb", threads=0))
+            encoding = _encoding(stream.peek(512)[:512])
+            errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+            text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
+            text._CHUNK_SIZE = 2**17  # type: ignore[attr-defined]
+            yield text
+        except (EcapError, MemoryError):
+            raise
+        except Exception as error:  # each decompressor has its own
+            raise EcapError(
+                f"{label} is truncated or damaged ({error}). Download or copy it again."
+            ) from error
+
+
+def _encoding(start: bytes) -> str:
+    # Not charset_normalizer: even when held to these encodings, it takes some short UTF-8 tables for UTF-16.
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
 
 
 def _from_code_page(undecoded: re.Match[str]) -> str:
@@ -168,25 +174,14 @@ def _from_code_page(undecoded: re.Match[str]) -> str:
 
 
 def normalised(text: str) -> str:
-    """Without invisible characters, and with one spelling for each accented letter."""
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    """Without invisible characters, with plain spaces, and with one spelling for each accented letter."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text).replace("\xa0", " ").replace("\u202f", " "))
 
 
 def require_whole_bgzip(stream: Any, label: str) -> None:
     """bgzip writes a series of whole gzip files, so only its empty last one shows that none is lost."""
-    if _BGZIP.match(_start(stream)):
-        try:
-            stream.seek(-len(_BGZIP_END), os.SEEK_END)
-        except OSError:
-            stream.seek(0)
+    if _BGZIP.match(stream.peek(16)):
+        stream.seek(max(stream.seek(0, os.SEEK_END) - len(_BGZIP_END), 0))
         if stream.read(len(_BGZIP_END)) != _BGZIP_END:
             raise EcapError(f"{label} is truncated: it lacks bgzip's end marker. Download or copy it again.")
         stream.seek(0)
-
-
-def _start(stream: Any) -> bytes:
-    if not stream.seekable():
-        return stream.peek(512)[:512]
-    start = stream.read(512)
-    stream.seek(0)
-    return start

@@ -11,7 +11,9 @@ from types import ModuleType
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import without_secrets
 
-_PART = re.compile(r"(.*\.xls[xm](?:\?[^#]*)?)#(.+)|(.*)#((?-i:GT|DS))", re.IGNORECASE)
+_PART = re.compile(
+    r"(.*\.(?:xls[xm]|h5ad|zarr/?|zarr\.zip)(?:\?[^#]*)?)#(.+)|(.*)#((?-i:GT|DS))", re.IGNORECASE
+)
 # pathlib has already made s3://bucket into s3:/bucket. One letter is a drive.
 _SCHEME = re.compile(r"[a-z][a-z0-9+]+:(?:[/\\]|:[a-z0-9]+:/)", re.IGNORECASE)
 
@@ -64,11 +66,13 @@ def beside(location: str, suffixes: tuple[str, ...], suffix: str) -> str:
 
 
 def split_part(location: str) -> tuple[str, str]:
-    """``book.xlsx#Sheet2`` or ``calls.vcf#DS`` as the file and its part, which is empty if none is named."""
-    found = _PART.fullmatch(location)
-    if not found or os.path.exists(location):
+    """The file, and any part that is named: ``book.xlsx#Sheet2``, ``calls.vcf#DS``, ``x.h5ad#raw``."""
+    if "#" not in location or os.path.exists(location):
         return location, ""
-    return (found[1], found[2]) if found[2] else (found[3], found[4])
+    if found := _PART.fullmatch(location):
+        return (found[1], found[2]) if found[2] else (found[3], found[4])
+    file, _, part = location.rpartition("#")
+    return (file, part) if part and file[-1:] != "/" and os.path.exists(file) else (location, "")
 
 
 def local_path(location: str, what: str) -> str:

@@ -10,6 +10,7 @@ import hashlib
 import json
 import os
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -82,12 +83,12 @@ class StoreMatrix(Matrix):
             ]
         return out
 
-    def verify(self) -> list[str]:
+    def verify(self, only: Callable[[str], bool] | None = None) -> list[str]:
         """What is wrong with each damaged file of the store; empty if it is whole."""
         expected = dict(self.metadata["files"])
         if not self._fault(f"{CHECKSUMS}/c/0", expected[f"{CHECKSUMS}/c/0"])[1]:
             expected |= {chunk_key(index): int(value) for index, value in enumerate(self._checksums)}
-        return [fault for key, value in expected.items() if (fault := self._fault(key, value)[1])]
+        return [fault for key in filter(only, expected) if (fault := self._fault(key, expected[key])[1])]
 
     @cached_property
     def samples(self) -> Axis:

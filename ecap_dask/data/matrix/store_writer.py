@@ -28,6 +28,8 @@ from ecap_dask.data.matrix.store import (
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
 from ecap_dask.errors import EcapError
 
+_LARGEST_VERIFIED = 2**31
+
 
 def check_destination(destination: str | os.PathLike[str], overwrite: bool) -> Path:
     """The path to write a store at, unless that would destroy something unasked."""
@@ -74,9 +76,21 @@ def write_store(
 
 
 def made_from(path: Path, source: str) -> bool:
-    """Whether the path holds a store of these very files."""
+    """Whether the path holds a sound store of these very files.
+
+    Each job of an array asks this, so of a large store only the files that have changed since are checked.
+    The others are checked as they are read.
+    """
     try:
-        return (StoreMatrix(path).metadata["source"] or {}).get("signature") == source
+        store = StoreMatrix(path)
+        if (store.metadata["source"] or {}).get("signature") != source:
+            return False
+        written = (path / "zarr.json").stat().st_mtime_ns
+
+        def is_suspect(key: str) -> bool:
+            return not (file := path / key).exists() or file.stat().st_mtime_ns > written
+
+        return not store.verify(None if store.nbytes <= _LARGEST_VERIFIED else is_suspect)
     except EcapError:
         return False
 

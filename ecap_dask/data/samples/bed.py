@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.io.cells import SPACE, split, to_position, trimmed
-from ecap_dask.data.io.layout import Layout
 from ecap_dask.data.io.lines import Line, LineSource
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.names import loosest, make_distinct, nearest, text_array
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
@@ -27,7 +27,7 @@ _NAME = 3
 
 
 @dataclass
-class BedLayout(Layout):
+class BedLayout(TextTable):
     first_sample: int = _NAME + 1
     """Its column. QTLtools puts a group and a strand before it."""
 

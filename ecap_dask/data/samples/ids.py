@@ -1,17 +1,45 @@
-"""Pairing two lists of sample ids. Files and Python objects are matched by these same rules."""
+"""The one matcher of samples. Tables, kinships, lists of ids and Python objects all go by these rules."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.data.decorated import endings, without_family, without_path, without_shared_ends
-from ecap_dask.data.ids import folded, names_ids, positions, unmangled
+from ecap_dask.data.ids import SampleIds, folded, names_ids, positions, unmangled
+from ecap_dask.data.names import repeated
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
+
+
+class Pairing(NamedTuple):
+    rows: np.ndarray
+    """For each wanted sample its place among the offered ones, or -1."""
+    wanted: list[str]
+    offered: list[str]
+    """The ids of both sides, in the form in which they were compared."""
+
+
+def match_samples(wanted: SampleIds, offered: SampleIds, *, any_family: bool = False) -> Pairing:
+    """By FID and IID where that finds anyone, and else by name.
+
+    With ``any_family``, by whichever finds most: the FIDs of a kinship are often made up by its program.
+    """
+    ways = [(wanted.names, offered.names)]
+    if offered.joined:
+        ways[:0] = [(own, offered.joined) for own in (wanted.joined, wanted.names) if own][: 1 + any_family]
+    ways = [way for way in ways if not repeated(way[1])] or ways[:1]
+    if any_family and (exact := [way for way in ways if set(way[0]) <= set(way[1])]):
+        ways = exact[:1]  # other spellings are slow to try
+    found = (Pairing(rows_of(*way), *way) for way in ways)
+    if any_family:
+        return max(found, key=lambda pairing: (pairing.rows >= 0).sum())
+    first = next(found)
+    return first if (first.rows >= 0).any() else next(found, first)
 
 
 def rows_of(own: Sequence[str], keys: Sequence[str]) -> np.ndarray:
@@ -64,10 +92,9 @@ def _cores(names: Sequence[str], others: Sequence[str]) -> Sequence[str]:
     return names
 
 
-def pairing_notices(
-    own: Sequence[str], keys: Sequence[str], rows: np.ndarray, owner: str, other: str
-) -> list[str]:
+def pairing_notices(pairing: Pairing, owner: str, other: str) -> list[str]:
     """Who was matched under another spelling, and who was dropped from either side."""
+    rows, own, keys = pairing
     pairs = [(name, keys[row]) for name, row in zip(own, rows, strict=True) if row >= 0]
     notices = []
     if respelt := [(name, key) for name, key in pairs if name != key]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.ids import Known
+from ecap_dask.data.ids import Known, SampleIds
 from ecap_dask.data.io.frames import is_numbered, labelled
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import require_distinct_ids, text_array
-from ecap_dask.data.samples.ids import near_miss, nothing_shared, pairing_notices, rows_of
+from ecap_dask.data.samples.ids import match_samples, near_miss, nothing_shared, pairing_notices
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -41,7 +41,7 @@ class SampleOrder:
             values = values.T.infer_objects()
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values
-        rows = self._rows(values.index, what)
+        rows = self.rows(values.index, what)
         return values if rows is None else values.reset_index(drop=True).reindex(rows).set_axis(self.ids)
 
     def vector(self, values: Any, what: str) -> np.ndarray:
@@ -69,7 +69,7 @@ class SampleOrder:
             )
         return values.ravel()
 
-    def _rows(self, index: pd.Index, what: str) -> np.ndarray | None:
+    def rows(self, index: pd.Index, what: str) -> np.ndarray | None:
         """For each sample its row in ``index``, or -1; None where rows go by position."""
         labels = text_array(index)
         if is_numbered(index):
@@ -84,8 +84,7 @@ class SampleOrder:
             return None
         if np.array_equal(labels, self.ids):
             return None
-        own, keys = self.ids.tolist(), labels.tolist()
-        rows = rows_of(own, list(dict.fromkeys(keys)))
+        rows, own, keys = pairing = match_samples(SampleIds([*self.ids]), SampleIds([*dict.fromkeys(labels)]))
         if (rows < 0).all():
             # Whole numbers are mostly what is left of the row numbers after a split, and name nothing.
             if near_miss(own, keys) or not any(all(map(str.isdigit, side)) for side in (own, keys)):
@@ -96,7 +95,7 @@ class SampleOrder:
         require_distinct_ids(labels, what)
         matched = counted(int((rows >= 0).sum()), "sample")
         self._notices.append(f"Matched {matched} of {self._owner} with {what} by sample id.")
-        self._notices += pairing_notices(own, keys, rows, self._owner, what)
+        self._notices += pairing_notices(pairing, self._owner, what)
         return rows
 
     def _warn(self, cause: str) -> None:

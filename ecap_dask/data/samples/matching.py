@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data import ids
+from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.io.cells import is_numeric, is_text
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.samples.ids import nothing_shared, pairing_notices, rows_of
+from ecap_dask.data.samples.ids import Pairing, match_samples, nothing_shared, pairing_notices, rows_of
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -35,19 +36,9 @@ class Match:
 class _Samples:
     """What a table is matched to: the samples of a matrix, or those of the table that names them for it."""
 
-    ids: np.ndarray
+    ids: SampleIds
     label: str
-    pairs: list[str]
-    """``FID_IID`` where there are families, and else the ids."""
     described: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> _Samples:
-        assert matrix.sample_ids is not None
-        described, pairs = matrix.sample_annotations, matrix.sample_ids
-        if {"FID", "IID"} <= set(described) and (described["FID"].astype(str) != "0").any():
-            pairs = described["FID"].astype(str) + "_" + described["IID"].astype(str)
-        return cls(matrix.sample_ids, matrix.label, pairs.tolist(), described)
 
 
 def id_candidates(table: SampleTable, wanted: Sequence[str]) -> dict[int, Sequence[str]]:
@@ -70,7 +61,7 @@ def possible_ids(table: SampleTable, wanted: Sequence[str]) -> frozenset[str]:
     """Whatever in the table may be a sample's id, to look for in the matrix file."""
     candidates = id_candidates(table, wanted)
     proper = [cells for j, cells in candidates.items() if not ids.numbers_rows(table.names[j], cells)]
-    pairs = _family_ids(table) or []
+    pairs = families.joined or [] if (families := _in_families(table)) else []
     return frozenset(pairs).union(*(proper or candidates.values())) - {""}
 
 
@@ -106,11 +97,10 @@ def match_all(
     matched: list[tuple[SampleTable, Match]] = []
     leader = None
     for table in reversed(tables):
-        table = oriented(table, matrix, leader.ids if leader else None)
+        table = oriented(table, matrix, text_array(leader.ids.names) if leader else None)
         found = match(table, matrix, wanted, leader)
         if found.labels is not None and not ids.numbers_rows("", found.labels.tolist()):
-            families = _family_ids(table)
-            leader = _Samples(found.labels, table.label, families or found.labels.tolist())
+            leader = _Samples(_in_families(table) or SampleIds(found.labels.tolist()), table.label)
         matched.insert(0, (table, found))
     return matched
 
@@ -121,28 +111,35 @@ def match(table: SampleTable, matrix: Matrix, wanted: Sequence[str], leader: _Sa
         known = ids.Known(matrix.sample_ids)  # ids that repeat too often to look like ids are named as such
         candidates = {0: table.columns[0]} if known.among(table.columns[0]) else {}
     counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
-    if leader and set(candidates) == counters and all({*leader.ids} != {*candidates[j]} for j in counters):
+    if (
+        leader
+        and set(candidates) == counters
+        and all({*leader.ids.names} != {*candidates[j]} for j in counters)
+    ):
         leader = None  # the table has no ids, only row numbers
     if not (leader or (matrix.sample_ids is not None and candidates)):
         return _by_position(table, matrix, candidates)
-    samples = leader or _Samples.of(matrix)
-    column, keys, own, how = _keys(table, samples, candidates)
+    described = matrix.sample_annotations
+    samples = leader or _Samples(
+        SampleIds.described(matrix.ids_of(np.arange(len(described))), described), matrix.label, described
+    )
+    column, pairing, how = _paired(table, samples, candidates)
+    rows, _, keys = pairing
     if twice := [key for key in repeated(keys) if key]:
         second = [i for i, key in enumerate(keys) if key == twice[0]][1]
         raise EcapError(
             f"{table.place(second, column)}: sample ids are repeated: {listing(twice)}. "
             "Keep one row for each sample."
         )
-    rows = rows_of(own, keys)
     if (rows < 0).all():
         cure = "Give both the same ids."
         if matrix.has_feature_names and pd.Index(matrix.feature_names).isin(keys).any():
             cure = "Those name its features, so it is the wrong way round: give --features-in."
-        raise nothing_shared(samples.ids.tolist(), keys, samples.label, table.label, cure)
+        raise nothing_shared(samples.ids.names, keys, samples.label, table.label, cure)
     matched = counted(int((rows >= 0).sum()), "sample")
     notices = [
         f"Matched {matched} of {samples.label} with {table.label} by {how}.",
-        *pairing_notices(own, keys, rows, samples.label, table.label),
+        *pairing_notices(pairing, samples.label, table.label),
     ]
     return Match(rows, sorted({column} | _plink_id_columns(table) | counters), notices)
 
@@ -151,26 +148,31 @@ def _plink_id_columns(table: SampleTable) -> set[int]:
     return {j for j, name in enumerate(table.names) if table.plink and name in ("FID", "IID")}
 
 
-def _keys(
+def _paired(
     table: SampleTable, samples: _Samples, candidates: dict[int, Sequence[str]]
-) -> tuple[int, Sequence[str], Sequence[str], str]:
-    """The table's id column, the keys of its rows, those of the matrix's samples, and the keys' name."""
-    own, described = samples.ids.tolist(), samples.described
+) -> tuple[int, Pairing, str]:
+    """The table's id column, its rows' match with the samples, and what they were matched by."""
+    own, described = samples.ids.names, samples.described
     known = ids.Known([*own, *map(ids.unmangled, own)])
     column = ids.choose_id_column(candidates, table.names.__getitem__, known)
-    keys = candidates[column]
-    if (pairs := _family_ids(table)) and (rows_of(samples.pairs, pairs) >= 0).any():
-        return column, pairs, samples.pairs, "FID and IID"
-    if not known.among(keys):  # the table may go by another id of the matrix's, such as GEO's titles
+    offered = _in_families(table) or SampleIds([*candidates[column]])
+    pairing = match_samples(samples.ids, offered)
+    if pairing.offered is offered.joined and (pairing.rows >= 0).any():
+        return column, pairing, "FID and IID"
+    if not known.among(candidates[column]):  # it may go by another id of the matrix's, such as GEO's titles
         for name in (name for name in described if name == "title" or ids.names_ids(name)):
             other = described[name].astype(str).tolist()
             j = ids.choose_id_column(candidates, table.names.__getitem__, ids.Known(other))
             counter = ids.numbers_rows(table.names[j], candidates[j])
             if not (repeated(other) or counter or set(other).isdisjoint(candidates[j])):
-                return j, candidates[j], other, f"the samples' {name!r}"
+                return (
+                    j,
+                    match_samples(SampleIds(other), SampleIds([*candidates[j]])),
+                    f"the samples' {name!r}",
+                )
     name = table.names[column]
     obvious = not name or (len(candidates) == 1 and ids.names_ids(name))
-    return column, keys, own, "id" if obvious else f"id (column {name!r})"
+    return column, pairing, "id" if obvious else f"id (column {name!r})"
 
 
 def _is_distinct_text(cells: Sequence[str]) -> bool:
@@ -178,11 +180,10 @@ def _is_distinct_text(cells: Sequence[str]) -> bool:
     return any(map(is_text, cells[:: len(cells) // 5 + 1])) and 2 * sum(map(is_text, set(cells))) > len(cells)
 
 
-def _family_ids(table: SampleTable) -> list[str] | None:
+def _in_families(table: SampleTable) -> SampleIds | None:
     if not (table.plink and "FID" in table.names):
         return None
-    families, members = (table.columns[table.names.index(name)] for name in ("FID", "IID"))
-    return [f"{family}_{member}" for family, member in zip(families, members, strict=True)]
+    return SampleIds.in_families(*(table.columns[table.names.index(name)] for name in ("FID", "IID")))
 
 
 def _by_position(table: SampleTable, matrix: Matrix, candidates: dict[int, Sequence[str]]) -> Match:
@@ -201,8 +202,10 @@ def _by_position(table: SampleTable, matrix: Matrix, candidates: dict[int, Seque
     columns = (
         [ids.choose_id_column(candidates, table.names.__getitem__, ids.NOTHING_KNOWN)] if candidates else []
     )
+    labels = None
     for column in columns:
-        keys = _family_ids(table) or list(candidates[column])
+        own = _in_families(table) or SampleIds([*candidates[column]])
+        keys, labels = own.joined or own.names, text_array(own.names)
         if twice := repeated(keys):
             raise EcapError(
                 f"{table.label}: sample ids are repeated: {listing(twice)}. Keep one row for each sample."
@@ -216,10 +219,6 @@ def _by_position(table: SampleTable, matrix: Matrix, candidates: dict[int, Seque
         f"{matrix.label} has no sample ids, so its {counted(n, 'sample')} were matched with the rows of "
         f"{table.label} by position. Check that their order is the same."
     )
-    labels = None
-    if columns:
-        own = candidates[columns[0]]
-        labels = text_array((_family_ids(table) or own) if repeated(own) else own)
     counters = {j for j, cells in candidates.items() if ids.numbers_rows(table.names[j], cells)}
     return Match(np.arange(n), sorted({*columns, *counters} | _plink_id_columns(table)), [notice], labels)
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from ecap_dask.data.formats import anndata, annotated, plain
 from ecap_dask.data.formats.detect import Detected, Format, detect
-from ecap_dask.data.formats.genotypes import plink
-from ecap_dask.data.formats.genotypes.samples import oxford_samples, psam_samples
+from ecap_dask.data.formats.genotypes.samples import fam_samples, oxford_samples, psam_samples
 from ecap_dask.data.io.cells import SPACE, as_cell, is_numeric, is_text
-from ecap_dask.data.io.layout import Layout, find_layout
+from ecap_dask.data.io.layout import find_layout
 from ecap_dask.data.io.lines import Line
 from ecap_dask.data.io.locations import shown
+from ecap_dask.data.io.parquet import ParquetTable
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
@@ -40,14 +41,14 @@ def read_table(
     return table_of_lines(layout, lines, wanted, prefix, na_values)
 
 
-def table_layout(found: Detected, wanted: Sequence[str] = ()) -> Layout:
+def table_layout(found: Detected, wanted: Sequence[str] = ()) -> TextTable:
     """Where the header and the rows of a text table or a workbook are."""
     source = found.lines(wanted)
     return bed.layout_of(source) or tassel.layout_of(source) or find_layout(source, names=wanted)
 
 
 def table_of_lines(
-    layout: Layout,
+    layout: TextTable,
     lines: Iterable[Line],
     wanted: Sequence[str] = (),
     prefix: str = "PHENO",
@@ -60,8 +61,8 @@ def table_of_lines(
         rows.append(layout.cells(number, line))
         check_limits(len(rows), 0, layout.label)
     names = list(layout.header or [""] * layout.width)
-    table = SampleTable(layout.label, names, [], lambda i, j: layout.place(numbers[i], j), layout.delimiter)
-    table.notices, table.na_values = [*layout.source.notices, *layout.notices], na_values
+    table = SampleTable(layout.label, names, [], lambda i, j: layout.at(numbers[i], j), layout.delimiter)
+    table.notices, table.na_values = layout.notices, na_values
     if isinstance(layout, bed.BedLayout):
         return bed.traits(table, layout, rows)
     table.columns = list(zip(*rows, strict=True))
@@ -82,7 +83,7 @@ def _typed_table(found: Detected, wanted: Sequence[str], prefix: str, na_values:
     location = found.location
     match found.format:
         case Format.PARQUET:
-            return _turned_if_needed(_parquet_table(location), wanted)
+            return _turned_if_needed(parquet_table(ParquetTable(location)), wanted)
         case Format.NPY:
             return _npy_table(location, wanted, prefix)
         case Format.GEO:
@@ -90,7 +91,7 @@ def _typed_table(found: Detected, wanted: Sequence[str], prefix: str, na_values:
         case Format.GCT:
             samples = annotated.gct_samples(found.lines())[1]
         case Format.PLINK:
-            samples = plink.fam_samples(found.files()[2], na_values)
+            samples = fam_samples(found.files()[2], na_values)
         case Format.PGEN:
             samples = psam_samples(found.files()[2], na_values)
         case Format.BGEN:
@@ -139,16 +140,14 @@ def _named(table: SampleTable, id_names: list[str], wanted: Sequence[str], prefi
     return named
 
 
-def _parquet_table(location: str) -> SampleTable:
-    from ecap_dask.data.formats.parquet import open_parquet
-
-    with open_parquet(location) as grid:
-        columns = range(grid.width)
-        categorical = frozenset(filter(grid.is_categorical, columns))
-        plink = grid.header[:2] == ["FID", "IID"]
-        return SampleTable(
-            grid.label, grid.header, [*map(grid.cells, columns)], grid.place, ",", plink, categorical
-        )
+def parquet_table(table: ParquetTable, most_rows: int | None = None) -> SampleTable:
+    check_limits(0 if most_rows else table.n_rows, 0, table.label)
+    columns = [table.peek(j)[:most_rows] if most_rows else table.cells(j) for j in range(table.width)]
+    categorical = frozenset(filter(table.is_categorical, range(table.width)))
+    plink = table.header[:2] == ["FID", "IID"]
+    return SampleTable(
+        table.label, table.header, [*columns], table.place, ",", plink, categorical, notices=[*table.notices]
+    )
 
 
 def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> SampleTable:

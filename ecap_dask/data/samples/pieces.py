@@ -16,14 +16,15 @@ from ecap_dask.data.formats.detect import Format, detect
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.read import read_matrix
 from ecap_dask.data.io.cells import as_cell
-from ecap_dask.data.io.layout import Layout
+from ecap_dask.data.io.parquet import ParquetTable
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.matrix.spool import by_columns
 from ecap_dask.data.matrix.values import widen
 from ecap_dask.data.missing_codes import MATRIX, NaValues
 from ecap_dask.data.samples.bed import BedLayout
 from ecap_dask.data.samples.matching import id_candidates, oriented, possible_ids
-from ecap_dask.data.samples.phenotypes import read_table, table_layout, table_of_lines
+from ecap_dask.data.samples.phenotypes import parquet_table, read_table, table_layout, table_of_lines
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.variants.alleles import names_alleles
 
@@ -45,7 +46,7 @@ class WideTable(ExitStack):
         self._named = named
         self._matrix: Matrix | None = None
         self._location, self._na_values, self._folder = location, na_values, folder
-        self._layout: Layout | None = None
+        self._layout: TextTable | None = None
         self._read: Callable[[int], Sequence[str]] | None = None
         """Gives a whole column, where ``_top`` has only the first rows."""
         self._turned = False
@@ -66,14 +67,8 @@ class WideTable(ExitStack):
             if not isinstance(layout, BedLayout) and next(blocks, None):
                 self._spool(layout)
         elif found.format is Format.PARQUET:
-            from ecap_dask.data.formats.parquet import open_parquet
-
-            grid = self.enter_context(open_parquet(found.location))
-            tops = [grid.peek(j)[:_LEAST_LINES] for j in range(grid.width)]
-            plink = grid.header[:2] == ["FID", "IID"]
-            self._top = SampleTable(
-                grid.label, grid.header, [*tops], grid.place, ",", plink, na_values=self._na_values
-            )
+            grid = ParquetTable(found.location)
+            self._top = replace(parquet_table(grid, _LEAST_LINES), na_values=self._na_values)
             self._read, self._height = grid.cells, grid.n_rows
         elif found.format in _MATRICES:
             # Codes for missing values are judged trait by trait, later.
@@ -152,12 +147,12 @@ class WideTable(ExitStack):
     def _piece(self, columns: Sequence[int]) -> SampleTable:
         return _some_columns(self._top, columns, [*map(self._read or self._top.columns.__getitem__, columns)])
 
-    def _blocks(self, layout: Layout) -> Iterator[SampleTable]:
+    def _blocks(self, layout: TextTable) -> Iterator[SampleTable]:
         lines = layout.lines()
         while block := list(islice(lines, max(PIECE_CELLS // layout.width, _LEAST_LINES))):
             yield table_of_lines(layout, block, na_values=self._na_values)
 
-    def _spool(self, layout: Layout) -> None:
+    def _spool(self, layout: TextTable) -> None:
         """Copy the cells to a temporary file in tiles, from which a run of columns is quick to read."""
         file = self.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
         numbers = [number for number, _ in layout.lines()]
@@ -181,7 +176,7 @@ class WideTable(ExitStack):
             return [cell for tile in held[run] for cell in tile[inside]]
 
         self._read, self._height = read, len(numbers)
-        self._top = replace(self._top, place=lambda i, j: layout.place(numbers[i], j))
+        self._top = replace(self._top, place=lambda i, j: layout.at(numbers[i], j))
 
 
 def _some_columns(table: SampleTable, columns: Sequence[int], cells: list[Sequence[str]]) -> SampleTable:

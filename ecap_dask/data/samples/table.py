@@ -113,10 +113,10 @@ class SampleTable:
     def labels(self, column: int, rows: np.ndarray) -> np.ndarray:
         """These rows of a column as text, shape (len(rows),), with None for missing cells."""
         cells, rule = self.columns[column], self._rule(column)
-        signs = "+" in cells  # receptor status and the like
+        signs = _signs(cells)
         labels: dict[str, str | None] = {}
         for cell in set(cells):
-            if (is_missing(cell) and not (signs and cell == "-")) or rule.is_missing_label(cell):
+            if (is_missing(cell) and cell not in signs) or rule.is_missing_label(cell):
                 labels[cell] = None
             else:  # pandas writes batch 1 as 1.0 where another batch is missing
                 labels[cell] = cell.removesuffix(".0") if is_numeric(cell) else cell
@@ -125,7 +125,7 @@ class SampleTable:
     def classes(self, column: int, rows: np.ndarray, case: str | None) -> tuple[np.ndarray, Classes]:
         """These rows of a column as 0 and 1, shape (len(rows),), with NaN for missing cells."""
         cells, rule = np.array(self.columns[column], object), self._rule(column)
-        blank = {cell for cell in set(cells) if is_missing(cell)} - ({"-"} if "+" in cells else set())
+        blank = {cell for cell in set(cells) if is_missing(cell)} - _signs(cells)
         labels = np.where(pd.Index(cells[rows]).isin(blank), np.array(None), cells[rows])
         values, classes, notices = read_classes(labels, self.names[column], rule, case, self.plink)
         self.notices += notices
@@ -165,6 +165,11 @@ class SampleTable:
         for row in rows[np.isinf(values[rows])][:1]:
             raise bad_number(self.place(row, column), cells[row], decimal)
         return np.where(np.isinf(values), np.nan, values)
+
+
+def _signs(cells: Sequence[str] | np.ndarray) -> set[str]:
+    """Beside a +, as in a receptor's status, dashes are labels."""
+    return {"-", "--"} if "+" in cells else set()
 
 
 def _has_mark(cell: str) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ecap_dask.data.io.cells import SPACE, split, trimmed
-from ecap_dask.data.io.layout import Layout
 from ecap_dask.data.io.lines import LineSource
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.names import repeated
 from ecap_dask.errors import EcapError
 
@@ -18,7 +18,7 @@ _MOST_HEADER_LINES = 20
 
 
 @dataclass
-class TasselLayout(Layout):
+class TasselLayout(TextTable):
     factors: frozenset[int] = frozenset()
 
 

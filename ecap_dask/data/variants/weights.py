@@ -11,96 +11,64 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.detect import Format, detect
-from ecap_dask.data.io.cells import (
-    SPACE,
-    decimal_mark,
-    declared_delimiter,
-    is_missing,
-    is_numeric,
-    split,
-    to_number,
-)
-from ecap_dask.data.io.files import open_binary
+from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.io.frames import is_numbered
-from ecap_dask.data.names import text_array
+from ecap_dask.data.io.table import Roles, plain
+from ecap_dask.data.names import repeated
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
-_IDS = r"feature|variant(id)?|snp(id)?|rsid|id|name|marker(name)?|probe(id)?|gene(id)?"
 _WEIGHTS = r"(prior)?weights?|prior|snpvar|w"
+_PLACES = r"chr|chrom|chromosome|pos|position|bp|cm|a1|a2|ref|alt|(counted|effect|other)allele"
+_ROLES = Roles(
+    {"id": r"feature|variant(id)?|snp(id)?|rsid|id|name|marker(name)?|probe(id)?|gene(id)?"}
+    | {"weight": _WEIGHTS, "place": _PLACES},
+    hashed_rows=True,
+)
+_NO_NUMBER = "is missing or no finite number. Give a number, or remove the row."
 _LEAST_MATCHED = 0.5
 
 
-def read_by_feature(given: Any, what: str) -> tuple[pd.DataFrame, str]:
-    """The table, indexed by name, and its label. A file without a header has the name first."""
-    if not isinstance(given, str | os.PathLike):
-        table, label = (pd.Series(given) if isinstance(given, Mapping) else given), what
-        table = pd.DataFrame(table)
-        table = table if is_numbered(table.index) and table.shape[1] > 1 else table.reset_index(names="id")
-    elif (found := detect(label := os.fspath(given))).format is Format.PARQUET:
-        with open_binary(label) as file:
-            table = pd.read_parquet(file)
-    elif found.format is Format.TABLE:
-        table = _text(found.lines(), label)
-    else:
-        raise EcapError(f"{label} is no table. Give {what} as text or Parquet, with a row for each feature.")
-    if table.shape[1] < 2:
+def read_by_feature(
+    given: Any, what: str, notices: list[str], *, weights: bool = False
+) -> tuple[pd.DataFrame, str]:
+    """The columns of annotations, or that of ``weights``, as numbers by name; and the table's label.
+
+    A file without a header has the name first.
+    """
+    given = pd.Series(given) if isinstance(given, Mapping) else given
+    table = open_table(given.to_frame() if isinstance(given, pd.Series) else given, _ROLES, what)
+    label, titles = table.label, table.header or [f"column {j + 1}" for j in range(table.width)]
+    if table.width < 2:
         raise EcapError(f"{label} has one column. Give each feature's name, and then its values.")
-    ids = next(iter(titled(table, _IDS)), table.columns[0])
-    table = table.set_axis(pd.Index(text_array(table[ids]), dtype=object)).drop(columns=ids)
-    if table.index.has_duplicates:
-        table = table[~table.reset_index(names="").duplicated().to_numpy()]
-    if len(twice := table.index[table.index.duplicated()]):
-        raise EcapError(f"{label} has several rows for {listing(twice.unique())}. Keep one for each.")
-    return table, label
-
-
-def _text(lines: Any, label: str) -> pd.DataFrame:
-    rows: list[list[str]] = []
-    delimiter = None
-    for number, line in lines:
-        own = next((mark for mark in "\t;,|" if mark in line), SPACE)
-        if line.startswith("##") or (line.startswith("# ") and own == SPACE):  # else it may be the header
-            continue
-        if not delimiter and (delimiter := declared_delimiter(line)):
-            continue
-        delimiter = delimiter or own
-        rows.append(split(line, delimiter))
-        if len(rows[-1]) != len(rows[0]):
+    if twice := repeated(titles):
+        raise EcapError(f"{label} has two columns called {listing(twice)}. Rename one.")
+    ids = _ROLES.find(table.header).get("id", 0)
+    columns = {title: j for j, title in enumerate(titles) if j != ids and title}  # R's row numbers have none
+    if weights:
+        columns = {
+            title: j for title, j in columns.items() if re.fullmatch(_WEIGHTS, plain(title))
+        } or columns
+        if len(columns) != 1:
+            raise EcapError(f"{label} has the columns {listing(columns)}. Call the weights `weight`.")
+    elif not (columns := {t: j for t, j in columns.items() if not re.fullmatch(_PLACES, plain(t))}):
+        raise EcapError(f"{label} has no annotation beside its ids and positions. Add columns of numbers.")
+    rows = table.read({"": ids, **columns})
+    frame = pd.DataFrame(
+        {title: rows.numbers(title) for title in columns}, pd.Index(rows.cells(""), dtype=object)
+    )
+    for title, values in frame.items():
+        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+            cell, name = rows.cells(title)[wrong[0]], frame.index[wrong[0]]
             raise EcapError(
-                f"{label}, line {number} has {counted(len(rows[-1]), 'field')} where the first has "
-                f"{len(rows[0])}. Give every row the same columns."
+                f"{rows.place(wrong[0])}: the {title} {quoted(cell)} for {quoted(name)} {_NO_NUMBER}"
             )
-    if not rows:
-        raise EcapError(f"{label} is empty. Give a row for each feature.")
-    while len(rows[0]) > 1 and not any(row[-1] for row in rows):  # trailing separators
-        rows = [row[:-1] for row in rows]
-    has_header = len(rows) > 1 and not any(is_numeric(cell) or is_missing(cell) for cell in rows[0][1:])
-    titles = rows.pop(0) if has_header else [f"column {j + 1}" for j in range(len(rows[0]))]
-    if len(set(titles)) < len(titles):
-        raise EcapError(f"{label} has two columns of one name. Rename one.")
-    table = pd.DataFrame(rows, columns=titles, dtype=object)
-    for title in titles[1:] if delimiter != "," else ():
-        cells = table[title].tolist()
-        if any("," in cell for cell in cells) and all(map(is_numeric, cells)):
-            decimal = decimal_mark(cells, delimiter or SPACE, label)
-            table[title] = [cell if (value := to_number(cell, decimal)) is None else value for cell in cells]
-    return table
-
-
-def titled(table: pd.DataFrame, form: str) -> list[Any]:
-    return [name for name in table if re.fullmatch(form, re.sub(r"[\W_]", "", str(name).lower()))]
-
-
-def numbers_of(column: pd.Series, label: str) -> np.ndarray:
-    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    if len(wrong := np.flatnonzero(~np.isfinite(values))):
-        raise EcapError(
-            f"{label} has {quoted(column.iloc[wrong[0]])} for {quoted(column.index[wrong[0]])}, which is "
-            "missing or no finite number. Give a number, or remove the row."
-        )
-    return values
+    if frame.index.has_duplicates:
+        frame = frame[~frame.reset_index(names="").duplicated().to_numpy()]
+    if len(again := frame.index[frame.index.duplicated()]):
+        raise EcapError(f"{label} has several rows for {listing(again.unique())}. Keep one for each.")
+    notices += table.notices
+    return frame, label
 
 
 class GivenWeights(NamedTuple):
@@ -109,27 +77,35 @@ class GivenWeights(NamedTuple):
     label: str
     values: np.ndarray
     names: pd.Index | None
+    notices: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, given: Any) -> GivenWeights:
+        notices: list[str] = []
         is_named = isinstance(given, str | os.PathLike | Mapping | pd.DataFrame)
         if is_named or (isinstance(given, pd.Series) and not is_numbered(given.index)):
-            table, label = read_by_feature(given, "prior_weights")
-            if len(columns := titled(table, _WEIGHTS) or list(table)) != 1:
-                raise EcapError(f"{label} has the columns {listing(columns)}. Call the weights `weight`.")
-            column, names = table[columns[0]], table.index
+            table, label = read_by_feature(given, "prior_weights", notices, weights=True)
+            column, names = table.iloc[:, 0], table.index
         elif np.ndim(given) == 1:
-            column, label, names = pd.Series(np.asarray(given)), "prior_weights", None
+            column, label, names = (
+                pd.to_numeric(pd.Series(np.asarray(given)), errors="coerce"),
+                "prior_weights",
+                None,
+            )
+            if len(wrong := np.flatnonzero(~np.isfinite(column))):
+                raise EcapError(
+                    f"{label}: number {wrong[0] + 1}, {quoted(np.asarray(given)[wrong[0]])}, {_NO_NUMBER}"
+                )
         else:
             raise EcapError("prior_weights must be a path, a Series by name, or a number for each feature.")
-        if len(negative := np.flatnonzero((values := numbers_of(column, label)) < 0)):
+        if len(negative := np.flatnonzero((values := column.to_numpy(float)) < 0)):
             raise EcapError(
                 f"{label} gives {quoted(column.index[negative[0]])} the weight {values[negative[0]]:g}. "
                 "Weights are 0 or more: if these are logarithms, give their exponentials."
             )
         if not values.any():
             raise EcapError(f"{label} has no weight above 0, so no feature is left. Give some.")
-        return cls(label, values, names)
+        return cls(label, values, names, tuple(notices))
 
     def of(self, names: np.ndarray, notices: list[str], strict: bool = True) -> np.ndarray:
         """For these features. Unless ``strict``, most of them may lack a weight."""
@@ -140,6 +116,7 @@ class GivenWeights(NamedTuple):
                     f"{counted(len(names), 'feature')}. Give one for each, or give them by name."
                 )
             return self.values
+        notices += self.notices if strict else ()
         places = self.names.get_indexer(pd.Index(names, dtype=object))
         found, lacking = self.values[places[places >= 0]], names[places < 0]
         if strict and len(found) < _LEAST_MATCHED * len(names):

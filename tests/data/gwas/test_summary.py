@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from ecap_dask.data.gwas import tables
 from ecap_dask.data.gwas.summary import open_statistics
+from ecap_dask.data.io import lines
 from ecap_dask.errors import EcapError
 
 RNG = np.random.default_rng(0)
@@ -47,7 +47,7 @@ def read(tmp_path, content, **options):
     ids=["gzip", "excel", "padded", "R", "joined", "parquet"],
 )
 def test_ways_of_saving(tmp_path, monkeypatch, content):
-    monkeypatch.setattr(tables, "_BLOCK_CHARACTERS", 3000)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 3000)
     statistics = pickle.loads(pickle.dumps(read(tmp_path, content, work=tmp_path / "work")))
     np.testing.assert_allclose(statistics.everything()["z"], Z)
     wanted = TABLE[(TABLE["CHR"] == "X") & TABLE["BP"].between(501, 2001)]

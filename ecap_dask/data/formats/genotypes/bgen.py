@@ -15,6 +15,7 @@ from ecap_dask.data.formats.genotypes.filesets import bgen_files
 from ecap_dask.data.formats.genotypes.records import UNORDERED, Records, common_ploidy
 from ecap_dask.data.formats.genotypes.samples import oxford_samples
 from ecap_dask.data.formats.hints import Hints
+from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.io.files import is_readable, local_copy
 from ecap_dask.data.io.locations import require, shown
 from ecap_dask.data.matrix import Axis, Matrix
@@ -89,7 +90,7 @@ def _samples(file: Any, label: str, side: str) -> tuple[Axis, list[str]]:
 def _require_one_order(own: np.ndarray, listed: Axis, label: str, side: str) -> None:
     """A .sample file may rename the samples, but one that was sorted would give each another's genotypes."""
     table = pd.DataFrame() if listed.table is None else listed.table
-    spellings: list[Any] = [listed.ids, *([table["FID"] + "_" + table["IID"]] if "FID" in table else [])]
+    spellings: list[Any] = [listed.ids, SampleIds.in_families(table.get("FID"), table["IID"]).joined or ()]
     if any(list(ids) == list(own) for ids in spellings):
         return
     if any(sorted(ids) == sorted(own) for ids in spellings):

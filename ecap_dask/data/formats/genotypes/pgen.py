@@ -12,15 +12,16 @@ from ecap_dask.data.formats.genotypes.filesets import pgen_files
 from ecap_dask.data.formats.genotypes.records import Records
 from ecap_dask.data.formats.genotypes.samples import psam_samples
 from ecap_dask.data.formats.hints import Hints
-from ecap_dask.data.io.cells import to_position
 from ecap_dask.data.io.files import local_copy
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import absolute, is_url, require, shown
+from ecap_dask.data.io.named_layout import fixed_layout, plink_header
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
 _MISSING = -9
+_PVAR_COLUMNS = {"id": "ID", "chromosome": "#CHROM", "position": "POS", "REF": "REF", "ALT": "ALT"}
 
 
 def read_pgen(location: str, hints: Hints) -> Matrix:
@@ -52,27 +53,26 @@ def read_pgen(location: str, hints: Hints) -> Matrix:
 
 def _describe(pvar: str, records: Records) -> np.ndarray | None:
     """Add the variants. Gives where each one's alleles start, shape (variants + 1,), unless all have two."""
-    label, names, n_alleles = shown(pvar), None, [0]
-    for number, line in TextFile(pvar, quoted_breaks=False):
-        fields = line.split()
-        if line.startswith("#"):
-            names = [name.upper() for name in fields] if fields[0].upper() == "#CHROM" else names
-            continue
-        # Without a header it is a .bim, whose column of centimorgans may be left out.
-        names = names or ["#CHROM", "ID", *(["CM"] if len(fields) > 5 else []), "POS", "ALT", "REF"]
-        try:
-            row = dict(zip(names, fields, strict=False))
-            if (position := to_position(row["POS"])) is None:
-                raise KeyError
-            records.describe(row["ID"], row["#CHROM"], position, row["REF"], row["ALT"])
-        except KeyError:
-            raise EcapError(
-                f"{label}, line {number} does not give a variant's CHROM, POS, ID, REF and ALT. "
-                "Mend the line, or copy the file again if it is truncated."
-            ) from None
-        n_alleles.append(2 + row["ALT"].count(","))
-    if not len(records):
-        raise EcapError(f"{label} lists no variants. Copy it again.")
+    source = TextFile(pvar, quoted_breaks=False)
+    number, header = plink_header(source, ["#CHROM"])
+    table = fixed_layout(source, skip=number, ragged=True)
+    # Without a header it is a .bim, whose column of centimorgans may be left out.
+    names = [*map(str.upper, header)] or ["#CHROM", "ID", *["CM"] * (table.width > 5), "POS", "ALT", "REF"]
+    if not set(_PVAR_COLUMNS.values()) <= set(names[: table.width]):
+        raise EcapError(
+            f"{table.label} does not give each variant's CHROM, POS, ID, REF and ALT. Copy it again."
+        )
+    n_alleles = [0]
+    for rows in table.batches({role: names.index(name) for role, name in _PVAR_COLUMNS.items()}):
+        columns = {role: rows.cells(role) for role in _PVAR_COLUMNS}
+        for role, cells in columns.items():
+            rows.refuse(
+                cells == "", role, "is missing. Mend the line, or copy the file again if it is truncated."
+            )
+        columns["position"] = rows.positions("position").tolist()
+        for variant in zip(*columns.values(), strict=True):
+            records.describe(*variant)
+        n_alleles += [2 + alleles.count(",") for alleles in columns["ALT"]]
     return np.cumsum(n_alleles, dtype=np.uintp) if max(n_alleles) > 2 else None
 
 

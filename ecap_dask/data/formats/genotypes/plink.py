@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,16 +10,18 @@ import numpy as np
 
 from ecap_dask.data.formats.genotypes.filesets import plink_files
 from ecap_dask.data.formats.genotypes.records import variant_axis
-from ecap_dask.data.formats.genotypes.samples import fam_columns, plink_samples
-from ecap_dask.data.io.cells import to_position
+from ecap_dask.data.formats.genotypes.samples import fam_samples
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import local_path, require
+from ecap_dask.data.io.named_layout import fixed_layout
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.arrays import LazyMatrix
 from ecap_dask.data.matrix.values import INT8
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
+
+BIM_COLUMNS = {"name": 1, "chromosome": 0, "position": 3, "counted_allele": 4, "other_allele": 5}
 
 
 def read_plink(location: str, na_values: NaValues = NO_NA_VALUES) -> Matrix:
@@ -67,40 +67,9 @@ class _Bed:
             return bed.read(index, dtype="int8", order="F")  # a missing call is -127, as here
 
 
-def _records(path: str, *, wider: bool = False) -> Iterator[tuple[int, list[str]]]:
-    """Lines of six fields or, if they may be ``wider``, of as many as the first has."""
-    expected = 0
-    for number, line in TextFile(path, quoted_breaks=False):
-        if not line.startswith("#"):
-            fields = line.split()
-            expected = expected or (max(len(fields), 6) if wider else 6)
-            if len(fields) != expected:
-                raise EcapError(
-                    f"{path}, line {number} has {counted(len(fields), 'field')} where {expected} are "
-                    "expected. Mend the line, or copy the file again if it is truncated."
-                )
-            yield number, fields
-    if not expected:
-        raise EcapError(f"{path} is empty. Copy it again.")
-
-
-def fam_samples(path: str, na_values: NaValues = NO_NA_VALUES) -> Axis:
-    """Columns after the sixth, as GEMMA takes them, are PHENOTYPE2, PHENOTYPE3 and so on."""
-    rows = [row for _, row in _records(path, wider=True)]
-    return plink_samples(rows, fam_columns(len(rows[0])), path, na_values)
-
-
 def _bim_variants(path: str) -> Axis:
-    names, chromosomes, positions, firsts, seconds = [], [], [], [], []
-    for number, (chromosome, name, _, position, first, second) in _records(path):
-        if (base := to_position(position)) is None:
-            raise EcapError(
-                f"{path}, line {number}, column 4: the position {position!r} is not a number of bases. "
-                "Write a whole number, without a point."
-            )
-        positions.append(base)
-        names.append(name)
-        chromosomes.append(sys.intern(chromosome))
-        firsts.append(first)
-        seconds.append(second)
-    return variant_axis(names, chromosomes, positions, firsts, seconds)
+    rows = fixed_layout(TextFile(path, quoted_breaks=False), 6).read(BIM_COLUMNS)
+    names, chromosomes, counted, other = map(
+        rows.cells, ("name", "chromosome", "counted_allele", "other_allele")
+    )
+    return variant_axis(names, chromosomes, rows.positions("position"), counted, other)

@@ -6,8 +6,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.io.cells import to_number
 from ecap_dask.data.io.lines import TextFile
+from ecap_dask.data.io.named_layout import fixed_layout, plink_header
 from ecap_dask.data.matrix import Axis
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, Rule
 from ecap_dask.data.names import repeated, text_array
@@ -37,22 +39,27 @@ def oxford_samples(location: str) -> Axis:
 
 def psam_samples(location: str, na_values: NaValues = NO_NA_VALUES) -> Axis:
     """Of a .psam file, which without a header is laid out as a .fam."""
-    label, rows = _rows(location)
-    if rows[0][0].upper() in ("#FID", "#IID"):
-        names = [rows[0][0][1:].upper(), *rows[0][1:]]
-        rows = rows[1:]
-    else:
-        names = fam_columns(len(rows[0]))
-    if "IID" not in names or (rows and len(rows[0]) != len(names)):
+    number, header = plink_header(TextFile(location), ("#FID", "#IID"))
+    label, rows = _rows(location, len(header), number)
+    names = [header[0].lstrip("#").upper(), *header[1:]] if header else _fam_columns(len(rows[0]))
+    if "IID" not in names or len(rows[0]) != len(names):
         raise EcapError(f"{label} is no .psam file: its header must start with '#FID IID' or '#IID'. Add it.")
-    return plink_samples(rows, names, label, na_values)
+    return _plink_samples(rows, names, label, na_values)
 
 
-def fam_columns(width: int) -> list[str]:
+def fam_samples(location: str, na_values: NaValues = NO_NA_VALUES) -> Axis:
+    """Columns after the sixth, as GEMMA takes them, are PHENOTYPE2, PHENOTYPE3 and so on."""
+    label, rows = _rows(location)
+    if len(rows[0]) < 6:
+        raise EcapError(f"{label} has {counted(len(rows[0]), 'field')} where 6 are expected. Copy it again.")
+    return _plink_samples(rows, _fam_columns(len(rows[0])), label, na_values)
+
+
+def _fam_columns(width: int) -> list[str]:
     return ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE", *(f"PHENOTYPE{j}" for j in range(2, width - 4))]
 
 
-def plink_samples(rows: list[list[str]], names: list[str], label: str, na_values: NaValues) -> Axis:
+def _plink_samples(rows: list[list[str]], names: list[str], label: str, na_values: NaValues) -> Axis:
     table = _table(rows, names, label)
     for name in names:
         if name == "SEX":
@@ -70,22 +77,9 @@ def plink_codes(cells: Iterable[str], rule: Rule) -> list[int]:
     return [] if not rule.guess else [-9, 0] if found <= {0, 1, 2} and found != {0, 1} else [-9]
 
 
-def _rows(location: str) -> tuple[str, list[list[str]]]:
-    text, rows = TextFile(location, quoted_breaks=False), list[list[str]]()
-    for number, line in text:
-        fields = line.split()
-        shaped = rows and len(fields) == len(rows[0]) and fields[0] != "#"
-        if line.startswith("#") and not (shaped or fields[0].upper() in ("#FID", "#IID")):
-            continue
-        if rows and len(fields) != len(rows[0]):
-            raise EcapError(
-                f"{text.label}, line {number} has {counted(len(fields), 'field')} where {len(rows[0])} are "
-                "expected. Mend the line, or copy the file again if it is truncated."
-            )
-        rows.append(fields)
-    if not rows:
-        raise EcapError(f"{text.label} is empty. Copy it again.")
-    return text.label, rows
+def _rows(location: str, width: int = 0, skip: int = 0) -> tuple[str, list[list[str]]]:
+    table = fixed_layout(TextFile(location, quoted_breaks=False), width, skip=skip, hashed_rows=True)
+    return table.label, [table.cells(*line) for line in table.lines()]
 
 
 def _table(rows: list[list[str]], names: list[str], label: str) -> pd.DataFrame:
@@ -101,8 +95,4 @@ def _blanked(cells: pd.Series, codes: list[int]) -> pd.Series:
 
 
 def _axis(table: pd.DataFrame) -> Axis:
-    """Samples go by IID, or by FID_IID where IIDs repeat between families."""
-    ids = table["IID"]
-    if "FID" in table and repeated(ids.tolist()):
-        ids = table["FID"] + "_" + ids
-    return Axis(text_array(ids), table)
+    return Axis(text_array(SampleIds.in_families(table.get("FID"), table["IID"]).names), table)

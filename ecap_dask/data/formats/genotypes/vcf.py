@@ -26,6 +26,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted, shorten
 
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
+_MOST_CONTIGS = 20_000_000  # each has a line of the header, and a draft genome may have millions
 _RUN_BYTES = 2**18  # small enough to stay in the processor's cache
 _ALLELES = re.compile(r"[^\s,]+(?:,[^\s,]+)*")
 _EMPTY_SUBFIELD = re.compile(r"(?<=:)(?=[:\t]|$)|(?<=\t)(?=:)|^(?=:)")
@@ -42,7 +43,7 @@ _HEADER = """##fileformat=VCFv4.4
 
 def read_vcf(location: str, field: str, hints: Hints) -> Matrix:
     """``field`` is GT, DS, or empty for whichever a record has."""
-    text = TextFile(location, quoted_breaks=False)
+    text = TextFile(location, quoted_breaks=False, most_comments=_MOST_CONTIGS)
     cyvcf2, lines = htslib(text.label), iter(text)
     samples = _sample_ids(lines, text.label)
     records = Records(text.label, Axis(text_array(samples)), len(samples), hints.folder)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.delimited import DelimitedGrid
 from ecap_dask.data.formats.genotypes.filesets import vcftools_files
-from ecap_dask.data.formats.grid import ColumnRoles
+from ecap_dask.data.formats.grid import ColumnRoles, spooled
 from ecap_dask.data.formats.hints import Hints
-from ecap_dask.data.io.cells import SPACE, to_position
+from ecap_dask.data.io.cells import SPACE
 from ecap_dask.data.io.files import is_readable
-from ecap_dask.data.io.layout import Layout
+from ecap_dask.data.io.layout import with_top
 from ecap_dask.data.io.lines import TextFile
+from ecap_dask.data.io.named_layout import fixed_layout
+from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.recoded import RecodedMatrix
 from ecap_dask.data.matrix.spool import SpooledMatrix
@@ -29,9 +29,9 @@ def read_012(location: str, hints: Hints) -> Matrix:
     calls, people, places = (TextFile(file, quoted_breaks=False) for file in files)
     samples, variants = text_array(line.strip() for _, line in people), _variants(places)
     first, p = next(iter(calls), (0, ""))[1], len(variants)
-    layout = Layout(calls, "\t" if "\t" in first else SPACE, None, p + 1, 1)
-    if p and len(first.split()) == p + 1 and layout.fill_peek():
-        spool, text = DelimitedGrid(layout).read(ColumnRoles(False, 0, [0]), hints)
+    layout = TextTable(calls, "\t" if "\t" in first else SPACE, None, p + 1, 1)
+    if p and len(first.split()) == p + 1 and with_top(layout):
+        spool, text = spooled(layout, ColumnRoles(False, 0, [0]), hints)
         if text[0] == [*map(str, range(len(samples)))]:
             names = text_array(variants["chromosome"] + ":" + variants["position"].astype(str))
             matrix = SpooledMatrix(spool, calls.label).with_axes(Axis(samples), Axis(names, variants))
@@ -44,11 +44,5 @@ def read_012(location: str, hints: Hints) -> Matrix:
 
 
 def _variants(source: TextFile) -> pd.DataFrame:
-    chromosomes, positions = [], []
-    for number, line in source:
-        cells = line.split()
-        if len(cells) != 2 or (position := to_position(cells[1])) is None:
-            raise EcapError(f"{source.label}, line {number} is not a chromosome and a position. Mend it.")
-        chromosomes.append(cells[0])
-        positions.append(position)
-    return pd.DataFrame({"chromosome": text_array(chromosomes), "position": np.array(positions, np.int64)})
+    rows = fixed_layout(source, 2).read({"chromosome": 0, "position": 1})
+    return pd.DataFrame({"chromosome": rows.cells("chromosome"), "position": rows.positions("position")})

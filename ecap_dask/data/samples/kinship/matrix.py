@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from ecap_dask.data.ids import SampleIds
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -20,22 +21,14 @@ _STRIPE_CELLS = 2**19
 
 
 @dataclass(frozen=True)
-class Ids:
-    """The samples along one side of a matrix."""
-
-    names: list[str]
-    families: list[str] | None = None
-
-
-@dataclass(frozen=True)
 class Kinship:
     """It is not yet matched with any samples, and need not be square."""
 
     label: str
     values: Values
     """Shape (rows, columns); or one-dimensional, for a lower triangle packed row by row."""
-    rows: Ids | None = None
-    columns: Ids | None = None
+    rows: SampleIds | None = None
+    columns: SampleIds | None = None
     notices: list[str] = field(default_factory=list)
     unlisted: float | None = None
     """The diagonal of a sample that a list of pairs leaves out, where the format allows that."""
@@ -69,7 +62,9 @@ def stripes(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, shape[0], step))
 
 
-def from_array(values: Any, label: str, rows: Ids | None = None, columns: Ids | None = None) -> Kinship:
+def from_array(
+    values: Any, label: str, rows: SampleIds | None = None, columns: SampleIds | None = None
+) -> Kinship:
     if values.ndim != 2 or values.dtype.kind not in "biuf":
         raise EcapError(
             f"{label} must be a matrix of numbers, samples by samples; it has shape {values.shape} "

@@ -3,125 +3,92 @@
 from __future__ import annotations
 
 import io
-import math
-import re
-from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.io.cells import SPACE, as_cell, decimal_mark, is_text, split, to_number, trimmed
+from ecap_dask.data.formats.tables import open_table
+from ecap_dask.data.ids import SampleIds
+from ecap_dask.data.io.cells import is_text
 from ecap_dask.data.io.lines import Line, LineSource
+from ecap_dask.data.io.named_layout import fixed_layout
+from ecap_dask.data.io.table import Roles, Table, plain
 from ecap_dask.data.limits import MAX_SAMPLES
-from ecap_dask.data.samples.kinship.matrix import Ids, Kinship, Values, from_array, other_size
+from ecap_dask.data.samples.kinship.matrix import Kinship, Values, from_array, other_size
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
-# The column of values by its name, with a sample's value with itself where the format leaves that out.
+# The column of values by its title, with a sample's value with itself where the format leaves that out.
 _MEASURES = {
-    **{"kinship": 0.5, "kin": 0.5, "relatedness_phi": 0.5, "pi_hat": 1.0, "propibd": 1.0},
-    **dict.fromkeys(("relatedness_ajk", "relatedness", "value", "freq", "grm")),
+    **{"kinship": 0.5, "kin": 0.5, "relatednessphi": 0.5, "pihat": 1.0, "propibd": 1.0},
+    **dict.fromkeys(("relatednessajk", "relatedness", "value", "freq", "grm")),
 }
-_COMMENT = re.compile(r"#(?!\d|[FI]?ID)", re.IGNORECASE)
-_SAMPLE = re.compile(r"(?:i?id|indv?|sample(?:_?id)?)[_.]?[12ab]|var[12]|[ij](?:\.s)?")
+_SAMPLE = "(?:i?id|indv?|sample(?:id)?|var)"
+_ROLES = Roles(
+    {"first": f"{_SAMPLE}[1a]|is?", "second": f"{_SAMPLE}[2b]|js?"}
+    | {"first family": "fid1?", "second family": "fid2?"},
+    ragged=True,
+    hashed_rows=True,
+)
 
 
 @dataclass(frozen=True)
-class _Columns:
-    delimiter: str
-    samples: Sequence[int]
-    families: Sequence[int]
-    value: int
-    header: bool
-    diagonal: float | None = None
-
-
-@dataclass
-class _FrameLines:
-    frame: pd.DataFrame
-    label: str = "kinship"
-    delimiter: str | None = "\t"
-    notices: list[str] = field(default_factory=list)
-
-    def __iter__(self) -> Iterator[Line]:
-        header = [self.frame.columns] if all(isinstance(name, str) for name in self.frame) else []
-        rows = chain(header, self.frame.itertuples(index=False, name=None))
-        return enumerate(("\t".join(map(as_cell, row)) for row in rows), 1)
+class PairTable:
+    table: Table
+    columns: dict[str, int]
+    diagonal: float | None
 
 
 def from_frame(frame: pd.DataFrame) -> Kinship | None:
     """None unless it lists pairs. Numbers alone are a matrix, if no column is called like a measure."""
-    named = any(str(name).casefold() in _MEASURES for name in frame)
+    named = any(plain(name) in _MEASURES for name in frame)
     if not named and all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
         return None
-    source = _FrameLines(frame)
-    return read_pairs([source], None) if lists_pairs(source) else None
+    found = open_pairs(frame.reset_index(drop=True))
+    return read_pairs([found], None) if found else None
 
 
-def lists_pairs(source: LineSource) -> bool:
-    return _columns(source) is not None
-
-
-def _lines(source: LineSource) -> Iterator[Line]:
-    return (line for line in source if not _COMMENT.match(line[1]))
-
-
-def _columns(source: LineSource) -> _Columns | None:
-    lines = [line for _, line in islice(_lines(source), 50)]
-    if not lines or len(lines[-1]) > 2000:
+def open_pairs(given: Any) -> PairTable | None:
+    """None unless the table lists pairs: by its titles, or as two ids, perhaps in families, and a value."""
+    table = open_table(given, _ROLES, "kinship")
+    titles, columns = [*map(plain, table.header or ())], _ROLES.find(table.header)
+    measure = next((name for name in _MEASURES if name in titles), "")
+    if measure and {"first", "second"} <= columns.keys():
+        return PairTable(table, columns | {"kinship": titles.index(measure)}, _MEASURES[measure])
+    if table.width not in (3, 5) or not all(table.peek(table.width - 1)[:2]):
         return None
-    delimiter = source.delimiter or next((d for d in "\t;," if d in lines[-1]), SPACE)
-    rows = [trimmed(split(line, delimiter)) for line in lines]
-    names = [name.lstrip("#").casefold() for name in rows[0]]
-    if rows[1:] and all(len(row) == len(names) + 1 for row in rows[1:]):  # R does not name its row names
-        names.insert(0, "")
-    measure = next((name for name in _MEASURES if name in names), "")
-    samples = [j for j, name in enumerate(names) if _SAMPLE.fullmatch(name)]
-    if measure and len(samples) == 2:
-        families = [j for j, name in enumerate(names) if name in ("fid1", "fid2")]
-        families = [names.index("fid")] * 2 if "fid" in names else families
-        return _Columns(delimiter, samples, families, names.index(measure), True, _MEASURES[measure])
-    width, body = len(rows[-1]), rows[1:]
-    if width not in (3, 5) or not body or any(len(row) != width for row in body):
+    ids = [*table.peek(0), *table.peek(1)]
+    numbered = table.width == 3 and len(ids) > 8 and all(map(str.isdigit, ids))
+    if not (ids and (numbered or all(map(is_text, table.peek(table.width - 2))))):
         return None
-    whole = len(body) > width and all(row[0].isdigit() and row[1].isdigit() for row in body)
-    if not ((whole and width == 3) or all(is_text(row[-2]) for row in body)):
-        return None
-    samples, families = ([0, 1], []) if width == 3 else ([1, 3], [0, 2])
-    return _Columns(delimiter, samples, families, width - 1, is_text(rows[0][-1]), _MEASURES.get(measure))
+    roles = ["first", "second"] if table.width == 3 else ["first family", "first", "second family", "second"]
+    return PairTable(table, {role: j for j, role in enumerate([*roles, "kinship"])}, _MEASURES.get(measure))
 
 
-def read_pairs(sources: Sequence[LineSource], listed: Ids | None) -> Kinship:
+def read_pairs(sources: Sequence[PairTable], listed: SampleIds | None) -> Kinship:
     """Pairs of ids, or of places among the ``listed`` samples. KING spreads them over two files."""
-    label, places = sources[0].label, dict[tuple[str, str], int]()
-    ends, values, diagonal = array("q"), array("d"), None
-    for source in sources:
-        if (columns := _columns(source)) is None:
-            continue
-        rows = ((number, split(line, columns.delimiter)) for number, line in _lines(source))
-        top = [split(line, columns.delimiter)[columns.value :][:1] for _, line in islice(_lines(source), 200)]
-        decimal = decimal_mark((cell for cells in top for cell in cells), columns.delimiter, source.label)
-        diagonal, last = columns.diagonal, max(columns.value, *columns.samples)
-        for number, cells in islice(rows, columns.header, None):
-            value = to_number(cells[columns.value], decimal) if len(cells) > last else None
-            if value is None or not math.isfinite(value):
-                raise EcapError(
-                    f"{source.label}, line {number} is not two samples and a number. Correct it, or leave it "
-                    "out if they are not related."
-                )
-            values.append(value)
-            for side, j in enumerate(columns.samples):
-                key = cells[columns.families[side]] if columns.families else "", cells[j]
-                ends.append(places.setdefault(key, len(places)))
+    label, diagonal, places = sources[0].table.label, sources[-1].diagonal, dict[tuple[str, str], int]()
+    ends, values = list[int](), []
+    for rows in (rows for one in sources for rows in one.table.batches(one.columns, ["kinship"])):
+        values.append(rows.numbers("kinship"))
+        cure = "Correct it, or leave the pair out if they are not related."
+        rows.refuse(~np.isfinite(values[-1]), "kinship", f"is not a number. {cure}")
+        sides = (
+            zip(rows.cells(f"{side} family"), rows.cells(side), strict=True) for side in ("first", "second")
+        )
+        ends += [places.setdefault(key, len(places)) for pair in zip(*sides, strict=True) for key in pair]
     if not places:
         raise EcapError(f"{label} lists no pairs, so no samples are related. Fit without a kinship.")
     families, names = map(list, zip(*places, strict=True))
     pairs = np.array(ends).reshape(-1, 2)
-    ids, numbered = Ids(names, families if any(families) else None), all(map(str.isdigit, names))
-    if numbered and not ids.families:
+    ids, numbered = (
+        SampleIds.in_families(families if any(families) else None, names),
+        all(map(str.isdigit, names)),
+    )
+    if numbered and not ids.joined:
         numbers = np.array([int(name[:18]) for name in names])
         if listed and not set(names) <= set(listed.names):
             ids, pairs = listed, (numbers - min(numbers.min(), 1))[pairs]
@@ -129,10 +96,10 @@ def read_pairs(sources: Sequence[LineSource], listed: Ids | None) -> Kinship:
                 raise other_size(label, f"has the index {numbers.max():,}", "its id file", len(ids.names))
         else:
             order = np.argsort(numbers)
-            ids, pairs = Ids([names[i] for i in order]), np.argsort(order)[pairs]
-    pairs, filled = _with_diagonal(pairs, np.array(values), diagonal, ids.names, label)
-    notices = [notice for source in sources for notice in source.notices]
-    notices += [f"Read the pairs of {source.label} too." for source in sources[1:]]
+            ids, pairs = ids.take(order), np.argsort(order)[pairs]
+    pairs, filled = _with_diagonal(pairs, np.concatenate(values), diagonal, ids.names, label)
+    notices = [notice for source in sources for notice in source.table.notices]
+    notices += [f"Read the pairs of {source.table.label} too." for source in sources[1:]]
     matrix = _mirrored(pairs, filled, ids.names, label)
     return Kinship(label, matrix, ids, ids, notices, diagonal, ordered=numbered)
 
@@ -166,30 +133,25 @@ def _mirrored(pairs: np.ndarray, values: np.ndarray, names: list[str], label: st
     return csr_array((np.r_[values[first], values[off]], cells), shape=(n, n))
 
 
-def read_gcta_pairs(source: LineSource, ids: Ids, id_file: str, sparse: bool) -> Values:
+def read_gcta_pairs(source: LineSource, ids: SampleIds, id_file: str, sparse: bool) -> Values:
     """Two indices first and the value last. The sparse form counts from 0, and omits zeros."""
-    n, first = len(ids.names), int(not sparse)
-    ends, values = array("q"), array("d")
-    packed, count = np.full(0 if sparse else n * (n + 1) // 2, np.nan), 0
-    for count, (number, line) in enumerate(source, 1):  # noqa: B007
-        cells = line.split()
-        try:
-            low, high = sorted((int(cells[0]) - first, int(cells[1]) - first))
-            value = float(cells[2 if sparse else 3])
-        except (ValueError, IndexError):
-            raise EcapError(
-                f"{source.label}, line {number} is not two indices and {'a' if sparse else 'a count and a'} "
-                "value, as GCTA writes them. Copy the file again."
-            ) from None
-        if low < 0 or high >= n:
-            raise other_size(source.label, f"has the index {high + first:,} on line {number}", id_file, n)
+    n, first, width = len(ids.names), int(not sparse), 3 if sparse else 4
+    packed, count, ends, values = np.full(0 if sparse else n * (n + 1) // 2, np.nan), 0, [], []
+    columns = {"first index": 0, "second index": 1, "kinship": width - 1}
+    for rows in fixed_layout(source, width).batches(columns, columns):
+        sides = np.column_stack([rows.numbers(role) - first for role in ("first index", "second index")])
+        if len(wrong := np.argwhere(~((sides >= 0) & (sides < n) & (sides % 1 == 0)))):
+            found = f"has the index {sides[tuple(wrong[0])] + first:,.12g} on line {rows.lines[wrong[0, 0]]}"
+            raise other_size(source.label, found, id_file, n)
+        low, high = np.sort(sides.astype(np.int64)).T
         if sparse:
-            ends.extend((low, high))
-            values.append(value)
+            ends.append(np.c_[low, high])
+            values.append(rows.numbers("kinship"))
         else:
-            packed[high * (high + 1) // 2 + low] = value
+            packed[high * (high + 1) // 2 + low] = rows.numbers("kinship")
+        count += len(rows)
     if sparse:
-        return _mirrored(np.array(ends).reshape(-1, 2), np.array(values), ids.names, source.label)
+        return _mirrored(np.concatenate(ends), np.concatenate(values), ids.names, source.label)
     if count != len(packed):
         raise other_size(source.label, f"has {counted(count, 'pair')}", id_file, n)
     return packed

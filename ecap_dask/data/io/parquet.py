@@ -1,10 +1,11 @@
-"""Parquet, read by groups of columns or batches of rows, whichever are the features."""
+"""Parquet as a table. A matrix is read by columns or by rows, whichever are the features."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,28 +13,29 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from ecap_dask.data.formats.grid import ColumnRoles, Grid
-from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.io.cells import as_cell, bad_number, to_number
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import shown
-from ecap_dask.data.limits import check_shape
-from ecap_dask.data.matrix import SLAB_BYTES
-from ecap_dask.data.matrix.spool import Spool
+from ecap_dask.data.io.table import BATCH_ROWS, Batch, Grid, numbers_or_text
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import quoted
+from ecap_dask.messages import listing, quoted
 
 _DESCRIBED = -1
 """In place of a column's position: the index that the file only describes."""
+_BLOCK_CELLS = 2**20
 
 
-@contextmanager
-def open_parquet(location: str) -> Iterator[ParquetGrid]:
-    try:
-        with open_binary(location) as file:
+class ParquetTable(Grid):
+    header: list[str]
+
+    def __init__(self, location: str) -> None:
+        self.label = shown(location)
+        with self._naming_damage():
+            file = open_binary(location)
+            weakref.finalize(self, file.close)
             # The footer of a wide table passes Thrift's limits. No count in it can pass the file's size.
             limit = min(max(file.seek(0, os.SEEK_END), 10**6), 2**31 - 1)
-            opened = parquet.ParquetFile(
+            self._file = parquet.ParquetFile(
                 file,
                 buffer_size=2**14,
                 pre_buffer=False,
@@ -41,24 +43,20 @@ def open_parquet(location: str) -> Iterator[ParquetGrid]:
                 thrift_container_size_limit=limit,
                 page_checksum_verification=True,
             )
-            yield ParquetGrid(opened, shown(location))
-    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise EcapError(
-            f"{location} is a truncated or damaged Parquet file ({error}). Copy it again."
-        ) from error
+            self._lay_out(self._file.schema_arrow, self.label)
 
-
-class ParquetGrid(Grid):
-    header: list[str]
-
-    def __init__(self, file: Any, label: str) -> None:
-        self._file, self.label, self.notices = file, label, []
-        schema = file.schema_arrow
-        names, types, self.n_rows = schema.names, schema.types, file.metadata.num_rows
-        if len(file.schema.names) != len(names) or any(map(pa.types.is_nested, types)):
-            raise EcapError(f"{label} has nested columns. Save it with one number in each cell.")
+    def _lay_out(self, schema: Any, label: str) -> None:
+        fields = list(zip(schema.names, schema.types, strict=True))
+        self.nested = [name for name, kind in fields if pa.types.is_nested(kind)]
+        self.notices = [f"{label}: left out the nested columns {listing(self.nested)}."] * bool(self.nested)
+        names, types = (
+            [field[side] for field in fields if not pa.types.is_nested(field[1])] for side in (0, 1)
+        )
+        self.n_rows, self._leaves = self._file.metadata.num_rows, list(range(len(names)))
+        if self.nested:  # each has several columns in the file
+            self._leaves = [j for j, leaf in enumerate(self._file.schema) if leaf.path == leaf.name]
         if not (self.n_rows and names):
-            check_shape((self.n_rows, len(names)), label)
+            raise EcapError(f"{label} is empty: it has {self.n_rows} rows and {len(names)} plain columns.")
         # pandas writes its index last; a range of integers it only describes.
         described = _index_columns(schema, label)
         index = [names.index(name) for name in described if isinstance(name, str) and name in names]
@@ -94,37 +92,61 @@ class ParquetGrid(Grid):
         where = "index" if self._order[column] == _DESCRIBED else f"column {self._order[column] + 1}"
         return f"{self.label}, row {row + 1}, {where} ({name})"
 
-    def read(self, plan: ColumnRoles, hints: Hints) -> tuple[Spool, dict[int, list[str]]]:
-        columns = np.delete(np.arange(self.width), plan.text_columns).tolist()
-        check_shape((self.n_rows, len(columns))[:: -1 if plan.rows_are_features else 1], self.label)
-        spool, cells = Spool(rows_are_features=True, folder=hints.folder), SLAB_BYTES // 32
-        if plan.rows_are_features:
-            row = 0
-            for batch in self._batches(columns, max(cells // len(columns), 1)):
-                spool.append(self._numbers(batch, columns, row).T)
-                row += len(batch[0])
-        else:
-            step = min(max(cells // self.n_rows, 1), 2048)
-            for group in (columns[i : i + step] for i in range(0, len(columns), step)):
-                spool.append(self._numbers(self._columns(group), group, 0))
-        return spool, {j: self.cells(j) for j in plan.text_columns}
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+        wanted, row = sorted({*columns.values()}), 1
+        for arrays in self._batches(wanted, BATCH_ROWS):
+            with self._naming_damage():
+                by_role = {role: numbers_or_text(arrays[wanted.index(j)]) for role, j in columns.items()}
+            yield Batch(self.label, by_role, row + np.arange(len(arrays[0])), "row")
+            row += len(arrays[0])
+
+    def values(self, text_columns: list[int]) -> Iterator[tuple[Sequence[Sequence[str]], np.ndarray]]:
+        columns, row = np.delete(np.arange(self.width), text_columns).tolist(), 0
+        text = [*map(self.cells, text_columns)]
+        for arrays in self._batches(columns, max(_BLOCK_CELLS // len(columns), 1)):
+            values = self._numbers(arrays, columns, row).T
+            yield [cells[row : row + len(values)] for cells in text], values
+            row += len(values)
+
+    def by_columns(self, text_columns: list[int]) -> Iterator[np.ndarray]:
+        """The other columns' values, some at a time, with shape (columns, rows)."""
+        columns = np.delete(np.arange(self.width), text_columns).tolist()
+        step = min(max(_BLOCK_CELLS // self.n_rows, 1), 2048)
+        for group in (columns[i : i + step] for i in range(0, len(columns), step)):
+            yield self._numbers(self._columns(group), group, 0)
+
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            reason = " ".join(str(error).split())
+            raise EcapError(
+                f"{self.label} is a truncated or damaged Parquet file ({reason}). Copy it again."
+            ) from error
 
     def _columns(self, columns: Sequence[int]) -> list[Any]:
-        # The reader takes positions, so that repeated names do no harm.
-        table = self._file.reader.read_all(self._stored(columns), use_threads=False)
-        self._require_all_rows(table.num_rows)
+        with self._naming_damage():
+            # The reader takes positions, so that repeated names do no harm.
+            table = self._file.reader.read_all(self._stored(columns), use_threads=False)
+            self._require_all_rows(table.num_rows)
+            table.validate(full=True)
         return self._with_range(table.columns, columns, 0, self.n_rows)
 
     def _batches(self, columns: Sequence[int], size: int) -> Iterator[list[Any]]:
         row, stored = 0, self._stored(columns)
-        for group in range(self._file.num_row_groups):
-            for batch in self._file.reader.iter_batches(size, [group], stored, use_threads=False):
-                yield self._with_range(batch.columns, columns, row, row + batch.num_rows)
-                row += batch.num_rows
-        self._require_all_rows(row)
+        with self._naming_damage():
+            for group in range(self._file.num_row_groups):
+                for batch in self._file.reader.iter_batches(size, [group], stored, use_threads=False):
+                    batch.validate(full=True)  # a damaged page may hold text that is not UTF-8
+                    yield self._with_range(batch.columns, columns, row, row + batch.num_rows)
+                    row += batch.num_rows
+            self._require_all_rows(row)
 
     def _stored(self, columns: Sequence[int]) -> list[int]:
-        return [self._order[j] for j in columns if self._order[j] != _DESCRIBED]
+        return [self._leaves[self._order[j]] for j in columns if self._order[j] != _DESCRIBED]
 
     def _with_range(self, arrays: list[Any], columns: Sequence[int], start: int, stop: int) -> list[Any]:
         if self._range and 0 in columns:
