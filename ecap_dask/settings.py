@@ -162,6 +162,7 @@ class Settings:
 
 def parse_size(size: int | str) -> int:
     """Bytes in a size such as ``500MB``, ``2G`` or ``1.5GiB``."""
+    # Not dask.utils.parse_bytes: it reads an empty text as one byte, and importing Dask takes 0.16 s.
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(size).strip().lower())
     if match is None or float(match[1]) <= 0:
         raise EcapError(f"memory must be a size such as 500MB or 2GB; got {size!r}.")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.genotypes.records import chromosome_key
+from ecap_dask.data.variants.chromosomes import chromosome_key
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
 from ecap_dask.protected import protect

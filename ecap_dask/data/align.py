@@ -20,9 +20,11 @@ from ecap_dask.data.samples.covariates import CovariateCoding
 from ecap_dask.data.samples.matching import match_all
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.variables import Variables
-from ecap_dask.data.variants.alleles import Alignment, at_same_places, has_unordered_alleles, names_alleles
+from ecap_dask.data.variants.alleles import Alignment, has_unordered_alleles, names_alleles
+from ecap_dask.data.variants.matching import match_variants
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, in_words, listing
+from ecap_dask.migrations.haploid import fitted_on_plink
 
 
 def open_new_matrix(
@@ -46,12 +48,12 @@ def feature_values(
     *,
     optional: np.ndarray | None = None,
     missing: str = "mean",
-    unordered_alleles: bool = False,
+    unordered_alleles: bool | None = None,
 ) -> tuple[np.ndarray, list[str]]:
     """The values of these rows of a fit's ``features``, shape (n, len(columns)) with NaN; and notices.
 
     Only the ``optional`` ones may be absent, or have other alleles. ``missing`` is the fit's setting, and
-    ``unordered_alleles`` says that its file did not tell the reference allele.
+    ``unordered_alleles`` says that its file did not tell the reference allele; None if it kept no record.
     """
     columns, notices = np.asarray(columns, dtype=np.int64), list[str]()
     names = features["feature"].to_numpy()
@@ -66,16 +68,12 @@ def feature_values(
             f"Matched the variants of {matrix.label} without the allele at the end of their names."
         )
     assert new.table is not None
+    variants = new.table.assign(feature=new.ids)
+    unordered = fitted_on_plink(fit_notices) if unordered_alleles is None else unordered_alleles
+    unordered = unordered or has_unordered_alleles(matrix)
     if names_alleles(features) and names_alleles(new.table):
         alignment = Alignment(
-            matrix,
-            features,
-            columns,
-            found,
-            fit_notices,
-            variants=new,
-            by_reference=True,
-            unordered=unordered_alleles,
+            matrix, features, variants, columns, found, unordered=unordered, fit_notices=fit_notices
         )
         _require_all(matrix, names[columns[alignment.absent & needed]])
         values, absent = alignment.values(needed), alignment.absent
@@ -84,8 +82,7 @@ def feature_values(
         if (found < 0).any() and (
             _is_named_by_place(features, names) or _is_named_by_place(new.table, new.ids)
         ):
-            unordered = unordered_alleles or has_unordered_alleles(matrix)
-            found = _by_place(matrix, features, columns, found, unordered, notices)
+            found = _by_place(matrix, features, variants, columns, found, unordered, notices)
         absent = found < 0
         _require_all(matrix, names[columns[absent & needed]])
         if names_alleles(features):
@@ -148,15 +145,14 @@ def _is_named_by_place(table: pd.DataFrame, names: np.ndarray | None) -> bool:
 def _by_place(
     matrix: Matrix,
     features: pd.DataFrame,
+    variants: pd.DataFrame,
     columns: np.ndarray,
     found: np.ndarray,
     unordered: bool,
     notices: list[str],
 ) -> np.ndarray:
     """``found``, with the gaps filled by position."""
-    if not {"chromosome", "position"} <= set(features) & set(matrix.annotations):
-        return found
-    placed = at_same_places(features, matrix.annotations, columns)
+    placed = match_variants(features, variants, columns, np.full(len(columns), -1)).at
     if not (filled := (found < 0) & (placed >= 0)).any():
         return found
     names = features["feature"].to_numpy()[columns[filled]]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.formats.genotypes.records import chromosome_key
+from ecap_dask.data.variants.chromosomes import chromosome_key
 from ecap_dask.messages import in_words, listing, quoted
 from ecap_dask.results.fields import FitData
 

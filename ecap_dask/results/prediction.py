@@ -157,7 +157,9 @@ class NewSamples:
             result.notices,
             optional=~needed,
             missing=result.settings.missing,
-            unordered_alleles=bool(result.ranges.get("unordered_alleles", False)),
+            unordered_alleles=bool(result.ranges["unordered_alleles"])
+            if "unordered_alleles" in result.ranges
+            else None,
         )
         self.notices += notices
         if values.size and (share := np.isnan(values).mean()) > _MOST_LACKING:

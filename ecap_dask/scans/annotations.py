@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.names import repeated
-from ecap_dask.data.variants.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.chromosomes import (
+    AMBIGUOUS,
+    HUMAN_CODES,
+    Naming,
+    Side,
+    plain_chromosome,
+)
 from ecap_dask.data.variants.regions import read_regions
 from ecap_dask.data.variants.weights import read_by_feature
 from ecap_dask.errors import EcapError
@@ -21,8 +27,6 @@ from ecap_dask.scans.options import DISTANCE, Region
 
 _NEAR = 1_000, 10_000, 100_000  # bases from the trait
 _BED = r"\.(bed|narrowPeak|broadPeak)(\.\w+)?$"
-_ALIASES = HUMAN_CODES | SYNONYMS
-_AMBIGUOUS = {*_ALIASES, *_ALIASES.values()}
 Variants = dict[str, np.ndarray]
 
 
@@ -43,11 +47,11 @@ class _Regions(NamedTuple):
     def _on(self, chromosome: str, variants: Variants) -> list[np.ndarray]:
         """The regions of a chromosome, under any of its names."""
         names = [chromosome]
-        if chromosome in _AMBIGUOUS:
+        if chromosome in AMBIGUOUS:
             starts = {key: own[0, : None if key in HUMAN_CODES else 1] for key, own in self.reaches.items()}
             side = Side.of(np.repeat([*starts], [*map(len, starts.values())]), np.hstack([*starts.values()]))
             naming = Naming.of(side, Side.of(variants["chromosome"], variants["position"]))
-            names = [name for name in _AMBIGUOUS if naming.key(name) == naming.key(chromosome)]
+            names = [name for name in AMBIGUOUS if naming.key(name) == naming.key(chromosome)]
         return [self.reaches[name] for name in names if name in self.reaches]
 
 

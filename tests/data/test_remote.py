@@ -69,7 +69,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def site(tmp_path, monkeypatch):
-    monkeypatch.setattr(web, "WAITS", (0.001, 0.002, 0.004))
+    monkeypatch.setattr(web, "RETRY", web.RETRY.new(total=3, backoff_factor=0.001))
     monkeypatch.setattr(web, "_SMALLEST_BLOCK", 1024)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.folder, server.asked, server.fault = tmp_path / "site", [], lambda name: None
@@ -129,9 +129,14 @@ def test_a_busy_server_is_tried_again(site, name):
 
 def test_waits_grow_and_retry_after_is_obeyed(site, monkeypatch):
     waits = []
-    monkeypatch.setattr(web, "time", type("Clock", (), {"sleep": waits.append}))
+    monkeypatch.setattr("urllib3.util.retry.time.sleep", waits.append)
     site.fault = lambda _: 503
-    for site.retry_after, expected in ((0, [0.001, 0.002, 0.004]), (7, [7, 7, 7])):
+    for site.retry_after, expected in (
+        (0, [0.002, 0.004]),
+        ("soon", [0.002, 0.004]),
+        (7, [7] * 3),
+        (999, [120] * 3),
+    ):
         waits.clear()
         with pytest.raises(EcapError, match="503 Service Unavailable, in 4 tries"):
             read(site.url("X.csv"))

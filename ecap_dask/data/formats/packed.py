@@ -1,4 +1,7 @@
-"""Zarr arrays packed by the CF conventions, as xarray writes them: value = stored × scale + offset."""
+"""Zarr arrays packed by the CF conventions, as xarray writes them: value = stored × scale + offset.
+
+Not through xarray, which opens only groups whose arrays name their dimensions, and not a bare array.
+"""
 
 from __future__ import annotations
 

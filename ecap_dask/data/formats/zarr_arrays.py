@@ -83,7 +83,7 @@ def _decoder(array: Any) -> Callable[[bytes], np.ndarray] | None:
 
 
 class _Chunks:
-    """Decodes in the calling thread. Zarr hands every chunk to one event loop, for which all wait."""
+    """Decodes in the calling thread. Zarr takes twice the CPU time, on one event loop for all threads."""
 
     def __init__(self, array: Any, folder: Path, decode: Callable[[bytes], np.ndarray]) -> None:
         self.shape, self.chunks, self.dtype, self.attrs = array.shape, array.chunks, array.dtype, array.attrs

@@ -10,9 +10,10 @@ import pandas as pd
 from ecap_dask.data.gwas.gaps import MANY, fill_from_neighbours
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.ld_faults import complete_variants, fault_of, fill_triangle
-from ecap_dask.data.gwas.matching import COMPLEMENT, Matches, match, require_overlap
+from ecap_dask.data.gwas.matching import LdMatches, match, require_overlap
 from ecap_dask.data.matrix import SLAB_BYTES, Matrix
 from ecap_dask.data.names import make_distinct
+from ecap_dask.data.variants.matching import COMPLEMENT
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
@@ -22,8 +23,8 @@ _TELLING = 0.1
 
 _NOTICES = {
     "placed": "Matched {count} with {ld} by position and alleles, as the ids differ: {names}.",
-    "swapped": "{ld} counts the other allele of {count}, whose LD was turned: {names}.",
-    "strand": "{ld} has {count} on the other strand, which were matched so: {names}.",
+    "swapped": "The LD counts the other allele of {count}, so their correlations changed sign: {names}.",
+    "strand": "Matched {count} on the other strand of {ld}: {names}.",
     "ambiguous": "The strand of {count} with alleles A/T or C/G cannot be seen, and was taken to be like "
     "that of the rest: {names}.",
     "by frequency": "The files mix strands, so frequencies settled that of {count} with alleles A/T or C/G: "
@@ -32,7 +33,7 @@ _NOTICES = {
     "unlike": "Left out {count} for which {ld} has other alleles: {names}.",
     "lacking": "Left out {count} that {ld} lacks: {names}.",
     "constant": "Left out {count} with no LD in {ld}, being constant or missing there: {names}.",
-    "gappy": "{ld} lacks over a twentieth of the calls of {count}, which were filled in from the closest "
+    "gappy": "Over 5% of the calls of {count} are missing in {ld}, and were filled in from the closest "
     "variants: {names}.",
     "repeated": "Left out {count} that {label} has twice with one z; the first was kept: {names}.",
     "conflicting": "Left out {count} that {label} has more than once with different z: {names}.",
@@ -114,7 +115,6 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
         for kind, text in _NOTICES.items()
         if kind in kinds and len(some := names[kinds[kind] & tested])
     ]
-    notices = [notice[0].upper() + notice[1:] if notice.startswith("the ") else notice for notice in notices]
     absent = table[tested & ~usable & ~kinds["repeated"]].reset_index(drop=True)
     table = _completed(table[usable], source, found, usable, label, notices)
     return Locus(table, panel, correlations, source.samples, fault, absent, [*source.notices, *notices])
@@ -150,7 +150,7 @@ def _check_alleles(
     table: pd.DataFrame,
     source: LdSource,
     label: str,
-    found: Matches,
+    found: LdMatches,
     frequency: np.ndarray,
     usable: np.ndarray,
     kinds: dict[str, np.ndarray],
@@ -158,7 +158,7 @@ def _check_alleles(
     """Settle the strand of A/T and C/G variants, in place. ``frequency`` is of the LD's counted alleles."""
     if not (source.variants.has_alleles and table["effect_allele"].notna().any()):
         order = " Its variants were taken to be in the same order." * (source.variants.names is None)
-        return [f"{source.label} could not be checked against the alleles of {label}: it must count those "
+        return [f"The alleles of {label} could not be checked against {source.label}, which must count those "
                 f"that the effects are for.{order}"]  # fmt: skip
     one, other = (pd.Series(side) for side in source.variants.alleles(found.at))
     ambiguous = usable & (one.map(COMPLEMENT) == other).to_numpy()
@@ -190,7 +190,7 @@ def _check_alleles(
 
 
 def _drop_repeats(
-    table: pd.DataFrame, found: Matches, usable: np.ndarray, kinds: dict[str, np.ndarray]
+    table: pd.DataFrame, found: LdMatches, usable: np.ndarray, kinds: dict[str, np.ndarray]
 ) -> None:
     kinds["repeated"], kinds["conflicting"] = np.zeros((2, len(table)), dtype=bool)
     at = pd.Series(found.at[usable])
@@ -202,7 +202,12 @@ def _drop_repeats(
 
 
 def _completed(
-    table: pd.DataFrame, source: LdSource, found: Matches, usable: np.ndarray, label: str, notices: list[str]
+    table: pd.DataFrame,
+    source: LdSource,
+    found: LdMatches,
+    usable: np.ndarray,
+    label: str,
+    notices: list[str],
 ) -> pd.DataFrame:
     """With distinct names, and the positions and other alleles that only the LD gives."""
     table, at, variants = table.reset_index(drop=True), found.at[usable], source.variants

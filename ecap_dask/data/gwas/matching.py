@@ -9,19 +9,14 @@ import pandas as pd
 
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.variants import Variants
-from ecap_dask.data.matrix import Axis
-from ecap_dask.data.matrix.arrays import ArrayMatrix
-from ecap_dask.data.variants.alleles import Alignment
+from ecap_dask.data.variants.matching import match_variants
 from ecap_dask.data.variants.places import NOWHERE
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted
 
-COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
-_SIDES = ["counted_allele", "other_allele"]
-
 
 @dataclass
-class Matches:
+class LdMatches:
     """An entry for each row of the statistics."""
 
     at: np.ndarray
@@ -35,14 +30,14 @@ class Matches:
     """How many variants the LD has over the same stretch."""
 
     @classmethod
-    def plain(cls, at: np.ndarray) -> Matches:
+    def plain(cls, at: np.ndarray) -> LdMatches:
         return cls(at, *np.zeros((3, len(at)), dtype=bool))
 
 
-def match(table: pd.DataFrame, source: LdSource, label: str) -> Matches:
+def match(table: pd.DataFrame, source: LdSource, label: str) -> LdMatches:
     variants = source.variants
     if variants.names is None:
-        return Matches.plain(_by_order(table, source, label))
+        return LdMatches.plain(_by_order(table, source, label))
     has_alleles = table["effect_allele"].notna().any()
     if variants.has_alleles and not has_alleles and not (source.matrix and source.matrix.in_step_with_z):
         raise EcapError(
@@ -59,7 +54,7 @@ def match(table: pd.DataFrame, source: LdSource, label: str) -> Matches:
             keys = np.where(unplaced, variants.keys[named], keys)
             near = variants.between(keys)
     if not (variants.has_alleles and has_alleles):
-        return Matches.plain(named)
+        return LdMatches.plain(named)
     here = near[np.isin(variants.keys[near], keys)] if len(near) else near
     found = _with_alleles(table, keys, named, np.union1d(here, named[named >= 0]), variants)
     found.nearby = len(near)
@@ -111,8 +106,8 @@ def _require_one_build(
 
 def _with_alleles(
     table: pd.DataFrame, keys: np.ndarray, named: np.ndarray, candidates: np.ndarray, variants: Variants
-) -> Matches:
-    found = Matches.plain(np.full(len(table), -1))
+) -> LdMatches:
+    found = LdMatches.plain(np.full(len(table), -1))
     if not len(candidates):
         return found
     assert variants.names is not None
@@ -120,53 +115,22 @@ def _with_alleles(
     theirs = _described(variants.names[candidates], own_keys, *variants.alleles(candidates))
     effect, other = (table[side].to_numpy(object) for side in ("effect_allele", "other_allele"))
     ours = _described(table["variant"].to_numpy(object), keys, effect, other)
+    rows = np.flatnonzero([isinstance(allele, str) and "," not in allele for allele in effect])
     namesakes = np.where(named >= 0, np.searchsorted(candidates, named), -1)
-    single = np.array([isinstance(allele, str) and "," not in allele for allele in effect])
-    at, found.swapped = _aligned(ours, theirs, namesakes, single)
-    again = (at < 0) & single & ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
-    found.unlike = (named >= 0) | ((keys != NOWHERE) & np.isin(keys, own_keys))
-    if (again := again & found.unlike).any():
-        ours.loc[again, _SIDES] = ours.loc[again, _SIDES].map(COMPLEMENT.get)
-        there, swapped = _aligned(ours, theirs, namesakes, again)
-        found.other_strand = there >= 0
-        at, found.swapped = np.maximum(at, there), found.swapped | swapped
-    found.at, found.unlike = np.where(at >= 0, candidates[at], -1), found.unlike & (at < 0)
+    matched = match_variants(ours, theirs, rows, namesakes[rows], either_strand=True)
+    found.at[rows] = np.where(matched.at >= 0, candidates[matched.at], -1)
+    found.swapped[rows], found.other_strand[rows] = matched.swapped, matched.other_strand
+    found.unlike = (found.at < 0) & ((named >= 0) | ((keys != NOWHERE) & np.isin(keys, own_keys)))
     return found
 
 
 def _described(names: np.ndarray, keys: np.ndarray, counted: np.ndarray, other: np.ndarray) -> pd.DataFrame:
-    """As a fit describes its features. A key serves for a position, since it tells chromosomes apart."""
+    """A key serves for a position, since it tells chromosomes apart."""
     table = pd.DataFrame({"feature": names, "counted_allele": counted, "other_allele": other}).fillna(".")
-    return table.assign(chromosome="1", position=np.maximum(keys, 0), ploidy=2)
+    return table.assign(chromosome="1", position=np.maximum(keys, 0))
 
 
-def _aligned(
-    ours: pd.DataFrame, theirs: pd.DataFrame, namesakes: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The row of ``theirs`` for each ``wanted`` row of ``ours``, or -1; and whether it is swapped."""
-    # Most rows agree in id and position, and have the same two bases, which leaves nothing to decide.
-    one, other = ours.to_numpy(), theirs.to_numpy()[namesakes]
-    placed = (
-        wanted & (namesakes >= 0) & (ours["position"].to_numpy() == theirs["position"].to_numpy()[namesakes])
-    )
-    bases = ours[_SIDES].isin(list(COMPLEMENT)).all(axis=1).to_numpy()
-    direct = placed & (one[:, 1:3] == other[:, 1:3]).all(axis=1)
-    swapped = placed & bases & ~direct & (one[:, 1:3] == other[:, 2:0:-1]).all(axis=1)
-    same = direct | swapped
-    at = np.where(same, namesakes, -1)
-    if len(rows := np.flatnonzero(wanted & ~same)):
-        # Two made-up samples show what Alignment does: a count of 0 comes back as 2 if it was turned, and a
-        # count of j lies j from that.
-        counts = np.stack([np.zeros(len(theirs)), np.arange(len(theirs), dtype=float)])
-        probe = ArrayMatrix(
-            counts, features=Axis(theirs["feature"].to_numpy(), theirs.drop(columns="feature"))
-        )
-        zero, numbered = Alignment(probe, ours, rows, namesakes[rows]).values(np.zeros(len(rows), dtype=bool))
-        at[rows], swapped[rows] = np.nan_to_num(np.abs(numbered - zero), nan=-1), zero > 0
-    return at, swapped
-
-
-def require_overlap(table: pd.DataFrame, found: Matches, source: LdSource, label: str) -> None:
+def require_overlap(table: pd.DataFrame, found: LdMatches, source: LdSource, label: str) -> None:
     """A sparse panel is allowed, if the statistics have most of what it has."""
     tested = table["z"].notna().to_numpy()
     total, common = int(tested.sum()), int((tested & (found.at >= 0)).sum())

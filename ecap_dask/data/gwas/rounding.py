@@ -22,7 +22,8 @@ def last_digit(values: np.ndarray, least_distinct: int = _LEAST_DISTINCT) -> np.
     def magnitudes(numbers: np.ndarray) -> np.ndarray:
         return 10.0 ** np.floor(np.log10(np.maximum(np.abs(numbers), 1e-300)) + 1e-9)
 
-    by_digits = finest_needed(some / magnitudes(some), _MOST_DIGITS - 1) * magnitudes(values)
+    relative = finest_needed(some / magnitudes(some), _MOST_DIGITS - 1)
+    by_digits = relative * magnitudes(values) if relative else np.where(np.isfinite(values), 0.0, np.nan)
     return np.nan_to_num(np.maximum(by_digits, finest_needed(some, _MOST_DECIMALS)))
 
 

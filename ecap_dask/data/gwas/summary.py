@@ -26,7 +26,7 @@ from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
 from ecap_dask.data.gwas.layouts import check_roles, header_roles
 from ecap_dask.data.gwas.spool import Spool, write_spool
 from ecap_dask.data.gwas.standard import COLUMNS, Standardiser
-from ecap_dask.data.io.digests import content_digest, digest, file_digest
+from ecap_dask.data.io.digests import checksum, digest, file_digest
 from ecap_dask.data.io.files import is_readable
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import is_url, shown, split_part
@@ -152,7 +152,7 @@ class SummaryStatistics:
         path = self._folder / f"statistics-{name}.arrow"
         try:
             stored = json.loads(path.with_suffix(".json").read_text())
-            if stored.pop("checksum") != _checksum(stored, path):
+            if stored.pop("checksum") != _seal(stored, path):
                 return False
             self._spool, self.notices = Spool(str(path), **stored["spool"]), stored["notices"]
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -174,8 +174,8 @@ class SummaryStatistics:
                 spool = write_spool(tables, os.path.join(aside, "table"))
                 index = {key: value for key, value in asdict(spool).items() if key != "file"}
                 stored = {"spool": index, "notices": notices()}
-                checksum = _checksum(stored, Path(aside, "table"))
-                Path(aside, "index").write_text(json.dumps(stored | {"checksum": checksum}))
+                sealed = stored | {"checksum": _seal(stored, Path(aside, "table"))}
+                Path(aside, "index").write_text(json.dumps(sealed))
                 os.replace(spool.file, path)
                 os.replace(Path(aside, "index"), path.with_suffix(".json"))
         except OSError as error:
@@ -183,9 +183,9 @@ class SummaryStatistics:
         self._spool, self.notices = replace(spool, file=str(path)), notices()
 
 
-def _checksum(index: dict[str, Any], table: Path) -> str:
-    """It holds the version too, since another release may read the same file in another way."""
-    return digest(__version__, json.dumps(index), content_digest(table))
+def _seal(index: dict[str, Any], table: Path) -> str:
+    """Of both cached files and of the version, since another release may read the input in another way."""
+    return digest(__version__, json.dumps(index), checksum(table))
 
 
 def open_statistics(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import zlib
 
 from ecap_dask.data.io.files import state
 from ecap_dask.data.io.locations import absolute, is_url, shown
@@ -15,9 +16,13 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
-def content_digest(path: str | os.PathLike[str]) -> str:
+def checksum(path: str | os.PathLike[str]) -> int:
+    """The CRC-32 of a cached file."""
+    value = 0
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        while block := file.read(2**20):
+            value = zlib.crc32(block, value)
+    return value
 
 
 def file_digest(location: str) -> str:
@@ -25,4 +30,5 @@ def file_digest(location: str) -> str:
     path = absolute(location)
     if is_url(path) or os.path.isdir(path) or os.path.getsize(path) > _LARGEST_DIGESTED:
         return digest(shown(path), state(path, folder=os.path.isdir(path)))
-    return content_digest(path)
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]

@@ -1,7 +1,7 @@
 """Files on web servers, which may be busy, drop the connection, ignore ``Range`` or change the file.
 
-fsspec's own HTTP file system tries nothing twice, takes a refusal for a missing file, and cannot seek
-where ranges are ignored.
+urllib3 connects, waits and tries again. Reading by ranges is ours: fsspec's HTTP file system takes a refusal
+for a missing file, and cannot seek where ranges are ignored.
 """
 
 from __future__ import annotations
@@ -14,35 +14,38 @@ import logging
 import os
 import re
 import tempfile
-import time
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from typing import IO, Any, TypeVar
 from urllib.parse import unquote, urljoin, urlsplit
 from urllib.request import getproxies, proxy_bypass
 
 import urllib3
-from urllib3.exceptions import HTTPError, InvalidHeader, LocationValueError, SSLError
+from urllib3.exceptions import (
+    HTTPError,
+    InvalidHeader,
+    LocationValueError,
+    MaxRetryError,
+    ProtocolError,
+    ProxyError,
+    SSLError,
+)
 
 from ecap_dask.data.io.faults import Unreachable, once_open, refusal
 from ecap_dask.errors import EcapError
 
 T = TypeVar("T")
 
-WAITS = (0.5, 1.0, 2.0, 4.0, 8.0)
-"""Seconds before each further try, unless the server asks for longer."""
-_LONGEST_WAIT = 120.0
-_TRY_AGAIN = (408, 429, 500, 502, 503, 504)
+RETRY = urllib3.Retry(
+    5, backoff_factor=0.5, status_forcelist=(408, 429, 500, 502, 503, 504), retry_after_max=120
+)
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**18, 2**24
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
 _MOST_REDIRECTS = 10
 
 
-class _Transient(Exception):
-    def __init__(self, reason: str, wait: float = 0) -> None:
-        super().__init__(reason)
-        self.wait = wait
+class _Busy(Exception):
+    """The server's answer says to try again."""
 
 
 def fetch(url: str, start: int = 0, stop: int | None = None) -> bytes:
@@ -178,7 +181,7 @@ class _WebFile(io.RawIOBase):
         if response.status == 206:
             self._block, self._block_start = response.read(), start
             if not self._block:
-                raise _Transient("the server sent nothing")
+                raise ProtocolError("the server sent nothing")
         else:
             self._response, self._stream, self._received = response, _decoded(response, self._url), 0
             self._copy = self._copy or tempfile.SpooledTemporaryFile(_LARGEST_BLOCK)  # noqa: SIM115
@@ -237,33 +240,40 @@ def _decoded(response: Any, url: str) -> Any:
 
 
 def _patiently(url: str, attempt: Callable[[], T]) -> T:
-    for wait in (*WAITS, None):
+    """Around the whole attempt, since a pool tries only the request again, and not a body that breaks off."""
+    retry = RETRY
+    while True:
+        response = None
         try:
             return attempt()
-        except _Transient as fault:
-            reason, asked = str(fault), fault.wait
+        except _Busy as busy:
+            (response,) = busy.args
+            reason = f"the server answered {response.status} {response.reason}"
         except (EOFError, gzip.BadGzipFile, zlib.error):
-            reason, asked = "its compressed stream was cut short or damaged", 0
+            reason = "its compressed stream was cut short or damaged"
         except LocationValueError:
             raise EcapError(f"{url} is no valid address. Check it.") from None
-        except HTTPError as error:
-            # The library's own messages repeat the query.
-            cause = getattr(error, "reason", None) or error
-            if isinstance(cause, SSLError | urllib3.exceptions.ResponseError):
-                raise Unreachable(f"Cannot read {url}: {cause}. Check the address.") from None
-            via = " to the proxy" * isinstance(cause, urllib3.exceptions.ProxyError)
-            reason, asked = f"the connection{via} failed ({_plain(cause)})", 0
-        if wait is not None:
-            time.sleep(min(max(wait, asked), _LONGEST_WAIT))
-    raise Unreachable(
-        f"Cannot read {url}: {reason}, in {len(WAITS) + 1} tries. Check the address, or try later."
-    )
+        except HTTPError as error:  # the library's own messages repeat the query
+            if isinstance(error, SSLError):
+                raise Unreachable(f"Cannot read {url}: {error}. Check the address.") from None
+            reason = (
+                f"the connection{' to the proxy' * isinstance(error, ProxyError)} failed ({_plain(error)})"
+            )
+        try:
+            (retry := retry.increment()).sleep(response)
+        except InvalidHeader:  # a Retry-After that is no time
+            retry.sleep()
+        except MaxRetryError:
+            tries = f"in {len(retry.history) + 1} tries"
+            raise Unreachable(
+                f"Cannot read {url}: {reason}, {tries}. Check the address, or try later."
+            ) from None
 
 
 def _plain(error: BaseException) -> str:
     if isinstance(error.__cause__, OSError):
         return error.__cause__.strerror or str(error.__cause__) or type(error.__cause__).__name__
-    return "it was cut short" if isinstance(error, urllib3.exceptions.ProtocolError) else type(error).__name__
+    return "it was cut short" if isinstance(error, ProtocolError) else type(error).__name__
 
 
 def _get(url: str, span: str | None = None) -> Any:
@@ -276,12 +286,9 @@ def _get(url: str, span: str | None = None) -> Any:
     if response.status in (200, 206) or (response.status == 416 and span):
         return response
     response.close()
-    if response.status not in _TRY_AGAIN:
-        raise refusal(url, response.status, response.reason or "")
-    wait = 0.0
-    with suppress(InvalidHeader):
-        wait = urllib3.Retry().get_retry_after(response) or 0
-    raise _Transient(f"the server answered {response.status} {response.reason}", wait)
+    if RETRY.is_retry("GET", response.status):
+        raise _Busy(response)
+    raise refusal(url, response.status, response.reason or "")
 
 
 def _following_redirects(url: str, headers: dict[str, str]) -> Any:
@@ -327,9 +334,11 @@ def _pool(process: int, proxy: str | None) -> urllib3.PoolManager:
     """One for each process, since a forked one must not share its parent's connections."""
     for name in ("urllib3.connectionpool", "urllib3.poolmanager", "urllib3.util.retry", "urllib3.connection"):
         logging.getLogger(name).addFilter(_hide_queries)
-    never_again = urllib3.Retry(total=None, connect=0, read=0, other=0, respect_retry_after_header=False)
-    options: dict[str, Any] = {"maxsize": 16, "retries": never_again}
-    options["timeout"] = urllib3.Timeout(connect=20, read=60)
+    options: dict[str, Any] = {
+        "maxsize": 16,
+        "retries": False,
+        "timeout": urllib3.Timeout(connect=20, read=60),
+    }
     if proxy is None:
         return urllib3.PoolManager(**options)
     login = urllib3.util.parse_url(proxy).auth

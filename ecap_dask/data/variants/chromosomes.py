@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,9 @@ from ecap_dask.data.io.cells import as_cell
 
 HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 SYNONYMS = {"XY": "X", "PAR1": "X", "PAR2": "X", "M": "MT"}
+ALIASES = HUMAN_CODES | SYNONYMS
+AMBIGUOUS = sorted({*ALIASES, *ALIASES.values()})
+"""The names for which it takes a ``Naming`` to tell if they are one chromosome."""
 _SEXUAL = {"X", "Y", "XY", "PAR1", "PAR2"}
 _MITOCHONDRIAL = {"M", "MT"}
 _HUMAN_ACCESSIONS = {
@@ -24,9 +29,19 @@ _PAR1_END, _PAR2_START, _TRANSPOSED, _MT_END, _LONG = 3e6, 154e6, (88e6, 94e6), 
 
 
 def plain_chromosome(label: object) -> str:
-    """The same for ``chr1``, ``01``, ``1`` and RefSeq's ``NC_000001.11``."""
-    name = re.sub(r"^(CHR(OM(OSOME)?)?_?)?0*(?=.)", "", as_cell(label).upper())
+    """The one normaliser: the same for ``chr1``, ``01``, ``1``, ``1.0`` and RefSeq's ``NC_000001.11``."""
+    name = re.sub(r"^(CHR(OM(OSOME)?)?_?)?0*(?=.)", "", as_cell(label).upper().removesuffix(".0"))
     return _HUMAN_ACCESSIONS.get(name.partition(".")[0], name)
+
+
+def chromosome_key(label: object) -> str:
+    """As ``plain_chromosome``, with 23 to 26 read as in humans. For when there is no other file to go by."""
+    return ALIASES.get(name := plain_chromosome(label), name)
+
+
+@lru_cache(maxsize=1024)
+def may_be_haploid(label: Hashable) -> bool:
+    return chromosome_key(label) in ("X", "Y", "MT")
 
 
 @dataclass(frozen=True)

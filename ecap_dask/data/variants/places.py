@@ -8,17 +8,11 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.data.io.cells import as_cell
-from ecap_dask.data.variants.chromosomes import HUMAN_CODES, SYNONYMS, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.chromosomes import AMBIGUOUS, Naming, Side, plain_chromosome
 
 NOWHERE = -1
 _BITS = 40
-_ALIASES = HUMAN_CODES | SYNONYMS
-_AMBIGUOUS = sorted({*_ALIASES, *_ALIASES.values()})
 _PSEUDOAUTOSOMAL = {"25", "XY", "PAR1", "PAR2"}
-
-
-def _plain(name: object) -> str:
-    return plain_chromosome(as_cell(name).removesuffix(".0"))
 
 
 class Chromosomes:
@@ -26,10 +20,10 @@ class Chromosomes:
 
     def __init__(self, names: Sequence[str] = ()) -> None:
         self.names = list(names)
-        self._codes = {_plain(name): code for code, name in enumerate(self.names)}
+        self._codes = {plain_chromosome(name): code for code, name in enumerate(self.names)}
 
     def add(self, name: object) -> int:
-        if (key := _plain(name)) in ("", "0"):
+        if (key := plain_chromosome(name)) in ("", "0"):
             return NOWHERE
         if key not in self._codes:
             self._codes[key] = len(self.names)
@@ -38,12 +32,12 @@ class Chromosomes:
 
     def find(self, name: object) -> int:
         """The chromosome that another file calls this."""
-        if (key := _plain(name)) in self._codes:
+        if (key := plain_chromosome(name)) in self._codes:
             return self._codes[key]
-        if key not in _AMBIGUOUS:
+        if key not in AMBIGUOUS:
             return NOWHERE
         naming = Naming.of(Side.of(list(self._codes)), Side.of([key]))
-        same = [own for own in _AMBIGUOUS if own in self._codes and naming.key(own) == naming.key(key)]
+        same = [own for own in AMBIGUOUS if own in self._codes and naming.key(own) == naming.key(key)]
         # Where X comes in parts, take the like part.
         same.sort(key=lambda own: (own in _PSEUDOAUTOSOMAL) != (key in _PSEUDOAUTOSOMAL))
         return self._codes[same[0]] if same else NOWHERE
@@ -65,5 +59,5 @@ def keys_of(codes: Any, positions: Any) -> np.ndarray:
 
 
 def natural_order(name: str) -> tuple[int, str]:
-    key = _plain(name)
+    key = plain_chromosome(name)
     return (int(key), "") if key.isdigit() else (2**31, key)

@@ -15,11 +15,11 @@ from ecap_dask.data.formats.genotypes.records import (
     common_ploidy,
     count_alleles,
     dosage_counts,
-    may_be_haploid,
     unsure_ploidy,
 )
 from ecap_dask.data.io.locations import require
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
+from ecap_dask.data.variants.chromosomes import may_be_haploid
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 

@@ -18,7 +18,7 @@ from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.spool import Spool, SpooledMatrix
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
 from ecap_dask.data.names import abridged, text_array
-from ecap_dask.data.variants.chromosomes import HUMAN_CODES, SYNONYMS
+from ecap_dask.data.variants.chromosomes import may_be_haploid
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -28,17 +28,6 @@ UNORDERED = "reference_unknown"
 """The annotation of variants whose file does not say which allele is the reference."""
 ROUNDING = 0.01
 """How far a dosage that was printed with few digits may pass its bounds."""
-_ALIASES = HUMAN_CODES | SYNONYMS
-
-
-def chromosome_key(name: object) -> str:
-    """One spelling of ``chr1``, ``01`` and ``1``, and of ``chrX`` and PLINK's ``23``."""
-    key = str(name).upper().removeprefix("CHR")
-    return _ALIASES.get(key, key.lstrip("0") or key)
-
-
-def may_be_haploid(chromosome: object) -> bool:
-    return chromosome_key(chromosome) in ("X", "Y", "MT")
 
 
 def count_alleles(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,6 @@ from ecap_dask.data.formats.genotypes.records import (
     common_ploidy,
     count_alleles,
     dosage_counts,
-    may_be_haploid,
     unsure_ploidy,
     variant_axis,
     with_variants,
@@ -22,6 +21,7 @@ from ecap_dask.data.matrix import SLAB_BYTES, Axis, Matrix
 from ecap_dask.data.matrix.arrays import LazyMatrix
 from ecap_dask.data.matrix.values import FLOAT32, INT8
 from ecap_dask.data.names import text_array
+from ecap_dask.data.variants.chromosomes import may_be_haploid
 from ecap_dask.errors import EcapError
 
 _CALLS = "call_genotype"
