@@ -39,7 +39,8 @@ CHOICES = {
     "rule": ("median", "map", "fdr"),
     "prediction": ("average", "selected"),
     "preset": ("default", "paper"),
-    "missing": ("mean", "error"),
+    "missing": ("auto", "mean", "error"),
+    "normalise": ("auto", "log-cpm", "none"),
     "transform": ("log", "rank"),
     "family": tuple(FAMILIES),
 }
@@ -70,7 +71,8 @@ class Settings:
     fdr: float = 0.05
     prediction: str = None  # type: ignore[assignment]  # settled below
     preset: str = "default"
-    missing: str = "mean"
+    missing: str = "auto"
+    normalise: str = "auto"
     memory: int | str = "1GB"
     seed: int | None = None
     eta: float | str = "auto"

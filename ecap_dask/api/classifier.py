@@ -71,6 +71,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         fdr: float = Settings.fdr,
         prediction: str | None = None,
         missing: str = Settings.missing,
+        normalise: str = Settings.normalise,
         na_values: Any = None,
         memory: int | str = Settings.memory,
         random_state: Any = None,
@@ -94,6 +95,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.fdr = fdr
         self.prediction = prediction
         self.missing = missing
+        self.normalise = normalise
         self.na_values = na_values
         self.memory = memory
         self.random_state = random_state

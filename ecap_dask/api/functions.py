@@ -68,6 +68,8 @@ def screen(
     keep_features: Any = None,
     drop_features: Any = None,
     condition: Any = None,
+    missing: str = Settings.missing,
+    normalise: str = Settings.normalise,
     n_jobs: int | None = None,
     client: Client | None = None,
 ) -> pd.DataFrame:
@@ -79,7 +81,7 @@ def screen(
     return screening.screen(
         dataset_from(X, y, covariates, na_values, selection=selection),
         keep,
-        Settings(),
+        Settings(missing=missing, normalise=normalise),
         runner_from(client, n_jobs),
     )
 

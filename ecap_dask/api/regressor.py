@@ -43,7 +43,9 @@ class ECAPRegressor(RegressorMixin, Estimator):
     prediction : ``"average"`` over models or the ``"selected"`` one. None follows the preset.
     preset : ``"default"``, or ``"paper"`` for the procedure of Liu, Yang, Bondell and Martin.
     transform : model the ``"log"`` or the ``"rank"`` of y. Predictions stay in y's units.
-    missing : NaN in X takes the column's training ``"mean"``, or is an ``"error"``.
+    missing : with ``"auto"``, NaN in X is filled from correlated columns where they tell. Or it takes the
+        column's training ``"mean"``, or is an ``"error"``.
+    normalise : ``"log-cpm"`` takes X as raw counts, ``"none"`` as it is, and ``"auto"`` tells by its values.
     na_values : codes for missing in X, y and covariates, or ``"none"``. None looks for the usual ones.
     memory : budget for matrix data, such as ``"1GB"``. A larger matrix is searched in rounds.
     random_state : one seed gives one result, whatever runs it. None draws one, kept as ``seed_``.
@@ -90,6 +92,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         preset: str = Settings.preset,
         transform: str | None = None,
         missing: str = Settings.missing,
+        normalise: str = Settings.normalise,
         na_values: Any = None,
         memory: int | str = Settings.memory,
         random_state: Any = None,
@@ -116,6 +119,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         self.preset = preset
         self.transform = transform
         self.missing = missing
+        self.normalise = normalise
         self.na_values = na_values
         self.memory = memory
         self.random_state = random_state

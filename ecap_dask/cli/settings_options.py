@@ -49,7 +49,16 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         "Predict from the average over models, or the selected one. Default: the preset's.",
     ),
     "transform": (str, None, "Model the response's logarithm, or the normal scores of its ranks."),
-    "missing": (str, None, "Missing cells of X take their column's mean, or are refused."),
+    "missing": (
+        str,
+        None,
+        "Missing cells of X are filled from correlated columns, take the mean, or are refused.",
+    ),
+    "normalise": (
+        str,
+        None,
+        "Turn raw counts into log2 counts per million; with auto, if X plainly holds them.",
+    ),
     "memory": (str, "SIZE", "Matrix data that one process may hold."),
     "preset": (str, None, "This package's defaults, or the paper's procedure as written."),
     "search": (str, None, "Screened and annealed search, or full shotgun search with swaps."),

@@ -47,13 +47,13 @@ def feature_values(
     fit_notices: Sequence[str] = (),
     *,
     optional: np.ndarray | None = None,
-    missing: str = "mean",
+    refuse_gaps: bool = False,
     unordered_alleles: bool | None = None,
 ) -> tuple[np.ndarray, list[str]]:
     """The values of these rows of a fit's ``features``, shape (n, len(columns)) with NaN; and notices.
 
-    Only the ``optional`` ones may be absent, or have other alleles. ``missing`` is the fit's setting, and
-    ``unordered_alleles`` says that its file did not tell the reference allele; None if it kept no record.
+    Only the ``optional`` ones may be absent, or have other alleles. ``unordered_alleles`` says that the
+    fit's file did not tell the reference allele; None if it kept no record.
     """
     columns, notices = np.asarray(columns, dtype=np.int64), list[str]()
     names = features["feature"].to_numpy()
@@ -98,15 +98,14 @@ def feature_values(
     if absent.any():
         notices.append(
             f"{matrix.label} lacks {absent.sum():,} of the {counted(len(columns), 'feature')} that the fit "
-            f"uses, though no selected or probable one: {listing(names[columns[absent]])}. "
-            "Each takes its training mean."
+            f"uses, though no selected or probable one: {listing(names[columns[absent]])}."
         )
     if (gaps := np.isnan(values) & ~absent).any():
         cells, where = counted(int(gaps.sum()), "missing cell"), in_words(names[columns[gaps.any(axis=0)]])
         said = f"{matrix.label} has {cells} (NaN) in {where}"
-        if missing == "error":
-            raise EcapError(f"{said}. Fill them in, or fit with missing set to mean.")
-        notices.append(f"{said}; each takes its feature's training mean.")
+        if refuse_gaps:
+            raise EcapError(f"{said}. Fill them in, or fit with missing set to auto.")
+        notices.append(f"{said}.")
     return values, notices
 
 
@@ -228,5 +227,5 @@ def _require_all(matrix: Matrix, lacking: np.ndarray) -> None:
         raise EcapError(
             f"{matrix.label} lacks {counted(len(lacking), 'feature')} that the fit needs: "
             f"{listing(lacking)}. Its own are named like {listing(matrix.feature_names[:3])}. Add them; a "
-            "feature whose values are all NA takes its training mean."
+            "feature whose values are all NA counts as missing."
         )

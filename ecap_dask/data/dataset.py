@@ -73,6 +73,8 @@ class Dataset:
     """Set if ``matrix`` is a window."""
     prior_weights: np.ndarray | None = None
     """Of each column of the matrix. Those with 0 are ``excluded``."""
+    normalising: dict[str, np.ndarray] | None = field(default=None, compare=False)
+    """The recipe by which ``matrix`` was made from raw counts, or empty. None until that is settled."""
 
     @property
     def sample_ids(self) -> np.ndarray:

@@ -118,8 +118,6 @@ def _conditioned(dataset: Dataset, columns: np.ndarray, values: np.ndarray) -> D
         for j, name in enumerate(names)
     )
     notice = f"Conditioned on {listing(names, 12)}: each is a covariate, and no candidate."
-    if gaps.any():
-        notice += f" The mean stands in for {counted(int(gaps.sum()), 'missing value')}."
     return replace(
         dataset,
         covariates=np.hstack([dataset.covariates, np.where(gaps, means, values)]),

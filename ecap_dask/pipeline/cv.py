@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.data.derived.counts import Normalised
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
-from ecap_dask.messages import counted, in_words
+from ecap_dask.messages import counted, in_words, with_code
 from ecap_dask.pipeline.background.near_copies import near_copy_warnings
 from ecap_dask.pipeline.covariates_alone import covariates_error
+from ecap_dask.pipeline.features import conditioned_columns, normalised
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.passes import pieces
+from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.splits import draw_splits, split_seed
 from ecap_dask.pipeline.stages.review import skew_notices, transformed
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.tables import versions
+from ecap_dask.results.new_features import fill, libraries_of
 from ecap_dask.results.prediction import Forecast
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
@@ -47,9 +51,11 @@ def cross_validate(
         len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups, family.strata(dataset.y)
     )
     # Only for its checks and notices: the splits see nothing of it.
-    modelled = transformed(dataset, settings.transform)
+    (modelled,) = normalised([transformed(dataset, settings.transform)], settings)
     (whole,) = column_statistics([modelled], replace(settings, screen=None), runner)
-    outcomes = list(runner.map("Splits", _fit_split, list(enumerate(splits)), shared=(dataset, settings)))
+    # All splits agree on whether X holds counts, but each learns its own normalisation.
+    shared = dataset, replace(settings, normalise="log-cpm" if modelled.normalising else "none")
+    outcomes = list(runner.map("Splits", _fit_split, list(enumerate(splits)), shared=shared))
     failed = {i: o["failure"].tobytes().decode() for i, o in enumerate(outcomes) if "failure" in o}
     if len(failed) == len(splits):
         raise EcapError(f"No split can be fitted. In the training samples of split 0: {failed[0]}")
@@ -79,14 +85,14 @@ def cross_validate(
         failed_splits=list(failed),
         settings=settings,
         notices=[
-            *dataset.notices,
-            *whole.notices,
+            *modelled.notices,
+            *_by_split(whole.notices, settings),
             *skew_notices(modelled, settings.transform),
             *family.notices(dataset, settings),
         ],
         warnings=[
             *dataset.warnings,
-            *near_copy_warnings(dataset, whole.candidates, splits),
+            *near_copy_warnings(modelled, whole.candidates, splits),
             *_failure_warnings(failed),
             *family.warnings(dataset),
         ],
@@ -127,18 +133,34 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
     }
 
 
+def _by_split(notices: list[str], settings: Settings) -> list[str]:
+    """The notices of the whole matrix, with its gaps treated as the splits treat them."""
+    if resolve(settings).missing != "auto" or not (imputed := with_code(notices, "imputed")):
+        return notices
+    how = "Each split fills missing cells from correlated features, as its training samples relate them."
+    return [how if notice in imputed else notice for notice in notices]
+
+
 def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.ndarray) -> Forecast:
-    predictor, matrix, kinship = (
-        result.predictors[result.settings.prediction],
-        dataset.matrix,
-        dataset.kinship,
-    )
-    parts = pieces(predictor.columns, matrix.shape[0]) if len(predictor.columns) else [predictor.columns]
+    predictor, kinship = result.predictors[result.settings.prediction], dataset.kinship
+    libraries = libraries_of(result)
+    matrix = Normalised(dataset.matrix, libraries) if libraries else dataset.matrix
+
+    def read(columns: np.ndarray) -> np.ndarray:
+        parts = pieces(columns, matrix.shape[0]) if len(columns) else [columns]
+        return np.hstack([matrix.take_floats(part)[dataset.rows[test]] for part in parts])
+
+    values, covariates = read(predictor.columns), dataset.covariates[test]
+    fill(result, predictor.columns, values, read)
+    if len(fixed := conditioned_columns(dataset)):
+        fill(result, fixed, own := read(fixed), read)
+        means = [record["mean"] for record in result.covariates.conditioned]
+        covariates[:, -len(fixed) :] = np.where(np.isnan(own), means, own)
     return Forecast(
         predictor,
         result.scale,
-        np.hstack([matrix.take_floats(part)[dataset.rows[test]] for part in parts]),
-        dataset.covariates[test],
+        values,
+        covariates,
         None if kinship is None else (_dense(kinship[np.ix_(test, training)]), kinship.diagonal()[test]),
         None if dataset.weights is None else dataset.weights[test],
     )

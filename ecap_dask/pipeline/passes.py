@@ -36,8 +36,8 @@ def read_columns(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.nd
     edges = np.flatnonzero(np.diff(columns // matrix.chunk_columns, prepend=-1, append=-1))
     for start, stop in pairwise(edges):
         wanted = columns[start:stop]
-        block = matrix.read(int(wanted[0]), int(wanted[-1]) + 1)
-        block = block if block.shape[1] == len(wanted) else block[:, wanted - wanted[0]]
+        first, end = int(wanted[0]), int(wanted[-1]) + 1
+        block = matrix.read(first, end) if end - first == len(wanted) else matrix.take(wanted)
         block, out = block[kept], raw[start:stop, : len(rows)]
         for top in range(0, len(rows), _TILE):
             out[:, top : top + _TILE] = block[top : top + _TILE].T

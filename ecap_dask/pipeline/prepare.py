@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ecap_dask.inference.local_search import LEADERS
 from ecap_dask.model.subsets import EMPTY_MODEL
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.background.kinds import Background
+from ecap_dask.pipeline.features import Fillings, normalised
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, first_pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, run_rounds
 from ecap_dask.pipeline.presets import resolve
@@ -56,15 +58,16 @@ class Prepared(Settled):
 def prepare(dataset: Dataset, settings: Settings, runner: Runner) -> Prepared:
     settings = settings.seeded()
     (statistics,) = first_pass([dataset], settings, runner)
-    return prepare_from(statistics, settings, runner)
+    return prepare_from(Fillings().of(statistics, settings, runner), settings, runner)
 
 
 @one_blas_thread()
 def first_pass(datasets: Sequence[Dataset], settings: Settings, runner: Runner) -> list[Statistics]:
     """The work that responses on one matrix can share."""
-    datasets = [transformed(dataset, settings.transform) for dataset in datasets]
+    datasets = [transformed(dataset, settings.transform) for dataset in normalised(datasets, settings)]
     out_of_core = [_exceeds_memory(dataset, settings) for dataset in datasets]
-    return column_statistics(datasets, settings, runner, keys=any(out_of_core))
+    runs = groupby(datasets, lambda dataset: dataset.matrix)
+    return [each for _, run in runs for each in column_statistics([*run], settings, runner, any(out_of_core))]
 
 
 def _exceeds_memory(dataset: Dataset, settings: Settings) -> bool:

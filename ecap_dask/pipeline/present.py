@@ -8,6 +8,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.effects import with_background
+from ecap_dask.pipeline.features import recipes
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
@@ -69,6 +70,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
             *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
         ],
         warnings=remarks.warnings,
+        **recipes(statistics, table["pip"], predictors.values(), settings),
         ranges=training_ranges(dataset, [each.predictor for each in averages.values()]),
     )
 

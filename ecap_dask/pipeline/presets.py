@@ -26,6 +26,8 @@ class Preset:
     a: float | None  # None: see ``size_costs``
     eta: float | str
     background: float | str
+    missing: str
+    normalise: str
     lambda_sampler: str  # "posterior" averages over λ; "prior" plugs in the paper's estimate
     lambda_grid: tuple[float, float, int]
     schedule: Schedule
@@ -41,6 +43,8 @@ PRESETS = {
         a=None,
         eta="auto",
         background="auto",
+        missing="auto",
+        normalise="auto",
         lambda_sampler="posterior",
         lambda_grid=(-2, 2, 5),
         schedule=Schedule(steps=50, screened=16, hottest=0.3),
@@ -54,6 +58,8 @@ PRESETS = {
         a=0.05,
         eta="paper",
         background="none",
+        missing="mean",
+        normalise="none",
         lambda_sampler="prior",
         lambda_grid=(-3, 3, 25),
         schedule=Schedule(steps=400, screened=20, hottest=0.16),
@@ -80,6 +86,8 @@ def resolve(settings: Settings) -> Preset:
         a=preset.a if settings.a is None else settings.a,
         eta=preset.eta if settings.eta == "auto" else settings.eta,
         background=preset.background if settings.background == "auto" else settings.background,
+        missing=preset.missing if settings.missing == "auto" else settings.missing,
+        normalise=preset.normalise if settings.normalise == "auto" else settings.normalise,
         schedule=_SSS if settings.search == "sss" else preset.schedule,
     )
 

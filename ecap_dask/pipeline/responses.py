@@ -14,6 +14,7 @@ from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.cv import cross_validate
+from ecap_dask.pipeline.features import Fillings
 from ecap_dask.pipeline.fit import finish
 from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -49,6 +50,7 @@ def prepare_each(
 ) -> Iterator[Prepared]:
     """As many responses share a first pass as the memory budget allows. ``seeds`` gives each its own."""
     settings, backgrounds = settings.seeded(), backgrounds or Backgrounds()
+    fillings = Fillings()
     bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
     at_once = max(int(settings.memory_bytes * _STATISTICS_FRACTION) // bytes_each, 2)
     for start in range(0, len(datasets), at_once):
@@ -56,7 +58,7 @@ def prepare_each(
         while waiting:
             with failures.of(response := waiting[0].dataset.response):
                 own = settings if seeds is None else replace(settings, seed=seeds[response])
-                ready = [prepare_from(waiting.pop(0), own, runner, backgrounds)]
+                ready = [prepare_from(fillings.of(waiting.pop(0), own, runner), own, runner, backgrounds)]
                 problem = ready[0].target.problem
                 yield ready.pop()  # no name here keeps it alive
                 problem.release()

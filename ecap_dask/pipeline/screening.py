@@ -10,6 +10,7 @@ import pandas as pd
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.rss_gains import largest
+from ecap_dask.pipeline.features import Fillings, normalised
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.tables import with_annotations
 from ecap_dask.settings import Settings
@@ -20,7 +21,9 @@ def screen(dataset: Dataset, keep: int, settings: Settings, runner: Runner) -> p
 
     ``attrs["notices"]`` says what was dropped, imputed or set aside.
     """
-    (statistics,) = column_statistics([dataset], replace(settings, screen=keep), runner)
+    settings = replace(settings, screen=keep)
+    (statistics,) = column_statistics(normalised([dataset], settings), settings, runner)
+    statistics = Fillings().of(statistics, settings, runner)
     candidates, matrix = statistics.candidates, dataset.matrix
     best = candidates[largest(np.abs(statistics.correlations[candidates]), keep)]
     columns = {
@@ -29,5 +32,5 @@ def screen(dataset: Dataset, keep: int, settings: Settings, runner: Runner) -> p
         "correlation": statistics.correlations[best],
     }
     table = with_annotations(columns, matrix.annotations.iloc[best])
-    table.attrs["notices"] = dataset.notices + statistics.notices
+    table.attrs["notices"] = statistics.dataset.notices + statistics.notices
     return table

@@ -69,6 +69,11 @@ def _how_to_use(result: FitData, kind: str) -> list[str]:
             "The background came from a kinship of the training samples, and is left out: the score is what "
             "predict gives without --kinship."
         )
+    if result.normalising:
+        notices.append(
+            "The fit normalised raw counts, so the weights and means are for log2 counts per million. "
+            "The usual log2 CPM will do for well expressed genes only; predict takes the raw counts."
+        )
     if result.settings.transform:
         notices.append(_SCALES[result.settings.transform])
     if result.classes:

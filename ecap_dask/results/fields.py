@@ -163,6 +163,10 @@ class FitData:
     """The labels ``case`` and ``control``, for which ``samples`` has 1 and 0. None for a numeric response."""
     ranges: dict[str, np.ndarray] = field(default_factory=dict)
     """Of the training data, against which new samples are checked. Empty in results before format 3."""
+    normalising: dict[str, np.ndarray] = field(default_factory=dict)
+    """How raw counts were normalised, for new samples. Empty if they were not."""
+    filling: dict[str, np.ndarray] = field(default_factory=dict)
+    """How the gaps of the weightiest features are filled from correlated ones, for new samples."""
     signals: Signals | None = None
     """None in results before format 3."""
     heritability: dict[str, float] | None = None

@@ -39,7 +39,7 @@ from ecap_dask.results.fields import (
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 REPORT = "report.html"
 FAILURES = "failures.json"
 """Beside the folders of several responses: the reason for each that has none."""
@@ -103,6 +103,8 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
         members |= {f"predictors/{kind}/{name}": array for name, array in predictor.to_arrays().items()}
     groups = {
         "ranges": result.ranges,
+        "normalising": result.normalising,
+        "filling": result.filling,
         "lead_values": result.lead_values,
         "signals": vars(result.signals) if result.signals else {},
     }
@@ -192,6 +194,8 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
             fragile=[FragileClaim(**claim) for claim in summary.get("fragile", [])],
             classes=_classes(summary),
             ranges=_under(members, "ranges/"),
+            normalising=_under(members, "normalising/"),
+            filling=_under(members, "filling/"),
             lead_values=_under(members, "lead_values/"),
             signals=Signals(**signals) if (signals := _under(members, "signals/")) else None,
             **{name: summary[name] for name in _OPTIONAL if name in summary},

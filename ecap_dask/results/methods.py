@@ -57,6 +57,7 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     else:
         sentences += family.methods(run.classes)
     sentences += transform_in_words(run.settings, "The response")
+    sentences += features_in_words(run.notices)
     if any(notice.startswith("Samples are weighted") for notice in run.notices):
         sentences.append("Each sample's noise variance was inversely proportional to its weight.")
     if result:
@@ -74,6 +75,16 @@ def cited(sentences: list[str]) -> tuple[str, list[str]]:
     """The sentences as a paragraph, and the references that it cites."""
     paragraph = " ".join(sentences)
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
+
+
+def features_in_words(notices: list[str]) -> list[str]:
+    """Stored notices have lost their codes, so their words must tell."""
+    said = {
+        "was taken as raw counts": "Counts were normalised to log2 counts per million, with robust library "
+        "sizes and the expected logarithm under thinning to a common depth.",
+        "from correlated features": "Missing values were imputed by regression on correlated features.",
+    }
+    return [sentence for words, sentence in said.items() if any(words in notice for notice in notices)]
 
 
 def transform_in_words(settings: Settings, subject: str) -> list[str]:

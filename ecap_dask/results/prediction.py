@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.align import covariate_values, feature_values, open_new_matrix
+from ecap_dask.data.align import covariate_values, open_new_matrix
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.io.frames import is_numbered
@@ -23,8 +23,8 @@ from ecap_dask.errors import EcapError
 from ecap_dask.families import family_of
 from ecap_dask.messages import in_words, listing
 from ecap_dask.posterior.predictor import ClassPredictor
-from ecap_dask.results.conditioned import with_conditioned
 from ecap_dask.results.fields import FitData
+from ecap_dask.results.new_features import NewFeatures
 from ecap_dask.results.unlike_training import unlike_training
 
 if TYPE_CHECKING:
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from ecap_dask.posterior.predictor import Predictor
 
 _PROBABLE = 0.05
-_MOST_LACKING = 0.1  # of the values, without a warning
 
 
 def predict(
@@ -140,35 +139,14 @@ class NewSamples:
         used = self._result.features.iloc[predictor.columns]
         probable = used["selected"] | (used["credible_set"] >= 0) | (used["pip"] >= _PROBABLE)
         needed = (predictor.term >= 0) & probable.to_numpy()
-        values = self._values(predictor, needed)
+        features = NewFeatures(self._result, self.matrix, self.notices, self._warn)
+        values = features.used(predictor.columns, needed)
         coded = self._result.covariates.encode(self._covariates(covariates), len(values))
-        coded = with_conditioned(coded, self._result, self.matrix, self.notices)
+        if self._result.covariates.conditioned:
+            coded = np.hstack([coded, features.conditioned()])
         for warning in unlike_training(self._result, predictor.columns, needed, values, coded):
             self._warn(warning)
         return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
-
-    def _values(self, predictor: Predictor, needed: np.ndarray) -> np.ndarray:
-        """A feature that the fit makes something of must be there. The many with small effects need not."""
-        result = self._result
-        values, notices = feature_values(
-            self.matrix,
-            result.features,
-            predictor.columns,
-            result.notices,
-            optional=~needed,
-            missing=result.settings.missing,
-            unordered_alleles=bool(result.ranges["unordered_alleles"])
-            if "unordered_alleles" in result.ranges
-            else None,
-        )
-        self.notices += notices
-        if values.size and (share := np.isnan(values).mean()) > _MOST_LACKING:
-            self._warn(
-                f"{self.matrix.label} lacks {share:.0%} of the values that the fit uses, and training means "
-                "stand in for them. Predictions lose what those features would add, and intervals may be too "
-                "narrow. Give the features, or fit again on those that both sets of samples have."
-            )
-        return values
 
     def _kinship(self, predictor: Predictor, given: Any) -> NewKinship | None:
         if not predictor.takes_kinship:

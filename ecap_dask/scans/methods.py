@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import in_words
-from ecap_dask.results.methods import cited, transform_in_words
+from ecap_dask.results.methods import cited, features_in_words, transform_in_words
 from ecap_dask.scans.answer import count_of
 from ecap_dask.scans.result import Scan, read_parquet
 
@@ -24,6 +24,7 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
         f"{scan.versions.get('ecap-dask', '')} with seed {settings.seed}.",
         *transform_in_words(settings, "Each trait"),
+        *features_in_words(scan.notices + scan.traits["notices"].dropna().tolist()),
     ]
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")

@@ -20,6 +20,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, listing
 from ecap_dask.pipeline.background.choice import Backgrounds
+from ecap_dask.pipeline.features import normalised
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred, TraitBatch
@@ -44,6 +45,7 @@ class Study:
         self.template = replace(
             template, y=np.zeros(len(template.y)), response="the traits", notices=[], warnings=()
         )
+        self._given = self.template
         self.traits, self.options, self.names, self.samples = traits, options, traits.names, traits.counts
         classes = {trait: f"{own}." for trait, own in traits.classes.items()}
         self.remarks = classes | {
@@ -84,11 +86,14 @@ class Study:
     @property
     def described(self) -> Dataset:
         """For the run's manifest: the template, with a y that changes whenever a trait does."""
-        return replace(self.template, y=np.frombuffer(self.traits.fingerprint, np.uint8))
+        return replace(self._given, y=np.frombuffer(self.traits.fingerprint, np.uint8))
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         family_of(settings).check_samples(self.template)
         settings = workspace.claim([self.described], settings, self.recorded)
+        (self.template,) = normalised([self.template], settings)  # once, and before windows are cut
+        self.notices += self.template.notices
+        self.template = replace(self.template, notices=[])
         if not (self.genome and self.spans):
             return settings
         self._surroundings = around = Surroundings(self.template, self.genome, settings)
@@ -201,7 +206,7 @@ class Study:
     @cached_property
     def copies(self) -> dict[int, int]:
         """The column of X that repeats a trait under its name, as when genes are regressed on each other."""
-        matrix, names = self.template.matrix, self.traits.names
+        matrix, names = self._given.matrix, self.traits.names
         if not matrix.has_feature_names:
             return {}
         variables = Variables(matrix, self.template.rows)

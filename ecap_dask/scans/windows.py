@@ -12,6 +12,7 @@ from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.data.matrix.values import widen
 from ecap_dask.errors import EcapError
+from ecap_dask.pipeline.features import normalised
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome
 from ecap_dask.scans.surroundings import Surroundings
@@ -77,17 +78,19 @@ def narrowed(
 ) -> tuple[list[Dataset], Settings]:
     """For ``ecap fit``: only the variants in the region, and of those only the common ones as candidates."""
     if region:
+        datasets = normalised(datasets, settings)  # a library's size is that of all its features
         matrix, notices = datasets[0].matrix, list[str]()
         genome = Genome.of(matrix, options.variant_positions, notices)
         notices += genome.meet([region.chromosome])
         if not len(columns := genome.columns(genome.span(region))):
             raise EcapError(f"{genome.why_empty(region)} Give another --region.")
         features = Axis(matrix.names_of(columns), matrix.annotations.iloc[columns].reset_index(drop=True))
-        window = Columns(matrix, columns, features).held(settings)
+        matrices = dict.fromkeys(each.matrix for each in datasets)
+        windows = {whole: Columns(whole, columns, features).held(settings) for whole in matrices}
         notices.append(f"Kept the {len(columns):,} of {matrix.shape[1]:,} features that lie in {region}.")
         verdicts = list(map(Surroundings(datasets[0], genome, settings).among, datasets))
         settings = max(verdicts, key=lambda around: around.is_used).settings
-        datasets = [on_columns(each, window, columns) for each in datasets]
+        datasets = [on_columns(each, windows[each.matrix], columns) for each in datasets]
         for i, (each, around) in enumerate(zip(datasets, verdicts, strict=True)):
             elsewhere = around.of(region)
             own = each.notices + notices + (around.notices if elsewhere.matrix else [])

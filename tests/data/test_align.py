@@ -99,7 +99,7 @@ def test_an_optional_variant_with_other_alleles_counts_as_absent(tmp_path):
 
 def test_optional_features_may_be_absent_but_not_every_name():
     arguments = FEATURES, np.array([1, 2])
-    options = {"optional": np.ones(2, dtype=bool), "missing": "error"}
+    options = {"optional": np.ones(2, dtype=bool), "refuse_gaps": True}
     assert np.isnan(feature_values(as_matrix(X[["g0", "g5"]]), *arguments, **options)[0]).all()
     with pytest.raises(EcapError, match="lacks 2 features that the fit needs"):
         feature_values(as_matrix(X.add_prefix("other_")), *arguments, **options)

@@ -160,7 +160,7 @@ def test_training_means_stand_in_for_absent_features_of_the_background():
     filled = result.predict(wide.assign(**wide[weakest[:5]].mean()))
     np.testing.assert_allclose(table, filled)
     assert not np.allclose(table, result.predict(wide))
-    assert "lacks 5 of the 150 features" in table.attrs["notices"][-1]
+    assert "lacks 5 of the 150 features" in table.attrs["notices"][-2]
     with pytest.warns(UserWarning, match="lacks 40% of the values"):
         result.predict(wide.drop(columns=weakest))
     with pytest.raises(EcapError, match="lacks 1 feature that the fit needs: 'g0'"):

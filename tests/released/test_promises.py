@@ -20,7 +20,8 @@ from tests.released.write_fixtures import CLASSES, FIT, LOCI, RESULTS, SCAN, est
 HERE = Path(__file__).parent
 RELEASES = ("0.2.0", "0.3.0", "0.4.0")
 PINNED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
-BETTER_DEFAULTS = {}  # by argument, as repr() gives them; each has its line in CHANGELOG.md
+# By argument, as repr() gives them. Each has its line in CHANGELOG.md.
+BETTER_DEFAULTS = {"missing": "'auto'"}
 each_release = pytest.mark.parametrize("release", RELEASES)
 since_0_3 = pytest.mark.parametrize("release", RELEASES[1:])
 

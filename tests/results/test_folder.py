@@ -55,7 +55,7 @@ def test_a_fit_and_its_cross_validation_share_a_folder(folder):
 def test_the_summary_is_strict_json_with_exact_names(folder):
     summary = json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["selected"] == list(AWKWARD)
-    assert [summary[key] for key in ("format_version", "n_samples", "n_features", "seed")] == [3, 80, 60, 1]
+    assert [summary[key] for key in ("format_version", "n_samples", "n_features", "seed")] == [4, 80, 60, 1]
     assert summary["lambda"] == fitted().lam
     assert summary["settings"]["n_chains"] == summary["diagnostics"]["n_chains"] == 4
     assert TRIPLETS in [sorted(found["features"]) for found in summary["credible_sets"]]
@@ -87,8 +87,8 @@ def test_nothing_is_replaced_unasked(folder, tmp_path):
 
 
 def test_a_newer_format_is_refused(folder):
-    (folder / "summary.json").write_text('{"format_version": 4}')
-    with pytest.raises(EcapError, match=r"format version 4, which is newer.*Upgrade"):
+    (folder / "summary.json").write_text('{"format_version": 5}')
+    with pytest.raises(EcapError, match=r"format version 5, which is newer.*Upgrade"):
         load_result(folder)
 
 

@@ -163,4 +163,4 @@ def test_a_setting_that_a_stored_run_lacks_differs_only_when_it_is_set():
     stored = {name: value for name, value in search_settings(Settings()).items() if name != "missing"}
     assert list(option_differences(stored, search_settings(Settings()))) == []
     (difference,) = option_differences(stored, search_settings(Settings(missing="error")))
-    assert difference == "--missing was mean and is now error"
+    assert difference == "--missing was auto and is now error"

@@ -8,7 +8,7 @@ import pytest
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
 from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.data.matrix.store_writer import write_store
-from ecap_dask.pipeline.stages import background
+from ecap_dask.pipeline.background import choice as background
 from ecap_dask.scans import task
 from ecap_dask.scans.surroundings import Surroundings
 from tests.scans.conftest import PLACES, PLANTED, tables

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.gwas.gaps import MANY, fill_from_neighbours
+from ecap_dask.data.derived.fills import fill_in_place
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.ld_faults import complete_variants, fault_of, fill_triangle
 from ecap_dask.data.gwas.matching import LdMatches, match, require_overlap
@@ -21,6 +21,7 @@ _FEW_ON_OTHER_STRAND = 0.01
 _TELLING = 0.1
 """How far from a half a frequency must lie to show which allele it is of."""
 
+_MANY_GAPS = 0.05  # of a variant's calls
 _NOTICES = {
     "placed": "Matched {count} with {ld} by position and alleles, as the ids differ: {names}.",
     "swapped": "The LD counts the other allele of {count}, so their correlations changed sign: {names}.",
@@ -69,10 +70,9 @@ def make_locus(table: pd.DataFrame, source: LdSource, label: str, *, strict: boo
     rows = np.flatnonzero(tested & (found.at >= 0))
     frequency, (usable, gappy) = np.full(len(table), np.nan), np.zeros((2, len(table)), dtype=bool)
     if source.genotypes is not None:
-        values, frequency[rows], usable[rows], gaps = _dosages(source.genotypes, found.at[rows])
-        if source.samples != np.inf:  # a fit of the study's own samples leaves them at the mean too
-            fill_from_neighbours(values, gaps)
-            gappy[rows[[*gaps]]] = True
+        is_panel = source.samples != np.inf  # the study's own z-scores are as correlated as its gappy calls
+        values, frequency[rows], usable[rows], gaps = _dosages(source.genotypes, found.at[rows], is_panel)
+        gappy[rows] = is_panel & (gaps > _MANY_GAPS)
         frequency = frequency / _ploidy(source, found.at)
     else:
         assert source.matrix is not None
@@ -128,22 +128,26 @@ def _ploidy(source: LdSource, at: np.ndarray) -> np.ndarray:
     )
 
 
-def _dosages(
-    genotypes: Matrix, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The columns with each gap at its mean; the means; whether each varies; and the gaps, where many."""
+def _dosages(genotypes: Matrix, columns: np.ndarray, fill: bool) -> tuple[np.ndarray, ...]:
+    """The columns; their means; whether each varies; and its share of gaps.
+
+    Without ``fill`` a gap takes the mean. In a panel that would shrink r, and so split one signal into two.
+    """
     people = genotypes.shape[0]
-    panel, means = np.empty((people, len(columns)), np.float32), np.empty(len(columns))
-    step, many = max(SLAB_BYTES // (16 * people), 1), dict[int, np.ndarray]()
-    for start in range(0, len(columns), step):
-        part = slice(start, start + step)
-        values = genotypes.take_floats(columns[part])
-        gaps = np.isnan(values)
-        means[part] = np.nansum(values, axis=0) / np.maximum(people - gaps.sum(axis=0), 1)
-        panel[:, part] = np.where(gaps, means[part], values)
-        many |= {start + int(j): np.flatnonzero(gaps[:, j]) for j in np.flatnonzero(gaps.mean(axis=0) > MANY)}
+    panel, (means, seen) = np.empty((people, len(columns)), np.float32), np.empty((2, len(columns)))
+    step = max(SLAB_BYTES // (16 * people), 1)
+    parts = [slice(start, start + step) for start in range(0, len(columns), step)]
+    for part in parts:
+        panel[:, part] = values = genotypes.take_floats(columns[part])
+        seen[part] = people - np.isnan(values).sum(axis=0)
+        means[part] = np.nansum(values, axis=0) / np.maximum(seen[part], 1)
+    if (seen < people).any():
+        if fill:
+            fill_in_place(panel)
+        for part in parts:
+            np.copyto(panel[:, part], means[part], where=np.isnan(panel[:, part]))
     varies = np.ptp(panel, axis=0) > 1e-6 * np.abs(means)
-    return panel, means, varies, {column: rows for column, rows in many.items() if varies[column]}
+    return panel, means, varies, 1 - seen / people
 
 
 def _check_alleles(

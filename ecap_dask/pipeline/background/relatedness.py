@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecap_dask.data.derived.fills import unfilled
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.passes import standardised
@@ -26,7 +27,7 @@ def are_dosages(matrix: Matrix, columns: np.ndarray) -> bool:
     """Counts or dosages of an allele, from 0 to 2."""
     if "counted_allele" in matrix.annotations:
         return True
-    values = matrix.take_floats(_four_runs(columns))
+    values = unfilled(matrix).take_floats(_four_runs(columns))
     values = values[~np.isnan(values)]
     return bool((np.abs(values - 1) < 1.01).all() and (np.abs(values - values.round()) < 0.1).mean() > 0.5)
 
@@ -35,7 +36,7 @@ def are_genotypes(matrix: Matrix, columns: np.ndarray) -> bool:
     """Also where they are centred, scaled or polyploid: then most columns take only a few values."""
     if are_dosages(matrix, columns):
         return True
-    ascending = np.sort(matrix.take_floats(_four_runs(columns)), axis=0)
+    ascending = np.sort(unfilled(matrix).take_floats(_four_runs(columns)), axis=0)
     levels = (np.diff(ascending, axis=0) > 0).sum(axis=0) + 1
     return bool(np.median(levels) <= min(_LEVELS, matrix.shape[0] // 4))
 

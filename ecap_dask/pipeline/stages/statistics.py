@@ -19,7 +19,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
-from ecap_dask.messages import counted, listing
+from ecap_dask.messages import Notice, counted, listing
 from ecap_dask.model.columns import Response, project_response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.background.kinship import MOST_COLUMNS, evenly
@@ -59,6 +59,7 @@ class Statistics:
     notices: list[str]
     means: np.ndarray
     norms: np.ndarray  # of what the covariates leave of each column
+    missing: np.ndarray  # cells of each column
     spaced: np.ndarray | None = None  # the raw values of evenly spaced columns, if the pass kept them
 
     @property
@@ -148,6 +149,7 @@ def column_statistics(
                 notices,
                 means,
                 norms,
+                missing,
                 spaced,
             )
     return [found[number] for number in range(len(datasets))]
@@ -224,11 +226,12 @@ def _mark_candidates(
     if len(gappy := np.flatnonzero((missing > 0) & (status != EXCLUDED))) and settings.missing == "error":
         raise EcapError(
             f"{matrix.label} has {counted(int(missing[gappy].sum()), 'missing cell')} (NaN), the first at "
-            f"{_first_gap(dataset, gappy[0])}. Fill them in, or set missing to 'mean' to impute them."
+            f"{_first_gap(dataset, gappy[0])}. Fill them in, or set missing to 'auto' to impute them."
         )
     if len(gappy := gappy[status[gappy] == CANDIDATE]):
         cells = counted(int(missing[gappy].sum()), "missing cell")
-        notices.append(f"Imputed {cells} in {counted(len(gappy), 'feature')} with the column's mean.")
+        text = f"Imputed {cells} in {counted(len(gappy), 'feature')} with the column's mean."
+        notices.append(Notice("imputed", text))
     usable = np.flatnonzero(status == CANDIDATE)
     if len(usable) == 0:
         raise NothingToFit(
