@@ -83,6 +83,8 @@ def _from_file(file: str, look_up: Lookup, joined: list[str] | None) -> tuple[li
     """An id on each line, PLINK's FID and IID, a line of ids, or a table with a column of them."""
     table = open_table(file, Roles(ragged=True))
     rows = table.read({str(j): j for j in range(min(table.width, _MOST_COLUMNS))})
+    if not len(rows):
+        return [], np.zeros(0, np.int64)
     columns = [cells.tolist() for cells in map(rows.cells, rows.columns)]
     readings = [(ids, look_up(ids)) for ids in columns]
     if table.width > 1:

@@ -12,7 +12,7 @@ import pandas as pd
 from ecap_dask.data import ids
 from ecap_dask.data.formats.genotypes.samples import plink_codes
 from ecap_dask.data.formats.hints import Hints, assumption
-from ecap_dask.data.io.cells import bad_number, is_missing, is_numeric, is_text, typed_column
+from ecap_dask.data.io.cells import bad_number, is_missing, is_numeric, is_text, mostly_text, typed_column
 from ecap_dask.data.io.parquet import ParquetTable
 from ecap_dask.data.io.table import Grid
 from ecap_dask.data.limits import check_shape
@@ -167,16 +167,16 @@ def _bimbam_plan(grid: Grid, hints: Hints) -> ColumnRoles | None:
         return None
     names, counted, other = map(grid.peek, range(3))
     alleles = [*counted, *other]
-    if not all(map(_ALLELE.fullmatch, alleles)) or not _mostly_text(alleles) or hints.sample_ids.among(names):
+    if not all(map(_ALLELE.fullmatch, alleles)) or not mostly_text(alleles) or hints.sample_ids.among(names):
         return None
-    if _mostly_text(grid.peek(3)):
+    if mostly_text(grid.peek(3)):
         return None
     notice = f"{grid.label}: read as BIMBAM mean genotypes, which count the first allele."
     return ColumnRoles(True, 0, [0, 1, 2], notices=[notice], names={1: "counted_allele", 2: "other_allele"})
 
 
 def _plan(grid: Grid, hints: Hints) -> ColumnRoles:
-    text = [j for j in grid.not_plain_numbers() if _mostly_text(grid.peek(j))]
+    text = [j for j in grid.not_plain_numbers() if mostly_text(grid.peek(j))]
     first = next((j for j in range(grid.width) if grid.name(j) or any(grid.peek(j))), 0)
     named = [j for j in range(min(grid.width, _EDGE)) if ids.names_ids(grid.name(j))]
     candidates = sorted({first, *named, *text[:_EDGE]})
@@ -212,10 +212,6 @@ def _id_column(grid: Grid, candidates: list[int], first: int, known: ids.Known) 
     if len(columns) > 1 and known and not any(map(known.among, columns.values())):
         columns = dict(zip(columns, map(list, zip(*grid.scan(list(columns)), strict=True)), strict=True))
     return ids.choose_id_column(columns, grid.name, known) if columns else None
-
-
-def _mostly_text(cells: list[str]) -> bool:
-    return sum(map(is_text, cells)) > sum(map(is_numeric, cells))
 
 
 def _annotation_by_name(grid: Grid, rows_are_features: bool) -> list[int]:
@@ -291,7 +287,7 @@ def _guess(grid: Grid, hints: Hints, first: int, by_corner: bool | None) -> tupl
         return likeness > 0, [assumption(grid.label, likeness > 0, "going by the look of the names")]
     most = max(grid.width, hints.n_samples or 0, hints.n_features or 0)
     n_rows = sum(1 for _ in islice(grid.scan([first]), most + 1))
-    n_columns = grid.width - _mostly_text(grid.peek(first))
+    n_columns = grid.width - mostly_text(grid.peek(first))
     if (by_count := hints.by_count(n_rows, n_columns)) is not None:
         return by_count, [assumption(grid.label, by_count, "going by its size")]
     return n_rows > n_columns, [assumption(grid.label, n_rows > n_columns, "the longer side")]

@@ -9,6 +9,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from ecap_dask.data import limits
 from ecap_dask.data.formats.detect import Detected, Format
 from ecap_dask.data.ids import names_ids
 from ecap_dask.data.io.cells import decimal_mark, is_numeric, is_text, split, to_number, trimmed
@@ -17,7 +18,7 @@ from ecap_dask.data.io.lines import LineSource
 from ecap_dask.data.io.parquet import ParquetTable
 from ecap_dask.data.io.table import Grid
 from ecap_dask.data.io.text_table import TextTable, is_comment
-from ecap_dask.data.limits import MAX_COLUMNS, check_table
+from ecap_dask.data.limits import check_table
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
@@ -92,30 +93,34 @@ def _triangle(table: TextTable) -> Square:
 
 
 def _rectangle(table: Grid) -> Square:
-    header, top, first = table.header, [table.peek(j)[0] for j in range(table.width)], table.peek(0)
+    margin = next((j for j in range(table.width) if table.name(j) or any(table.peek(j))), 0)  # empty columns
+    header, width = table.header and table.header[margin:], table.width - margin
+    top, first = [table.peek(j)[0] for j in range(margin, table.width)], table.peek(margin)
     named = 2 * sum(map(is_text, first)) > len(first) or bool(
         header and (not header[0] or names_ids(header[0]))
     )
     # A first column of whole numbers is read as text too, since only the matrix's shape shows if it is ids.
-    aside = named or (table.width > 1 and _may_be_ids(first))
+    aside = named or (width > 1 and _may_be_ids(first))
     first, blocks = [], []
-    for cells, values in table.values([0] if aside else []):
-        first += cells[0] if aside else ()
+    if width == aside:
+        raise EcapError(f"{table.label} has no column of numbers. Give a square matrix.")
+    for cells, values in table.values([*range(margin + aside)]):
+        first += cells[margin] if aside else ()
         blocks.append(values)
-        if sum(map(len, blocks)) > MAX_COLUMNS:
+        if sum(map(len, blocks)) > limits.MAX_COLUMNS:
             raise EcapError(
-                f"{table.label} has over {MAX_COLUMNS:,} rows, which is the limit for a square matrix."
+                f"{table.label} has over {limits.MAX_COLUMNS:,} rows, which is the limit. Give a square matrix."
             )
     count = sum(map(len, blocks))
     if header and isinstance(table, TextTable) and all(map(is_numeric, header)):
-        if not (_may_be_ids(header) and count == table.width):  # it is the first row
+        if not (_may_be_ids(header) and count == width):  # it is the first row
             first[:0], count = header[:aside], count + 1
             blocks.insert(0, _numbers(header[aside:])[None])
             header = None
-    elif header is None and count == table.width + 1 and _may_be_ids(top):
+    elif header is None and count == width + 1 and _may_be_ids(top):
         header, count, first, blocks[0] = top, count - 1, first[1:], blocks[0][1:]
-    named = named or (aside and table.width == count + 1)
-    values, start = np.empty((count, table.width - named)), int(aside and not named)
+    named = named or (aside and width == count + 1)
+    values, start = np.empty((count, width - named)), int(aside and not named)
     if start:
         values[:, 0] = _numbers(first)
     while blocks:  # from the end, so that the matrix is never held twice

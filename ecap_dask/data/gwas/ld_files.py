@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecap_dask.data import limits
 from ecap_dask.data.formats.detect import detect_table
 from ecap_dask.data.formats.genotypes.plink import BIM_COLUMNS
 from ecap_dask.data.formats.hints import Hints
@@ -27,7 +28,6 @@ from ecap_dask.data.gwas.variants import Variants
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import local_path, split_part
 from ecap_dask.data.io.table import Roles
-from ecap_dask.data.limits import MAX_COLUMNS
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -100,10 +100,10 @@ def ld_matrix(values: Any, names: np.ndarray | None, label: str) -> LdMatrix:
 
 
 def _check_size(count: int, label: str) -> None:
-    if count > MAX_COLUMNS:
+    if count > limits.MAX_COLUMNS:
         raise EcapError(
-            f"{label} has {counted(count, 'variant')}, and the limit is {MAX_COLUMNS:,}. Give the LD of one "
-            "locus, or the genotypes as --reference."
+            f"{label} has {counted(count, 'variant')}, and the limit is {limits.MAX_COLUMNS:,}. Give the LD "
+            "of one locus, or the genotypes as --reference."
         )
 
 
@@ -246,6 +246,10 @@ def _read_table(location: str, notices: list[str]) -> tuple[np.ndarray, np.ndarr
     table = open_square(detect_table(location))
     if _TITLES_OF_PAIRS & set(table.header or ()):
         raise EcapError(f"{location} is a list of pairs, which leaves out weak LD. {_SQUARE}")
+    try:
+        np.empty((table.width, table.width))  # better refused now than after minutes of reading
+    except MemoryError:
+        raise too_large(location, table.width) from None
     square = read_square(table)
     notices += square.notices
     if (values := square.values).ndim == 1:

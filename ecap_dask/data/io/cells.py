@@ -113,6 +113,10 @@ def is_text(cell: str) -> bool:
     return to_number(cell) is None and not is_numeric(cell)
 
 
+def mostly_text(cells: Sequence[str]) -> bool:
+    return sum(map(is_text, cells)) > sum(map(is_numeric, cells))
+
+
 def decimal_mark(cells: Iterable[str], delimiter: str, place: str) -> str:
     """The decimal mark that these cells use. Refuses to guess whether 1,234 is a thousand or so, or one."""
     usual = "," if delimiter == ";" else "."

@@ -7,11 +7,12 @@ from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from itertools import groupby, islice, takewhile
 
+from ecap_dask.data import limits
 from ecap_dask.data.ids import NOTHING_KNOWN, Known, names_ids, numbers_rows, shape
 from ecap_dask.data.io.cells import SPACE, declared_delimiter, is_missing, is_numeric, is_text, split, trimmed
 from ecap_dask.data.io.lines import Line, LineSource
 from ecap_dask.data.io.text_table import TextTable, is_comment
-from ecap_dask.data.limits import MAX_COLUMNS, check_table
+from ecap_dask.data.limits import check_table
 from ecap_dask.data.names import loose
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
@@ -80,7 +81,7 @@ def first_lines(source: LineSource, narrow: bool = False) -> tuple[list[Line], s
     lines = _peek(source)
     delimiter = declared_delimiter(lines[0][1]) if lines else None
     for _, line in lines if narrow else ():
-        if len(line) > MAX_COLUMNS and not line.startswith("##"):
+        if len(line) > limits.MAX_COLUMNS and not line.startswith("##"):
             check_table(0, len(split(line, best_delimiter([line]))), source.label)
     return lines[bool(delimiter) :], delimiter or source.delimiter
 

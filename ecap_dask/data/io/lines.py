@@ -32,7 +32,7 @@ _BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b000300000000000000
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _CONTENT = re.compile(r'[^\s,;|"\x1a]')
-_NO_COMMENT = re.compile(r'\n(?:[^\S\n]|[,;|"\x1a])*+(?!#(?!\d)|//)\S')
+_NO_COMMENT = re.compile(r'\n[ \t,;|"\x1a]*+(?!#(?!\d)|//)\S')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 
 
@@ -76,6 +76,7 @@ class TextFile(LineSource):
         """A ``narrow`` table has no column for each sample or feature, and so a lower limit on a line."""
         self.label, self._location, self.quoted_breaks = shown(location), location, quoted_breaks
         self._longest = limits.MAX_NARROW_LINE_LENGTH if narrow else limits.MAX_LINE_LENGTH
+        self._cure = "Check that it is the right file." if narrow else "Save the table with features in rows."
         self._most_comments = most_comments or limits.MAX_COMMENT_LINES
         self.notices = []
 
@@ -104,7 +105,7 @@ class TextFile(LineSource):
             if begun + len(rest) - rest.endswith("\n") > self._longest:
                 raise EcapError(
                     f"{self.label}, line {number + text.count(chr(10))} is longer than the limit of "
-                    f"{self._longest:,} characters. Check that it is the right file, with features in rows."
+                    f"{self._longest:,} characters. {self._cure}"
                 )
             text += rest
             may_go_on = rest and self.quoted_breaks and len(text) < self._longest

@@ -76,13 +76,19 @@ def _named_header(
 ) -> tuple[int, str] | None:
     """The last line above the rows that names two roles, since a title or a comment may do so too."""
 
-    def is_header(line: str, delimiter: str) -> bool:
+    def has_number(line: str, delimiter: str) -> bool:
+        return not all(is_text(cell) for cell in split(line, delimiter) if cell)
+
+    def is_header(i: int, line: str, delimiter: str) -> bool:
         if _PROSE.search(line) if delimiter == SPACE else delimiter not in line:
             return False
         titles = trimmed(_titles(line, delimiter))
         if len({*roles.find(titles[:_TITLES_LOOKED_AT]).values()}) < 2:
             return False
         rows = [split(row, delimiter) for row in body[-10:] if row != line]
+        following = next((row for _, row in lines[i + 1 :] if row in body), None)
+        if following and not has_number(following, delimiter) and has_number(body[-1], delimiter):
+            return False  # it is a title, above a header with other names
         return not rows or any(
             len(row) > 1 and (roles.ragged or len(trimmed(row)) - 1 <= len(titles) <= len(row) + 1)
             for row in rows
@@ -91,7 +97,7 @@ def _named_header(
     found = None
     for i, (_, line) in enumerate(lines):
         delimiter = (
-            None if line.startswith("##") else next((d for d in delimiters if is_header(line, d)), None)
+            None if line.startswith("##") else next((d for d in delimiters if is_header(i, line, d)), None)
         )
         if delimiter and not (found and is_remark(line) and not is_remark(lines[found[0]][1])):
             found = i, delimiter

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.formats.tables import open_table
+from ecap_dask.data.io.cells import mostly_text
 from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.io.table import Roles, plain
 from ecap_dask.data.names import repeated
@@ -51,8 +52,14 @@ def read_by_feature(
         } or columns
         if len(columns) != 1:
             raise EcapError(f"{label} has the columns {listing(columns)}. Call the weights `weight`.")
-    elif not (columns := {t: j for t, j in columns.items() if not re.fullmatch(_PLACES, plain(t))}):
-        raise EcapError(f"{label} has no annotation beside its ids and positions. Add columns of numbers.")
+    else:
+        columns = {title: j for title, j in columns.items() if not re.fullmatch(_PLACES, plain(title))}
+        if words := [title for title, j in columns.items() if mostly_text(table.peek(j))]:
+            notices.append(f"{label}: left out {listing(words)}, which hold text and not numbers.")
+        if not (columns := {title: j for title, j in columns.items() if title not in words}):
+            raise EcapError(
+                f"{label} has no annotation beside its ids and positions. Add columns of numbers."
+            )
     rows = table.read({"": ids, **columns})
     frame = pd.DataFrame(
         {title: rows.numbers(title) for title in columns}, pd.Index(rows.cells(""), dtype=object)
