@@ -42,6 +42,7 @@ CHOICES = {
     "missing": ("auto", "mean", "error"),
     "normalise": ("auto", "log-cpm", "none"),
     "transform": ("log", "rank"),
+    "errors": ("auto", "normal"),
     "family": tuple(FAMILIES),
 }
 SIGMA2_CHOICES = ("integrate", "lasso")
@@ -78,6 +79,7 @@ class Settings:
     eta: float | str = "auto"
     background: float | str = "auto"
     transform: str | None = None
+    errors: str = "auto"
     family: str = "gaussian"
     case: str | None = None
 

@@ -43,6 +43,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
     prediction : ``"average"`` over models or the ``"selected"`` one. None follows the preset.
     preset : ``"default"``, or ``"paper"`` for the procedure of Liu, Yang, Bondell and Martin.
     transform : model the ``"log"`` or the ``"rank"`` of y. Predictions stay in y's units.
+    errors : ``"auto"`` allows for any skew, outliers and unequal variances; ``"normal"`` does not.
     missing : with ``"auto"``, NaN in X is filled from correlated columns where they tell. Or it takes the
         column's training ``"mean"``, or is an ``"error"``.
     normalise : ``"log-cpm"`` takes X as raw counts, ``"none"`` as it is, and ``"auto"`` tells by its values.
@@ -91,6 +92,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         prediction: str | None = None,
         preset: str = Settings.preset,
         transform: str | None = None,
+        errors: str = Settings.errors,
         missing: str = Settings.missing,
         normalise: str = Settings.normalise,
         na_values: Any = None,
@@ -118,6 +120,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         self.prediction = prediction
         self.preset = preset
         self.transform = transform
+        self.errors = errors
         self.missing = missing
         self.normalise = normalise
         self.na_values = na_values

@@ -49,6 +49,7 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         "Predict from the average over models, or the selected one. Default: the preset's.",
     ),
     "transform": (str, None, "Model the response's logarithm, or the normal scores of its ranks."),
+    "errors": (str, None, "Allow for skew, outliers and unequal variances, or take errors to be normal."),
     "missing": (
         str,
         None,

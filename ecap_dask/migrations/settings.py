@@ -7,7 +7,12 @@ from typing import Any
 
 from ecap_dask.settings import Settings
 
-BEFORE_IT_EXISTED: dict[str, Any] = {"eta": "paper", "background": "none", "normalise": "none"}
+BEFORE_IT_EXISTED: dict[str, Any] = {
+    "eta": "paper",
+    "background": "none",
+    "normalise": "none",
+    "errors": "normal",
+}
 """What a release without the setting did. List a new setting here unless its default does the same."""
 
 DEFAULTS_UNTIL_0_4: dict[str, Any] = {

@@ -22,9 +22,10 @@ from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.passes import pieces
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.splits import draw_splits, split_seed
-from ecap_dask.pipeline.stages.review import skew_notices, transformed
+from ecap_dask.pipeline.stages.review import transformed
 from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.tables import versions
+from ecap_dask.results import error_words
 from ecap_dask.results.new_features import fill, libraries_of
 from ecap_dask.results.prediction import Forecast
 from ecap_dask.results.result import CrossValidation, Result
@@ -87,7 +88,7 @@ def cross_validate(
         notices=[
             *modelled.notices,
             *_by_split(whole.notices, settings),
-            *skew_notices(modelled, settings.transform),
+            *error_words.in_splits(sum("errors" in outcome for outcome in outcomes), len(splits)),
             *family.notices(dataset, settings),
         ],
         warnings=[
@@ -130,6 +131,7 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
         "upper": upper,
         "selected": np.flatnonzero(result.features["selected"]),
         "lambda": np.array(result.lam),
+        **({"errors": np.array(True)} if result.errors else {}),
     }
 
 

@@ -22,6 +22,7 @@ from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, fir
 from ecap_dask.pipeline.out_of_core.rounds import Searched, run_rounds
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, PriorWeights, Problem, capacity
+from ecap_dask.pipeline.stages.error_model import ErrorModel
 from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
 from ecap_dask.pipeline.stages.review import transformed
@@ -34,6 +35,8 @@ from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
 from ecap_dask.posterior.records import Record
 from ecap_dask.results.fields import LambdaCurve
 from ecap_dask.settings import Settings
+
+_MOST_SEARCHES = 3  # by pilot chains, each after the errors were learnt beside the last one's features
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,16 @@ class Settled:
 
 @dataclass(frozen=True)
 class Prepared(Settled):
-    statistics: Statistics
-    background: Background
+    errors: ErrorModel
+
+    @property
+    def statistics(self) -> Statistics:
+        """Of the response that is searched, which may be a working one."""
+        return self.errors.statistics
+
+    @property
+    def background(self) -> Background:
+        return self.errors.background
 
 
 def prepare(dataset: Dataset, settings: Settings, runner: Runner) -> Prepared:
@@ -87,9 +98,15 @@ def prepare_from(
     statistics: Statistics, settings: Settings, runner: Runner, backgrounds: Backgrounds | None = None
 ) -> Prepared:
     statistics, background = (backgrounds or Backgrounds()).of(statistics, settings, runner)
-    searched = _working_set(statistics, background, settings, runner)
-    settled = settle(searched, settings, partial(plan_adaptation, statistics=statistics), runner)
-    return Prepared(**vars(settled), statistics=statistics, background=background)
+    errors = ErrorModel.before_search(statistics, background, settings, runner)
+    for left in reversed(range(_MOST_SEARCHES)):
+        searched = _working_set(errors.statistics, errors.background, settings, runner)
+        settled = settle(searched, settings, partial(plan_adaptation, statistics=errors.statistics), runner)
+        before, errors = errors, errors.after_search(settled.known, settings, runner) if left else errors
+        if errors.statistics is before.statistics:
+            break
+        settled.target.problem.release()
+    return Prepared(**vars(settled), errors=errors)
 
 
 def prior_seed(settings: Settings) -> int:

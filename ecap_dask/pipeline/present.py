@@ -13,7 +13,7 @@ from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.stages.associations import associations, null_share
-from ecap_dask.pipeline.stages.averages import average_over_models
+from ecap_dask.pipeline.stages.averages import Observed, average_over_models
 from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
 from ecap_dask.pipeline.tables import feature_table, posterior_fields, sample_table, with_annotations
@@ -30,12 +30,16 @@ _WEIGHTED = (
 @one_blas_thread()
 def present(prepared: Prepared, inference: Inference, runner: Runner, tests: bool = True) -> Result:
     """Without ``tests`` there are no association statistics, which predictions do not need."""
-    settings, statistics, problem = prepared.settings, prepared.statistics, inference.target.problem
+    settings, errors, problem = prepared.settings, prepared.errors, inference.target.problem
+    statistics = errors.observed
     dataset, family = statistics.dataset, statistics.family
-    averages = average_over_models(inference.target, inference.summary, runner)
+    averages = average_over_models(inference.target, inference.summary, runner, Observed.of(errors))
     tested = associations(prepared, inference, null_share(prepared, inference), runner) if tests else {}
     problem.release()
-    predictors = with_background(averages, prepared.background, statistics, runner)
+    predictors = {
+        kind: errors.for_new_samples(predictor, averages[kind].residuals)
+        for kind, predictor in with_background(averages, errors.estimating, statistics, runner).items()
+    }
     predictor, residuals = predictors[settings.prediction], averages[settings.prediction].residuals
     remarks, variances = remarks_on(prepared, inference), averages["average"].variances
     table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
@@ -61,6 +65,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         heritability=heritability,
         sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
         fragile=remarks.fragile,
+        errors=errors.described,
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
@@ -84,7 +89,7 @@ def _leads(inference: Inference) -> np.ndarray:
 
 
 def _heritability(prepared: Prepared, leads: np.ndarray) -> dict[str, float] | None:
-    statistics, background = prepared.statistics, prepared.background
+    statistics, background = prepared.errors.observed, prepared.errors.estimating
     is_genetic = statistics.dataset.kinship is not None or statistics.has_genotypes
     if not (is_genetic and statistics.family.has_noise):
         return None

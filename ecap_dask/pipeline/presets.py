@@ -28,6 +28,7 @@ class Preset:
     background: float | str
     missing: str
     normalise: str
+    errors: str
     lambda_sampler: str  # "posterior" averages over λ; "prior" plugs in the paper's estimate
     lambda_grid: tuple[float, float, int]
     schedule: Schedule
@@ -45,6 +46,7 @@ PRESETS = {
         background="auto",
         missing="auto",
         normalise="auto",
+        errors="auto",
         lambda_sampler="posterior",
         lambda_grid=(-2, 2, 5),
         schedule=Schedule(steps=50, screened=16, hottest=0.3),
@@ -60,6 +62,7 @@ PRESETS = {
         background="none",
         missing="mean",
         normalise="none",
+        errors="normal",
         lambda_sampler="prior",
         lambda_grid=(-3, 3, 25),
         schedule=Schedule(steps=400, screened=20, hottest=0.16),
@@ -88,6 +91,8 @@ def resolve(settings: Settings) -> Preset:
         background=preset.background if settings.background == "auto" else settings.background,
         missing=preset.missing if settings.missing == "auto" else settings.missing,
         normalise=preset.normalise if settings.normalise == "auto" else settings.normalise,
+        # A variance that is given or plugged in is that of y's own errors.
+        errors=preset.errors if settings.errors == "auto" and sigma2 == "integrate" else "normal",
         schedule=_SSS if settings.search == "sss" else preset.schedule,
     )
 

@@ -8,7 +8,8 @@ from ecap_dask.pipeline.background.near_copies import repeat_warnings
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.presets import resolve
-from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings, skew_notices
+from ecap_dask.pipeline.stages.review import fragile_claims, fragile_warnings
+from ecap_dask.results import error_words
 from ecap_dask.results.fields import FragileClaim
 
 
@@ -21,13 +22,13 @@ class Remarks(NamedTuple):
 def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
     statistics, settings, members = prepared.statistics, prepared.settings, inference.target.problem.members
     dataset, family = statistics.dataset, statistics.family
-    fragile = fragile_claims(statistics, members, inference.summary) if family.has_noise else []
+    fragile = fragile_claims(prepared.errors, members, inference.summary) if family.has_noise else []
     notices = [
         *dataset.notices,
         *statistics.notices,
         *prepared.background.notices,
         *prepared.adaptation.notices,
-        *skew_notices(dataset, settings.transform),
+        *([error_words.notice(dataset.response, errors)] if (errors := prepared.errors.described) else []),
         *family.notices(dataset, settings),
     ]
     repeats = repeat_warnings(dataset, statistics.usable)
@@ -37,5 +38,5 @@ def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
             "The paper's prior counts only the features that screening kept, so it can select pure noise. "
             "Use the default preset, or do not screen."
         )
-    warnings += [*family.warnings(dataset), *fragile_warnings(fragile, dataset, settings.transform)]
+    warnings += [*family.warnings(dataset), *fragile_warnings(fragile)]
     return Remarks(fragile, notices, warnings)

@@ -33,7 +33,10 @@ class Thinned(NamedTuple):
             groups, places = np.unique(models, return_index=True)
             tokens = np.unique(places[np.isin(groups, wanted)] // models.shape[1])
             kept, weights = np.append(kept, tokens), np.append(weights, np.full(len(tokens), _TOKEN))
-        models = trim(models[kept])
+        return cls.scored(joint, trim(models[kept]), weights)
+
+    @classmethod
+    def scored(cls, joint: Joint, models: np.ndarray, weights: np.ndarray) -> Thinned:
         log_joint, g = joint.terms(models)
         singular = ~np.isfinite(log_joint).any(axis=(1, 2))  # a selection rule can pick such a model
         log_joint[singular, 0], g[singular] = 0.0, np.inf

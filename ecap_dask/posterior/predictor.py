@@ -11,6 +11,7 @@ import numpy as np
 from ecap_dask.errors import EcapError
 from ecap_dask.posterior.kriging import GivenKinship, Kriging, MarkerKinship, NewKinship, Relatedness
 from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds
+from ecap_dask.posterior.new_errors import NewErrors
 
 _CELLS = 2**20  # of samples by model terms, handled at a time
 
@@ -26,6 +27,7 @@ _PARTS: dict[str, Any] = {
     "kriging": Kriging,
     "marker_kinship": MarkerKinship,
     "given_kinship": GivenKinship,
+    "new_errors": NewErrors,
 }
 
 
@@ -58,6 +60,7 @@ class Predictor:
     marker_kinship: MarkerKinship | None = None
     given_kinship: GivenKinship | None = None
     link: Link | None = None
+    new_errors: NewErrors | None = None  # where they are not normal, or not equal
 
     @property
     def takes_kinship(self) -> bool:
@@ -90,12 +93,12 @@ class Predictor:
             raise EcapError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
         out = np.empty((len(values), 2))
         for part in self._parts(len(values)):
-            centres, scales = self._mixture(
-                values[part],
-                covariates[part],
-                kinship and (kinship[0][part], kinship[1][part]),
-                None if weights is None else weights[part],
-            )
+            inputs = values[part], covariates[part], kinship and (kinship[0][part], kinship[1][part])
+            precisions = None if weights is None else weights[part]
+            if self.new_errors:
+                out[part] = self._with_new_errors(*inputs, precisions, level) - self.response_mean
+                continue
+            centres, scales = self._mixture(*inputs, precisions)
             owner, shares = (
                 np.repeat(np.arange(len(centres)), len(self.weights)),
                 np.tile(self.weights, len(centres)),
@@ -104,6 +107,23 @@ class Predictor:
                 owner, shares, centres.ravel(), scales.ravel(), float(self.dof), level
             )
         return self.response_mean + out
+
+    def _with_new_errors(
+        self,
+        values: np.ndarray,
+        covariates: np.ndarray,
+        kinship: NewKinship | None,
+        precisions: np.ndarray | None,
+        level: float,
+    ) -> np.ndarray:
+        """The models' doubt about the mean is taken as normal, and added to errors like the training ones."""
+        assert self.new_errors
+        centres, scales = self._mixture(values, covariates, kinship, np.full(len(values), np.inf))
+        mean = centres @ self.weights
+        uncertainty = (scales**2 + (centres - mean[:, None]) ** 2) @ self.weights
+        variance = float(self.weights @ (self.sigma2 * (1 - self.kriging.shares if self.kriging else 1)))
+        mean = self.response_mean + mean
+        return self.new_errors.intervals(mean, uncertainty, variance, covariates, precisions, level)
 
     def _mixture(
         self,
@@ -116,7 +136,8 @@ class Predictor:
         centred = self._centred(values)
         basis, terms = self._inputs(centred, covariates)
         centres = np.tile((basis[:, 1:] @ self.response_loadings)[:, None], len(self.models))
-        inputs, variances = terms[self.models], np.outer(1 + (basis**2).sum(axis=1), self.sigma2)
+        own = 1.0 if precisions is None else 1 / precisions
+        inputs, variances = terms[self.models], np.outer(own + (basis**2).sum(axis=1), self.sigma2)
         if self.kriging:
             for models, weights, variance in self.kriging.by_h(
                 self._relate(centred, basis, kinship), basis, precisions

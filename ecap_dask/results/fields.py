@@ -44,7 +44,7 @@ class Signals:
 
 @dataclass(frozen=True)
 class FragileClaim:
-    """A credible set or a selected feature whose evidence goes when a few samples are tamed."""
+    """A credible set or a selected feature whose evidence disappears without one or two samples."""
 
     features: list[str]
     indices: list[int]
@@ -54,6 +54,7 @@ class FragileClaim:
     evidence: float
     """Twice the log likelihood ratio, by least squares."""
     tamed_evidence: float
+    """The same without those samples."""
 
 
 @dataclass(frozen=True)
@@ -179,6 +180,10 @@ class FitData:
     """The columns of ``features`` that came with X."""
     from_statistics: dict[str, Any] | None = None
     """After a fit of summary statistics: ``n``, ``ld_samples``, ``effective_ld_samples`` and ``ld_fit``."""
+    errors: dict[str, Any] | None = None
+    """None if they were taken as normal and equal. Else ``response_ranked`` and ``residuals_ranked`` say
+    which were replaced by normal scores, ``variance_by`` what their variance goes with, and ``spread_ratio``
+    how many times the largest standard deviation is the smallest."""
 
     @property
     def n_samples(self) -> int | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, printable, quoted
+from ecap_dask.results import error_words
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.settings import Settings
 
@@ -60,6 +61,8 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     sentences += features_in_words(run.notices)
     if any(notice.startswith("Samples are weighted") for notice in run.notices):
         sentences.append("Each sample's noise variance was inversely proportional to its weight.")
+    if result and result.errors:
+        sentences += error_words.for_methods(result.errors)
     if result:
         sentences += _statistics(result) if result.from_statistics else _data(result)
         sentences += [*_prior(result), *_search(result), *_tests(result)]
@@ -139,7 +142,7 @@ def _tests(result: FitData) -> list[str]:
         sentences.append("Credible sets hold one signal with 95% probability.")
     if "p_value" in result.features and not result.from_statistics:
         sentences.append(
-            "P-values are two-sided, for each feature alone beside the covariates and any background."
+            "P-values are two-sided, for each feature alone, adjusted for the covariates and any background."
         )
     if result.heritability:
         sentences.append(

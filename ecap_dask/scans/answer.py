@@ -67,8 +67,7 @@ def warnings(scan: Scan) -> list[str]:
             f"{count_of(scan, statuses.sum())} got no result ({counts}). traits.tsv has the reasons."
         )
     if fragile := scan.traits["fragile"].sum():
-        cure = "Check those samples" if scan.settings.transform == "rank" else "Consider --transform rank"
-        found.append(f"In {count_of(scan, fragile)} a claim is fragile: it rests on a few samples. {cure}.")
+        found.append(f"In {count_of(scan, fragile)} a claim is fragile: it rests on one or two samples.")
     if warned := scan.traits["warnings"].notna().sum():
         found.append(f"The fits of {count_of(scan, warned)} have warnings, which are in traits.tsv.")
     return found

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import in_words
+from ecap_dask.pipeline.presets import resolve
+from ecap_dask.results.error_words import IN_A_SCAN
 from ecap_dask.results.methods import cited, features_in_words, transform_in_words
 from ecap_dask.scans.answer import count_of
 from ecap_dask.scans.result import Scan, read_parquet
@@ -26,6 +28,8 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         *transform_in_words(settings, "Each trait"),
         *features_in_words(scan.notices + scan.traits["notices"].dropna().tolist()),
     ]
+    if scan.kind == "traits" and family_of(settings).has_noise and resolve(settings).errors == "auto":
+        sentences.append(IN_A_SCAN)
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
     if scan.kind == "traits" and "p_value" in scan.traits and settings.background not in ("none", 0):

@@ -1,7 +1,8 @@
 """A trait's p-value, from permutations of its own errors.
 
 The statistic is the Bayes factor for one effect among the window's variants. It has no fixed null
-distribution when a trait is skewed or has outliers, so each trait supplies its own.
+distribution, so each trait supplies its own. The errors are those of the fit: of its working response, with
+the sizes that it learnt divided out.
 """
 
 from __future__ import annotations
@@ -14,12 +15,17 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
+from ecap_dask.model.contrasts import Contrasts
+from ecap_dask.model.error_model.shape import looks_normal, robust_residuals
+from ecap_dask.model.error_model.sizes import find_sizes
 from ecap_dask.model.p_values import SMALLEST
 from ecap_dask.pipeline.background.choice import Backgrounds
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.seeds import PERMUTATIONS
-from ecap_dask.scans.strata import strata
+from ecap_dask.pipeline.stages.size_predictors import SizePredictors
+from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.settings import Settings
 
 _ROUNDS = 63, 192, 768
@@ -29,6 +35,7 @@ _TAIL = 50  # permutations from which the tail is extrapolated
 _TIED = 1e-3  # in the log factor
 _BEYOND_DOUBT = 10.0  # in the log factor, over every permutation's
 _BLOCK = 1024
+_STRATUM = 0.2  # its width, in the log variance
 
 
 def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tuple[Prepared, float]:
@@ -48,7 +55,9 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     background = backgrounds.of(linear, prepared.settings, Runner())[1]
     if not background.has_kinship:
         return prepared, h
-    return replace(prepared, background=background), background.null_share(linear.response)
+    return replace(prepared, errors=replace(prepared.errors, background=background)), background.null_share(
+        linear.response
+    )
 
 
 def permutation_p_value(prepared: Prepared, h: float) -> float:
@@ -56,10 +65,11 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
     contrasts, response = prepared.background.contrasts, prepared.statistics.response
     scales, rng = contrasts.variances(h) ** -0.5, prepared.target.rng(PERMUTATIONS)
     whitened = (contrasts.of_response(response.unit) * scales).astype(np.float32)
-    # Back among the samples an outlier is again one value. Among the contrasts it would be spread over all.
-    errors = _robust_residuals(contrasts.rotate_back(whitened), contrasts.weighted_basis).astype(np.float32)
+    errors = _among_samples(contrasts, whitened)
     null, observed, shuffled = np.zeros(0), None, rng.permutation(errors)
-    labels = strata(errors, prepared.statistics, prepared.background)
+    labels = None if prepared.errors.look_normal else strata(errors, prepared.statistics, prepared.background)
+    # Otherwise a rare variant can meet the outliers, in a tail that only many permutations show.
+    is_normal = looks_normal(errors, response.dof)
     for count in _ROUNDS:
         drawn = (
             shuffled.take(_orders(len(errors), count))
@@ -73,7 +83,7 @@ def permutation_p_value(prepared: Prepared, h: float) -> float:
             found = list(_log_factors(prepared, h, vectors))
         null = np.append(null, found)
         reached = np.count_nonzero(null > observed - _TIED)
-        if reached >= _ENOUGH or (observed > null.max() + _BEYOND_DOUBT and _look_normal(errors)):
+        if reached >= _ENOUGH or (observed > null.max() + _BEYOND_DOUBT and is_normal):
             break
     p = (reached + 1) / (len(null) + 1)
     if reached:
@@ -97,24 +107,27 @@ def _within(labels: np.ndarray, errors: np.ndarray, count: int, rng: np.random.G
     return drawn
 
 
-def _look_normal(errors: np.ndarray) -> bool:
-    """Otherwise a rare variant can meet the outliers, in a tail that only many permutations show."""
-    z = (errors - errors.mean()) / errors.std()
-    return bool(abs(np.mean(z * z * z)) < 0.3 and np.mean(np.square(z * z)) < 3.6 and np.abs(z).max() < 5)
+def _among_samples(contrasts: Contrasts, whitened: np.ndarray) -> np.ndarray:
+    """There an outlier is again one value. Among the contrasts it would be spread over all."""
+    errors, basis = contrasts.rotate_back(whitened).astype(float), contrasts.weighted_basis
+    return (robust_residuals(errors, basis) if len(basis) > 1 else errors).astype(np.float32)
 
 
-def _robust_residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """By Huber's regression. Least squares smears an outlier over the samples whose covariates are like its.
+def strata(errors: np.ndarray, statistics: Statistics, background: Background) -> np.ndarray | None:
+    """Labels of samples whose errors are of like size, or None if all are.
 
-    Any fit gives a valid start for permutations, so a few steps serve.
+    Errors can differ where the fit has no sizes to learn, as between groups with more and fewer cases.
     """
-    residuals = values.astype(float)
-    for _ in range(8 if len(basis) > 1 else 0):
-        sizes = np.abs(residuals - np.median(residuals))
-        bend = max(2.0 * np.median(sizes), 1e-3 * sizes.max())
-        weighted = basis * (bend / np.maximum(sizes, bend))
-        residuals -= np.linalg.solve(weighted @ basis.T, weighted @ residuals) @ basis
-    return residuals
+    response, known = statistics.response, SizePredictors(statistics, background)
+    predictors = known.predictors(errors, thorough=False) | {
+        "mean": (response.loadings @ response.basis)[None],
+        # Without a sample's own size, cases and their healthy siblings would never be exchanged.
+        "relatives": known.among_relatives(errors, with_own=True),
+    }
+    sizes = find_sizes(errors.astype(float), predictors, response.dof)
+    return (
+        None if sizes is None else np.round((sizes.log_variances - np.median(sizes.log_variances)) / _STRATUM)
+    )
 
 
 def _log_factors(prepared: Prepared, h: float, vectors: np.ndarray) -> np.ndarray:

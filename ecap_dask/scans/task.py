@@ -20,7 +20,7 @@ from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.pipeline.stages.associations import associations, null_share
-from ecap_dask.pipeline.stages.averages import models_of
+from ecap_dask.pipeline.stages.averages import Models, Observed
 from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed
@@ -61,11 +61,10 @@ def _fit(
 ) -> None:
     runner, statistics, kind = Runner(), prepared.statistics, prepared.settings.prediction
     inference = infer(prepared, range(prepared.settings.n_chains), runner)
-    joint, summary, p = inference.target.joint, inference.summary, len(columns)
-    effects = statistics.family.effects(joint, *models_of("average", joint, summary))
-    coef = (
-        effects if kind == "average" else statistics.family.effects(joint, *models_of(kind, joint, summary))
-    )
+    summary, p = inference.summary, len(columns)
+    models = Models.of(inference.target, summary, Observed.of(prepared.errors))
+    effects = statistics.family.effects(*models.of_kind("average"))
+    coef = effects if kind == "average" else statistics.family.effects(*models.of_kind(kind))
     h, remarks = null_share(prepared, inference), remarks_on(prepared, inference)
     table = search_columns(inference, effects, p) | associations(prepared, inference, h, runner)
     table |= {"column": columns, "coef": spread(p, *coef[:2]), **frequencies(statistics)}

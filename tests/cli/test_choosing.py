@@ -126,12 +126,24 @@ def test_the_warnings_and_positions_of_a_fit(tmp_path):
     Y.assign(y=Y["y"] + 30 * (np.arange(N) == 0)).set_axis(ids).to_csv("y.csv", index_label="sample")
     pd.DataFrame({"pc": Y["w"].to_numpy()}, ids).to_csv("pcs.csv", index_label="sample")
     pd.DataFrame({"chr": "7", "pos": np.arange(P) + 100}, NAMES)[::-1][1:].to_csv("at.csv", index_label="id")
-    fit = ("fit", "X.csv", "--y", "y.csv", "--response", "y", "--covariates", "age", *QUICK)
+    fit = (
+        "fit",
+        "X.csv",
+        "--y",
+        "y.csv",
+        "--response",
+        "y",
+        "--covariates",
+        "age",
+        "--errors",
+        "normal",
+        *QUICK,
+    )
     ecap(*fit, "--covariate-file", "pcs.csv", "--variant-positions", "at.csv", "--out", "one")
     result = load_result("one")
     np.testing.assert_array_equal(result.features["position"], [*range(100, 99 + P), np.nan])
     assert "None of the columns of pcs.csv" in " ".join(result.warnings)
-    option = re.search(r"\(add (--drop-samples .*?)\)", " ".join(result.warnings))[1]
+    option = re.search(r"add (--drop-samples .*?)\.(?: |$)", " ".join(result.warnings))[1]
     ecap(*fit, *shlex.split(option), "--out", "two")
     assert ids[0] not in set(load_result("two").samples["sample"])
 

@@ -46,9 +46,17 @@ def test_every_setting_reaches_the_fit(ecap):
         **{"max_size": 7, "search": "sss", "rule": "fdr", "fdr": 0.1, "prediction": "selected"},
         **{"preset": "paper", "missing": "error", "memory": 10**8, "eta": 2.0, "background": 0.1},
         "transform": "rank",
+        "errors": "normal",
+        "normalise": "none",
     }
     ecap(FIT + "".join(f" --{name.replace('_', '-')} {value}" for name, value in settings.items()))
-    assert summary()["settings"] == settings | {"n_chains": 4, "seed": 1, "family": "gaussian", "case": None}
+    assert summary()["settings"] == settings | {
+        "n_chains": 4,
+        "seed": 1,
+        "family": "gaussian",
+        "case": None,
+        "g_prior": None,
+    }
 
 
 def test_a_drawn_seed_is_recorded_and_kept(ecap):

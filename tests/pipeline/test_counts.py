@@ -102,7 +102,7 @@ def test_only_counts_of_unequal_depth_are_taken_for_raw_counts():
 
 def test_depth_is_no_effect(study, fitted):
     X, y = study
-    raw = ECAPRegressor(normalise="none", random_state=0).fit(X, y)
+    raw = ECAPRegressor(normalise="none", errors="normal", random_state=0).fit(X, y)
     assert (raw.result_.features["p_value"][1:] < 0.05).mean() > 0.5
     assert fitted.selected_.tolist() == [0] and fitted.coef_[0] == pytest.approx(2, abs=0.25)
     assert fitted.result_.features["p_value"][1:].median() > 0.3

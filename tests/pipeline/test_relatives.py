@@ -231,8 +231,8 @@ def test_a_fragile_claim_is_no_part_of_the_heritability():
     X, y = rng.binomial(2, 0.3, (400, 600)), rng.normal(size=400)
     X[:, 0], y[0] = np.arange(400) == 0, 15
     with pytest.warns(UserWarning, match="Fragile"):
-        result = ECAPRegressor(n_chains=4, random_state=0).fit(X, y).result_
-    prepared = prepare(from_arrays(X, y), Settings(seed=0), Runner())
+        result = ECAPRegressor(errors="normal", n_chains=4, random_state=0).fit(X, y).result_
+    prepared = prepare(from_arrays(X, y), Settings(seed=0, errors="normal"), Runner())
     without = prepared.background.mixed(prepared.statistics.response, np.zeros((0, 400))).heritability()
     assert result.heritability == pytest.approx(without) and any("sway" in text for text in result.notices)
 

@@ -52,7 +52,7 @@ def test_a_log_transform_is_a_fit_of_the_logarithm_brought_back(tmp_path):
     np.testing.assert_allclose(model.predict_interval(X), np.exp(plain.predict_interval(X)), rtol=1e-2)
     np.testing.assert_array_equal(model.result_.samples["observed"], np.exp(LINEAR))
     np.testing.assert_allclose(model.result_.samples["fitted"], model.predict(X))
-    assert not any("skewed" in notice for notice in model.result_.notices)
+    assert model.result_.errors is None
     with pytest.raises(EcapError, match=r"sample 's5' has t = 0\b"):
         fitted(np.exp(LINEAR).mask(LINEAR.index == "s5", 0), transform="log")
 
@@ -82,12 +82,6 @@ def test_ranks_are_learnt_within_each_training_split():
     first = cross_validate(X, LINEAR, **scheme).predictions
     second = cross_validate(X, LINEAR.mask(LINEAR.index.isin(first["sample"]), 50.0), **scheme).predictions
     np.testing.assert_array_equal(first[["predicted", "upper"]], second[["predicted", "upper"]])
-
-
-@pytest.mark.filterwarnings("ignore:Fragile")
-def test_a_skewed_response_gets_a_notice():
-    (notice,) = [text for text in fitted(np.exp(LINEAR)).result_.notices if "skewed" in text]
-    assert f"{LINEAR.idxmax()!r}" in notice and "--transform log" in notice
 
 
 def test_weights_go_by_label_and_give_weighted_least_squares():

@@ -68,7 +68,7 @@ def test_only_normal_errors_let_a_strong_trait_stop_early(monkeypatch, skewed, e
     monkeypatch.setattr(permutations, "_orders", lambda n, count: counts.append(count) or orders(n, count))
     X, noise = rng.normal(size=(400, 20)), rng.normal(size=400)
     noise -= X @ np.linalg.lstsq(X, noise, rcond=None)[0]  # so that every permutation beats a null trait
-    p = p_value(X, effect * X[:, 0] + (np.exp(1.5 * noise) if skewed else noise), 0)
+    p = p_value(X, effect * X[:, 0] + (np.exp(1.5 * noise) if skewed else noise), 0, errors="normal")
     assert sum(counts) == expected and (p < 1e-5) == (effect > 0)
 
 

@@ -8,7 +8,7 @@ import pytest
 from ecap_dask import EcapError, ECAPRegressor, load_result, load_scan, scan
 from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.data.matrix.store_writer import write_store
-from ecap_dask.pipeline.background import choice as background
+from ecap_dask.pipeline.background import choice
 from ecap_dask.scans import task
 from ecap_dask.scans.surroundings import Surroundings
 from tests.scans.conftest import PLACES, PLANTED, tables
@@ -232,8 +232,8 @@ def test_weights_and_a_kinship_reach_each_trait_from_files_and_from_python(files
 
 
 def test_relatives_are_not_taken_for_effects_and_a_scan_decomposes_their_kinship_once(monkeypatch):
-    find, calls = background.find_background, []
-    monkeypatch.setattr(background, "find_background", lambda *given: calls.append(1) or find(*given))
+    find, calls = choice.find_background, []
+    monkeypatch.setattr(choice, "find_background", lambda *given: calls.append(1) or find(*given))
     rng, family = np.random.default_rng(0), np.repeat(np.arange(8), 15)
     X = rng.binomial(2, rng.beta(1, 1, (8, 30))[family])
     traits = 1.5 * rng.normal(size=(8, 12))[family] + rng.normal(size=(120, 12))
@@ -243,11 +243,11 @@ def test_relatives_are_not_taken_for_effects_and_a_scan_decomposes_their_kinship
     assert not found.traits["significant"].any()
 
 
-def test_a_set_that_rests_on_one_sample_is_marked_and_ranks_remove_it(files):
+def test_a_set_that_rests_on_one_sample_is_marked_where_errors_are_taken_as_normal(files):
     X = files.X.assign(lone=(np.arange(150) == 70).astype(int))
     traits = files.traits[["gene0", "null0"]].assign(null0=files.traits["null0"] + 12 * X["lone"])
-    found = scan(X, traits, random_state=0, n_chains=4)
+    found = scan(X, traits, errors="normal", random_state=0, n_chains=4)
     assert found.traits["fragile"].tolist() == [False, True]
     assert found.credible_sets.query("fragile")["feature"].tolist() == ["lone"]
     assert "'s70'" in found.traits["warnings"][1]
-    assert scan(X, traits, transform="rank", random_state=0, n_chains=4).traits["sets"].tolist() == [1, 0]
+    assert scan(X, traits, random_state=0, n_chains=4).traits["sets"].tolist() == [1, 0]

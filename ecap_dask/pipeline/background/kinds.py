@@ -32,6 +32,10 @@ class Background:
     notices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
+    @property
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.h_grid, self.h_prior
+
     def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
         """For another response, or other noise, on the same samples and covariates."""
         return replace(self, contrasts=find_contrasts(statistics.response, noise))
@@ -47,6 +51,12 @@ class Background:
     def null_share(self, response: Response) -> float:
         """h with no feature in the model."""
         return float(self.h_grid[0])
+
+    def likeliest_share(self, response: Response, features: np.ndarray) -> float:
+        """The most probable h of the grid, beside these standardised columns."""
+        if len(self.h_grid) == 1 or (mixed := self.mixed(response, features)) is None:
+            return float(self.h_grid[0])
+        return float(self.h_grid[np.argmax(mixed.log_likelihood(self.h_grid) + np.log(self.h_prior))])
 
     @property
     def eigenvectors(self) -> np.ndarray:

@@ -16,12 +16,21 @@ from ecap_dask.pipeline.passes import missing_code
 
 MOST_COLUMNS = 30_000
 _TASK_OPERATIONS, _MOST_TASKS, _MOST_DENSE_TASKS = 2e10, 64, 4
+_STRETCHES, _STRETCH = 16, 256  # how many, and the columns in each
 _BYTES = 2**22  # of the matrix, converted at a time
 
 
 def evenly(columns: np.ndarray, most: int = MOST_COLUMNS) -> np.ndarray:
     count = min(len(columns), most)
     return columns[(2 * np.arange(count) + 1) * len(columns) // max(2 * count, 1)]
+
+
+def spread_out(columns: np.ndarray, count: int) -> np.ndarray:
+    """Evenly, but from a few stretches of a wide matrix, so that few chunks of a store are read."""
+    if len(columns) > _STRETCHES * _STRETCH:
+        starts = (2 * np.arange(_STRETCHES) + 1) * len(columns) // (2 * _STRETCHES) - _STRETCH // 2
+        columns = columns[(starts[:, None] + np.arange(_STRETCH)).ravel()]
+    return evenly(columns, count)
 
 
 class Part(NamedTuple):

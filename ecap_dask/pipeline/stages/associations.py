@@ -15,9 +15,12 @@ from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.correlations import Correlations
 from ecap_dask.model.working_set import damping_of
+from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.passes import blocks, missing_code, pieces, spans, standardised
 from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.stages.statistics import Statistics
 
 _OPERATIONS = 2e11  # of whitening every column. Beyond them only some are whitened.
 _NOTABLE, _CALIBRATING = 2.5, 16
@@ -33,33 +36,43 @@ def null_share(prepared: Prepared, inference: Inference) -> float:
 
 
 def associations(prepared: Prepared, inference: Inference, h: float, runner: Runner) -> dict[str, np.ndarray]:
-    """Columns of the table of features, with NaN for those that cannot be tested."""
-    statistics, problem, contrasts = (
-        prepared.statistics,
-        inference.target.problem,
-        prepared.background.contrasts,
-    )
-    dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
+    """Columns of the table of features, with NaN for those that cannot be tested.
+
+    After the search of a working response, that gives the p-values, and y itself the coefficients.
+    """
+    errors, statistics = prepared.errors, prepared.statistics
+    response, usable = statistics.response, statistics.usable
+    found = estimates = _each_alone(statistics, prepared.background, h, runner, inference.target.problem)
+    if errors.observed.response is not response:
+        share = h and errors.estimating.null_share(errors.observed.response)
+        estimates = _each_alone(errors.observed, errors.estimating, share, runner)
+    table = np.full((3, statistics.dataset.matrix.shape[1]), np.nan)
+    table[:2, usable] = estimates[:2] / statistics.norms[usable]
     is_linear = statistics.family.single_features(response) is None
-    if is_linear and h == 0 and contrasts.noise.is_identity:
-        found = _linear(statistics.correlations[usable], 1.0, 1.0, response)
-    elif is_linear and not problem.out_of_core and len(problem.members) == len(usable):
-        space = problem.whitened(h)
-        scales = space.y_length / (space.lengths * space.damping)
-        found = _linear(space.xy[: space.n_groups] / space.damping, scales, space.damping, response)
-        found = found[:, space.group] * np.array([space.sign, np.ones(len(usable)), space.sign])
-    else:
-        is_exact = len(usable) * len(dataset.rows) * contrasts.n_exact < _OPERATIONS or not h
-        shared = dataset.matrix, dataset.rows, statistics.family, response, contrasts, h, is_exact
-        parts = np.split(usable, np.searchsorted(usable, [span.stop for span in spans(dataset.matrix)]))
-        mapped = runner.map("Associations", _test, [part for part in parts if len(part)], shared=shared)
-        found = np.hstack([part["found"] for part in mapped])
-    table = np.full((3, dataset.matrix.shape[1]), np.nan)
-    table[:2, usable] = found[:2] / statistics.norms[usable]
     table[2, usable] = (
         p_values.of_correlation(found[2], response.dof - 1) if is_linear else p_values.of_z(found[2])
     )
     return {"marginal_coef": table[0], "marginal_se": table[1], **p_values.as_columns(table[2])}
+
+
+def _each_alone(
+    statistics: Statistics, background: Background, h: float, runner: Runner, problem: Problem | None = None
+) -> np.ndarray:
+    """Coefficients, errors and test statistics. The working set of a ``problem`` can spare a pass."""
+    dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
+    is_linear, contrasts = statistics.family.single_features(response) is None, background.contrasts
+    if is_linear and h == 0 and contrasts.noise.is_identity:
+        return _linear(statistics.correlations[usable], 1.0, 1.0, response)
+    if is_linear and problem and not problem.out_of_core and len(problem.members) == len(usable):
+        space = problem.whitened(h)
+        scales = space.y_length / (space.lengths * space.damping)
+        found = _linear(space.xy[: space.n_groups] / space.damping, scales, space.damping, response)
+        return found[:, space.group] * np.array([space.sign, np.ones(len(usable)), space.sign])
+    is_exact = len(usable) * len(dataset.rows) * contrasts.n_exact < _OPERATIONS or not h
+    shared = dataset.matrix, dataset.rows, statistics.family, response, contrasts, h, is_exact
+    parts = np.split(usable, np.searchsorted(usable, [span.stop for span in spans(dataset.matrix)]))
+    mapped = runner.map("Associations", _test, [part for part in parts if len(part)], shared=shared)
+    return np.hstack([part["found"] for part in mapped])
 
 
 def _linear(r: np.ndarray, scales: Any, damping: Any, response: Response) -> np.ndarray:

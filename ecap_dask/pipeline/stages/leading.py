@@ -23,14 +23,21 @@ def read_standardised(statistics: Statistics, columns: np.ndarray) -> np.ndarray
     return np.vstack([np.zeros((0, len(dataset.rows))), *values])
 
 
-def leading_columns(statistics: Statistics, leniency: float = 0.0) -> np.ndarray:
-    """Standardised, by forward selection among the strongest columns and the strongest of each stretch."""
-    candidates, dof = statistics.candidates, statistics.response.dof
+def strongest_columns(statistics: Statistics) -> np.ndarray:
+    """By their correlation with the response: the strongest of all, and the strongest of each stretch."""
+    candidates = statistics.candidates
     strength, width = np.abs(statistics.correlations[candidates]), -(-len(candidates) // _STRETCHES)
     padded = np.pad(strength, (0, -len(strength) % width)).reshape(-1, width)
     peaks = padded.argmax(axis=1) + width * np.arange(len(padded))
-    tried = np.union1d(peaks[largest(strength[peaks], _TRIED)], largest(strength, _TRIED // 3))
-    values = read_standardised(statistics, candidates[tried])
+    return candidates[np.union1d(peaks[largest(strength[peaks], _TRIED)], largest(strength, _TRIED // 3))]
+
+
+def leading_columns(statistics: Statistics, leniency: float = 0.0) -> np.ndarray:
+    """Standardised, by forward selection among the strongest columns."""
+    dof, strongest = statistics.response.dof, np.abs(statistics.correlations[statistics.candidates]).max()
+    if dof * strongest**2 <= entry_threshold(statistics) - leniency:
+        return np.zeros((0, len(statistics.dataset.rows)))
+    values = read_standardised(statistics, strongest_columns(statistics))
     gram, products, rss, chosen = values @ values.T, values @ statistics.response.unit, 1.0, list[int]()
     while len(chosen) < min(_MOST, dof // 8):
         gains = products**2 / np.where(gram.diagonal() > 1e-3, gram.diagonal(), np.inf)

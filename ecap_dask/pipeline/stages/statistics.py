@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -153,6 +153,13 @@ def column_statistics(
                 spaced,
             )
     return [found[number] for number in range(len(datasets))]
+
+
+def with_response(statistics: Statistics, y: np.ndarray, settings: Settings, runner: Runner) -> Statistics:
+    """For a working response, by one more pass. The dataset keeps the observed one."""
+    dataset, has_keys = statistics.dataset, len(statistics.keys) > 0
+    (new,) = column_statistics([replace(dataset, y=y)], settings, runner, has_keys)
+    return replace(statistics, response=new.response, correlations=new.correlations, status=new.status)
 
 
 @cache
