@@ -1,7 +1,7 @@
-"""The logistic model written plainly, from docs/binary.md, for the tests to compare with."""
+"""The logistic model written plainly, from docs/method.md, for the tests to compare with."""
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 ALPHA = 0.999
 
@@ -72,3 +72,57 @@ def log_factor(method, X, y, model, lam, g, covariates=None):
     """Against the empty model, by ``laplace`` or ``integral``."""
     basis, Z = standardised(X, covariates)
     return method(prior_root(basis, Z[:, model], lam, g), y) - method(prior_root(basis, Z[:, []], lam, g), y)
+
+
+def averaged_log_factor(method, X, y, model, lam, covariates=None):
+    """Over the default prior on g, which is that of a z-score's variance."""
+    values, weights = 5 * 4.0 ** np.arange(8) - 1, np.array([1, 1, 1, 1, 1, 0.5, 0.25, 0.25]) / 6
+    basis = standardised(X, covariates)[0] * 10 * np.sqrt(len(y))
+    fitted = expit(basis @ mode(basis, y)[0])
+    g = np.minimum(values / np.mean(fitted * (1 - fitted)), 1e4 * len(y))
+    beyond = g > 16 * len(y)  # the bound makes all of these one
+    g, weights = np.append(g[~beyond], g[-1]), np.append(weights[~beyond], weights[beyond].sum())
+    return logsumexp([log_factor(method, X, y, model, lam, own, covariates) for own in g], b=weights)
+
+
+def matched_sets(seed, count, size, p=6, coef=(1.0, -0.7)):
+    """One case in each set, by the conditional logistic model; and the sets' indicators."""
+    rng, sets = np.random.default_rng(seed), np.repeat(np.arange(count), size)
+    X = rng.normal(size=(count * size, p)) + rng.normal(size=(count, p))[sets]
+    risk = (X[:, : len(coef)] @ np.array(coef) + rng.gumbel(size=len(X))).reshape(count, size)
+    return X, 1.0 * (risk == risk.max(axis=1, keepdims=True)).ravel(), np.eye(count)[sets, 1:]
+
+
+def conditional_regression(X, y, size):
+    """The estimates and their standard errors."""
+    X, coef = X.reshape(-1, size, X.shape[1]), np.zeros(X.shape[1])
+    for _ in range(30):
+        chances = softmax(X @ coef, axis=1)
+        centred = (X - (chances[:, None] @ X)).reshape(len(y), -1)
+        covariance = np.linalg.inv((centred.T * chances.ravel()) @ centred)
+        coef = coef + covariance @ centred.T @ y
+    return coef, np.sqrt(covariance.diagonal())
+
+
+COVARIATES = ["batches", "one class", "nine", "forty", "strong", "pairs", "contrasts", "fives", "mixed"]
+
+
+def beside_covariates(kind, seed, n, p, coef=()):
+    """X, labels, and covariates of a kind that invites false findings."""
+    rng = np.random.default_rng([seed, COVARIATES.index(kind)])
+    if kind in ("pairs", "contrasts", "fives"):
+        size = 5 if kind == "fives" else 2
+        X, y, sets = matched_sets(rng, n // size, size, p, coef)
+        return X, y, sets - (kind == "contrasts") * (1 - sets.sum(axis=1, keepdims=True))
+    X, strata = rng.normal(size=(n, p)), np.arange(n) % 10
+    odds, covariates = X[:, : len(coef)] @ np.array(coef), np.eye(10)[strata, 1:]
+    if kind in ("nine", "forty", "strong"):
+        covariates = rng.normal(size=(n, 40 if kind == "forty" else 9))
+        odds += 3.0 * covariates[:, 0] * (kind == "strong")
+    elif kind == "one class":
+        odds += np.array([30, -30, 30, -30, 30, 0, 0, 0, 0, 0])[strata]
+    y = 1.0 * (rng.logistic(size=n) < odds)
+    if kind == "mixed":  # half are in pairs, and the features hardly vary in the rest
+        y[: n // 2], X[n // 2 :] = np.arange(n // 2) % 2, X[n // 2 :] / 10
+        covariates = np.eye(n // 4 + 1)[np.minimum(np.arange(n) // 2, n // 4), 1:]
+    return X, y, covariates

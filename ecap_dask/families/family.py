@@ -69,6 +69,11 @@ class Family(ABC):
 
     # The fit
 
+    def response(self, dataset: Dataset) -> Response:
+        from ecap_dask.model.columns import project_response
+
+        return project_response(dataset.y, dataset.covariates, dataset.response)
+
     @abstractmethod
     def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         """A named tuple that ``model.likelihoods`` knows. ``noise`` is None for a family that has none."""

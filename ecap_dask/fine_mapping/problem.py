@@ -99,7 +99,7 @@ def locus_problem(
         roots = np.full(len(z), math.sqrt(scale))
     nothing, m = np.zeros(0), factor.shape[1]
     response = Response(
-        nothing, np.zeros(m), 1.0, 0.0, np.zeros((0, m)), nothing, nothing, np.zeros((0, 0)), None, dof
+        nothing, np.zeros(m), 1.0, 0.0, np.zeros((0, m)), nothing, nothing, np.zeros((0, 0)), stated_dof=dof
     )
     return LocusProblem(
         matrix=ArrayMatrix(np.zeros((1, 1))),

@@ -30,7 +30,8 @@ class Response:
     loadings: np.ndarray  # basis @ y
     covariate_means: np.ndarray
     to_basis: np.ndarray  # (covariates − means) @ to_basis gives basis.T
-    null_fit: Any = None  # of the two classes that ``values`` stand for, if they are a working response
+    null_model: Any = None  # the fit of the covariates, for a likelihood of model/laplace
+    observed: np.ndarray | None = None  # y, if ``values`` are a working response of that model
     stated_dof: int | None = None  # where there are statistics and no samples
 
     @property

@@ -12,8 +12,9 @@ from ecap_dask.kernels.lanes import WIDTH
 from ecap_dask.model.batch import Batch, new_batch
 from ecap_dask.model.gaussian.score import Gaussian, gaussian_gain, gaussian_log_marginals
 from ecap_dask.model.gram import Residuals
-from ecap_dask.model.logistic.laplace import Logistic, new_workspace
-from ecap_dask.model.logistic.score import logistic_gain, logistic_log_marginals, logistic_products
+from ecap_dask.model.laplace.ranking import laplace_gain, laplace_products
+from ecap_dask.model.laplace.score import laplace_log_marginals
+from ecap_dask.model.laplace.workspace import Laplace, new_workspace
 from ecap_dask.model.prior import Prior
 
 
@@ -59,7 +60,7 @@ def options_per_step(prior: Prior) -> int:
     return _OPERATIONS[type(prior.likelihood)].options_per_step
 
 
-# Eight Gaussian models cost as much as one, but each logistic one is a fit.
+# Eight Gaussian models cost as much as one, but each of the others is a fit.
 register(Gaussian, Operations(gaussian_log_marginals, _as_they_are, gaussian_gain, lambda *_: None, WIDTH))
-register(Logistic, Operations(logistic_log_marginals, logistic_products, logistic_gain, new_workspace, 2))
+register(Laplace, Operations(laplace_log_marginals, laplace_products, laplace_gain, new_workspace, 2))
 log_marginals, adjust_products, deviance_drop = map(by_first_argument, _KERNELS)

@@ -16,6 +16,7 @@ from ecap_dask.kernels.lanes import WIDTH, Arena, aligned, dot, dot_rows, load, 
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
 from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.gram import GramCache, every_gram_column, float32_copy, new_gram_cache
+from ecap_dask.model.laplace.single import score_tests
 from ecap_dask.model.score import Strata
 from ecap_dask.model.subsets import in_order
 
@@ -218,10 +219,10 @@ def membership(members: np.ndarray, group: np.ndarray, prior_weights: np.ndarray
 
 
 def damping_of(columns: np.ndarray, response: Response) -> np.ndarray:
-    """A working response overrates a rare variant in a rare class, so its z is held to the logistic one."""
+    """A working response overrates a rare variant in a rare class, so its z is held to the saddlepoint's."""
     damping = np.ones(len(columns))
-    for part in _parts(columns) if response.null_fit else ():
-        scores, variances, z = response.null_fit.scores(columns[part])
+    for part in _parts(columns) if response.observed is not None else ():
+        scores, variances, z = score_tests(response.null_model, columns[part])
         damping[part] = np.minimum((np.abs(z) + 1e-9) / (np.abs(scores) / np.sqrt(variances) + 1e-9), 1.0)
     return np.maximum(damping, 0.01)
 

@@ -22,7 +22,14 @@ class Link(NamedTuple):
     logit: np.ndarray
 
 
+class SharedError(NamedTuple):
+    """The doubt about the covariates' coefficients that is the same in every model."""
+
+    factor: np.ndarray  # F, of the covariance F F' on the basis of the intercept and covariates
+
+
 _PARTS: dict[str, Any] = {
+    "shared": SharedError,
     "link": Link,
     "kriging": Kriging,
     "marker_kinship": MarkerKinship,
@@ -61,6 +68,7 @@ class Predictor:
     given_kinship: GivenKinship | None = None
     link: Link | None = None
     new_errors: NewErrors | None = None  # where they are not normal, or not equal
+    shared: SharedError | None = None
 
     @property
     def takes_kinship(self) -> bool:
@@ -224,6 +232,9 @@ class ClassPredictor(Predictor):
     ) -> tuple[np.ndarray, np.ndarray]:
         design = self._design(values, covariates)
         scales = np.linalg.norm(self.factors.swapaxes(1, 2) @ design, axis=1).T
+        if self.shared:
+            forced = design[0, : len(self.shared.factor)]
+            scales = np.hypot(scales, np.linalg.norm(self.shared.factor.T @ forced, axis=0)[:, None])
         return np.einsum("mwn,mw->nm", design, self.means) - self.response_mean, scales
 
     def _design(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:

@@ -207,6 +207,20 @@ class FitData:
         rows = self.features[self.features["selected"] | (self.features["pip"] >= min_pip)]
         return rows.sort_values("pip", ascending=False, kind="stable")
 
+    def covariate_table(self) -> pd.DataFrame:
+        """A row for each entry of ``covariate_coef``: ``covariate``, ``coef``, ``sd``, ``lower``, ``upper``.
+
+        The interval holds 95%. It is NaN for a covariate that is constant, or that others repeat.
+        """
+        from ecap_dask.posterior.covariates import covariate_spreads
+
+        coef = self.covariate_coef
+        spreads = covariate_spreads(self.predictors[self.settings.prediction]) if coef else np.zeros((3, 0))
+        table = pd.DataFrame(
+            {"covariate": np.array(list(coef), object), "coef": np.array(list(coef.values()))}
+        )
+        return table.assign(sd=spreads[0], lower=spreads[1], upper=spreads[2])
+
     def credible_set_table(self) -> pd.DataFrame:
         """A row for each credible set: ``probability``, ``size``, ``min_correlation`` and ``features``."""
         names = self.features["feature"].to_numpy()

@@ -65,7 +65,10 @@ class Kind:
 
 
 FIT = Kind(
-    "fit", "summary.json", "posterior.zip", ("features.tsv", "models.tsv", "credible_sets.tsv", "samples.tsv")
+    "fit",
+    "summary.json",
+    "posterior.zip",
+    ("features.tsv", "models.tsv", "credible_sets.tsv", "samples.tsv", "covariate_effects.tsv"),
 )
 CV = Kind(
     "cross-validation", "cv.json", "cv.zip", ("cv_splits.tsv", "cv_predictions.tsv", "cv_frequencies.tsv")
@@ -117,8 +120,10 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
         result.models.assign(features=model_names),
         _set_members(result),
         result.samples,
+        covariates := result.covariate_table(),
     ]
-    _write(FIT, Path(folder), _summary(result, names), members, tables)
+    summary = _summary(result, names) | {"covariate_effects": covariates.to_dict("records")}
+    _write(FIT, Path(folder), summary, members, tables)
 
 
 def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:

@@ -148,7 +148,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),
         "sets": tables.set_table(result, names=30),
         "statuses": [(status.capitalize(), f"{n:,}") for status, n in statuses.items() if n],
-        "covariates": [(name, text.number(value)) for name, value in result.covariate_coef.items()],
+        "covariates": tables.covariate_table(result),
     }
 
 

@@ -191,6 +191,20 @@ def set_table(result: FitData, names: int) -> Table:
     return Table("Credible sets", columns, f"{note} {SET_LETTERS}")
 
 
+def covariate_table(result: FitData) -> Table:
+    rows, title = result.covariate_table(), family_of(result.settings).words.coefficient
+    intervals = ["–" if pd.isna(ends[0]) else interval(*ends) for ends in rows[["lower", "upper"]].to_numpy()]
+    columns = [
+        text_column("Covariate", rows["covariate"]),
+        number_column(title, rows["coef"], number),
+        Column("95% interval", intervals, rows["lower"].tolist()),
+    ]
+    note = "Per unit of the covariate, or against its first level, with the features held fixed."
+    if rows["lower"].isna().any():
+        note += " A covariate that is constant, or that others repeat, has no interval."
+    return Table("Covariates", columns, note)
+
+
 def frequency_table(cv: CvData, limit: int) -> Table:
     rows = cv.frequencies.head(limit)
     columns = [

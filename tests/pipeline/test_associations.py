@@ -11,7 +11,9 @@ from scipy import special, stats
 
 from ecap_dask import ECAPClassifier, ECAPRegressor, load_result, scan
 from ecap_dask.model import p_values
-from ecap_dask.model.logistic.single import NullFit
+from ecap_dask.model.laplace.null import null_model
+from ecap_dask.model.laplace.single import score_tests
+from ecap_dask.model.logistic import Logistic
 from ecap_dask.pipeline.stages import associations
 from tests.support.relatives import polygenic, sibships
 
@@ -95,7 +97,7 @@ def test_a_rare_variant_in_a_rare_class_gets_about_the_exact_p_value(carriers, a
     labels, x = np.arange(1000) < 10, np.zeros(1000)
     x[:affected] = x[1000 - carriers + affected :] = 1
     unit = (x - x.mean()) / np.linalg.norm(x - x.mean())
-    z = NullFit.of(1.0 * labels, np.full((1, 1000), 1000**-0.5)).scores(unit[None])[2]
+    z = score_tests(null_model(Logistic.of(labels), np.empty((1000, 0))), unit[None]).z
     exact = stats.hypergeom.sf(affected - 1, 1000, 10, carriers)  # the normal tail is up to 10⁸⁰ too small
     assert exact / 10 < 10 ** -p_values.of_z(z)[0] < 10 * exact
 

@@ -30,10 +30,9 @@ def test_the_posterior_equals_enumeration_by_integration():
 
 def test_the_search_and_the_markov_chains_equal_enumeration(monkeypatch):
     X, y = labelled_data(1, p=11, rho=0.8, coef=(1.5, 0, 0, -1.0))
-    age = X[:, 0] + np.random.default_rng(0).normal(0, 8, len(y))
-    models, Z = reference.all_models(11, 3), logistic.standardised(X, age)[1]
+    models, Z = reference.all_models(11, 3), logistic.standardised(X)[1]
     exact = [
-        [logistic.log_factor(logistic.laplace, X, y, model, lam, 80.0, age) for lam in reference.LAMBDAS]
+        [logistic.log_factor(logistic.laplace, X, y, model, lam, 80.0) for lam in reference.LAMBDAS]
         for model in models
     ]
     scores = logsumexp(exact, axis=1) + reference.log_priors_by_eta(Z, models, [0])[:, 0]
@@ -41,7 +40,7 @@ def test_the_search_and_the_markov_chains_equal_enumeration(monkeypatch):
         reference.inclusion_probabilities(models, scores, 11),
         {"g": 80.0, "eta": 0, "max_size": 3},
     )
-    np.testing.assert_allclose(fit(X, y, age, **settings).inclusion_probabilities_, truth, atol=0.005)
+    np.testing.assert_allclose(fit(X, y, **settings).inclusion_probabilities_, truth, atol=0.005)
 
     # With a record of three models, the chains have to stand for the rest.
     for module in (search, draws):
@@ -52,7 +51,7 @@ def test_the_search_and_the_markov_chains_equal_enumeration(monkeypatch):
         "ecap_dask.pipeline.infer.sample_posterior",
         lambda target, record, *rest: sample(target, record.head(3), *rest),
     )
-    sampled = fit(X, y, age, n_chains=32, **settings)
+    sampled = fit(X, y, n_chains=32, **settings)
     assert sampled.result_.diagnostics.outside_record > 0.3
     np.testing.assert_allclose(sampled.inclusion_probabilities_, truth, atol=0.05)
 
@@ -71,6 +70,8 @@ def test_log_odds_ratios_intervals_and_probabilities_equal_the_integrals():
     assert (np.abs(estimates - mean) < 0.2 * spread).all()
     bounds = found.result_.features[["lower_average", "upper_average"]].to_numpy()[0]
     np.testing.assert_allclose(bounds, mean[2] + np.array([-1.96, 1.96]) * spread[2], atol=0.25 * spread[2])
+    bounds = found.result_.covariate_table()[["lower", "upper"]].to_numpy()[0]
+    np.testing.assert_allclose(bounds, mean[1] + np.array([-1.96, 1.96]) * spread[1], atol=0.25 * spread[1])
     odds = root @ points.T
     np.testing.assert_allclose(found.predict_proba(X, age)[:, 1], expit(odds) @ weights, atol=0.01)
     centre = odds @ weights
@@ -104,6 +105,33 @@ def test_a_covariate_that_separates_the_classes_leaves_nothing_to_select():
     X = np.random.default_rng(1).normal(size=(60, 100))
     age = np.random.default_rng(2).normal(size=60)
     assert fit(X, age > 0, age).inclusion_probabilities_.max() < 0.2
+
+
+@pytest.mark.parametrize("background", ["auto", 0.1])
+@pytest.mark.parametrize("kind", ["batches", "one class", "forty", "strong", "pairs"])
+def test_noise_beside_covariates_gives_nothing(kind, background):
+    found = fit(*logistic.beside_covariates(kind, 0, 80, 1000), background=background, n_chains=2)
+    assert not found.credible_sets_ and found.inclusion_probabilities_.sum() < 2
+    assert (found.result_.features["p_value"] < 0.05).mean() < 0.085
+
+
+@pytest.mark.parametrize(("size", "tolerance"), [(2, 0.1), (5, 0.5)])
+def test_matched_sets_get_the_odds_ratios_of_conditional_logistic_regression(size, tolerance):
+    """The tolerance is in standard errors. Column 1 is a covariate."""
+    X, y, sets = logistic.matched_sets(0, 150, size)
+    coef, errors = logistic.conditional_regression(X[:, :2], y, size)
+    result = fit(np.delete(X, 1, axis=1), y, np.column_stack([X[:, 1], sets]), g=4000.0).result_
+    feature, covariate = result.features.iloc[0], result.covariate_table().iloc[0]
+    found = feature["coef_if_included"], feature["marginal_coef"], covariate["coef"]
+    assert (np.abs(found - coef[[0, 0, 1]]) < (0.15 + tolerance) * errors[[0, 0, 1]]).all()
+    spreads = feature["sd_if_included"], feature["marginal_se"], covariate["sd"]
+    np.testing.assert_allclose(spreads, errors[[0, 0, 1]], rtol=0.1)
+
+
+def test_under_a_background_odds_ratios_keep_their_scale():
+    X, y, pairs = logistic.matched_sets(0, 200, 2, p=120, coef=(0.8,))
+    (coef,), (error,) = logistic.conditional_regression(X[:, :1], y, 2)
+    assert fit(X, y, pairs, background=0.05).coef_[0] == pytest.approx(coef, abs=error)
 
 
 @pytest.mark.slow
@@ -160,7 +188,6 @@ def test_a_fit_with_many_covariates_agrees_with_a_plain_logistic_regression(memo
     y = rng.logistic(size=600) < X[:, 0] + covariates @ rng.normal(0, 0.3, 25)
     found = fit(X, y, covariates, memory=memory, prediction="selected")
     assert found.selected_.tolist() == [0] and found.result_.diagnostics.out_of_core == (memory == "2MB")
-    assert any("over 12 covariates" in notice for notice in found.result_.notices)
     design = np.column_stack([X[:, 0], covariates])
     plain = LogisticRegression(C=1e4).fit(design, y)
     probability = plain.predict_proba(design)[:, 1]

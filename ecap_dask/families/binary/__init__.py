@@ -69,16 +69,6 @@ class BinaryFamily(Family):
             )
 
     def notices(self, dataset: Dataset, settings: Settings) -> list[str]:
-        from ecap_dask.model.logistic.laplace import MOST_COVARIATES
-
-        notice = (
-            f"With over {MOST_COVARIATES} covariates, their effects are estimated once, and each model only "
-            "rescales them together."
-        )
-        is_many = len(dataset.coding.columns) > MOST_COVARIATES
-        return self._on_classes(dataset, settings) + [notice] * is_many
-
-    def _on_classes(self, dataset: Dataset, settings: Settings) -> list[str]:
         cases, controls, notices = int((dataset.y == 1).sum()), int((dataset.y != 1).sum()), []
         if dataset.classes:
             counts = f"{counted(cases, 'case')}, {counted(controls, 'control')}"
@@ -91,19 +81,29 @@ class BinaryFamily(Family):
             )
         return notices
 
-    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
-        from ecap_dask.model.logistic.laplace import logistic_likelihood
-        from ecap_dask.model.prior import ESTIMATE
+    def response(self, dataset: Dataset) -> Response:
+        from dataclasses import replace
 
-        likelihood = logistic_likelihood(
-            response, settings.alpha, ESTIMATE if settings.g is None else settings.g
+        from ecap_dask.model.laplace.null import null_model
+        from ecap_dask.model.logistic import Logistic
+
+        return replace(
+            super().response(dataset), null_model=null_model(Logistic.of(dataset.y), dataset.covariates)
         )
-        if likelihood.g > likelihood.most_t:
+
+    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        from ecap_dask.model.g_prior import GPrior, prior_on_g
+        from ecap_dask.model.laplace.null import with_prior
+
+        likelihood = with_prior(response.null_model, settings.alpha, prior_on_g(settings))
+        if settings.g is None:
+            return likelihood
+        if settings.g > likelihood.most_t:
             raise EcapError(
                 f"g must be at most {likelihood.most_t:g} for two classes in {len(response.unit):,} samples; "
                 f"got {settings.g:g}. A wider prior would reward features that separate them by chance."
             )
-        return likelihood
+        return likelihood._replace(g=GPrior.fixed(settings.g * likelihood.information))
 
     def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
         from ecap_dask.families.binary.averaging import average_log_odds
@@ -121,7 +121,7 @@ class BinaryFamily(Family):
         """Each model's residual is its logistic score."""
         from ecap_dask.inference.rss_gains import with_residual
         from ecap_dask.model.columns import pad_rows
-        from ecap_dask.model.logistic.coefficients import efficient_residuals
+        from ecap_dask.model.laplace.ranking import efficient_residuals
 
         return [
             with_residual(
@@ -146,9 +146,11 @@ class BinaryFamily(Family):
         return logs, z
 
     def single_features(self, response: Response) -> Any:
-        from ecap_dask.model.logistic.single import NullFit
+        from functools import partial
 
-        return NullFit.of(response.values, response.full_basis).associations
+        from ecap_dask.model.laplace.single import associations
+
+        return partial(associations, response.null_model)
 
     def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
         from ecap_dask.families.binary.mixed import linearise
@@ -202,18 +204,21 @@ class MixedBinaryFamily(BinaryFamily):
             "The classes have a background, so the fit is of the logistic model's working response. Its odds "
             "ratios are averages over the population."
         )
-        return [*self._on_classes(dataset, settings), notice]
+        return [*super().notices(dataset, settings), notice]
 
     def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         return GAUSSIAN.likelihood(settings, response, Noise(0.0, None))
 
     def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
-        from ecap_dask.families.binary.mixed import on_log_odds
+        from ecap_dask.families.binary.mixed import on_log_odds, unflattened
 
+        joint = unflattened(joint, GAUSSIAN.effects(joint, thinned, only))
         return on_log_odds(GAUSSIAN.average(joint, thinned, only), joint.space.response)
 
     def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
-        return GAUSSIAN.effects(joint, thinned, only)
+        from ecap_dask.families.binary.mixed import unflattened
+
+        return GAUSSIAN.effects(unflattened(joint, GAUSSIAN.effects(joint, thinned, only)), thinned, only)
 
     def signal_factors(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         return GAUSSIAN.signal_factors(*arguments)

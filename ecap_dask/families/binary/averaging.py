@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import expit
 
 from ecap_dask.model.joint import Joint
-from ecap_dask.model.logistic.coefficients import log_odds_posterior
+from ecap_dask.model.laplace.coefficients import Modes, posterior_modes, with_covariates
 from ecap_dask.model.subsets import compact
 from ecap_dask.posterior.averaging import Average, Copies, Thinned, by_term, representatives, triples
 from ecap_dask.posterior.mixtures import pool_log_odds
-from ecap_dask.posterior.predictor import ClassPredictor
+from ecap_dask.posterior.predictor import ClassPredictor, SharedError
 
 
 def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, ...]:
@@ -18,13 +18,13 @@ def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, ...]:
     found = triples(thinned)
     groups, terms = compact(thinned.models[found.model])
     lams, g = joint.prior.lams[found.lam], thinned.terms.g[found.model, 0, found.lam]
-    posterior = log_odds_posterior(joint.space.columns[groups], terms, joint.prior.likelihood, lams, g)
+    posterior = posterior_modes(joint.space.columns[groups], terms, joint.prior.likelihood, lams, g)
     return groups, terms, found.weights, *posterior
 
 
 def log_odds_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
     groups, terms, weights, means, factors = _components(joint, thinned)
-    copies, q = Copies.of(joint.space, groups, only), len(joint.space.response.full_basis)
+    copies, q = Copies.of(joint.space, groups, only), len(joint.prior.likelihood.terms)
     return copies.effects(joint.space, terms, weights, means[:, q:], factors[:, q:])
 
 
@@ -32,9 +32,13 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
     """Variances are those of the latent variable whose sign gives the class."""
     space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
     groups, terms, weights, means, factors = _components(joint, thinned)
-    columns, q = space.columns[groups], len(space.response.full_basis)
-    coef, on_basis = by_term(means[:, q:], terms, len(groups)), weights @ means[:, :q]
-    fits = coef @ columns[:, :n]
+    basis, q = space.response.full_basis, len(space.response.basis) + 1
+    coef = by_term(means[:, len(likelihood.terms) :], terms, len(groups))
+    fits = coef @ space.columns[groups, :n]
+    (means, factors), shared = with_covariates(
+        likelihood, basis, Modes(means, factors), weights, weights @ fits
+    )
+    on_basis = weights @ means[:, :q]
     fitted = expit(pool_log_odds((fits + means[:, :q] @ space.response.full_basis).T, weights))
     copies, (few, few_weights) = Copies.of(space, groups, only), representatives(weights)
     predictor = ClassPredictor(
@@ -45,8 +49,9 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
         factors=factors[few],
         sigma2=np.zeros(0),
         dof=np.array(np.inf),
+        shared=SharedError(shared),
     )
     intervals = copies.intervals(terms, weights, means[:, q:], factors[:, q:], np.inf)
     variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, np.pi**2 / 3])
     effects = copies.effects(space, terms, weights, means[:, q:], factors[:, q:])
-    return Average(predictor, effects, intervals, (likelihood.signs[:n] > 0) - fitted, np.zeros(n), variances)
+    return Average(predictor, effects, intervals, space.response.values - fitted, np.zeros(n), variances)

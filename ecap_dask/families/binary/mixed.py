@@ -15,19 +15,41 @@ from scipy.special import expit, logit
 
 from ecap_dask.families.family import Family
 from ecap_dask.model.columns import Response, project_response
-from ecap_dask.model.logistic.single import NullFit
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.laplace.working import working_response
 from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import LinearisedPredictor, Link
 
 # The threshold, for a feature to be in η. There its test is Wald's, which would cost a doubtful
 # one its place.
 _FAR_BEYOND = 4.0
-_LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty would be a far outlier
+_MOST_STEEPER = 4.0  # where features separate the classes
+
+
+def unflattened(joint: Joint, effects: np.ndarray) -> Joint:
+    """With the working response scaled up, so that these effects of the Gaussian fit become log odds ratios.
+
+    One step from the expansion gives the slope of the probability, which the logistic curve flattens. As in
+    discriminant analysis, the log odds are steeper by the ratio of the variance before and after the fit.
+    """
+    space, response = joint.space, joint.space.response
+    members, m = np.searchsorted(space.members, effects[0].astype(int)), len(space.contrasts.eigenvalues)
+    groups = space.group[members]
+    coef = effects[1] * space.sign[members] * space.scaling.norms[members] * space.lengths[groups]
+    y = space.y[:m] * space.y_length * response.norm
+    known = space.contrasts.apply(response.null_model.plain_terms[:, : len(response.unit)])
+    known = known[np.linalg.norm(known, axis=1) > 1e-3].T  # the features that the expansion holds
+    before, after = y - known @ np.linalg.lstsq(known, y)[0], y - coef @ space.columns[groups, :m]
+    scale = float(np.clip(before @ before / max(after @ after, 1e-300), 1.0, _MOST_STEEPER))
+    values = response.mean + scale * (response.values - response.mean)
+    scaled = replace(response, values=values, norm=scale * response.norm, loadings=scale * response.loadings)
+    return replace(joint, space=replace(space, response=scaled))
 
 
 def on_log_odds(average: Average, response: Response) -> Average:
     """From a Gaussian fit of the working response, whose mean is right only for a straight link."""
-    labels, odds = response.null_fit.labels, response.values - average.residuals
+    labels, odds = response.observed, response.values - average.residuals
+    assert labels is not None
     shift = _calibrating_shift(odds, float(labels.mean()))
     own = replace(
         average.predictor, link=Link(np.array(True)), response_mean=average.predictor.response_mean + shift
@@ -48,17 +70,13 @@ def _calibrating_shift(odds: np.ndarray, share: float) -> float:
 
 def linearise(statistics: Any, leading: np.ndarray, threshold: float, family: Family) -> Any:
     dataset = statistics.dataset
-    fit = NullFit.of(dataset.y, statistics.response.full_basis)
-    for column in leading:
-        if fit.scores(column[None])[2][0] ** 2 > _FAR_BEYOND * threshold:
-            fit = NullFit.of(dataset.y, np.vstack([fit.design, column]))
-    fitted = expit(fit.log_odds)
-    weights = fitted * (1 - fitted)
-    weights = np.maximum(weights, _LEAST_WEIGHT * weights.mean())
-    response = project_response(fit.log_odds + (dataset.y - fitted) / weights, dataset.covariates)
+    working = working_response(
+        statistics.response.null_model, statistics.response.full_basis, leading, _FAR_BEYOND * threshold
+    )
+    response = project_response(working.values, dataset.covariates)
     return replace(
         statistics,
-        dataset=replace(dataset, weights=weights),
+        dataset=replace(dataset, weights=working.weights),
         family=family,
-        response=replace(response, null_fit=fit),
+        response=replace(response, null_model=working.null, observed=dataset.y),
     )

@@ -91,7 +91,11 @@ def is_exact(n: int, memory: int) -> bool:
 
 
 def given_noise(statistics: Statistics) -> NoiseCovariance:
-    return NoiseCovariance.of(len(statistics.dataset.rows), statistics.dataset.weights)
+    weights = statistics.dataset.weights
+    if weights is None or statistics.response.observed is None:
+        return NoiseCovariance.of(len(statistics.dataset.rows), weights)
+    # Working weights can be near zero. Against their harmonic mean, the least share h would be a large one.
+    return NoiseCovariance(np.sqrt(weights / weights.mean()), float(weights.mean()))
 
 
 def _none(statistics: Statistics, reason: str = "") -> Background:

@@ -20,7 +20,7 @@ from ecap_dask.families import Family, family_of
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.kernels.cache import CACHE_FOLDER, cache_is_cold
 from ecap_dask.messages import Notice, counted, listing
-from ecap_dask.model.columns import Response, project_response
+from ecap_dask.model.columns import Response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.background.kinship import MOST_COLUMNS, evenly
 from ecap_dask.pipeline.background.relatedness import are_genotypes, are_related, spans_a_genome
@@ -107,9 +107,9 @@ def column_statistics(
 ) -> list[Statistics]:
     """One read of the matrix serves all responses, and one sweep those with the same samples."""
     matrix = datasets[0].matrix
+    _announce_compilation()
     responses = [_response(dataset, settings) for dataset in datasets]
     runner.check_workers(matrix)
-    _announce_compilation()
     alike: dict[bytes, list[int]] = {}
     for number, dataset in enumerate(datasets):
         alike.setdefault(dataset.rows.tobytes() + dataset.covariates.tobytes(), []).append(number)
@@ -216,7 +216,7 @@ def _response(dataset: Dataset, settings: Settings) -> Response:
             f"Add samples{', or drop covariates' * (forced > 0)}."
         )
     family.check_response(dataset)
-    return project_response(dataset.y, dataset.covariates, dataset.response)
+    return family.response(dataset)
 
 
 def _mark_candidates(

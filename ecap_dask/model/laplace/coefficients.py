@@ -1,0 +1,86 @@
+"""The posterior of the coefficients given a model: normal around the mode, on the standardised scale."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.model.columns import pad_rows
+from ecap_dask.model.laplace.null import WIDE_SPREAD, dense_fit
+from ecap_dask.model.laplace.score import set_shape
+from ecap_dask.model.laplace.solver import EXACTLY, fit_at
+from ecap_dask.model.laplace.workspace import Laplace, new_workspace
+from ecap_dask.model.prior import CONDITION_LIMIT
+
+_COVARIATE_SPREAD = 2.5  # keeps a covariate that separates the classes finite, and hardly moves any other
+
+
+class Modes(NamedTuple):
+    """The forced terms come first, and then the features."""
+
+    means: np.ndarray  # (models, terms)
+    factors: np.ndarray  # F, of the covariances F F'
+
+
+def posterior_modes(
+    columns: np.ndarray, models: np.ndarray, likelihood: Laplace, lams: np.ndarray, g: np.ndarray
+) -> Modes:
+    """Each model has its own λ and g. A selection rule can pick a singular one: give it an infinite g."""
+    likelihood = likelihood._replace(settled=EXACTLY)
+    q, work = len(likelihood.start), new_workspace(likelihood, columns, models.shape[1])
+    means = np.zeros((len(models), q + models.shape[1]))
+    factors = np.zeros((*means.shape, means.shape[1]))
+    bases: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+    for row, model in enumerate(models):
+        if (key := model.tobytes()) not in bases:
+            bases[key] = _directions(columns[model[model >= 0]], q)
+        values, d, to_features = bases[key]
+        size, m = to_features.shape
+        work.design[q:m] = to_features[q:, q:].T @ values * likelihood.stretch
+        t = g[row] * set_shape(work, q, d, float(lams[row])) / likelihood.information if m > q else 1.0
+        fit_at(work, likelihood, m, min(t, likelihood.most_t))
+        means[row, :size] = to_features @ work.mode[:m]
+        factors[row, :size, :m] = to_features @ np.linalg.cholesky(work.covariance[:m, :m])
+    return Modes(means, factors)
+
+
+def _directions(values: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features, the eigenvalues that count, and the map from θ to the coefficients."""
+    d, vectors = np.linalg.eigh(values @ values.T)
+    spanned = d * CONDITION_LIMIT > d.max(initial=0)
+    to_features = np.eye(q + len(d), q + spanned.sum())
+    to_features[q:, q:] = vectors[:, spanned] / np.sqrt(d[spanned])
+    return values, d[spanned], to_features
+
+
+def with_covariates(
+    likelihood: Laplace, basis: np.ndarray, modes: Modes, weights: np.ndarray, from_features: np.ndarray
+) -> tuple[Modes, np.ndarray]:
+    """The modes with ``basis``, of the intercept and covariates, in the place of the likelihood's own terms.
+
+    The covariates are fitted anew, unshrunk, beside ``from_features``: the features' mean part in the linear
+    predictor. Each model departs from that fit by its own level and scale. Also returns a factor of the
+    covariance that is left, which all models share.
+    """
+    (full, n), q, (means, factors) = basis.shape, len(likelihood.terms), modes
+    if full == 1:
+        return modes, np.zeros((1, 0))
+    # κ takes out the bias of fitting many covariates: in matched pairs, a factor of two. It is no part of
+    # the overall level, and a sample that has a covariate to itself must still fit that covariate.
+    ones, rows, features = pad_rows(np.ones((1, n)))[0], pad_rows(basis), pad_rows(from_features[None])[0]
+    powers, stretch = (
+        np.where(likelihood.powers > 0, own, ones) for own in (likelihood.powers, likelihood.stretch)
+    )
+    precisions = 1 / (n * np.append(WIDE_SPREAD, np.full(full - 1, _COVARIATE_SPREAD)) ** 2)
+    level = dense_fit(likelihood.outcome, ones, 0 * ones, rows[:1], precisions[:1])
+    fit = dense_fit(likelihood.outcome, powers, level.linear + features * stretch, rows * stretch, precisions)
+    centre, to_basis = fit.coef.copy(), rows @ likelihood.plain_terms.T
+    centre[0] += dense_fit(likelihood.outcome, ones, features + centre @ rows, rows[:1], precisions[:1]).coef[
+        0
+    ]
+    own = to_basis @ np.linalg.inv(to_basis.T @ fit.precision @ to_basis) @ to_basis.T
+    values, vectors = np.linalg.eigh(np.linalg.inv(fit.precision) - own)
+    on_basis = centre + (means[:, :q] - weights @ means[:, :q]) @ to_basis.T
+    modes = Modes(np.hstack([on_basis, means[:, q:]]), np.hstack([to_basis @ factors[:, :q], factors[:, q:]]))
+    return modes, np.ascontiguousarray((vectors * np.sqrt(values.clip(0)))[:, q:])

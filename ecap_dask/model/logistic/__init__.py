@@ -1,1 +1,0 @@
-"""The logistic likelihood, for a response with two classes."""
