@@ -130,11 +130,10 @@ class Fillings:
 def _filled(dataset: Dataset, counts: np.ndarray, settings: Settings, runner: Runner) -> Filled:
     gappy = np.flatnonzero(counts)
     search = Search(dataset.matrix, dataset.rows, np.sort(dataset.excluded)).fitted_to(gappy)
-    dtype, cells = fills.patch_dtype(dataset.matrix), counts.sum(dtype=np.int64)
-    if cells * dtype.itemsize > _PATCH_FRACTION * settings.memory_bytes:
-        return Filled(search, counts, None)
-    patch, done = np.empty(cells, dtype), 0
-    for part in runner.map("Missing cells", _fill, fills.stretches(search, gappy), shared=(search,)):
+    dtype, ends = fills.patch_dtype(dataset.matrix), np.cumsum(counts[gappy], dtype=np.int64)
+    held = gappy[ends * dtype.itemsize <= _PATCH_FRACTION * settings.memory_bytes]
+    patch, done = np.empty(counts[held].sum(dtype=np.int64), dtype), 0
+    for part in runner.map("Missing cells", _fill, fills.stretches(search, held), shared=(search,)):
         patch[done : (done := done + len(part["values"]))] = part["values"]
     return Filled(search, counts, patch)
 

@@ -9,6 +9,7 @@ from ecap_dask import EcapError, ECAPRegressor, cross_validate, load_result, sca
 from ecap_dask.data.derived.counts import Libraries, are_raw_counts
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.results.export import score_table
+from tests.support.commands import ecap
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -91,6 +92,8 @@ def kinds(rng, n=80, p=300):
     yield "copy numbers", copies + (rng.random((n, p)) < 0.002) * rng.integers(40, size=(n, p)), False
     glow = (40 + rng.lognormal(4, 1.8, p)) * rng.lognormal(0, 0.2, (n, p))
     yield "intensities", (depth[:, None] * glow).round(), False
+    yield "clipped intensities", (depth[:, None] * (glow - 70)).round().clip(0), False
+    yield "whole logarithms", np.log2(counts + 1).round(), False
     yield "differences of intensities", (depth[:, None] * (glow - 70)).round(), False
 
 
@@ -154,3 +157,17 @@ def test_negative_values_are_no_counts(study):
     X, y = study
     with pytest.raises(EcapError, match="negative values in 'score'"):
         ECAPRegressor(normalise="log-cpm").fit(X.assign(score=y - y.mean()), y)
+
+
+def test_a_region_is_normalised_by_the_whole_library_and_predicts_from_it(study, tmp_path, monkeypatch):
+    X, y = study
+    monkeypatch.chdir(tmp_path)
+    X.rename(index="s{}".format).to_csv("X.csv")
+    pd.DataFrame({"y": y}).rename(index="s{}".format).to_csv("y.csv")
+    places = pd.DataFrame({"variant": X.columns, "chromosome": 1, "position": np.arange(200, 0, -1)})
+    places.to_csv("v.csv", index=False)
+    line = "fit X.csv --y y.csv --response y --variant-positions v.csv --region 1:198-200 --out fit"
+    ecap(*f"{line} --features-in columns --background none --seed 0 --workers 1".split())
+    result = load_result("fit")
+    assert result.selected == ["g0"] and result.features["coef"][0] == pytest.approx(2, abs=0.25)
+    np.testing.assert_allclose(result.predict(X)["prediction"], result.samples["fitted"], atol=1e-4)

@@ -115,7 +115,7 @@ def test_a_store_gives_the_same_values_however_they_are_read(tmp_path, reach):
     counts, some = np.isnan(X[rows]).sum(axis=0), np.array([650, 3, 3, 200, 199])
     held, stored = (Search(as_matrix(each), rows, NONE, reach) for each in (X, convert(X, tmp_path / "x")))
     patched = fills.Filled(held, counts, fills.values_for_gaps(held, np.flatnonzero(counts))).read(0, 700)
-    lazy = fills.Filled(stored, counts, None)
+    lazy = fills.Filled(stored, counts, fills.values_for_gaps(stored, np.flatnonzero(counts[:200])))
     assert np.isnan(patched[rows]).sum() < 0.5 * counts.sum()
     np.testing.assert_array_equal(patched[:10], X[:10])
     np.testing.assert_array_equal(patched[~np.isnan(X)], X[~np.isnan(X)])

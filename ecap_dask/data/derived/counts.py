@@ -44,13 +44,20 @@ def are_raw_counts(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> boo
     if tops.max() <= _MOST_COPIES or (tops == tops.max()).sum() >= max(0.05 * len(tops), 3):
         return False
     means = np.nanmean(values, axis=0)
-    if np.median(np.nanvar(values, axis=0) / means) < 0.7:  # steadier than counting allows: copy numbers
+    ratios, is_high = np.nanvar(values, axis=0) / means, means >= np.quantile(means, 0.75)
+    if min(np.median(ratios), np.median(ratios[is_high])) < 0.7:  # steadier than counts, as are copy numbers
         return False
     halves = [_sizes(values[:, k::2], 1 / (1 + 0.1 * means[k::2]), means[k::2]) for k in range(2)]
     if (usable := np.all([half > 0 for half in halves], axis=0)).sum() < 4:
         return False
     (one, shared), (_, other) = np.cov(np.log(halves)[:, usable])
     if shared < min(4 / np.sqrt(usable.sum()), 0.9) * np.sqrt(one * other):
+        return False
+    least = np.nanmin(values)
+    lowest, low, higher = np.histogram(values, least + np.array([0, 0.5, 4.5, 8.5]))[0] / values.size
+    if (
+        0.5 > lowest > 2 * low and low < 1.5 * higher and lowest > 0.01
+    ):  # intensities that were cut at a floor
         return False
     if (values <= 4).mean() > 5e-4:
         return bool(shared > _UNEQUAL**2)

@@ -80,22 +80,32 @@ def _by_tile(search: Search, columns: np.ndarray) -> Iterator[tuple[Search, np.n
     for stretch in stretches(search, columns):
         held = search.holding(stretch[0], stretch[-1])
         for tile in _split(stretch, search.tile):
-            parts, count, left = list[Fills](), FIRST_ROWS, tile
-            while len(left):  # a rare variant needs more rows than a common one
-                rows, rare = search.some_rows(count), []
-                for some in np.array_split(left, -(-len(left) * len(rows) // _CELLS)):
-                    own = held.standardised(some, rows)
-                    is_rare = (
-                        (own.spike * _ENOUGH > 1) | (own.spike == 0)
-                        if len(rows) < len(search.rows)
-                        else np.zeros(len(some), bool)
-                    )
-                    if not is_rare.all():
-                        own = Standardised(*(each[..., ~is_rare] for each in own))
-                        parts += _fitted(held, some[~is_rare], own, rows)
-                    rare.append(some[is_rare])
-                left, count = np.concatenate(rare), 4 * count
-            yield held, tile, Fills.joined(parts)
+            yield held, tile, Fills.joined([*_of_tile(held, tile)])
+
+
+def _of_tile(search: Search, columns: np.ndarray) -> Iterator[Fills]:
+    """A rare variant is put off to a larger sample of the rows, until that holds enough of its carriers."""
+    near, count = search.candidates(columns[0], columns[-1]), FIRST_ROWS
+    while len(columns):
+        rows, later = search.some_rows(count), []
+        is_small = len(near) * len(rows) <= _CELLS
+        held = search.standardised(np.array(near), rows) if is_small else None
+
+        def read(some: np.ndarray, rows: np.ndarray = rows, held: Standardised | None = held) -> Standardised:
+            return held.only(some - near.start) if held else search.standardised(some, rows)
+
+        for some in np.array_split(columns, min(-(-len(columns) * len(rows) // _CELLS), len(columns))):
+            own = read(some)
+            is_rare = ((own.spike * _ENOUGH > 1) | (own.spike == 0)) & (len(rows) < len(search.rows))
+            later.append(some[is_rare])
+            if is_rare.all():
+                continue
+            found, r = search.closest(own.only(~is_rare), [held] if held else search.blocks(near, rows))
+            members, strongest = np.column_stack([some[~is_rare], found]), r.max(axis=1)
+            told, step = np.flatnonzero(strongest), max(_CELLS // (_WIDTH * len(rows)), 1)
+            for part in (told[start : start + step] for start in range(0, len(told), step)):
+                yield _moments(members[part], strongest[part], read(np.setdiff1d(members[part], -1)))
+        columns, count = np.concatenate(later), 4 * count
 
 
 def stretches(search: Search, columns: np.ndarray) -> list[np.ndarray]:
@@ -108,25 +118,12 @@ def _split(columns: np.ndarray, width: int) -> list[np.ndarray]:
     return np.split(columns, np.flatnonzero(np.diff(columns // width)) + 1) if len(columns) else []
 
 
-def _fitted(search: Search, columns: np.ndarray, own: Standardised, rows: np.ndarray) -> Iterator[Fills]:
-    found, r = search.closest(columns, own, rows, search.candidates(columns[0], columns[-1]))
-    has_any = r.any(axis=1)
-    members, strongest = np.column_stack([columns, found])[has_any], r.max(axis=1)[has_any]
-    step = max(_CELLS // (_WIDTH * len(rows)), 1)
-    for start in range(0, len(members), step):
-        yield _moments(search, members[start : start + step], strongest[start : start + step], rows)
-
-
-def _moments(search: Search, members: np.ndarray, strongest: np.ndarray, rows: np.ndarray) -> Fills:
+def _moments(members: np.ndarray, strongest: np.ndarray, known: Standardised) -> Fills:
     """By EM, among the samples that have the column: the others say nothing of its regression."""
-    needed = np.unique(members[members >= 0])
-    known, places = search.standardised(needed, rows), needed.searchsorted(members)
-    root = np.sqrt(np.maximum(known.seen, 1), dtype=np.float32)
-    # A column to a row; then one for an absent neighbour, and the constant.
-    table = np.vstack(
-        [(known.values * root).T, np.outer(np.arange(2, dtype=np.float32), np.ones(len(rows), np.float32))]
-    )
-    gaps = np.vstack([known.gaps.T, np.zeros((2, len(rows)), bool)])
+    places, root = known.columns.searchsorted(members), np.sqrt(np.maximum(known.seen, 1), dtype=np.float32)
+    # Two more rows: one for an absent neighbour, and the constant.
+    table, gaps = (np.pad(each, ((0, 2), (0, 0))) for each in (known.values * root[:, None], known.gaps))
+    table[-1] = 1
     lines = np.column_stack([np.where(members >= 0, places, -2), np.full(len(members), -1)])
     is_whole, seen = ~gaps[lines].any(axis=1), known.seen[places[:, 0], None, None]
     local = table[lines]
@@ -139,7 +136,7 @@ def _moments(search: Search, members: np.ndarray, strongest: np.ndarray, rows: n
         from ecap_dask.data.derived.conditional import complete
 
         table[gaps] = np.nan
-        cases = np.ascontiguousarray(table.T)[partial[:, None], lines[owners]]
+        cases = table.take(lines[owners] * table.shape[1] + partial[:, None])
         # The start leans on the whole samples, since a mean in a gap would hide a perfect correlation.
         rest = 0.05 * complete(cases.copy(), owners, np.tile(np.eye(_WIDTH), (len(members), 1, 1)), True)
         for _ in range(_STEPS):
@@ -188,10 +185,10 @@ def _places_of_gaps(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Filled(Derived):
     """Filled in the search's rows, for the columns whose ``counts`` of gaps there are not 0.
 
-    ``patch`` has ``values_for_gaps`` of all those columns. Without it they are computed at each reading.
+    ``patch`` has ``values_for_gaps`` of the first so many of them. The others' are computed at each reading.
     """
 
-    def __init__(self, search: Search, counts: np.ndarray, patch: np.ndarray | None) -> None:
+    def __init__(self, search: Search, counts: np.ndarray, patch: np.ndarray) -> None:
         super().__init__(search.matrix, search.rows, search.barred, np.array(search.reach), counts)
         self.search, self._counts, self._patch = search, counts, patch
         self._starts = np.cumsum(counts, dtype=np.int64) - counts
@@ -202,15 +199,14 @@ class Filled(Derived):
         values[rows, places] = np.nan
         is_wanted = np.isin(rows, own, kind="table") & (counts > 0)[places]
         rows, places = rows[is_wanted], places[is_wanted]
-        patch, starts = self._patch, self._starts[columns]
-        if patch is None:
-            distinct, back = np.unique(columns, return_inverse=True)
-            sizes = self._counts[distinct]
-            patch, starts = (
-                values_for_gaps(self.search, distinct[sizes > 0]),
-                (np.cumsum(sizes) - sizes)[back],
-            )
-        values[rows, places] = patch[np.arange(len(rows)) + (starts - np.cumsum(counts) + counts)[places]]
+        starts, is_held = self._starts[columns], self._starts[columns] < len(self._patch)
+        later = np.unique(columns[~is_held & (counts > 0)])
+        anew = np.append(0, np.cumsum(self._counts[later]))[later.searchsorted(columns)]
+        ranks, held = np.arange(len(rows)) - (np.cumsum(counts) - counts)[places], is_held[places]
+        found = np.empty(len(rows), self.dtype)
+        found[held] = self._patch[(starts[places] + ranks)[held]]
+        found[~held] = values_for_gaps(self.search, later)[(anew[places] + ranks)[~held]]
+        values[rows, places] = found
         return values
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,19 +23,18 @@ _PROBES, _RUNS = 16, 4
 
 
 class Standardised(NamedTuple):
-    """Shape (rows, columns) in float32, of unit length and with 0 in the gaps."""
+    """A row for each column. ``values`` are float32, of unit length and with 0 in the gaps."""
 
+    columns: np.ndarray
     values: np.ndarray
     gaps: np.ndarray
     seen: np.ndarray
     centre: np.ndarray
     length: np.ndarray  # 1 for a constant column, whose values are 0
+    spike: np.ndarray  # the sum of fourth powers: 3 / n for a normal column, 1 / carriers for a rare variant
 
-    @property
-    def spike(self) -> np.ndarray:
-        """The sum of fourth powers: 3 / n for a normal column, and 1 / carriers for a rare variant."""
-        squares = self.values * self.values
-        return np.einsum("ij,ij->j", squares, squares)
+    def only(self, which: np.ndarray) -> Standardised:
+        return Standardised(*(each[which] for each in self))
 
 
 def gaps_in(block: np.ndarray, has_missing_code: bool) -> np.ndarray:
@@ -58,7 +58,7 @@ class Search:
     @property
     def tile(self) -> int:
         """So many columns share their candidates: themselves, and ``reach`` to either side."""
-        return min(self.reach, _WIDEST, self.matrix.shape[1])
+        return min(2 * self.reach, _WIDEST, self.matrix.shape[1])
 
     def candidates(self, first: int, last: int) -> range:
         start, stop = first // self.tile * self.tile, (last // self.tile + 1) * self.tile
@@ -71,34 +71,41 @@ class Search:
             return self
         return replace(self, slab=(near.start, self.matrix.read(near.start, near.stop)))
 
-    def raw(self, columns: np.ndarray | range, rows: np.ndarray) -> np.ndarray:
-        start, held = self.slab or (0, None)
-        if isinstance(columns, range):
-            low, high = columns.start - start, columns.stop - start
-            block = self.matrix.read(low, high) if held is None else held[:, low:high]
+    def raw(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of ascending columns, shape (rows, columns)."""
+        first, end = int(columns[0]), int(columns[-1]) + 1
+        is_run = end - first == len(columns)
+        if self.slab:
+            block = self.slab[1][:, first - self.slab[0] : end - self.slab[0]]
         else:
-            block = self.matrix.take(columns) if held is None else held
+            block = self.matrix.read(first, end) if is_run else self.matrix.take(columns)
         block = block if len(rows) == len(block) else block[rows]
-        return block if held is None or isinstance(columns, range) else block.take(columns - start, axis=1)
+        return block if block.shape[1] == len(columns) else block.take(columns - first, axis=1)
 
-    def standardised(self, columns: np.ndarray | range, rows: np.ndarray) -> Standardised:
-        raw = self.raw(columns, rows)
+    def standardised(self, columns: np.ndarray, rows: np.ndarray) -> Standardised:
+        raw = np.ascontiguousarray(self.raw(columns, rows).T)
         gaps = gaps_in(raw, self.matrix.has_missing_code)
-        seen = len(rows) - gaps.view(np.uint8).sum(axis=0, dtype=np.int32)
+        where = np.flatnonzero(gaps)
+        seen = len(rows) - np.bincount(where // len(rows), minlength=len(raw))
         # Less one of its own values, a constant column is exactly 0, and a large offset costs no digits.
-        is_float = raw.dtype.kind == "f"
-        shift = np.nan_to_num(np.fmax.reduce(raw)) if is_float else raw.max(axis=0).astype(np.float32)
-        values = raw - shift
-        np.copyto(values, 0, where=gaps)
-        mean = (values.sum(axis=0) / np.maximum(seen, 1)).astype(values.dtype)
-        values -= mean
-        values *= ~gaps
-        length = np.sqrt(np.einsum("ij,ij->j", values, values))
+        shift = np.nan_to_num(np.fmax.reduce(raw, axis=1))
+        values = raw.astype(np.result_type(raw, np.float32))
+        values -= shift[:, None].astype(values.dtype)
+        values.put(where, 0)
+        mean = (values.sum(axis=1) / np.maximum(seen, 1)).astype(values.dtype)
+        values -= mean[:, None]
+        values.put(where, 0)
+        length = np.sqrt(np.einsum("ij,ij->i", values, values))
         length[length == 0] = 1
-        values /= length
-        return Standardised(
-            values.astype(np.float32, copy=False), gaps, seen, shift + mean.astype(float), length
-        )
+        values /= length[:, None]
+        values = values.astype(np.float32, copy=False)
+        spike = np.einsum("ij,ij->i", squares := values * values, squares)
+        return Standardised(columns, values, gaps, seen, shift + mean.astype(float), length, spike)
+
+    def blocks(self, near: range, rows: np.ndarray) -> Iterator[Standardised]:
+        step = min(max(_BLOCK_CELLS // len(rows), 32), _WIDEST)
+        for start in near[::step]:
+            yield self.standardised(np.arange(start, min(start + step, near.stop)), rows)
 
     def some_rows(self, count: int) -> np.ndarray:
         """A fixed sample of the rows, or all if they are not many more."""
@@ -106,30 +113,26 @@ class Search:
             return self.rows
         return np.sort(np.random.default_rng(0).choice(self.rows, count, replace=False))
 
-    def closest(
-        self, columns: np.ndarray, own: Standardised, rows: np.ndarray, near: range
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def closest(self, own: Standardised, blocks: Iterable[Standardised]) -> tuple[np.ndarray, np.ndarray]:
         """Shape (columns, NEIGHBOURS), the best first and −1 for none; and the size of each correlation.
 
         A neighbour counts only as far as it has the cells that the column lacks, which matters where gaps go
         by batch or array.
         """
-        # Of each one so far: its score, correlation, column, spike and cells.
-        best = np.zeros((5, len(columns), NEIGHBOURS))
-        gappy = np.flatnonzero(own.seen < (1 - _MANY_GAPS) * len(rows))
-        wanted = own.gaps[:, gappy].T / (len(rows) - own.seen[gappy, None] + 1).astype(np.float32)
-        step, lines = min(max(_BLOCK_CELLS // len(rows), 32), _WIDEST), np.arange(len(columns))[:, None]
-        for start in near[::step]:
-            part = range(start, min(start + step, near.stop))
-            other = self.standardised(part, rows)
-            r = np.abs(own.values.T @ other.values)
-            r[:, self.barred[slice(*self.barred.searchsorted([start, part.stop]))] - start] = 0
-            inside = np.flatnonzero((columns >= start) & (columns < part.stop))
+        columns, n, compared = own.columns, own.values.shape[1], 0
+        best = np.zeros((5, len(columns), NEIGHBOURS))  # score, correlation, column, spike and known cells
+        gappy, lines = np.flatnonzero(own.seen < (1 - _MANY_GAPS) * n), np.arange(len(columns))[:, None]
+        wanted = own.gaps[gappy] / (n - own.seen[gappy, None] + 1).astype(np.float32)
+        for other in blocks:
+            start, stop = other.columns[0], other.columns[-1] + 1
+            r, compared = np.abs(own.values @ other.values.T), compared + stop - start
+            r[:, self.barred[slice(*self.barred.searchsorted([start, stop]))] - start] = 0
+            inside = np.flatnonzero((columns >= start) & (columns < stop))
             r[inside, columns[inside] - start] = 0
             scores = r * r
             if len(gappy):
-                scores[gappy] *= 1 - wanted @ other.gaps.astype(np.float32)
-            top = np.argpartition(scores, -min(NEIGHBOURS, len(part)), axis=1)[:, -NEIGHBOURS:]
+                scores[gappy] *= 1 - wanted @ other.gaps.astype(np.float32).T
+            top = np.argpartition(scores, -min(NEIGHBOURS, stop - start), axis=1)[:, -NEIGHBOURS:]
             found = [scores[lines, top], r[lines, top], start + top, other.spike[top], other.seen[top]]
             best = np.concatenate([best, found], axis=2)
             best = best[:, lines, np.argsort(-best[0], axis=1, kind="stable")[:, :NEIGHBOURS]]
@@ -137,7 +140,7 @@ class Search:
         evidence = _log_odds_against_chance(
             r, np.maximum(seen, own.seen[:, None]), spike * own.spike[:, None]
         )
-        tells = evidence > np.log(len(near)) + _EVIDENCE
+        tells = evidence > np.log(compared) + _EVIDENCE
         return np.where(tells, found_columns, -1).astype(np.int64), r * tells
 
     def fitted_to(self, gappy: np.ndarray) -> Search:
@@ -154,7 +157,7 @@ class Search:
         for run in np.array_split(gappy, min(_RUNS, len(gappy))):
             probes = run[len(run) // 2 :][: 8 * _PROBES : 8]
             near = range(max(probes[0] - widest, 0), min(probes[-1] + widest + 1, p))
-            found, r = self.closest(probes, self.standardised(probes, rows), rows, near)
+            found, r = self.closest(self.standardised(probes, rows), self.blocks(near, rows))
             is_as_good = (found >= 0) & (r >= 0.9 * r.max(axis=1, keepdims=True))
             distances += [
                 np.abs(f[good] - j).min()
