@@ -108,9 +108,7 @@ def _rectangle(table: Grid) -> Square:
         first += cells[margin] if aside else ()
         blocks.append(values)
         if sum(map(len, blocks)) > limits.MAX_COLUMNS:
-            raise EcapError(
-                f"{table.label} has over {limits.MAX_COLUMNS:,} rows, which is the limit. Give a square matrix."
-            )
+            raise EcapError(f"{table.label} has over {limits.MAX_COLUMNS:,} rows. Give a square matrix.")
     count = sum(map(len, blocks))
     if header and isinstance(table, TextTable) and all(map(is_numeric, header)):
         if not (_may_be_ids(header) and count == width):  # it is the first row

@@ -83,7 +83,7 @@ def _named_header(
         if _PROSE.search(line) if delimiter == SPACE else delimiter not in line:
             return False
         titles = trimmed(_titles(line, delimiter))
-        if len({*roles.find(titles[:_TITLES_LOOKED_AT]).values()}) < 2:
+        if any(map(is_numeric, titles[1:3])) or len({*roles.find(titles[:_TITLES_LOOKED_AT]).values()}) < 2:
             return False
         rows = [split(row, delimiter) for row in body[-10:] if row != line]
         following = next((row for _, row in lines[i + 1 :] if row in body), None)
