@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.decorated import split_alleles
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.inputs import open_matrix
+from ecap_dask.data.id_affixes import split_alleles
 from ecap_dask.data.ids import Known, positions
 from ecap_dask.data.io.locations import shown
 from ecap_dask.data.matrix import Axis, Matrix
@@ -34,7 +34,7 @@ def open_new_matrix(
     features_in: str | None = None,
     na_values: NaValues = NO_NA_VALUES,
 ) -> Matrix:
-    """The files of new samples, turned so that they have the fit's ``features``."""
+    """The files of new samples, read the way round that has the fit's ``features``."""
     names = Known(features["feature"])
     hints = Hints(features_in, feature_names=names, n_features=len(features), na_values=na_values)
     return by_columns(open_matrix(x, hints), None)

@@ -18,7 +18,7 @@ from ecap_dask.data.io.table import Roles
 from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import nearest
-from ecap_dask.data.samples.ids import rows_of
+from ecap_dask.data.samples.pairing import rows_of
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.data.decorated import without_family, without_path
+from ecap_dask.data.id_affixes import without_family, without_path
 from ecap_dask.data.names import repeated, without_version
 
 _SAMPLE = re.compile(

@@ -19,20 +19,24 @@ MAX_NARROW_LINE_LENGTH = 10_000_000
 
 
 def check_limits(n_samples: int, n_features: int, label: str) -> None:
-    for count, limit, what in ((n_samples, MAX_SAMPLES, "samples"), (n_features, MAX_FEATURES, "features")):
-        if count > limit:
-            raise EcapError(
-                f"{label} has at least {count:,} {what}, and the limit is {limit:,}. "
-                "Check its orientation (--features-in), or take a part of it."
-            )
+    sizes = {"samples": (n_samples, MAX_SAMPLES), "features": (n_features, MAX_FEATURES)}
+    _check(sizes, label, "its orientation (--features-in)")
 
 
 def check_table(n_rows: int, n_columns: int, label: str) -> None:
-    for count, limit, what in ((n_rows, MAX_FEATURES, "rows"), (n_columns, MAX_COLUMNS, "columns")):
+    _check(
+        {"rows": (n_rows, MAX_FEATURES), "columns": (n_columns, MAX_COLUMNS)},
+        label,
+        "that it is the right file",
+    )
+
+
+def _check(sizes: dict[str, tuple[int, int]], label: str, what: str) -> None:
+    for name, (count, limit) in sizes.items():
         if count > limit:
             raise EcapError(
-                f"{label} has at least {count:,} {what}, and the limit is {limit:,}. "
-                "Check that it is the right file, or take a part of it."
+                f"{label} has at least {count:,} {name}, and the limit is {limit:,}. "
+                f"Check {what}, or take a part of it."
             )
 
 

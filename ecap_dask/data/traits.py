@@ -27,8 +27,8 @@ from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_
 from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import match
-from ecap_dask.data.samples.pieces import WideTable
 from ecap_dask.data.samples.table import SampleTable
+from ecap_dask.data.samples.wide_table import WideTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 from ecap_dask.settings import Settings

@@ -14,8 +14,8 @@ from ecap_dask.data.names import repeated
 from ecap_dask.data.variants.chromosomes import (
     AMBIGUOUS,
     HUMAN_CODES,
+    ChromosomesSeen,
     Naming,
-    Side,
     plain_chromosome,
 )
 from ecap_dask.data.variants.regions import read_regions
@@ -49,8 +49,10 @@ class _Regions(NamedTuple):
         names = [chromosome]
         if chromosome in AMBIGUOUS:
             starts = {key: own[0, : None if key in HUMAN_CODES else 1] for key, own in self.reaches.items()}
-            side = Side.of(np.repeat([*starts], [*map(len, starts.values())]), np.hstack([*starts.values()]))
-            naming = Naming.of(side, Side.of(variants["chromosome"], variants["position"]))
+            side = ChromosomesSeen.of(
+                np.repeat([*starts], [*map(len, starts.values())]), np.hstack([*starts.values()])
+            )
+            naming = Naming.of(side, ChromosomesSeen.of(variants["chromosome"], variants["position"]))
             names = [name for name in AMBIGUOUS if naming.key(name) == naming.key(chromosome)]
         return [self.reaches[name] for name in names if name in self.reaches]
 
@@ -116,7 +118,7 @@ def _source(given: Any, window: int | None, notices: list[str]) -> _Regions | _T
     if re.search(_BED, location, re.IGNORECASE):
         return _regions(location, notices)
     table, label = read_by_feature(given, "annotations", notices)
-    values = table.to_numpy(float, copy=True)
+    values = np.array(table, float, order="C")
     if (scaled := ~np.isin(values, (0, 1)).all(axis=0)).any():
         own = values[:, scaled]
         values[:, scaled] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)

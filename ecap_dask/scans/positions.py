@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecap_dask.data.io.cells import as_cell
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.variants.chromosomes import HUMAN_CODES, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.chromosomes import HUMAN_CODES, ChromosomesSeen, Naming, plain_chromosome
 from ecap_dask.data.variants.positions import positions_in, read_positions
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing, quoted
@@ -29,13 +29,13 @@ class Genome:
             pd.factorize(chromosomes, use_na_sentinel=False)[0]
         )
         self.positions = pd.to_numeric(pd.Series(positions), errors="coerce").to_numpy(float, na_value=np.nan)
-        self._side = Side.of(self.chromosomes, self.positions)
-        self._naming = Naming.of(self._side, Side(frozenset("X")))
+        self._side = ChromosomesSeen.of(self.chromosomes, self.positions)
+        self._naming = Naming.of(self._side, ChromosomesSeen(frozenset("X")))
         self._arrange(self._naming)
 
     def meet(self, chromosomes: Any, positions: Any = None) -> list[str]:
         """Settle what 23 to 26 are, by the places that will be asked for too. Earlier spans become void."""
-        other = Side.of(chromosomes, positions)
+        other = ChromosomesSeen.of(chromosomes, positions)
         naming, names = Naming.of(self._side, other), self._side.names | other.names
         if naming.aliases != self._naming.aliases:
             self._arrange(naming)

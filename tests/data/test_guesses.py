@@ -8,7 +8,7 @@ import pytest
 from ecap_dask.data.load import load_datasets
 from ecap_dask.data.missing_codes import Rule
 from ecap_dask.data.samples.classes import read_classes
-from ecap_dask.data.samples.ids import rows_of
+from ecap_dask.data.samples.pairing import rows_of
 from ecap_dask.errors import EcapError
 from ecap_dask.settings import Settings
 from tests.data.files import PHENOTYPES, SAMPLES, X, load, read, values, write, write_plink

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecap_dask import EcapError
-from ecap_dask.data.samples import pieces
+from ecap_dask.data.samples import wide_table
 from ecap_dask.data.traits import load_traits, traits_from_arrays
 from ecap_dask.data.variants.positions import read_positions
 from ecap_dask.scans.options import Region, parse_distance
@@ -39,7 +39,7 @@ LAYOUTS = {
 def test_traits_read_the_same_in_every_layout_and_in_pieces(
     files, tmp_path, monkeypatch, layout, piece_cells
 ):
-    monkeypatch.setattr(pieces, "PIECE_CELLS", piece_cells)
+    monkeypatch.setattr(wide_table, "PIECE_CELLS", piece_cells)
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(150, 31)).round(4), files.X.index).add_prefix("t")
     table = table.rename(columns={"t9": "BID", "t30": "age"})  # BID is a gene, not a column of ids

@@ -11,7 +11,7 @@ from ecap_dask.data.formats.grid import FEATURE_ANNOTATION, fixed_plan, read_gri
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.ids import names_ids
 from ecap_dask.data.io.cells import is_numeric
-from ecap_dask.data.io.table import Batch, Grid
+from ecap_dask.data.io.table import Grid, RowBatch
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import MATRIX
 from ecap_dask.errors import EcapError
@@ -79,7 +79,7 @@ class _LetterGrid(Grid):
     def place(self, row: int, column: int) -> str:
         return self._grid.place(row, column)
 
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         return self._grid.batches(columns, numbers)
 
     def values(self, text_columns: list[int]) -> Iterator[tuple[Sequence[Sequence[str]], np.ndarray]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ecap_dask.data.formats import anndata, annotated, plain
+from ecap_dask.data.formats import anndata, bare_arrays, geo_gct
 from ecap_dask.data.formats.detect import Detected, Format
 from ecap_dask.data.formats.genotypes import bcf, bgen, pgen, plink, vcf, vcftools
 from ecap_dask.data.formats.hints import Hints
@@ -55,9 +55,9 @@ def _read(found: Detected, hints: Hints) -> Matrix:
         case Format.STORE:
             return StoreMatrix(location)
         case Format.ZARR_ARRAY:
-            return plain.read_zarr_array(location, hints)
+            return bare_arrays.read_zarr_array(location, hints)
         case Format.NPY:
-            return plain.read_npy(location, hints)
+            return bare_arrays.read_npy(location, hints)
         case Format.PLINK:
             return plink.read_plink(location, hints.na_values)
         case Format.PGEN:
@@ -77,9 +77,9 @@ def _read(found: Detected, hints: Hints) -> Matrix:
         case Format.ANNDATA_HDF5 | Format.ANNDATA_ZARR:
             return anndata.read_anndata(location, found.format is Format.ANNDATA_HDF5, found.field)
         case Format.GEO:
-            return annotated.read_geo(found.lines(), hints)
+            return geo_gct.read_geo(found.lines(), hints)
         case Format.GCT:
-            return annotated.read_gct(found.lines(), hints)
+            return geo_gct.read_gct(found.lines(), hints)
         case Format.PARQUET:
             if (table := ParquetTable(location)).nested:
                 raise EcapError(f"{table.label} has nested columns. Save it with one number in each cell.")

@@ -10,7 +10,7 @@ from itertools import takewhile
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ecap_dask.data.io.table import Batch, Table
+from ecap_dask.data.io.table import RowBatch, Table
 from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
@@ -51,14 +51,14 @@ class VcfTable(Table):
     def peek(self, column: int) -> list[str]:
         return next((batch.cells("").tolist() for batch in self.batches({"": column})), [])
 
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         fixed = {role: j for role, j in columns.items() if j < len(_FIXED)}
         for batch in self._table.batches(fixed | {"keys": len(_FIXED) - 1, "values": self._column}, numbers):
             keyed = {role: _field(batch, self.header[j]) for role, j in columns.items() if role not in fixed}
             yield replace(batch, columns={role: batch.columns[role] for role in fixed} | keyed, decimal=".")
 
 
-def _field(batch: Batch, key: str) -> pa.Array:
+def _field(batch: RowBatch, key: str) -> pa.Array:
     """FORMAT may change from row to row. A value for each of several ALT alleles counts as missing."""
     formats, found = batch.columns["keys"], pa.nulls(len(batch), pa.string())
     places: dict[int, list[str]] = {}

@@ -47,7 +47,9 @@ _RIVALS = (("beta", "odds_ratio"), ("p", "log10_p"))
 
 
 @dataclass(frozen=True)
-class Layout:
+class Program:
+    """How one program or catalogue lays out its statistics."""
+
     name: str
     marks: str
     """The columns by which it is known."""
@@ -60,7 +62,7 @@ class Layout:
 _FOR_ALT = {"effect_allele": "alt", "other_allele": "ref"}
 _ONE_AND_ZERO = {"effect_allele": "allele1", "other_allele": "allele0"}
 _LAYOUTS = (
-    Layout(
+    Program(
         "the GWAS Catalog's harmonised columns",
         "hmeffectallele hmotherallele",
         # Unharmonised columns may be of the other allele, and of another build.
@@ -69,40 +71,40 @@ _LAYOUTS = (
         | {"odds_ratio": "hmoddsratio", "ci_lower": "hmcilower", "ci_upper": "hmciupper"}
         | {"frequency": "hmeffectallelefrequency"},
     ),
-    Layout("GWAS-SSF", "basepairlocation effectallele"),
-    Layout(
+    Program("GWAS-SSF", "basepairlocation effectallele"),
+    Program(
         "GWAS-VCF", "chrom pos ref alt format es", _FOR_ALT | {"z": "ez", "n": "ss ns", "frequency": "af"}
     ),
-    Layout("PLINK 2", "id a1 test", {"test": "test"}),
-    Layout("PLINK 1", "snp a1 test nmiss", {"test": "test", "z": "stat"}),
-    Layout(
+    Program("PLINK 2", "id a1 test", {"test": "test"}),
+    Program("PLINK 1", "snp a1 test nmiss", {"test": "test", "z": "stat"}),
+    Program(
         "regenie", "genpos allele0 allele1 log10p", _ONE_AND_ZERO | {"position": "genpos", "test": "test"}
     ),
-    Layout("BOLT-LMM", "allele1 allele0 genpos bp", _ONE_AND_ZERO),
-    Layout("GEMMA", "rs ps allele1 allele0", _ONE_AND_ZERO | {"n": "nobs", "frequency": "af"}),
-    Layout(
+    Program("BOLT-LMM", "allele1 allele0 genpos bp", _ONE_AND_ZERO),
+    Program("GEMMA", "rs ps allele1 allele0", _ONE_AND_ZERO | {"n": "nobs", "frequency": "af"}),
+    Program(
         "SAIGE",
         "allele1 allele2 afallele2",
         {"effect_allele": "allele2", "other_allele": "allele1", "frequency": "afallele2", "z": ""},
     ),
-    Layout(
+    Program(
         "METAL",
         "markername allele1 allele2 direction",
         {"effect_allele": "allele1", "other_allele": "allele2", "sign": ""}
         | {"n": "n totalsamplesize weight", "log10_p": "logp"},
     ),
-    Layout("FinnGen", "ref alt sebeta mlogp", _FOR_ALT | {"frequency": "afalt maf"}),
-    Layout("FinnGen", "ref alt sebeta rsids", _FOR_ALT | {"frequency": "afalt maf"}),
-    Layout(
+    Program("FinnGen", "ref alt sebeta mlogp", _FOR_ALT | {"frequency": "afalt maf"}),
+    Program("FinnGen", "ref alt sebeta rsids", _FOR_ALT | {"frequency": "afalt maf"}),
+    Program(
         "FinnGen's fine-mapping",
         "v allele1 allele2 csspecificprob",
         {"effect_allele": "allele2", "other_allele": "allele1", "trait": "trait"},
     ),
-    Layout("the eQTL Catalogue", "moleculartraitid ref alt", _FOR_ALT | {"allele_number": "an"}),
-    Layout("the eQTL Catalogue", "moleculartraitid variant", {"variant": "variant"}, alleles_in_ids=True),
-    Layout("tensorQTL", "variantid slope", {"trait": "phenotypeid geneid", "frequency": "af"}, True),
-    Layout("", "allele1 allele0", _ONE_AND_ZERO),
-    Layout("", ""),
+    Program("the eQTL Catalogue", "moleculartraitid ref alt", _FOR_ALT | {"allele_number": "an"}),
+    Program("the eQTL Catalogue", "moleculartraitid variant", {"variant": "variant"}, alleles_in_ids=True),
+    Program("tensorQTL", "variantid slope", {"trait": "phenotypeid geneid", "frequency": "af"}, True),
+    Program("", "allele1 allele0", _ONE_AND_ZERO),
+    Program("", ""),
 )
 
 
@@ -121,7 +123,7 @@ def check_roles(columns: Mapping[str, str]) -> None:
 
 def assign_roles(
     titles: Sequence[str], columns: Mapping[str, str], label: str
-) -> tuple[Layout, dict[str, int]]:
+) -> tuple[Program, dict[str, int]]:
     """The layout, and each role's column. ``columns`` overrule it; an empty name there drops the role."""
     names = [*map(plain, titles)]
     layout = next(layout for layout in _LAYOUTS if set(layout.marks.split()) <= set(names))

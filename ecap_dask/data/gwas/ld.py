@@ -18,7 +18,7 @@ from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.inputs import load_matrix
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.gwas.ld_files import LdMatrix, companion, ld_matrix, read_ld
-from ecap_dask.data.gwas.variants import Variants
+from ecap_dask.data.gwas.variants import LdVariants
 from ecap_dask.data.io.digests import digest, file_digest
 from ecap_dask.data.io.frames import to_pandas
 from ecap_dask.data.io.locations import absolute, is_url, shown, split_part
@@ -32,7 +32,7 @@ _FEWEST_PEOPLE = 3
 
 @dataclass(frozen=True)
 class _Content:
-    variants: Variants
+    variants: LdVariants
     genotypes: Matrix | None = None
     matrix: LdMatrix | None = None
     notices: list[str] = field(default_factory=list)
@@ -77,7 +77,7 @@ class LdSource:
         self._files = files
 
     @property
-    def variants(self) -> Variants:
+    def variants(self) -> LdVariants:
         return self._opened.variants
 
     @property
@@ -149,7 +149,7 @@ def _samples(given: float | str | None) -> float | None:
 
 
 def _of_genotypes(matrix: Matrix) -> _Content:
-    variants = Variants(matrix.shape[1], matrix.features.ids, matrix.annotations)
+    variants = LdVariants(matrix.shape[1], matrix.features.ids, matrix.annotations)
     return _Content(variants, genotypes=matrix, notices=list(matrix.notices))
 
 

@@ -57,6 +57,6 @@ def _looks_unsigned(values: np.ndarray, z: np.ndarray, label: str) -> bool:
     linked = upper & (values > 0.5) & np.outer(np.abs(z) > 2, np.abs(z) > 2)
     if ".vcor2" in label or (np.outer(z, z)[linked] < 0).sum() > 0.05 * linked.sum():
         return True
-    # Estimates that come down to zero would also scatter below it.
+    # Signed estimates near zero would be negative about half the time.
     entries = values[upper]
     return len(np.unique(entries)) > 2 * len(z) and (entries < 0.02).mean() > 0.02

@@ -24,7 +24,7 @@ from ecap_dask.data.formats.inputs import open_matrix
 from ecap_dask.data.formats.square import open_square, read_square, too_large
 from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.gwas.layouts import header_roles
-from ecap_dask.data.gwas.variants import Variants
+from ecap_dask.data.gwas.variants import LdVariants
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import local_path, split_part
 from ecap_dask.data.io.table import Roles
@@ -46,7 +46,7 @@ _ANNOTATIONS = ["name", "chromosome", "position", "counted_allele", "other_allel
 class LdMatrix:
     values: Any
     """Shape (p, p): an array, which may be mapped from its file, or a sparse one in CSR form."""
-    variants: Variants
+    variants: LdVariants
     samples: int | None = None
     in_step_with_z: bool = False
     """FINEMAP's convention: the statistics have the matrix's signs, whichever allele they are for."""
@@ -96,7 +96,7 @@ def ld_matrix(values: Any, names: np.ndarray | None, label: str) -> LdMatrix:
         raise EcapError(f"{label} has shape {values.shape} and type {values.dtype}. {_SQUARE}")
     _check_size(values.shape[0], label)
     names, notices = (None, []) if names is None else make_distinct(names, label)
-    return LdMatrix(values, Variants(values.shape[0], names), notices=notices)
+    return LdMatrix(values, LdVariants(values.shape[0], names), notices=notices)
 
 
 def _check_size(count: int, label: str) -> None:
@@ -141,10 +141,10 @@ def _with_companion(matrix: LdMatrix, file: str, label: str) -> LdMatrix:
     return replace(matrix, variants=variants, in_step_with_z=finemap, notices=notices)
 
 
-def _variants(table: pd.DataFrame, label: str, notices: list[str]) -> Variants:
+def _variants(table: pd.DataFrame, label: str, notices: list[str]) -> LdVariants:
     names, renamed = make_distinct(text_array(table["name"]), label)
     notices += renamed
-    return Variants(len(table), names, table.drop(columns="name"))
+    return LdVariants(len(table), names, table.drop(columns="name"))
 
 
 def _settle_plink_signs(table: pd.DataFrame, ld: LdMatrix, bim: str, label: str) -> list[str]:

@@ -26,7 +26,7 @@ _CHANCE = 20
 """r² times the panel's size is a χ² of one degree of freedom where there is no LD."""
 _MOST_LEADS, _SAME_LEAD = 20, 0.5
 """Of a locus; and the r² from which a variant is no lead beside a stronger one."""
-_SHADOW = 4.0
+_NOTABLE = 4.0
 """The |z| from which another locus's signal could make a set."""
 _PROBES = 600
 _MHC = ("6", 25_000_000, 34_000_000)
@@ -71,7 +71,7 @@ def find_loci(
     plans = _around(strong, int(window)) if loci is None else _listed(loci, statistics.notices)
     plans.sort(key=lambda plan: (natural_order(plan.chromosome), plan.start))
     finder, found = _Finder(statistics, source, size, most_variants), []
-    notable = strong if loci is None else statistics.stronger_than(min(size, _SHADOW))
+    notable = strong if loci is None else statistics.stronger_than(min(size, _NOTABLE))
     spelling = Chromosomes(notable["chromosome"].unique().tolist())
     for chromosome, group in groupby(plans, lambda plan: plan.chromosome):
         code = spelling.find(chromosome)
@@ -154,9 +154,11 @@ class _Finder:
         positions, z, r = self._linkage(strong[strong["position"].isin(leads)])
         loci = np.searchsorted([plan.start for plan in plans], positions, "right") - 1
         z, r = np.abs(z), np.abs(r)
-        # Under a very strong lead, even slight LD casts a significant shadow.
-        shadow = r * np.maximum.outer(z, z) > 0.7 * np.minimum.outer(z, z)
-        linked = ((r**2 >= _LINKED) | shadow) & (r**2 >= self._chance) & (np.maximum.outer(z, z) >= self.size)
+        # A strong lead makes weakly linked variants significant.
+        explained = r * np.maximum.outer(z, z) > 0.7 * np.minimum.outer(z, z)
+        linked = (
+            ((r**2 >= _LINKED) | explained) & (r**2 >= self._chance) & (np.maximum.outer(z, z) >= self.size)
+        )
         linked &= np.abs(np.subtract.outer(positions, positions)) <= _FARTHEST_LD
         reach = np.arange(len(plans))
         for one, other in np.argwhere(linked):
@@ -206,8 +208,8 @@ class _Finder:
             return []
         positions, z, r = self._linkage(_probes(table, _PROBES))
         # What a variant's signal would add to the χ² of those across the cut.
-        leak = np.triu(np.where(r**2 >= self._chance, r**2, 0) * np.maximum.outer(z**2, z**2).clip(1), 1)
-        across = np.append(0, np.cumsum(leak.sum(axis=1) - leak.sum(axis=0)))
+        added = np.triu(np.where(r**2 >= self._chance, r**2, 0) * np.maximum.outer(z**2, z**2).clip(1), 1)
+        across = np.append(0, np.cumsum(added.sum(axis=1) - added.sum(axis=0)))
         cost = across[np.searchsorted(positions, options, "right")]
         best = options[cost <= cost.min() + 1e-6 * (1 + across.max())]
         # Of cuts that are as good, the farthest from any signal.

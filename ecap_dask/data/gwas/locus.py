@@ -18,7 +18,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 
 _FEW_ON_OTHER_STRAND = 0.01
-_TELLING = 0.1
+_CLEAR_FREQUENCY = 0.1
 """How far from a half a frequency must lie to show which allele it is of."""
 
 _MANY_GAPS = 0.05  # of a variant's calls
@@ -166,8 +166,8 @@ def _check_alleles(
                 f"that the effects are for.{order}"]  # fmt: skip
     one, other = (pd.Series(side) for side in source.variants.alleles(found.at))
     ambiguous = usable & (one.map(COMPLEMENT) == other).to_numpy()
-    telling = usable & ~ambiguous & (one.isin(list(COMPLEMENT)) & other.isin(list(COMPLEMENT))).to_numpy()
-    share = found.other_strand[telling].mean() if telling.any() else 0.0
+    unambiguous = usable & ~ambiguous & (one.isin(list(COMPLEMENT)) & other.isin(list(COMPLEMENT))).to_numpy()
+    share = found.other_strand[unambiguous].mean() if unambiguous.any() else 0.0
     if share >= 1 - _FEW_ON_OTHER_STRAND:
         found.swapped ^= ambiguous
         found.other_strand |= ambiguous
@@ -175,7 +175,7 @@ def _check_alleles(
         table["frequency"].to_numpy(float) - 0.5,
         np.where(found.swapped, -1, 1) * (frequency - 0.5),
     )
-    clear = usable & (np.abs(ours) > _TELLING) & (np.abs(theirs) > _TELLING)
+    clear = usable & (np.abs(ours) > _CLEAR_FREQUENCY) & (np.abs(theirs) > _CLEAR_FREQUENCY)
     opposed, notices = clear & (ours * theirs < 0), []
     if (opposed & ~ambiguous).sum() > max(0.2 * (clear & ~ambiguous).sum(), 2):
         notices.append(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.gwas.ld import LdSource
-from ecap_dask.data.gwas.variants import Variants
+from ecap_dask.data.gwas.variants import LdVariants
 from ecap_dask.data.variants.matching import match_variants
 from ecap_dask.data.variants.places import NOWHERE
 from ecap_dask.errors import EcapError
@@ -76,7 +76,7 @@ def _by_order(table: pd.DataFrame, source: LdSource, label: str) -> np.ndarray:
     )
 
 
-def _named(table: pd.DataFrame, variants: Variants, near: np.ndarray, everywhere: bool) -> np.ndarray:
+def _named(table: pd.DataFrame, variants: LdVariants, near: np.ndarray, everywhere: bool) -> np.ndarray:
     """Indexing every id of a genome takes much memory, so those nearby are tried first."""
     assert variants.names is not None
     names = table["variant"].to_numpy(object)
@@ -105,7 +105,7 @@ def _require_one_build(
 
 
 def _with_alleles(
-    table: pd.DataFrame, keys: np.ndarray, named: np.ndarray, candidates: np.ndarray, variants: Variants
+    table: pd.DataFrame, keys: np.ndarray, named: np.ndarray, candidates: np.ndarray, variants: LdVariants
 ) -> LdMatches:
     found = LdMatches.plain(np.full(len(table), -1))
     if not len(candidates):

@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from scipy.special import ndtri, ndtri_exp
 
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.data.io.table import Batch
+from ecap_dask.data.io.table import RowBatch
 
 _SIGNS = {"+": 1.0, "+1": 1.0, "1": 1.0, "-": -1.0, "−": -1.0, "-1": -1.0, "0": 0.0, "?": np.nan}
 _CHECKED = 5000
-_BLURRED = 0.2  # the largest error in a log Bayes factor
+_MOST_ROUNDING = 0.2  # the largest error in a log Bayes factor
 
 
-def scores(batch: Batch, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def scores(batch: RowBatch, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """z, beta and se, with NaN. ``counts`` gains what the notices tell of."""
     beta, se, z = batch.numbers("beta"), batch.numbers("se"), batch.numbers("z")
     batch.refuse(se < 0, "se", "is negative. Check the column, or name another with --column se=NAME.")
@@ -34,7 +34,7 @@ def scores(batch: Batch, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, 
         if not counts["compared"]:
             _compare_with_p(batch, z, counts)
         if batch.columns.keys() & {"p", "log10_p"}:
-            counts["sharpened"] += _sharpen(batch, z, largest_error(beta, se) * from_effect)
+            counts["sharpened"] += _undo_rounding(batch, z, largest_error(beta, se) * from_effect)
         if batch.columns.keys() & {"p", "log10_p"} and np.isnan(z).any():
             rows = np.flatnonzero(np.isnan(z))
             z[rows] = _from_p(batch.take(rows), beta[rows])
@@ -54,9 +54,9 @@ def scores(batch: Batch, counts: Counter[str]) -> tuple[np.ndarray, np.ndarray, 
         return z, beta, _finite(np.where(np.isnan(se) & (beta / z > 0), beta / z, se))
 
 
-def _sharpen(batch: Batch, z: np.ndarray, errors: np.ndarray) -> int:
-    """Where rounding blurs a large z, and the p-value lies within that blur, take z from the p-value."""
-    rows = np.flatnonzero((errors * np.abs(z) > _BLURRED) & (np.abs(z) > 2))
+def _undo_rounding(batch: RowBatch, z: np.ndarray, errors: np.ndarray) -> int:
+    """Take a large z from the p-value where the effect and error are rounded and agree with it."""
+    rows = np.flatnonzero((errors * np.abs(z) > _MOST_ROUNDING) & (np.abs(z) > 2))
     try:
         sizes = _size_of_z(batch.take(rows))
     except ValueError:  # p is not needed, so it may be text such as <0.001
@@ -70,7 +70,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _from_p(batch: Batch, beta: np.ndarray) -> np.ndarray:
+def _from_p(batch: RowBatch, beta: np.ndarray) -> np.ndarray:
     sign = np.sign(beta)
     if "sign" in batch.columns and np.isnan(sign).any():
         cells = batch.text("sign", dashes=True).to_pylist()
@@ -83,7 +83,7 @@ def _from_p(batch: Batch, beta: np.ndarray) -> np.ndarray:
     return sign * _size_of_z(batch)
 
 
-def _size_of_z(batch: Batch) -> np.ndarray:
+def _size_of_z(batch: RowBatch) -> np.ndarray:
     # Programs disagree on the sign of a column of log10 p.
     log10_p, p = -np.abs(batch.numbers("log10_p")), batch.numbers("p")
     log10_p = np.where(np.isnan(log10_p), np.log10(p), log10_p)
@@ -95,7 +95,7 @@ def _size_of_z(batch: Batch) -> np.ndarray:
     return -ndtri_exp(log10_p * np.log(10) - np.log(2))
 
 
-def _compare_with_p(batch: Batch, z: np.ndarray, counts: Counter[str]) -> None:
+def _compare_with_p(batch: RowBatch, z: np.ndarray, counts: Counter[str]) -> None:
     """An error on the odds ratio's own scale, or an odds ratio called an effect, shows against p."""
     rows = np.flatnonzero(np.isfinite(z))[:_CHECKED]
     try:

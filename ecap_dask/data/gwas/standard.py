@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ecap_dask.data.gwas.layouts import NUMBERS, assign_roles
 from ecap_dask.data.gwas.scores import scores
-from ecap_dask.data.io.table import Batch, Table, plain
+from ecap_dask.data.io.table import RowBatch, Table, plain
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing, quoted, shorten
 
@@ -107,7 +107,7 @@ class Standardiser:
             ]
         )
 
-    def _wanted(self, batch: Batch) -> Batch:
+    def _wanted(self, batch: RowBatch) -> RowBatch:
         """Without the rows of covariates and of other traits."""
         keep = np.ones(len(batch), dtype=bool)
         for role in self._seen.keys() & batch.columns.keys():
@@ -123,7 +123,7 @@ class Standardiser:
                 )
         return batch if keep.all() else batch.take(np.flatnonzero(keep))
 
-    def _standard(self, batch: Batch) -> pa.Table:
+    def _standard(self, batch: RowBatch) -> pa.Table:
         counts = self._counts
         z, beta, se = scores(batch, counts)
         if not counts["rows"]:
@@ -139,7 +139,7 @@ class Standardiser:
         counts["with alleles"] += len(batch) - table["effect_allele"].null_count
         return table
 
-    def _variants(self, batch: Batch) -> dict[str, pa.Array]:
+    def _variants(self, batch: RowBatch) -> dict[str, pa.Array]:
         names, chromosome, position = (
             batch.text("variant"),
             batch.text("chromosome"),
@@ -173,7 +173,7 @@ class Standardiser:
             names = pc.coalesce(names, join(*parts, ":"), join(*parts[:2], ":"), join("x", numbered, ""))
         return dict(zip(COLUMNS, (names, chromosome, position, effect, other), strict=False))
 
-    def _sizes(self, batch: Batch) -> np.ndarray:
+    def _sizes(self, batch: RowBatch) -> np.ndarray:
         if self._n:
             return np.full(len(batch), float(self._n))
         n = batch.numbers("n", whole=True) if "n" in batch.columns else batch.numbers("allele_number") / 2
@@ -186,7 +186,7 @@ class Standardiser:
             n = np.where(np.isnan(n), effective, n)
         return np.where((n > 0) & np.isfinite(n), n, self._stated or np.nan)
 
-    def _refuse_ratios_as_effects(self, batch: Batch) -> None:
+    def _refuse_ratios_as_effects(self, batch: RowBatch) -> None:
         beta = batch.numbers("beta")
         beta = beta[np.isfinite(beta)]
         if len(beta) >= _FEWEST_TO_JUDGE and beta.min() > 0 and abs(np.median(beta) - 1) < 0.1:

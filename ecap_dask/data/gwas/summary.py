@@ -24,7 +24,7 @@ from ecap_dask._version import __version__
 from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
 from ecap_dask.data.gwas.layouts import check_roles, header_roles
-from ecap_dask.data.gwas.spool import Spool, write_spool
+from ecap_dask.data.gwas.sorted_rows import SortedRows, write_sorted
 from ecap_dask.data.gwas.standard import COLUMNS, Standardiser
 from ecap_dask.data.io.digests import checksum, digest, file_digest
 from ecap_dask.data.io.files import is_readable
@@ -55,17 +55,17 @@ class SummaryStatistics:
         self.label, self.fingerprint = label, fingerprint
         self.notices: list[str] = []
         self._folder, self._held = work, held
-        self._spool: Spool
+        self._rows: SortedRows
 
     def __len__(self) -> int:
-        return self._spool.rows
+        return self._rows.rows
 
     @property
     def has_positions(self) -> bool:
-        return self._spool.placed > 0
+        return self._rows.placed > 0
 
     def everything(self) -> pd.DataFrame:
-        return self._frame(self._spool.tables())
+        return self._frame(self._rows.tables())
 
     def within(self, chromosome: str, start: float, end: float) -> pd.DataFrame:
         """Positions count from 1, and both ends are included."""
@@ -74,32 +74,32 @@ class SummaryStatistics:
                 f"{self.label} does not say where its variants lie, so it cannot be cut into regions. Name "
                 "the columns with --column chromosome=NAME --column position=NAME, or give a --reference."
             )
-        first, last = Chromosomes(self._spool.chromosomes).span(chromosome, start, end)
-        chosen = (j for j, (low, high, _) in enumerate(self._spool.batches) if low <= last and high >= first)
+        first, last = Chromosomes(self._rows.chromosomes).span(chromosome, start, end)
+        chosen = (j for j, (low, high, _) in enumerate(self._rows.batches) if low <= last and high >= first)
         return self._frame(
             table.filter((first <= (keys := table["key"].to_numpy())) & (keys <= last))
-            for table in self._spool.tables(chosen)
+            for table in self._rows.tables(chosen)
         )
 
     def stronger_than(self, size: float) -> pd.DataFrame:
         """The rows with a position whose |z| is at least ``size``."""
-        chosen = (j for j, (_, _, largest) in enumerate(self._spool.batches) if largest >= size)
+        chosen = (j for j, (_, _, largest) in enumerate(self._rows.batches) if largest >= size)
         return self._frame(
             table.filter((np.abs(table["z"].to_numpy()) >= size) & (table["key"].to_numpy() != NOWHERE))
-            for table in self._spool.tables(chosen)
+            for table in self._rows.tables(chosen)
         )
 
     def for_plot(self, limit: int) -> pd.DataFrame:
         """``chromosome``, ``position`` and ``z``: each with |z| ≥ 4, and about ``limit`` of the rest."""
-        step, parts = max(math.ceil(self._spool.placed / max(limit, 1)), 1), []
-        for table in self._spool.tables():
+        step, parts = max(math.ceil(self._rows.placed / max(limit, 1)), 1), []
+        for table in self._rows.tables():
             size, placed = np.abs(table["z"].to_numpy()), table["key"].to_numpy() != NOWHERE
             # Larger ones are rarer, and are thinned less so that the plot has no empty band.
             steps = np.maximum(step * np.exp(-np.square(np.minimum(size, _STRONG)) / 2) * 3, 1) // 1
             keep = (size >= _STRONG) | (table["row"].to_numpy() % steps == 0) | (step == 1)
             parts.append(table.select(["chromosome", "position", "z"]).filter(keep & placed & (size >= 0)))
         frame = pa.concat_tables(parts).to_pandas()
-        ranks = {name: j for j, name in enumerate(sorted(self._spool.chromosomes, key=natural_order))}
+        ranks = {name: j for j, name in enumerate(sorted(self._rows.chromosomes, key=natural_order))}
         return frame.iloc[np.lexsort((frame["position"], frame["chromosome"].map(ranks)))].reset_index(
             drop=True
         )
@@ -117,7 +117,7 @@ class SummaryStatistics:
                 positions = pa.array(positions, from_pandas=True).cast(pa.int64())
                 yield table.set_column(2, "position", positions).drop_columns("key")
 
-        unplaced, name = self._spool, digest(self.fingerprint, source.fingerprint)
+        unplaced, name = self._rows, digest(self.fingerprint, source.fingerprint)
         if not self._reuse(name):
             self._write(name, tables(), lambda: self.notices)
         if not self.has_positions:
@@ -125,7 +125,7 @@ class SummaryStatistics:
                 f"{self.label} has no positions, and none of its ids is in {source.label}. Give both the "
                 "same kind of id, or name the columns with --column chromosome=NAME --column position=NAME."
             )
-        found = f"{self._spool.placed:,} of its {counted(len(self), 'variant')}"
+        found = f"{self._rows.placed:,} of its {counted(len(self), 'variant')}"
         self.notices.append(f"{self.label} has no positions; {source.label} gave those of {found}, by id.")
 
     def _frame(self, tables: Iterable[pa.Table]) -> pd.DataFrame:
@@ -154,14 +154,14 @@ class SummaryStatistics:
             stored = json.loads(path.with_suffix(".json").read_text())
             if stored.pop("checksum") != _seal(stored, path):
                 return False
-            self._spool, self.notices = Spool(str(path), **stored["spool"]), stored["notices"]
+            self._rows, self.notices = SortedRows(str(path), **stored["rows"]), stored["notices"]
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return False
         return True
 
     def _write(self, name: str, tables: Iterable[pa.Table], notices: Any) -> None:
         if self._folder is None and self._held:
-            self._spool, self.notices = write_spool(tables, None), notices()
+            self._rows, self.notices = write_sorted(tables, None), notices()
             return
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="ecap-"))
@@ -171,16 +171,16 @@ class SummaryStatistics:
             self._folder.mkdir(parents=True, exist_ok=True)
             # Written aside, since the jobs of an array may come here at once.
             with tempfile.TemporaryDirectory(dir=self._folder) as aside:
-                spool = write_spool(tables, os.path.join(aside, "table"))
-                index = {key: value for key, value in asdict(spool).items() if key != "file"}
-                stored = {"spool": index, "notices": notices()}
+                rows = write_sorted(tables, os.path.join(aside, "table"))
+                index = {key: value for key, value in asdict(rows).items() if key != "file"}
+                stored = {"rows": index, "notices": notices()}
                 sealed = stored | {"checksum": _seal(stored, Path(aside, "table"))}
                 Path(aside, "index").write_text(json.dumps(sealed))
-                os.replace(spool.file, path)
+                os.replace(rows.file, path)
                 os.replace(Path(aside, "index"), path.with_suffix(".json"))
         except OSError as error:
             raise EcapError(f"Cannot write a temporary file in {self._folder}: {error}.") from error
-        self._spool, self.notices = replace(spool, file=str(path)), notices()
+        self._rows, self.notices = replace(rows, file=str(path)), notices()
 
 
 def _seal(index: dict[str, Any], table: Path) -> str:
@@ -219,7 +219,7 @@ def open_statistics(
         return statistics
     statistics = SummaryStatistics("statistics", "", None, True)
     statistics._read(table, columns, trait, n, None)
-    content = statistics._spool.file
+    content = statistics._rows.file
     assert isinstance(content, bytes)
     statistics.fingerprint = hashlib.sha256(content).hexdigest()[:32]
     return statistics

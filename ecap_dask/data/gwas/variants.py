@@ -11,7 +11,7 @@ import pandas as pd
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes, keys_of
 
 
-class Variants:
+class LdVariants:
     def __init__(
         self, count: int, names: np.ndarray | None = None, table: pd.DataFrame | None = None
     ) -> None:

@@ -15,13 +15,13 @@ from typing import IO, Any
 
 from ecap_dask.data.io.cells import as_cell, is_numeric
 from ecap_dask.data.io.files import open_binary
-from ecap_dask.data.io.lines import Block, Line, LineSource, normalised
+from ecap_dask.data.io.lines import Line, LineSource, normalised
 from ecap_dask.data.io.locations import require, shown, split_part
 from ecap_dask.data.names import loose, nearest
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
-_ROWS_LOOKED_AT, _ROWS_IN_A_BLOCK = 20, 1000
+_ROWS_LOOKED_AT = 20
 _FORMULA = re.compile(rb"</(?:\w+:)?f>")
 _COMPUTE_ON_LOAD = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
@@ -37,11 +37,6 @@ class Sheet(LineSource):
         self.label, self._wanted = shown(location), {loose(name) for name in wanted[:1]}
         self._path, self._name = split_part(location)
         self.notices = []
-
-    def blocks(self) -> Iterator[Block]:
-        lines = iter(self)
-        while some := dict(islice(lines, _ROWS_IN_A_BLOCK)):
-            yield min(some), "".join(f"{some.get(i, '')}\n" for i in range(min(some), max(some) + 1))
 
     def __iter__(self) -> Iterator[Line]:
         openpyxl = require("openpyxl", "excel", self.label)
@@ -98,7 +93,7 @@ class Sheet(LineSource):
         filled = [title for title, rows in starts.items() if rows]
         if not filled:
             raise EcapError(f"{self.label} is empty: no sheet holds a table.")
-        self._name = max(filled, key=lambda title: self._promise(starts[title]))
+        self._name = max(filled, key=lambda title: self._merit(starts[title]))
         if others := [title for title in filled if title != self._name]:
             self.notices.append(
                 f"{self.label}: read the sheet {self._name!r}, not {listing(others)}. "
@@ -106,7 +101,7 @@ class Sheet(LineSource):
             )
         return book[self._name]
 
-    def _promise(self, rows: list[list[str]]) -> tuple[bool, bool]:
+    def _merit(self, rows: list[list[str]]) -> tuple[bool, bool]:
         numbers = sum(any(map(is_numeric, row[1:])) for row in rows) > 1
         return numbers, any(loose(cell) in self._wanted for row in rows for cell in row)
 

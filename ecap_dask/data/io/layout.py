@@ -192,7 +192,7 @@ def _is_header(
         return True
     if cells[0] in known and not is_numeric(cells[0]) and all(map(is_numeric, cells[1:_PEEK_CELLS])):
         return False
-    # A table of samples has no column called 2 or NA, unless it is asked for or the table is turned.
+    # A table of samples has no column called 2 or NA, unless it is asked for or samples are in columns.
     numbered = len(cells) <= 3 and not is_text(cells[-1]) and cells[-1] and cells[-1] not in names
     shapes = {shape(row[0]) for row in below}
     word = cells[0].isalpha() and is_text(cells[0])

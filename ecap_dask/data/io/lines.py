@@ -10,6 +10,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
 from typing import IO, Any
 
 from xopen import xopen
@@ -47,11 +48,12 @@ class LineSource(ABC):
     """Whether a quoted cell may go on in the next line."""
 
     @abstractmethod
-    def blocks(self) -> Iterator[Block]: ...
+    def __iter__(self) -> Iterator[Line]: ...
 
-    def __iter__(self) -> Iterator[Line]:
-        for block in self.blocks():
-            yield from self.lines_of(block)
+    def blocks(self) -> Iterator[Block]:
+        lines = iter(self)
+        while some := dict(islice(lines, 1000)):
+            yield min(some), "".join(f"{some.get(i, '')}\n" for i in range(min(some), max(some) + 1))
 
     def lines_of(self, block: Block) -> Iterator[Line]:
         lines, quoted = enumerate(block[1].split("\n"), block[0]), self.quoted_breaks and '"' in block[1]
@@ -79,6 +81,9 @@ class TextFile(LineSource):
         self._cure = "Check that it is the right file." if narrow else "Save the table with features in rows."
         self._most_comments = most_comments or limits.MAX_COMMENT_LINES
         self.notices = []
+
+    def __iter__(self) -> Iterator[Line]:
+        return chain.from_iterable(map(self.lines_of, self.blocks()))
 
     def blocks(self) -> Iterator[Block]:
         number, size, idle_lines, idle_characters = 1, _FIRST_BLOCK, 0, 0

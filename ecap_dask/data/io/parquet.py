@@ -16,7 +16,7 @@ from pyarrow import parquet
 from ecap_dask.data.io.cells import as_cell, bad_number, to_number
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import shown
-from ecap_dask.data.io.table import BATCH_ROWS, Batch, Grid, numbers_or_text
+from ecap_dask.data.io.table import BATCH_ROWS, Grid, RowBatch, numbers_or_text
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing, quoted
 
@@ -92,12 +92,12 @@ class ParquetTable(Grid):
         where = "index" if self._order[column] == _DESCRIBED else f"column {self._order[column] + 1}"
         return f"{self.label}, row {row + 1}, {where} ({name})"
 
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         wanted, row = sorted({*columns.values()}), 1
         for arrays in self._batches(wanted, BATCH_ROWS):
             with self._naming_damage():
                 by_role = {role: numbers_or_text(arrays[wanted.index(j)]) for role, j in columns.items()}
-            yield Batch(self.label, by_role, row + np.arange(len(arrays[0])), "row")
+            yield RowBatch(self.label, by_role, row + np.arange(len(arrays[0])), "row")
             row += len(arrays[0])
 
     def values(self, text_columns: list[int]) -> Iterator[tuple[Sequence[Sequence[str]], np.ndarray]]:

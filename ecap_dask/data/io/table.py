@@ -55,7 +55,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Batch:
+class RowBatch:
     """Some rows of a table, with a column of text or of numbers for each role."""
 
     label: str
@@ -75,7 +75,7 @@ class Batch:
     def place(self, row: int) -> str:
         return f"{self.label}, {self.unit} {self.lines[row]}"
 
-    def take(self, rows: np.ndarray) -> Batch:
+    def take(self, rows: np.ndarray) -> RowBatch:
         columns = {role: cells.take(rows) for role, cells in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
 
@@ -150,14 +150,14 @@ class Table(ABC):
         """The first cells of a column."""
 
     @abstractmethod
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         """Every row, with these columns by their roles. Those that are ``numbers`` are read more quickly."""
 
-    def read(self, columns: Mapping[str, int]) -> Batch:
+    def read(self, columns: Mapping[str, int]) -> RowBatch:
         """The whole table as one batch."""
         parts = list(self.batches(columns))
         if not parts:
-            return Batch(self.label, dict.fromkeys(columns, pa.array([], pa.string())), np.zeros(0, int))
+            return RowBatch(self.label, dict.fromkeys(columns, pa.array([], pa.string())), np.zeros(0, int))
         joined = {role: _joined([part.columns[role] for part in parts]) for role in columns}
         return replace(parts[0], columns=joined, lines=np.concatenate([part.lines for part in parts]))
 
@@ -204,11 +204,11 @@ class FrameTable(Table):
     def peek(self, column: int) -> list[str]:
         return [*map(as_cell, self._frame.iloc[:200, column])]
 
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         for start in range(0, len(self._frame), BATCH_ROWS):
             part = self._frame.iloc[start : start + BATCH_ROWS]
             arrays = {role: _from_series(part.iloc[:, j]) for role, j in columns.items()}
-            yield Batch(self.label, arrays, start + 1 + np.arange(len(part)), "row")
+            yield RowBatch(self.label, arrays, start + 1 + np.arange(len(part)), "row")
 
 
 def numbers_or_text(cells: Any) -> pa.Array:

@@ -24,7 +24,7 @@ from ecap_dask.data.io.cells import (
     trimmed,
 )
 from ecap_dask.data.io.lines import Block, Line, LineSource
-from ecap_dask.data.io.table import NULLS, Batch, Grid
+from ecap_dask.data.io.table import NULLS, Grid, RowBatch
 from ecap_dask.data.limits import check_table
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
@@ -160,7 +160,7 @@ class TextTable(Grid):
             values[i] = value
         return values
 
-    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[Batch]:
+    def batches(self, columns: Mapping[str, int], numbers: Collection[str] = ()) -> Iterator[RowBatch]:
         marked = [c for row in self.top for j in columns.values() if is_numeric(c := row[j]) and _has_mark(c)]
         decimal = decimal_mark(marked, self.delimiter, self.label) if marked and numbers else None
         as_text = {j for role, j in columns.items() if role not in numbers}
@@ -176,7 +176,7 @@ class TextTable(Grid):
                 yield held
             check_table(count := count + len(lines), 0, self.label)
             by_role = {role: arrays[j] for role, j in columns.items()}
-            held, last = Batch(self.label, by_role, lines, "line", self.delimiter, decimal), last_line
+            held, last = RowBatch(self.label, by_role, lines, "line", self.delimiter, decimal), last_line
         if held and self._drops_totals(int(held.lines[-1]), last):
             held = held.take(np.arange(len(held) - 1))
         if held:

@@ -66,7 +66,7 @@ def fetch(url: str, start: int = 0, stop: int | None = None) -> bytes:
         sent = found and range(int(found[1]), int(found[1]) + len(content))
         return content if found and sent == range(int(found[2]))[start:stop] else None
 
-    if (content := _patiently(url, attempt)) is not None:
+    if (content := _with_retries(url, attempt)) is not None:
         return content
     with open_web(url) as file:  # one answer could not show that it was whole
         first, last, _ = slice(start, stop).indices(file.seek(0, os.SEEK_END))
@@ -99,7 +99,7 @@ class _WebFile(io.RawIOBase):
         self._identity: tuple[Any, ...] | None = None
         self.size: int | None = None
         self.tag: str | None = None
-        _patiently(url, lambda: self._request(0, _SMALLEST_BLOCK))
+        _with_retries(url, lambda: self._request(0, _SMALLEST_BLOCK))
 
     def readable(self) -> bool:
         return True
@@ -109,7 +109,7 @@ class _WebFile(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         while whence == os.SEEK_END and self.size is None:
-            _patiently(self._url, self._download_more)
+            _with_retries(self._url, self._download_more)
         position = offset + (0, self._position, self.size or 0)[whence]
         if position < 0:
             raise OSError("cannot seek before the start of the file")
@@ -139,7 +139,7 @@ class _WebFile(io.RawIOBase):
         if not 0 <= offset < len(self._block):
             # Blocks grow while the file is read in order.
             length = min(2 * offset, _LARGEST_BLOCK) if offset == len(self._block) else _SMALLEST_BLOCK
-            _patiently(self._url, lambda: self._request(self._position, length))
+            _with_retries(self._url, lambda: self._request(self._position, length))
             if self._copy is not None:
                 return self._from_copy(count)
             offset = 0
@@ -148,7 +148,7 @@ class _WebFile(io.RawIOBase):
     def _from_copy(self, count: int) -> bytes:
         assert self._copy is not None
         while self._copy.seek(0, os.SEEK_END) <= self._position and not self._at_end():
-            _patiently(self._url, self._download_more)
+            _with_retries(self._url, self._download_more)
         self._copy.seek(self._position)
         return self._copy.read(count)
 
@@ -239,7 +239,7 @@ def _decoded(response: Any, url: str) -> Any:
     raise Unreachable(f"Cannot read {url}: it is sent in the encoding {_encoding(response)}. Download it.")
 
 
-def _patiently(url: str, attempt: Callable[[], T]) -> T:
+def _with_retries(url: str, attempt: Callable[[], T]) -> T:
     """Around the whole attempt, since a pool tries only the request again, and not a body that breaks off."""
     retry = RETRY
     while True:

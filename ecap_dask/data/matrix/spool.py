@@ -109,7 +109,7 @@ def by_columns(matrix: Matrix, folder: Path | None) -> Matrix:
     spool = Spool(rows_are_features=False, folder=folder, narrow=False)
     for block in blocks:
         spool.append(block)
-    turned = SpooledMatrix(spool, matrix.label)
-    turned.samples, turned.features, turned.notices = matrix.samples, matrix.features, matrix.notices
-    turned.has_missing_code = matrix.has_missing_code
-    return turned
+    spooled = SpooledMatrix(spool, matrix.label)
+    spooled.samples, spooled.features, spooled.notices = matrix.samples, matrix.features, matrix.notices
+    spooled.has_missing_code = matrix.has_missing_code
+    return spooled

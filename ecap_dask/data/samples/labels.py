@@ -12,7 +12,7 @@ from ecap_dask.data.ids import Known, SampleIds
 from ecap_dask.data.io.frames import is_numbered, labelled
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import require_distinct_ids, text_array
-from ecap_dask.data.samples.ids import match_samples, near_miss, nothing_shared, pairing_notices
+from ecap_dask.data.samples.pairing import match_samples, near_miss, nothing_shared, pairing_notices
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 

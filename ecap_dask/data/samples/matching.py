@@ -14,7 +14,7 @@ from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.io.cells import is_numeric, is_text
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.samples.ids import Pairing, match_samples, nothing_shared, pairing_notices, rows_of
+from ecap_dask.data.samples.pairing import Pairing, match_samples, nothing_shared, pairing_notices, rows_of
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -73,8 +73,8 @@ def oriented(table: SampleTable, matrix: Matrix, own: np.ndarray | None = None) 
         for_gemma = "counted_allele" in matrix.annotations or set(table.columns[0]) == {"1"}
         return table.without_ids if for_gemma else table
     if own is None:
-        turned = len(table) != matrix.shape[0] == len(table.columns) - 1 and not table.aliases
-        return table.transposed() if turned and all(map(is_text, table.columns[0])) else table
+        in_columns = len(table) != matrix.shape[0] == len(table.columns) - 1 and not table.aliases
+        return table.transposed() if in_columns and all(map(is_text, table.columns[0])) else table
     samples = set(rows_of(own.tolist(), table.names).tolist()) - {-1}
     down = max(map(ids.Known(own).among, id_candidates(table, ()).values()), default=0)
     if len(samples) <= max(down, 1):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecap_dask.data.formats import anndata, annotated, plain
+from ecap_dask.data.formats import anndata, bare_arrays, geo_gct
 from ecap_dask.data.formats.detect import Detected, Format, detect
 from ecap_dask.data.formats.genotypes.samples import fam_samples, oxford_samples, psam_samples
 from ecap_dask.data.io.cells import SPACE, as_cell, is_numeric, is_text
@@ -76,20 +76,20 @@ def table_of_lines(
     )
     if table.plink:
         table.names[: plink_names.index("IID") + 1] = plink_names[: plink_names.index("IID") + 1]
-    return _turned_if_needed(table, wanted)
+    return _with_samples_in_rows(table, wanted)
 
 
 def _typed_table(found: Detected, wanted: Sequence[str], prefix: str, na_values: NaValues) -> SampleTable:
     location = found.location
     match found.format:
         case Format.PARQUET:
-            return _turned_if_needed(parquet_table(ParquetTable(location)), wanted)
+            return _with_samples_in_rows(parquet_table(ParquetTable(location)), wanted)
         case Format.NPY:
             return _npy_table(location, wanted, prefix)
         case Format.GEO:
-            samples = annotated.geo_samples(found.lines())[1]
+            samples = geo_gct.geo_samples(found.lines())[1]
         case Format.GCT:
-            samples = annotated.gct_samples(found.lines())[1]
+            samples = geo_gct.gct_samples(found.lines())[1]
         case Format.PLINK:
             samples = fam_samples(found.files()[2], na_values)
         case Format.PGEN:
@@ -151,17 +151,17 @@ def parquet_table(table: ParquetTable, most_rows: int | None = None) -> SampleTa
 
 
 def _npy_table(location: str, wanted: Sequence[str], prefix: str) -> SampleTable:
-    values, path, location = plain.load_npy(location), location, shown(location)
+    values, path, location = bare_arrays.load_npy(location), location, shown(location)
     if values.ndim not in (1, 2) or not values.size or values.dtype.kind not in "biuf":
         raise EcapError(f"{location} must hold numbers, a row for each sample; it has shape {values.shape}.")
     columns = [[*map(as_cell, column)] for column in np.reshape(values, (len(values), -1)).T.tolist()]
     table = SampleTable(location, [], [*columns], lambda i, j: f"{location}, row {i + 1}, column {j + 1}")
-    if ids := plain.samples_beside(path, len(values)):
+    if ids := bare_arrays.samples_beside(path, len(values)):
         table.columns.insert(0, ids)
     return _named(table, ["id"] if ids else [], wanted, prefix)
 
 
-def _turned_if_needed(table: SampleTable, wanted: Sequence[str]) -> SampleTable:
+def _with_samples_in_rows(table: SampleTable, wanted: Sequence[str]) -> SampleTable:
     """The table with samples in rows: transposed, if the wanted names are in a column and not the header."""
     if not wanted or table.find(wanted[0]) is not None:
         return table

@@ -23,7 +23,7 @@ _NOTICES = {
     "moved": "{label} has {count} of the fit at another position, and they were matched by name: {names}. "
     "That is right if the files are of two genome builds.",
     "unlike": "{label} differs in the alleles or ploidy of {count}, which count as absent: {names}.",
-    "swapped": "{label} has swapped alleles for {count}, whose counts were turned: {names}.",
+    "swapped": "{label} has swapped alleles for {count}, so the fit's allele was counted: {names}.",
     "palindromic": "Of those, {count} are A/T or C/G ({names}): check that both files use one strand.",
     **haploid.NOTICES,
 }

@@ -45,8 +45,8 @@ def may_be_haploid(label: Hashable) -> bool:
 
 
 @dataclass(frozen=True)
-class Side:
-    """What one file shows of its genome."""
+class ChromosomesSeen:
+    """The chromosomes of one file, and what they show of the species."""
 
     names: frozenset[str] = frozenset()
     against: str = ""
@@ -55,7 +55,7 @@ class Side:
     """Whether its positions show that they are PLINK's codes."""
 
     @classmethod
-    def of(cls, chromosomes: Any, positions: Any = None) -> Side:
+    def of(cls, chromosomes: Any, positions: Any = None) -> ChromosomesSeen:
         codes, labels = pd.factorize(pd.Series(chromosomes))
         keys = [*map(plain_chromosome, labels)]
         names = frozenset(keys)
@@ -86,7 +86,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Naming:
-    """The names that two files share."""
+    """Which names mean one chromosome in two files."""
 
     aliases: dict[str, str]
     against: str = ""
@@ -95,7 +95,7 @@ class Naming:
     """Whether 25 could as well be an autosome as a part of X. It is then left as it is."""
 
     @classmethod
-    def of(cls, first: Side, second: Side) -> Naming:
+    def of(cls, first: ChromosomesSeen, second: ChromosomesSeen) -> Naming:
         names, human = first.names | second.names, first.human or second.human
         codes = dict(HUMAN_CODES)
         if not (human or names & _SEXUAL):  # a fish has MT too, so that tells nothing of 23 to 25

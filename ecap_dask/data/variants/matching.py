@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.names import abridged
-from ecap_dask.data.variants.chromosomes import Naming, Side
+from ecap_dask.data.variants.chromosomes import ChromosomesSeen, Naming
 from ecap_dask.messages import shorten
 
 COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
@@ -95,8 +95,10 @@ def match_variants(
     ``unordered`` and does not tell the reference. Without it they are one, as they are for statistics that
     name an effect allele.
     """
-    key = Naming.of(*(Side.of(t.get("chromosome", ()), t.get("position")) for t in (wanted, offered))).key
-    ours, theirs = _Table(wanted, key), _Table(offered, key)
+    key = Naming.of(
+        *(ChromosomesSeen.of(t.get("chromosome", ()), t.get("position")) for t in (wanted, offered))
+    ).key
+    ours, theirs = _Listed(wanted, key), _Listed(offered, key)
     found = Matches.plain(np.full(len(rows), -1))
     if not len(offered):
         return found
@@ -107,9 +109,9 @@ def match_variants(
     for j in rest.tolist():
         variant, namesake = ours.variant(rows[j]), theirs.variant(named[j]) if named[j] >= 0 else None
         parts, conflict = search.find(variant, namesake)
-        if conflict and either_strand and (turned := variant.on_other_strand()):
-            parts = search.find(turned, namesake)[0]
-            variant, found.other_strand[j] = turned if parts else variant, bool(parts)
+        if conflict and either_strand and (complement := variant.on_other_strand()):
+            parts = search.find(complement, namesake)[0]
+            variant, found.other_strand[j] = complement if parts else variant, bool(parts)
         if len(parts) == 1:
             found.at[j], found.swapped[j] = parts[0].row, not parts[0].counts(variant.counted, variant.other)
             found.moved[j] = None not in (variant.place, parts[0].place) and variant.place != parts[0].place
@@ -120,7 +122,7 @@ def match_variants(
     return found
 
 
-class _Table:
+class _Listed:
     def __init__(self, table: pd.DataFrame, key: Callable[[object], str]) -> None:
         self.names = table["feature"].to_numpy(object)
         blank = pd.Series("", table.index, object)
@@ -153,7 +155,7 @@ class _Table:
 
 
 def _plainly_the_same(
-    ours: _Table, theirs: _Table, rows: np.ndarray, named: np.ndarray
+    ours: _Listed, theirs: _Listed, rows: np.ndarray, named: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which have a namesake at their place with the same two bases, as most do; and which are swapped."""
     alike = (named >= 0) & (ours.positions[rows] == theirs.positions[named])
@@ -169,7 +171,7 @@ def _plainly_the_same(
 
 class _Search:
     def __init__(
-        self, ours: _Table, theirs: _Table, rows: np.ndarray, by_reference: bool, unordered: bool
+        self, ours: _Listed, theirs: _Listed, rows: np.ndarray, by_reference: bool, unordered: bool
     ) -> None:
         self._by_reference, self._unordered = by_reference, unordered
         self._ours, self._theirs = (table.by_place(ours.positions[rows]) for table in (ours, theirs))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.data.io.cells import as_cell
-from ecap_dask.data.variants.chromosomes import AMBIGUOUS, Naming, Side, plain_chromosome
+from ecap_dask.data.variants.chromosomes import AMBIGUOUS, ChromosomesSeen, Naming, plain_chromosome
 
 NOWHERE = -1
 _BITS = 40
@@ -36,7 +36,7 @@ class Chromosomes:
             return self._codes[key]
         if key not in AMBIGUOUS:
             return NOWHERE
-        naming = Naming.of(Side.of(list(self._codes)), Side.of([key]))
+        naming = Naming.of(ChromosomesSeen.of(list(self._codes)), ChromosomesSeen.of([key]))
         same = [own for own in AMBIGUOUS if own in self._codes and naming.key(own) == naming.key(key)]
         # Where X comes in parts, take the like part.
         same.sort(key=lambda own: (own in _PSEUDOAUTOSOMAL) != (key in _PSEUDOAUTOSOMAL))

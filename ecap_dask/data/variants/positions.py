@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data import ids
-from ecap_dask.data.decorated import split_alleles
 from ecap_dask.data.formats.detect import Format, detect_table
 from ecap_dask.data.formats.known import by_first_line, by_suffix, plain_name
 from ecap_dask.data.formats.tables import open_table
+from ecap_dask.data.id_affixes import split_alleles
 from ecap_dask.data.io.cells import as_cell, is_missing, is_numeric, to_position
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import shown

@@ -78,7 +78,7 @@ def _symmetric(values: Values, names: list[str], label: str) -> Values:
 
 
 class _Spectrum:
-    """Missing calls leave a real matrix with slightly negative eigenvalues, which are mended."""
+    """Missing calls leave a real matrix with slightly negative eigenvalues, which are set to 0."""
 
     def __init__(self, label: str, scale: float, n: int) -> None:
         self._label, self._scale, self._trace = label, scale, scale * n
@@ -135,8 +135,8 @@ class _Spectrum:
         said = []
         if self._centred:
             said.append(
-                f"{self._label} is a covariance only once it is centred, as KING's estimates are. That is "
-                "enough, since every model has an intercept."
+                f"{self._label} is a valid covariance matrix only after centring, as is usual for KING's "
+                "estimates. That does no harm, since every model has an intercept."
             )
         done = [f"{counted(self._zeroed, 'negative eigenvalue')} became 0."] * bool(self._zeroed)
         done += [f"Its diagonal was raised by {self._lift:.3g}."] * bool(self._lift)
@@ -148,7 +148,7 @@ class _Spectrum:
         return said
 
     def _needed_lift(self, values: Values, whole: bool) -> float:
-        """Without the eigenvectors, only the diagonal can be mended."""
+        """Without the eigenvectors, the diagonal is raised instead."""
         least = _least_eigenvalue(lambda v: values @ v, values.shape[0])
         if whole and self._too_negative(np.array([least])):
             least = _least_eigenvalue(lambda v: _centred(values @ _centred(v)), values.shape[0])

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecap_dask.data.formats.bare_arrays import load_npy
 from ecap_dask.data.formats.detect import Detected, Format, detect
 from ecap_dask.data.formats.id_files import companion, id_file_of, read_id_file
 from ecap_dask.data.formats.known import plain_name
-from ecap_dask.data.formats.plain import load_npy
 from ecap_dask.data.formats.square import open_square, read_square
 from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.io.files import is_readable, open_binary

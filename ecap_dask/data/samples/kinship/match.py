@@ -13,11 +13,11 @@ import pandas as pd
 from ecap_dask.data.ids import SampleIds
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import repeated, text_array
-from ecap_dask.data.samples.ids import match_samples, near_miss
 from ecap_dask.data.samples.kinship.checks import as_covariance, check_finite
 from ecap_dask.data.samples.kinship.files import read_kinship
 from ecap_dask.data.samples.kinship.matrix import Kinship, Values, from_array
 from ecap_dask.data.samples.kinship.pairs import from_frame
+from ecap_dask.data.samples.pairing import match_samples, near_miss
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecap_dask.data.decorated import endings, without_family, without_path, without_shared_ends
+from ecap_dask.data.id_affixes import endings, without_family, without_path, without_shared_ends
 from ecap_dask.data.ids import SampleIds, folded, names_ids, positions, unmangled
 from ecap_dask.data.names import repeated
 from ecap_dask.errors import EcapError

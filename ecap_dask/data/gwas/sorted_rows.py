@@ -19,7 +19,7 @@ _BATCH_ROWS = 2**12
 
 
 @dataclass(frozen=True)
-class Spool:
+class SortedRows:
     file: str | bytes
     """A path, or the content itself."""
     chromosomes: list[str]
@@ -38,7 +38,7 @@ class Spool:
                 yield pa.Table.from_batches(batches, reader.schema)
 
 
-def write_spool(tables: Iterable[pa.Table], path: str | None) -> Spool:
+def write_sorted(tables: Iterable[pa.Table], path: str | None) -> SortedRows:
     """Into memory, if there is no ``path``."""
     chromosomes, batches, rows, placed = Chromosomes(), [], 0, 0
     options = pa.ipc.IpcWriteOptions(compression="lz4" if path else None, use_threads=False)
@@ -54,7 +54,7 @@ def write_spool(tables: Iterable[pa.Table], path: str | None) -> Spool:
                 batches.append((int(keys[start]), int(keys[part][-1]), float(sizes[part].max())))
             rows, placed = rows + len(table), placed + int((keys != NOWHERE).sum())
         writer.close()
-        return Spool(path or sink.getvalue().to_pybytes(), chromosomes.names, batches, rows, placed)
+        return SortedRows(path or sink.getvalue().to_pybytes(), chromosomes.names, batches, rows, placed)
 
 
 def _sorted(table: pa.Table, chromosomes: Chromosomes) -> tuple[pa.Table, np.ndarray]:

@@ -13,7 +13,7 @@ from ecap_dask.data.formats.grid import ColumnRoles, read_grid
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.io.cells import split, trimmed
 from ecap_dask.data.io.layout import with_top
-from ecap_dask.data.io.lines import Block, Line, LineSource
+from ecap_dask.data.io.lines import Line, LineSource
 from ecap_dask.data.io.text_table import TextTable
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix import Axis, Matrix
@@ -31,9 +31,6 @@ class _GeoTable(LineSource):
     def __init__(self, source: LineSource) -> None:
         self._source = source
         self.label, self.notices, self.delimiter = source.label, source.notices, source.delimiter
-
-    def blocks(self) -> Iterator[Block]:
-        return ((number, f"{line}\n") for number, line in self)
 
     def __iter__(self) -> Iterator[Line]:
         lines, number = iter(self._source), 0

@@ -49,7 +49,7 @@ class WideTable(ExitStack):
         self._layout: TextTable | None = None
         self._read: Callable[[int], Sequence[str]] | None = None
         """Gives a whole column, where ``_top`` has only the first rows."""
-        self._turned = False
+        self._transposed = False
 
     def __enter__(self) -> WideTable:
         try:
@@ -103,7 +103,7 @@ class WideTable(ExitStack):
         elif self._layout is None:
             self._top, self._read = self._piece(range(len(self._top.names))).transposed(), None
         else:
-            self._top, self._read, self._turned = top, None, True
+            self._top, self._read, self._transposed = top, None, True
 
     def id_columns(self) -> SampleTable:
         """The columns that may hold the ids of the samples."""
@@ -118,7 +118,7 @@ class WideTable(ExitStack):
             yield from self._features(self._matrix)
         elif self._layout is not None:
             for number, block in enumerate(self._blocks(self._layout)):
-                block = block.transposed() if self._turned else block
+                block = block.transposed() if self._transposed else block
                 yield _some_columns(block, range(1, len(block.names)), block.columns[1:]) if number else block
         elif self._read is None:
             yield self._top
