@@ -48,6 +48,7 @@ CHOICES = {
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
+USUAL_CHAINS = 32
 MAX_MODEL_SIZE, MOST_G_WEIGHTS = 200, 20
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 
@@ -56,7 +57,7 @@ _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 class Settings:
     """Everything besides the data that decides a result. ``None`` leaves the choice to the preset."""
 
-    n_chains: int = 32
+    n_chains: int | None = None
     screen: int | None = None
     lam: float | None = None
     phi: float | None = None
@@ -89,7 +90,7 @@ class Settings:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices and not (name == "transform" and self.transform is None):
                 raise EcapError(f"{name} must be one of {', '.join(choices)}; got {getattr(self, name)!r}.")
-        self._number("n_chains", int, lambda v: v >= 1, "of at least 1", optional=False)
+        self._number("n_chains", int, lambda v: v >= 1, "of at least 1")
         self._number("screen", int, lambda v: v >= 1, "of at least 1")
         self._number("max_size", int, lambda v: 1 <= v <= MAX_MODEL_SIZE, f"from 1 to {MAX_MODEL_SIZE}")
         self._number("seed", int, lambda v: v >= 0, "of at least 0")
@@ -154,6 +155,11 @@ class Settings:
         ):
             raise EcapError(f"{name} must be 1 to {most} numbers above 0; got {given!r}.")
         object.__setattr__(self, name, tuple(map(float, values)))
+
+    @property
+    def planned_chains(self) -> int:
+        """Those that a search starts with, unless its pilots suffice; and that a batch divides."""
+        return self.n_chains or USUAL_CHAINS
 
     @property
     def memory_bytes(self) -> int:

@@ -124,18 +124,18 @@ def whitened(X, y, covariance, covariates=None):
 
 
 def plain_sampler(X, y, dof, sweeps, rng):
-    """Inclusion probabilities at λ = −1, φ = 0, η = 0, by Gibbs steps: drop one or none, add one or none."""
+    """Probabilities at λ = −1, φ = 0, η = 0, by Gibbs steps: drop one or none, add one or none, draw g."""
     gram, xy, p = X.T @ X, X.T @ y / np.linalg.norm(y), X.shape[1]
 
     log_priors = [-size_cost(size, p) - math.log(math.comb(p, size)) for size in range(min(p, len(y)))]
 
-    def score(size, rss):
-        shrink, rss = 1 / (1 + 0.999 * G_VALUES[:12]), np.maximum(rss, 1e-13)[..., None]
-        fit = size / 2 * np.log(shrink) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink)
-        peak = fit.max(axis=-1)
-        return np.log(np.exp(fit - peak[..., None]) @ G_WEIGHTS[:12]) + peak + log_priors[size]
+    def score(size, rss, g):
+        shrink = 1 / (1 + 0.999 * g)
+        return (
+            size / 2 * np.log(shrink) - 0.999 * dof / 2 * np.log(rss + (1 - rss) * shrink) + log_priors[size]
+        )
 
-    model, counts = [], np.zeros(p)
+    model, counts, g = [], np.zeros(p), G_VALUES[0]
     for step in range(sweeps):
         if model and rng.random() < 0.5:
             model.pop(rng.integers(len(model)))
@@ -144,9 +144,11 @@ def plain_sampler(X, y, dof, sweeps, rng):
         solved = inverse @ rows
         rss, left = 1 - xy[model] @ inverse @ xy[model], 1 - (solved * rows).sum(0)
         gains = (xy - xy[model] @ solved) ** 2 / np.maximum(left, 1e-9)
-        larger = np.where(left > 1e-9, score(size + 1, rss - gains) + math.log(0.5 / (size + 1)), -np.inf)
-        options = np.append(larger, score(size, rss) + math.log(0.5 if size else 1))
+        larger = np.where(left > 1e-9, score(size + 1, rss - gains, g) + math.log(0.5 / (size + 1)), -np.inf)
+        options = np.append(larger, score(size, rss, g) + math.log(0.5 if size else 1))
         running = np.cumsum(np.exp(options - options.max()))
-        model += [int(j) for j in [np.searchsorted(running, rng.random() * running[-1])] if j < p]
+        if (j := int(np.searchsorted(running, rng.random() * running[-1]))) < p:
+            model, rss = [*model, j], rss - gains[j]
+        g = G_VALUES[np.argmax(score(len(model), rss, G_VALUES) + np.log(G_WEIGHTS) + rng.gumbel(size=28))]
         counts[model] += step >= sweeps // 10
     return counts / (sweeps - sweeps // 10)

@@ -55,7 +55,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self,
         *,
         case: Any = None,
-        n_chains: int = Settings.n_chains,
+        n_chains: int | None = None,
         screen: int | None = None,
         eta: float | str = Settings.eta,
         background: float | str = Settings.background,

@@ -23,7 +23,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
 
     Parameters
     ----------
-    n_chains : independent searches, whose records are merged.
+    n_chains : independent searches, whose records are merged. None runs as many as the fit needs.
     screen : keep only this many features, by marginal correlation. This can lose true ones.
     eta : η. Positive values favour models of correlated features, negative ones avoid them. ``"auto"``
         averages over it where the data call for that; ``"paper"`` is the paper's prior on models.
@@ -73,7 +73,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
     def __init__(
         self,
         *,
-        n_chains: int = Settings.n_chains,
+        n_chains: int | None = None,
         screen: int | None = None,
         eta: float | str = Settings.eta,
         background: float | str = Settings.background,

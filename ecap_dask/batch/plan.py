@@ -77,7 +77,7 @@ class Plan:
     @property
     def _units(self) -> int:
         """What the parts divide among them: a fit's chains, or for a scan just the parts themselves."""
-        return self.settings.n_chains if self.scan is None else self.parts
+        return self.settings.planned_chains if self.scan is None else self.parts
 
     def chains(self, part: int) -> range:
         if not 0 <= part < self.parts:
@@ -130,9 +130,9 @@ def make_plan(
     """Record a batch. Data that are quick to open are checked now, and others by the first job."""
     from ecap_dask.data.load import check_responses
 
-    if scan is None and parts > settings.n_chains:
+    if scan is None and parts > settings.planned_chains:
         raise EcapError(
-            f"{parts} parts need at least as many chains, and there are {settings.n_chains}. "
+            f"{parts} parts need at least as many chains, and there are {settings.planned_chains}. "
             "Raise --chains, or lower --parts."
         )
     if data.get("kinship"):

@@ -28,7 +28,7 @@ from ecap_dask.errors import Failures
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.messages import printable
 from ecap_dask.scans.options import ScanOptions
-from ecap_dask.settings import Settings
+from ecap_dask.settings import USUAL_CHAINS, Settings
 
 if TYPE_CHECKING:
     from ecap_dask.batch.plan import Plan
@@ -134,7 +134,7 @@ def _write_plan(
     with open_workspace(kind, out, overwrite) as workspace:
         settings = make(workspace).settings
         submit = write_scripts(out, texts)
-    work, seed = "a scan" if kind == "scan" else f"{settings.n_chains} chains", settings.seed
+    work, seed = "a scan" if kind == "scan" else f"{settings.planned_chains} chains", settings.seed
     click.echo(
         f"Planned {work} in {parts} part(s), numbered from 0, with seed {seed}.\n"
         f"Each {scheduler} job asks for {resources.describe()}. Submit them with:\n\n"
@@ -178,7 +178,11 @@ def status(out: Path, as_json: bool) -> None:
         facts |= {"n_traits": total or None, "traits_merged": merged}
         noun, detail = "traits", ""
     else:
-        merged, total, chains = _merged_chains(out), plan.settings.n_chains, len(plan.finished_chains())
+        merged, total, chains = (
+            _merged_chains(out, bool(plan.settings.n_chains)),
+            plan.settings.planned_chains,
+            len(plan.finished_chains()),
+        )
         facts |= {"n_chains": total, "chains_finished": chains, "chains_merged": merged}
         noun, detail = "chains", f" ({chains} of {total} chains)"
     if as_json:
@@ -227,8 +231,12 @@ def _merged_traits(out: Path) -> tuple[int, int]:
     return sum(statuses.values()) - statuses.get("not run", 0), sum(statuses.values())
 
 
-def _merged_chains(out: Path) -> int:
+def _merged_chains(out: Path, is_given: bool) -> int:
     from ecap_dask.results.folder import FIT, load_summary
 
     folders = [folder for folder in (out, *out.glob("[!.]*")) if FIT.is_in(folder)]
-    return min((load_summary(folder)["diagnostics"]["n_chains"] for folder in folders), default=0)
+    found = (load_summary(folder)["diagnostics"] for folder in folders)
+    # A whole fit runs as many chains as it needs, unless their number was given.
+    return min(
+        (each["n_chains"] if each["partial"] or is_given else USUAL_CHAINS for each in found), default=0
+    )

@@ -38,7 +38,7 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         "LABEL",
         "The class whose odds are modelled. Default: the one named like a case, else the last.",
     ),
-    "n_chains": (int, "N", "Independent searches. More find more."),
+    "n_chains": (int, "N", "Independent searches. Default: as many as the fit needs, up to 128."),
     "seed": (int, "N", "One seed gives one result. Without it, one is drawn and recorded."),
     "screen": (int, "K", "Search only the K features most correlated with the response."),
     "rule": (str, None, "Select by probability from 1/2, the best model, or false discovery rate."),

@@ -19,6 +19,7 @@ from ecap_dask.fine_mapping.doubts import rests_on_differences, signals_cancel, 
 from ecap_dask.fine_mapping.evidence import MODEST_PANEL, Evidence, weigh, without_ld
 from ecap_dask.fine_mapping.options import SETTINGS
 from ecap_dask.fine_mapping.problem import locus_problem
+from ecap_dask.messages import with_code
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.infer import Inference, infer
@@ -105,7 +106,10 @@ def fit_locus(locus: Locus, weights: np.ndarray | None, settings: Settings, runn
         inference = search(without_ld(evidence, reason))
     doubts = inference.warnings
     if evidence.factor is None:
-        inference.summary.sets[:, 1], doubts = np.nan, [each for each in doubts if "size cap" not in each]
+        inference.summary.sets[:, 1], doubts = (
+            np.nan,
+            [each for each in doubts if each not in with_code(doubts, "size-cap")],
+        )
     notices = [*locus.notices, *evidence.notices, *notices, *inference.prepared.adaptation.notices]
     warnings = [*evidence.warnings, *warnings_on(locus, evidence, inference), *doubts]
     return LocusFit(locus, evidence, inference, n, units, notices, warnings)
@@ -131,7 +135,7 @@ def _search(
     none = Background(problem.contrasts)
     plan = partial(adaptation_of, everything=problem)
     settled = settle(in_memory(problem, none, settings, runner), settings, plan, runner)
-    return infer(settled, range(settings.n_chains), runner)
+    return infer(settled, runner)
 
 
 def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:

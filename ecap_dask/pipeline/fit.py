@@ -23,8 +23,10 @@ from ecap_dask.settings import Settings
 
 def fit(dataset: Dataset, settings: Settings, runner: Runner, tests: bool = True) -> Result:
     """The posterior for one response. responses.py runs the same steps for several."""
-    return finish(prepare(dataset, settings, runner), range(settings.n_chains), runner, tests)
+    return finish(prepare(dataset, settings, runner), runner, tests)
 
 
-def finish(prepared: Prepared, numbers: Sequence[int], runner: Runner, tests: bool = True) -> Result:
-    return present(prepared, infer(prepared, numbers, runner), runner, tests)
+def finish(
+    prepared: Prepared, runner: Runner, tests: bool = True, only: Sequence[int] | None = None
+) -> Result:
+    return present(prepared, infer(prepared, runner, only), runner, tests)

@@ -27,8 +27,10 @@ from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
 from ecap_dask.pipeline.stages.review import transformed
 from ecap_dask.pipeline.stages.search import (
+    Pilots,
     Target,
     run_pilots,
+    search_near,
     set_up,
 )
 from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
@@ -48,7 +50,7 @@ class Settled:
     target: Target
     pool: Pool | Whole
     curve: LambdaCurve | None  # of a λ that is plugged in
-    known: np.ndarray  # good models from the stages so far
+    pilots: Pilots
     scored: int
 
 
@@ -133,12 +135,18 @@ def settle(
         scored += sampled
     elif settings.lam is None and preset.eta == "paper":
         target = normalise_over_lambda(target, runner)
+    pilots = Pilots(record, [], False, 0)
     if averages_lambda:
-        target, record, pilots = run_pilots(target, record.models, runner)
-        scored += pilots
-    adaptation, target = adapt(plan(target, settings=settings), target, record, runner)
-    target, known = replace(target, seed=settings.seed), record.models[:LEADERS]
-    return Settled(settings, adaptation, target, pool, curve, known, scored)
+        target, pilots = run_pilots(target, record.models, runner)
+    adaptation, adapted = adapt(plan(target, settings=settings), target, pilots.record, runner)
+    if adapted is not target and pilots.suffice:  # they are the whole search, so their record must be exact
+        near = search_near(adapted, pilots.record.models[:LEADERS], runner, pilots.record)
+        adaptation, revised = adapt(adaptation, adapted, near.record, runner)
+        # The prior may favour models that the pilots had no reason to look for.
+        suffice = revised is adapted and near.record.head(1).holds(pilots.record.models[0])
+        pilots, adapted = pilots._replace(record=near.record, suffice=suffice), revised
+    target = replace(adapted, seed=settings.seed)
+    return Settled(settings, adaptation, target, pool, curve, pilots, scored + pilots.scored)
 
 
 def _working_set(

@@ -35,7 +35,7 @@ def fit_each(
     """The posterior for each response, from all chains or from these."""
     for prepared in prepare_each(datasets, settings, runner, failures):
         with failures.of(prepared.statistics.dataset.response):
-            finished = [finish(prepared, chains or range(settings.n_chains), runner)]
+            finished = [finish(prepared, runner, only=chains)]
             del prepared  # or its arrays would add to the peak while the result is written
             yield finished.pop()
 

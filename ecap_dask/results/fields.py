@@ -105,6 +105,8 @@ class Diagnostics:
     outside_record: float = 0.0
     """The probability of the models that only the Markov chains saw."""
     markov_steps: int = 0
+    r_hat: float = math.nan
+    """The largest split-R̂ of any feature, which is 1 where the Markov chains agree."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ecap_dask.runs.digest import digest
-from ecap_dask.settings import Settings
+from ecap_dask.settings import USUAL_CHAINS, Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
@@ -106,7 +106,9 @@ def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Itera
         return
     old = asdict(Settings()) | old
     for name, value in new.items():
-        if old.get(name) != value and not (name == "n_chains" and value > old[name]):
+        if old.get(name) != value and not (
+            name == "n_chains" and (value or USUAL_CHAINS) >= (old[name] or USUAL_CHAINS)
+        ):
             yield _change("--" + name.removeprefix("n_").replace("_", "-"), old.get(name), value)
 
 

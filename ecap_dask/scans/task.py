@@ -60,7 +60,7 @@ def _fit(
     prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds, permute: bool
 ) -> None:
     runner, statistics, kind = Runner(), prepared.statistics, prepared.settings.prediction
-    inference = infer(prepared, range(prepared.settings.n_chains), runner)
+    inference = infer(prepared, runner)
     summary, p = inference.summary, len(columns)
     models = Models.of(inference.target, summary, Observed.of(prepared.errors))
     effects = statistics.family.effects(*models.of_kind("average"))

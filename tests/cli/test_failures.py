@@ -64,12 +64,12 @@ def test_when_all_fail_nothing_is_left_behind(spoiled):
 def test_a_fault_spares_the_others_and_no_result_outlives_its_writing(ecap, monkeypatch):
     finish, alive = responses.finish, []
 
-    def watched(prepared, *arguments):
+    def watched(prepared, *arguments, **options):
         gc.collect()
         alive.append(sum(type(each) is Result for each in gc.get_objects()))
         if prepared.statistics.dataset.response == "noise":
             raise ZeroDivisionError("float division by zero")
-        return finish(prepared, *arguments)
+        return finish(prepared, *arguments, **options)
 
     monkeypatch.setattr(responses, "finish", watched)
     ecap(f"fit {DATA} --response weight,noise", fails=True)

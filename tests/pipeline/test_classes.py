@@ -9,6 +9,7 @@ from sklearn.metrics import brier_score_loss, log_loss, roc_auc_score
 from ecap_dask import ECAPClassifier, cross_validate
 from ecap_dask.pipeline.splits import draw_splits
 from ecap_dask.pipeline.stages import draws, search
+from ecap_dask.posterior.weighted import Posterior
 from tests import logistic, reference
 from tests.logistic import labelled_data
 
@@ -46,11 +47,8 @@ def test_the_search_and_the_markov_chains_equal_enumeration(monkeypatch):
     for module in (search, draws):
         monkeypatch.setattr(module, "is_enumerable", lambda *_: False)
     monkeypatch.setattr(draws, "merge", lambda records: records[0])
-    sample = draws.sample_posterior
-    monkeypatch.setattr(
-        "ecap_dask.pipeline.infer.sample_posterior",
-        lambda target, record, *rest: sample(target, record.head(3), *rest),
-    )
+    of = Posterior.of
+    monkeypatch.setattr(Posterior, "of", lambda record, members: of(record.head(3), members))
     sampled = fit(X, y, n_chains=32, **settings)
     assert sampled.result_.diagnostics.outside_record > 0.3
     np.testing.assert_allclose(sampled.inclusion_probabilities_, truth, atol=0.05)

@@ -1,117 +1,101 @@
-"""Markov chains for the models that the record lacks. They run in waves until their errors are small."""
+"""A wave of independent Markov chains, for the models that the record lacks."""
 
 from __future__ import annotations
 
-from itertools import count, islice
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.local_search import is_enumerable, rescore
-from ecap_dask.inference.sampling import SEGMENT, Guide, segments, subset_size
-from ecap_dask.model.prior import log_sum_exp
-from ecap_dask.model.subsets import EMPTY_MODEL, stack_models
+from ecap_dask.inference.markov.chain import Sampler
+from ecap_dask.inference.markov.guide import Guide, subset_size
+from ecap_dask.model.subsets import distinct, stack_models, trim
 from ecap_dask.pipeline.seeds import DRAWS
 from ecap_dask.pipeline.stages.search import Target
+from ecap_dask.posterior.convergence import Estimate
+from ecap_dask.posterior.mixtures import thin
 from ecap_dask.posterior.records import Record, merge
-from ecap_dask.posterior.weighted import Posterior
-from ecap_dask.settings import Settings
+from ecap_dask.posterior.weighted import Draws, Posterior
 
-_CHAINS = 8
-_FIRST_WAVE, _BURN_IN = 150, 25  # steps of each chain
-STEPS_PER_SEARCH_CHAIN = 700  # the budget, over all Markov chains
-_WANTED_ERROR = 0.02
-_FEW_SAMPLES, _STRICTER = 200, 0.8  # degrees of freedom, and the factor on that error under them
-_AGREEING = 0.5  # where fewer of the search's chains found the best model, the whole budget is spent
-_IF_TILTED = 900  # steps of each chain
-_LEADERS, _SOME_OUTSIDE, _MUCH_OUTSIDE = 4096, 0.15, 0.5
-_NEWS = 0.5  # of the record's probability: a first wave that finds more was still burning in
+LEAST_SWEEPS = 128  # of a wave, and of a task: shorter chains share one
+_NEWS = 512  # of the chains' models, that may join the record
 
 
-def tolerated_error(target: Target, posterior: Posterior) -> float:
-    """With few samples, a diffuse posterior has small modes that chains enter rarely and leave slowly.
+class Wave(NamedTuple):
+    number: int
+    sweeps: int  # of all its chains after their burn-in; a power of two
 
-    The spread between chains then understates the error, so less of it is tolerated.
+    @property
+    def chains(self) -> int:
+        """As waves grow, their chains lengthen and multiply in turn, so a long fit can use many workers."""
+        return 8 << max((self.sweeps // LEAST_SWEEPS).bit_length() // 2 - 1, 0)
+
+
+def sample(target: Target, posterior: Posterior, known: Posterior, wave: Wave, runner: Runner) -> Posterior:
+    """``posterior`` with one more wave, whose chains start from what is ``known`` and are guided by it.
+
+    It stays as it is if its record holds every model.
     """
-    is_treacherous = target.problem.response.dof < _FEW_SAMPLES and posterior.outside > _MUCH_OUTSIDE
-    return _WANTED_ERROR * (_STRICTER if is_treacherous else 1.0)
+    if not (arrays := runner.one("Draws", _plan, target, posterior.record, known, wave, cheap=True)):
+        return posterior
+    starts, guide = arrays.pop("starts"), Guide.from_arrays(arrays)
+    items = list(enumerate(np.array_split(starts, min(wave.sweeps // LEAST_SWEEPS, wave.chains))))
+    models, counts = [], list[int]()
+
+    def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for found in runner.map("Draws", _chains, items, shared=(target, guide, wave)):
+            models.append(found["draws"])
+            counts.extend(found["counts"].tolist())
+            yield found["members"], found["corrections"]
+
+    estimate = Estimate.of(posterior.recorded, parts(), wave.sweeps)
+    steps, spread = wave.sweeps * int(guide.steps), float(np.std(counts, ddof=1) * np.sqrt(wave.chains))
+    return posterior.with_draws(Draws(estimate, stack_models(models), steps, spread))
 
 
-def sample_posterior(target: Target, record: Record, chain_best: np.ndarray, runner: Runner) -> Posterior:
-    """``chain_best`` has each search chain's best score. Their number sets the budget and the aim."""
-    if not (guide := _guide(target, record, runner)):
-        return Posterior.of(record)
-    is_rugged = np.mean(chain_best > record.scores[0] - 1e-6) < _AGREEING
-    budget, steps, spent = len(chain_best) * STEPS_PER_SEARCH_CHAIN // _CHAINS, _FIRST_WAVE, 0
-    kept: list[list[np.ndarray]] = []
-    ends: list[np.ndarray | None] = [None] * _CHAINS
-    for wave in count():
-        shared = target, guide, wave, steps
-        found = list(runner.map("Draws", _chain, list(enumerate(ends)), shared=shared))
-        ends, spent = [chain["models"][-1] for chain in found], spent + steps
-        kept.append([chain["models"][0 if wave else _BURN_IN :] for chain in found])
-        posterior = Posterior.of(record, [stack_models(parts) for parts in zip(*kept, strict=True)])
-        if wave == 0:
-            scored = runner.one("Draws", _score, target, posterior.draws)
-            news = Record(*(scored[name] for name in Record._fields))
-            if _is_news(news, record) or posterior.outside > 0.9:
-                record, kept = merge([record, news]), []
-                guide = _guide(target, record, runner)
-                continue
-        error = _largest_error(posterior, found[0]["shared"])
-        wanted = tolerated_error(target, posterior) * min(Settings.n_chains / len(chain_best), 1) ** 0.5
-        # Short chains can miss a slow mode altogether, most of all where the search's chains got stuck.
-        is_hasty = (wave == 0 and posterior.outside > _MUCH_OUTSIDE) or is_rugged
-        # A prior that favours correlation makes such modes of whole clusters.
-        is_hasty |= target.prior.models.is_tilted and posterior.outside > _SOME_OUTSIDE and spent < _IF_TILTED
-        if (error < wanted and not is_hasty) or spent + SEGMENT > budget:
-            return posterior
-        # Enough to reach the wanted error, and never so few that luck could do it.
-        more = posterior.steps / _CHAINS * np.clip((error / wanted) ** 2 - 1, 0.4, 1.0)
-        more = budget if is_rugged else more
-        steps = min(int(more) + SEGMENT - 1, budget - spent) // SEGMENT * SEGMENT
-    raise AssertionError
-
-
-def _is_news(drawn: Record, record: Record) -> bool:
-    scores = drawn.scores[drawn.models[:, 0] >= 0]
-    return bool(log_sum_exp(scores) > log_sum_exp(record.scores) + np.log(_NEWS))
-
-
-def _largest_error(posterior: Posterior, shared: np.ndarray) -> float:
-    """Identical columns share their group's error, but a credible set bears it whole: it counts by half."""
-    features, errors = posterior.sampling_errors()
-    return float((errors / np.where(np.isin(features, shared), 2, 1)).max(initial=0))
-
-
-@task("markov-chain")
-def _chain(
-    target: Target, guide: Guide, wave: int, steps: int, item: tuple[int, np.ndarray | None]
-) -> Arrays:
-    (number, end), joint = item, target.joint
-    space = joint.space
-    start = None if end is None else np.sort(space.to_groups(end[end >= 0]))
-    chain = segments(joint, guide, start, target.rng(DRAWS, wave, number), space.full_cache)
-    models = stack_models(islice(chain, steps // SEGMENT))
-    return {"models": space.to_columns(models), "shared": space.first_column[space.copies > 1]}
+def joined_by_draws(target: Target, record: Record, posterior: Posterior, runner: Runner) -> Record:
+    """The record, with the best of the models that stand for this posterior."""
+    models, weights = posterior.weighted()
+    drawn = models[thin(weights, _NEWS)[0]]
+    drawn = drawn[np.isin(drawn, np.append(target.problem.members, -1)).all(axis=1)]
+    scored = runner.one("Draws", _score, target, distinct(stack_models([record.models[:1], drawn])))
+    return merge([record, Record(*(scored[name] for name in Record._fields))])
 
 
 @task("score-draws")
 def _score(target: Target, models: np.ndarray) -> Arrays:
-    return rescore(target.joint, stack_models([EMPTY_MODEL, models]))._asdict()
+    return rescore(target.joint, models)._asdict()
 
 
-def _guide(target: Target, record: Record, runner: Runner) -> Guide | None:
-    """None if the record holds every model."""
-    arrays = runner.one("Draws", _guide_arrays, target, record.head(_LEADERS), cheap=True)
-    return Guide.from_arrays(arrays) if arrays else None
-
-
-def _guide_arrays(target: Target, record: Record) -> Arrays:
-    space, subset = target.problem.space, subset_size(len(target.problem.rows))
+def _plan(target: Target, record: Record, known: Posterior, wave: Wave) -> Arrays:
+    """The guide, and the chains' starts."""
+    space = target.problem.space
     if is_enumerable(space.n_groups, target.prior.max_size):
         return {}
-    return Guide.of(
-        space.to_groups(record.models), record.probabilities(), space.n_groups, subset
-    ).to_arrays()
+    (models, weights), pips = known.weighted(), np.bincount(space.group, known.pips)
+    models, marks = space.to_groups(models), np.arange(wave.chains) + target.rng(DRAWS, wave.number).random()
+    listed = space.to_groups(record.models), record.probabilities()
+    guide = Guide.of(space, listed, (models, weights), pips, subset_size(len(space.y)))
+    starts = np.searchsorted(np.cumsum(weights), marks / wave.chains).clip(max=len(models) - 1)
+    return guide.to_arrays() | {"starts": models[starts]}
+
+
+@task("markov-chains")
+def _chains(target: Target, guide: Guide, wave: Wave, item: tuple[int, np.ndarray]) -> Arrays:
+    (number, starts), space = item, target.problem.space
+    sampler, rng = Sampler(target.joint, guide), target.rng(DRAWS, wave.number, number)
+    sweeps, halves = wave.sweeps // wave.chains // 2, []
+    for start in starts:
+        halves.append(sampler.run(start, sweeps // 4, sweeps, rng))
+        halves.append(sampler.run(halves[-1].end, 0, sweeps, rng))
+    corrections = np.array([half.corrections for half in halves])
+    groups = np.flatnonzero(corrections.any(axis=0))
+    return {
+        "draws": space.to_columns(trim(np.concatenate([half.draws for half in halves]))),
+        "counts": np.reshape([len(half.draws) for half in halves], (-1, 2)).sum(axis=1),
+        "members": space.members.searchsorted(space.first_column[groups]),
+        "corrections": corrections[:, groups].reshape(len(starts), 2, len(groups)),
+    }

@@ -33,7 +33,7 @@ from ecap_dask.pipeline.seeds import PILOTS
 from ecap_dask.posterior.records import Limits, Record, merge
 from ecap_dask.settings import Settings
 
-_PILOTS = 8
+_PILOTS, _CHAIN_LEADERS = 8, 16
 # From so many degrees of freedom, or so high a score, modes that eight pilots all miss are rare.
 _MANY_SAMPLES, _DECISIVE, _NO_SIGNAL = 200, 20.0, 2.0
 # Log odds of a background above which half of the chains search under one, and above which all do.
@@ -81,6 +81,11 @@ class Found(NamedTuple):
     scored: int
     estimates: Hyperparameters
 
+    @property
+    def leaders(self) -> np.ndarray:
+        """A chain scores at one λ and h, so any of these may be its best model under the exact score."""
+        return np.resize(self.record.models, (_CHAIN_LEADERS, self.record.models.shape[1]))
+
     def to_arrays(self) -> Arrays:
         return {**self.record._asdict(), **self.estimates._asdict(), "scored": np.array(self.scored)}
 
@@ -96,13 +101,13 @@ def set_up(problem: Problem, background: Background, settings: Settings, seed: i
         resolve(settings),
         size_cap(replace(settings, max_size=None), problem.response.dof, len(problem.members)),
     )
+    has_many = problem.response.dof >= _MANY_SAMPLES and preset.markov_chains
     if preset.sigma2 != "lasso":  # φ̂ and the starts need only the path's beginning
-        is_plain = (
-            problem.response.dof >= _MANY_SAMPLES and len(background.h_grid) == 1 and not preset.phi_cap
-        )
-        size = min(size, LONGEST_START // 2 if is_plain else LONGEST_START)
-    arrays = runner.one("Adaptive lasso", _plug_ins, problem, size)
-    plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
+        size = 0 if has_many and len(background.h_grid) == 1 else min(size, LONGEST_START)
+    plug_ins = PlugIns(np.nan, 0.0, np.zeros(0, np.int64))
+    if size:
+        arrays = runner.one("Adaptive lasso", _plug_ins, problem, size)
+        plug_ins = PlugIns(float(arrays["sigma2"]), float(arrays["phi"]), arrays["lasso_path"])
     target = Target(
         problem=problem,
         prior=make_prior(
@@ -183,25 +188,33 @@ def _chain(target: Target, item: tuple[float, tuple[int, ...]]) -> Arrays:
     return Found(record._replace(scores=record.scores + log_weight), scored, target.estimates).to_arrays()
 
 
-def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> tuple[Target, Record, int]:
-    """A first, short search, which settles where the chains search and for how long.
+class Pilots(NamedTuple):
+    record: Record  # with exact scores
+    leaders: list[np.ndarray]  # of each
+    suffice: bool  # whether they agree where modes are easy to find, so that they can be the whole search
+    scored: int
+
+
+def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> tuple[Target, Pilots]:
+    """A first search, which settles where the chains search and for how long.
 
     Each λ favours other models, so the pilots spread over its range.
     """
-    lams = np.quantile(target.prior.lams, (np.arange(_PILOTS) * 3 + 4) % _PILOTS / (_PILOTS - 1))
+    brief = replace(target.schedule, steps=10, wandering=2) if not target.schedule.swaps else target.schedule
+    has_many = target.problem.response.dof >= _MANY_SAMPLES
+    lams = np.interp((np.arange(_PILOTS) * 3 + 4) % _PILOTS, [0, _PILOTS - 1], target.prior.lams[[0, -1]])
+    keys = [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())]
     pilots = list(
-        chains(target, "Pilot chains", [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())], runner)
+        chains(replace(target, schedule=brief) if has_many else target, "Pilot chains", keys, runner)
     )
     leaders = stack_models([known, *(pilot.record.models[:8] for pilot in pilots)])
-    record, scored, estimates = search_near(
-        replace(target, record_limits=target.record_limits._replace(size=LEADERS)), leaders, runner, count=4
-    )
+    record, scored, estimates = search_near(target, leaders, runner)
     # Without a signal there is no best model to agree on.
     agree = record.scores[0] < _NO_SIGNAL or all(pilot.record.holds(record.models[0]) for pilot in pilots)
-    is_plain = target.problem.response.dof >= _MANY_SAMPLES or record.scores[0] >= _DECISIVE
-    if agree and is_plain and not target.schedule.swaps:
-        target = replace(target, schedule=replace(target.schedule, steps=10, wandering=2))
-    return replace(target, estimates=estimates), record, scored + sum(pilot.scored for pilot in pilots)
+    suffice = bool(agree and (has_many or record.scores[0] >= _DECISIVE))
+    target = replace(target, estimates=estimates, schedule=brief if suffice else target.schedule)
+    scored += sum(pilot.scored for pilot in pilots)
+    return target, Pilots(record, [pilot.leaders for pilot in pilots], suffice, scored)
 
 
 def search_near(

@@ -43,6 +43,7 @@ class Summary(NamedTuple):
     lead_r2: np.ndarray
     set_r2: np.ndarray  # (sets, members): with each set's most probable member
     unweighted_pips: np.ndarray  # as under equal prior weights; empty if they are
+    sizes: np.ndarray  # the probability of each, up to the cap
     log_h_posterior: np.ndarray
     log_lams: np.ndarray  # of each λ
     log_etas: np.ndarray  # of each η
@@ -67,19 +68,25 @@ def summarise(target: Target, settings: Settings, posterior: Posterior, runner: 
 
 def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arrays:
     joint, record = target.joint, posterior.record
-    space, (models, weights), errors = joint.space, posterior.weighted(), posterior.errors()
-    family = target.problem.family
+    space, errors, family = joint.space, posterior.errors, target.problem.family
+    models, weights = posterior.weighted()
     models, weights, draws = family.redrawn(joint, space.to_groups(models), weights, target.rng(REDRAWS))
 
-    def by_member(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def by_member(of_groups: np.ndarray) -> np.ndarray:
         """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
-        out = np.zeros((*values.shape[:-1], space.n_groups))
-        out[..., groups] = values
-        return (out[..., space.group] * space.fraction).round(12)
+        return (of_groups[..., space.group] * space.fraction).round(12)
 
+    signals = find_signals(space.columns, models, weights, space.gram)
+    set_of_group = np.full(space.n_groups, -1)
+    for number, signal in enumerate(signals):
+        set_of_group[signal.features] = number
+    # Too few draws hold a rare feature to carry its estimate. Those of a set must add up as its models do.
+    firsts = space.members.searchsorted(space.first_column)
     in_groups = inclusion_probabilities(models, weights, space.n_groups)
-    pips = by_member(np.arange(space.n_groups), in_groups)
-    log_fractions = np.append(np.log(space.fraction[np.searchsorted(space.members, space.first_column)]), 0.0)
+    if draws == np.inf:
+        in_groups = np.where(set_of_group < 0, posterior.pips[firsts], in_groups)
+    pips = by_member(in_groups)
+    log_fractions = np.append(np.log(space.fraction[firsts]), 0.0)
     best = record.models[np.argmax(record.scores + log_fractions[space.to_groups(record.models)].sum(axis=1))]
     if settings.rule == "map":
         selected = np.isin(space.members, best)
@@ -90,10 +97,6 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     leading = np.flatnonzero(pips > 0)
     leading = leading[np.argsort(-pips[leading], kind="stable")[:_LEADING]]
     values = space.columns[space.group[leading]] * space.sign[leading, None]
-    signals = find_signals(space.columns, models, weights, space.gram)
-    set_of_group = np.full(space.n_groups, -1)
-    for number, signal in enumerate(signals):
-        set_of_group[signal.features] = number
 
     thinned = Thinned.of(
         joint, models, weights, np.flatnonzero((set_of_group >= 0) & (in_groups < _SURELY_KEPT))
@@ -107,8 +110,8 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         [[each.probability, each.purity] for each in signals],
     )
     lead = np.where(np.isin(space.group, among), pips, -1).argmax()
-    firsts = [np.where(set_of_member == number, pips, -1).argmax() for number in range(len(sets))]
-    r2 = _squared_correlations(space, space.group[[lead, *firsts]])[:, space.group]
+    leads = [np.where(set_of_member == number, pips, -1).argmax() for number in range(len(sets))]
+    r2 = _squared_correlations(space, space.group[[lead, *leads]])[:, space.group]
     unweighted = np.zeros(0)
     if target.problem.prior_weights:  # identical features of unequal weight part ways
         for number, each in enumerate(described):
@@ -116,11 +119,11 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
             rows = space.columns[np.unique(space.group[set_of_member == number])]
             each[1] = min(float(np.abs(rows @ rows.T).min()), 1.0) if len(rows) > 1 else 1.0
         unweighted = _unweighted_pips(target, models, weights)
-    own_errors = by_member(space.to_groups(errors.features), errors.total)
+    own_errors = by_member(errors.total[firsts])
     return Summary(
         pips,
         np.hypot(own_errors, np.sqrt(pips * (1 - pips).clip(0) / draws)),
-        by_member(space.to_groups(errors.features), errors.halves),
+        by_member(errors.halves[:, firsts]),
         selected,
         best[best >= 0],
         leading,
@@ -132,6 +135,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         r2[0],
         r2[1:].astype(np.float32),
         unweighted,
+        np.bincount(model_sizes(models), weights, target.prior.max_size + 1),
         *hyperparameters,
         thinned.models,
         thinned.weights,
