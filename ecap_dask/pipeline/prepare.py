@@ -104,7 +104,10 @@ def prepare_from(
     for left in reversed(range(_MOST_SEARCHES)):
         searched = _working_set(errors.statistics, errors.background, settings, runner)
         settled = settle(searched, settings, partial(plan_adaptation, statistics=errors.statistics), runner)
-        before, errors = errors, errors.after_search(settled.known, settings, runner) if left else errors
+        before, errors = (
+            errors,
+            errors.after_search(settled.pilots.record.models[:LEADERS], settings, runner) if left else errors,
+        )
         if errors.statistics is before.statistics:
             break
         settled.target.problem.release()
