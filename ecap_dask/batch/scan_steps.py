@@ -13,7 +13,8 @@ from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.fits import Scanned
 from ecap_dask.scans.result import Scan
-from ecap_dask.scans.run import fit_traits, run_scan
+from ecap_dask.scans.run import fit_traits, run_scan, with_shared_prior
+from ecap_dask.scans.shared_prior import surveyed
 from ecap_dask.settings import Settings
 
 OpenRunner = Callable[[int, Checkpoints], AbstractContextManager[Runner]]
@@ -21,15 +22,15 @@ OpenRunner = Callable[[int, Checkpoints], AbstractContextManager[Runner]]
 
 
 def run_scan_part(out: Path, part: int | None, open_runner: OpenRunner) -> None:
-    """Fit one part's traits. With None, only convert X and check the data."""
+    """Fit one part's traits. With None, only convert X, check the data and learn the prior."""
     with opened(out) as (plan, workspace):
         if part is not None:
             plan.chains(part)  # refuses a number that is no part's
-        study, settings = _prepare(plan, workspace)
+        study, settings = _prepare(plan, workspace, open_runner)
         if part is not None:
             batches = study.batches[part :: plan.parts]
             with open_runner(sum(map(len, batches)), workspace.checkpoints) as runner:
-                for _ in fit_traits(study, batches, settings, runner):
+                for _ in fit_traits(study, batches, with_shared_prior(study, settings, runner)[0], runner):
                     pass
             plan.mark_finished(part)
 
@@ -37,14 +38,18 @@ def run_scan_part(out: Path, part: int | None, open_runner: OpenRunner) -> None:
 def merge_scan(out: Path, partial: bool, open_runner: OpenRunner) -> Scan:
     """Write the scan. The traits of parts that have not finished get the status "not run"."""
     with merging(out, partial) as (plan, workspace):
-        study, settings = _prepare(plan, workspace)
+        study, settings = _prepare(plan, workspace, open_runner)
         missing = set(plan.missing_parts())
         batches = [batch for i, batch in enumerate(study.batches) if i % plan.parts not in missing]
         with open_runner(sum(map(len, batches)) if study.annotations else 0, workspace.checkpoints) as runner:
             return run_scan(study, settings, runner, out, batches)
 
 
-def _prepare(plan: Plan, workspace: Workspace) -> tuple[Scanned, Settings]:
-    with prepared_once(plan, workspace):
+def _prepare(plan: Plan, workspace: Workspace, open_runner: OpenRunner) -> tuple[Scanned, Settings]:
+    with prepared_once(plan, workspace) as first:
         study = load_study(workspace, plan)
-        return study, study.claim(workspace, plan.settings)
+        settings = study.claim(workspace, plan.settings)
+        if first and (traits := sum(map(len, surveyed(study.batches)))):
+            with open_runner(traits, workspace.checkpoints) as runner:
+                with_shared_prior(study, settings, runner)  # the other jobs find its checkpoints
+        return study, settings

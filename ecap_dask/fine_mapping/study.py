@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.fine_mapping.fit import check_settings, fit_locus
+from ecap_dask.fine_mapping.fit import LocusFit, check_settings, fit_locus
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.model import p_values
@@ -28,6 +28,7 @@ from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred
 from ecap_dask.scans.fits import TraitFit, Variants, Weigher, pack, trait_seed, unpack
 from ecap_dask.scans.options import Region
+from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.settings import Settings
 
 _PLOTTED = 30_000
@@ -48,6 +49,9 @@ class LocusBatch:
 
     def load(self) -> LocusBatch:
         return self
+
+
+_Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 
 
 class Loci:
@@ -103,9 +107,23 @@ class Loci:
     def fit(
         self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
     ) -> Iterator[TraitFit]:
+        return self._map("Loci", _keep_fit, batches, settings, runner, weigher)
+
+    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
+        return self._map("Learning the prior", _keep_evidence, batches, settings, runner, None)
+
+    def _map(
+        self,
+        stage: str,
+        keep: _Keep,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+    ) -> Iterator[TraitFit]:
         items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
-        shared = self._inputs.ld, self._inputs.statistics.label, settings
-        for arrays in runner.map("Loci", _fit, items, shared=shared):
+        shared = keep, self._inputs.ld, self._inputs.statistics.label, settings
+        for arrays in runner.map(stage, _fit, items, shared=shared):
             yield from unpack(arrays)
 
     def _load(self, locus: int, weigher: Weigher | None) -> LocusBatch:
@@ -139,7 +157,7 @@ class Loci:
 
 
 @task("locus")
-def _fit(ld: LdSource, label: str, settings: Settings, planned: LocusBatch | Deferred) -> Arrays:
+def _fit(keep: _Keep, ld: LdSource, label: str, settings: Settings, planned: LocusBatch | Deferred) -> Arrays:
     batch, failures = planned.load(), Failures()
     fit = TraitFit({"trait": batch.name, "seed": trait_seed(settings.seed, batch.name)})
     with failures.of(batch.name):
@@ -147,25 +165,34 @@ def _fit(ld: LdSource, label: str, settings: Settings, planned: LocusBatch | Def
         given = locus.table
         weights = given["prior_weight"].to_numpy(float) if "prior_weight" in given else None
         found = fit_locus(locus, weights, replace(settings, seed=fit.row["seed"]), Runner())
-        target, summary = found.inference.target, found.inference.summary
-        table = found.table(target.problem.family.effects(target.joint, summary.thinned, None))
-        table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
-        fit.keep(found.inference, table, found.evidence.members, set())
-        kept = given.iloc[fit.variants["row"]].astype(object)
-        texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
-        fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
-        own = [notice for notice in found.notices if notice not in ld.notices]
-        fit.row |= {
-            "samples": found.n or np.nan,
-            "p_value": float(table["p_value"].min()),
-            "lead_variant": str(given["variant"].iloc[found.evidence.members[summary.lead]]),
-            "warnings": " ".join(found.warnings),
-            "notices": " ".join(
-                filter(None, [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own])
-            ),
-        }
+        keep(found, [*ld.notices], batch, fit)
     if reason := failures.reasons.get(batch.name):
         fit = TraitFit(
             {**{name: fit.row[name] for name in ("trait", "seed")}, "status": "failed", "reason": reason}
         )
     return pack([fit])
+
+
+def _keep_evidence(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit) -> None:
+    if found.evidence.factor is not None:  # the answer that needs no LD supposes one signal
+        fit.variants = {"evidence": evidence_of(found.inference.target, found.inference.posterior)}
+
+
+def _keep_fit(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit) -> None:
+    """``told`` are the notices that the whole scan has already."""
+    given = found.locus.table
+    target, summary = found.inference.target, found.inference.summary
+    table = found.table(target.problem.family.effects(target.joint, summary.thinned, None))
+    table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
+    fit.keep(found.inference, table, found.evidence.members, set())
+    kept = given.iloc[fit.variants["row"]].astype(object)
+    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+    fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
+    own = [notice for notice in found.notices if notice not in told]
+    fit.row |= {
+        "samples": found.n or np.nan,
+        "p_value": float(table["p_value"].min()),
+        "lead_variant": str(given["variant"].iloc[found.evidence.members[summary.lead]]),
+        "warnings": " ".join(found.warnings),
+        "notices": " ".join(filter(None, [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own])),
+    }

@@ -99,6 +99,13 @@ def infer(prepared: Settled, runner: Runner, only: Sequence[int] | None = None) 
     return Inference(prepared, target, posterior, summary, diagnostics, chain_best, warnings)
 
 
+@one_blas_thread()
+def first_look(prepared: Settled, runner: Runner) -> Posterior:
+    """A rough posterior, from the pilots and one short wave of Markov chains."""
+    record = Posterior.of(prepared.pilots.record.found_by(EVERY_TEAM), prepared.target.problem.members)
+    return sample(prepared.target, record, record, Wave(0, LEAST_SWEEPS), runner)
+
+
 class _Search:
     """The search so far. Until chains are added, it is that of the pilots."""
 

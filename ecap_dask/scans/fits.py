@@ -97,6 +97,9 @@ class Scanned(Protocol):
     ) -> Iterator[TraitFit]:
         """In order. Batches that have a checkpoint are read from it."""
 
+    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
+        """Quick fits, which keep only their ``evidence`` on the prior."""
+
     def variants(self, fit: TraitFit) -> Variants:
         """The fit's own arrays, with the variants' names, places and alleles."""
 

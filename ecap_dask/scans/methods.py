@@ -41,6 +41,12 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         )
     if scan.enrichment is None and "prior_weight" in read_parquet(scan.folder / "credible_sets.parquet", []):
         sentences.append("Variants had given prior weights.")
+    if scan.learnt:
+        parts = {"g_prior": "the prior on the size of effects", "c": "the prior cost of a variant"}
+        sentences.append(
+            f"From a sample of the {scan.kind} we estimated, by empirical Bayes, "
+            f"{in_words([parts[name] for name in scan.learnt])} ({scan.learnt_options})."
+        )
     sentences.append("Credible sets hold one signal with 95% probability.")
     if scan.kind == "traits" and "p_value" in scan.traits:
         sentences.append(

@@ -44,7 +44,7 @@ class Scan:
     null_share: float
     """The estimated share of the fitted traits that have no effect."""
     settings: Settings
-    """With the seed of the run. Each trait's own is in ``traits``."""
+    """With what was learnt, and the seed of the run. Each trait's own seed is in ``traits``."""
     window: int | None
     min_maf: float
     notices: list[str]
@@ -55,6 +55,16 @@ class Scan:
     """Those of the whole scan. Each trait's own are in ``traits``."""
     enrichment: pd.DataFrame | None = None
     """A row for each annotation, as in enrichment.tsv."""
+    learnt: Sequence[str] = ()
+    """The names of the settings that were learnt across the traits."""
+
+    @property
+    def learnt_options(self) -> str:
+        """Those settings, as ``ecap fit`` and ``ecap finemap`` take them."""
+        values = (",".join(f"{each:g}" for each in getattr(self.settings, name)) for name in self.learnt)
+        return " ".join(
+            f"--{name.replace('_', '-')} {text}" for name, text in zip(self.learnt, values, strict=True)
+        )
 
     @property
     def credible_sets(self) -> pd.DataFrame:
@@ -111,7 +121,7 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
     summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet").astype({"seed": "Int64"})
     with naming_damage(folder / SUMMARY):
         plain = {name: summary[name] for name in ("window", "min_maf", "notices", "versions")}
-        plain |= {name: summary[name] for name in ("kind", "warnings") if name in summary}
+        plain |= {name: summary[name] for name in ("kind", "warnings", "learnt") if name in summary}
         plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
         if rows := summary.get("enrichment"):
             plain["enrichment"] = pd.DataFrame(rows).apply(_numbers)

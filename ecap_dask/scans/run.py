@@ -7,12 +7,24 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecap_dask.execution.runner import Runner
+from ecap_dask.scans import shared_prior
 from ecap_dask.scans.enrichment import Learner
 from ecap_dask.scans.fits import Scanned, TraitFit, Weigher
 from ecap_dask.scans.report import write_report
 from ecap_dask.scans.result import Scan, load_scan
 from ecap_dask.scans.writer import write_scan
 from ecap_dask.settings import Settings
+
+
+def with_shared_prior(study: Scanned, settings: Settings, runner: Runner) -> tuple[Settings, list[str]]:
+    """The settings with what a sample of the traits says of the prior, and the names of what changed."""
+    names, batches = shared_prior.open_settings(settings), shared_prior.surveyed(study.batches)
+    if not (names and batches):
+        return settings, []
+    fits = study.survey(batches, shared_prior.survey_settings(settings), runner)
+    evidence = (fit.variants["evidence"] for fit in fits if fit.variants)
+    learnt = shared_prior.learn(evidence, names, may_be_null=study.kind == "traits")
+    return replace(settings, **learnt), list(learnt)
 
 
 def fit_traits(
@@ -32,6 +44,7 @@ def run_scan(
 ) -> Scan:
     """Fit all batches, or these, and write the folder with its report."""
     batches = study.batches if batches is None else batches
+    settings, learnt = with_shared_prior(study, settings, runner)
     fits, enrichment = fit_traits(study, batches, settings, runner), None
     if study.annotations:
         learner, p_values = Learner(study, study.annotations), {}
@@ -42,7 +55,7 @@ def run_scan(
         # The p-values stay those of the first round, in which no trait knew of another.
         refits = fit_traits(study, batches, settings, runner, weigher)
         fits = (replace(fit, row=fit.row | {"p_value": p_values[fit.row["trait"]]}) for fit in refits)
-    write_scan(study, fits, settings, out, enrichment)
+    write_scan(study, fits, settings, out, enrichment, learnt)
     scan = load_scan(out)
     write_report(scan)
     return scan

@@ -28,7 +28,7 @@ from ecap_dask.scans.fits import TraitFit, Variants, Weigher, unpack
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome
 from ecap_dask.scans.surroundings import Surroundings
-from ecap_dask.scans.task import fit_batch
+from ecap_dask.scans.task import Keep, fit_batch, keep_evidence, keep_fit, keep_fit_and_test
 from ecap_dask.settings import Settings
 
 # Enough batches to keep a few hundred cores busy, of enough traits to share their reading.
@@ -70,6 +70,7 @@ class Study:
             options.annotations, options.window, self.genome is not None, self.notices
         )
         self._surroundings: Surroundings | None = None
+        self._backgrounds = Backgrounds()
 
     @classmethod
     def load(
@@ -150,13 +151,28 @@ class Study:
     def fit(
         self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
     ) -> Iterator[TraitFit]:
-        runner.check_workers(self.template.matrix)
-        shared = self.template, settings, self.options.min_maf, Backgrounds()
-        items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
-        for arrays in runner.map("Batches of traits", fit_batch, items, shared=shared):
-            yield from unpack(arrays)
+        keep = keep_fit if weigher else keep_fit_and_test
+        yield from self._map("Batches of traits", keep, batches, settings, runner, weigher)
         if self._surroundings:
             self._tell_of_own_samples(self._partial.intersection(chain(*batches)))
+
+    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
+        return self._map("Learning the prior", keep_evidence, batches, settings, runner, None)
+
+    def _map(
+        self,
+        stage: str,
+        keep: Keep,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+    ) -> Iterator[TraitFit]:
+        runner.check_workers(self.template.matrix)
+        shared = keep, self.template, settings, self.options.min_maf, self._backgrounds
+        items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
+        for arrays in runner.map(stage, fit_batch, items, shared=shared):
+            yield from unpack(arrays)
 
     def _load(self, traits: list[int], weigher: Weigher | None) -> TraitBatch:
         matrix, windows, variants, elsewhere, learnt = self.template.matrix, None, None, None, None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.background.choice import Backgrounds
-from ecap_dask.pipeline.infer import infer
+from ecap_dask.pipeline.infer import first_look, infer
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.responses import prepare_each
@@ -25,12 +25,17 @@ from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed
 from ecap_dask.scans.permutations import permutation_p_value, under_kinship
+from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.scans.windows import Columns, excluding, is_rare, on_columns
 from ecap_dask.settings import Settings
+
+Keep = Callable[[Prepared, np.ndarray, TraitFit, Backgrounds], None]
+"""Finishes a trait's fit on these columns of X, and keeps what is wanted of it."""
 
 
 @task("scan.batch")
 def fit_batch(
+    keep: Keep,
     template: Dataset,
     settings: Settings,
     min_maf: float,
@@ -47,7 +52,7 @@ def fit_batch(
             prepare_each(usable, settings, Runner(), failures, seeds, backgrounds) if usable else ()
         ):
             with failures.of(name := prepared.statistics.dataset.response):
-                _fit(prepared, columns, fits[name], backgrounds, permute=batch.learnt is None)
+                keep(prepared, columns, fits[name], backgrounds)
         for dataset in usable:
             if reason := failures.reasons.get(dataset.response):
                 # This reads the columns again, so a damaged store ends the run and is not blamed on a trait.
@@ -56,9 +61,23 @@ def fit_batch(
     return pack(fits.values())
 
 
-def _fit(
-    prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds, permute: bool
+def keep_evidence(prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds) -> None:
+    fit.variants = {"evidence": evidence_of(prepared.target, first_look(prepared, Runner()))}
+
+
+def keep_fit_and_test(
+    prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds
 ) -> None:
+    h = _keep(prepared, columns, fit)
+    fit.row["p_value"] = permutation_p_value(*under_kinship(prepared, h, backgrounds))
+
+
+def keep_fit(prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds) -> None:
+    _keep(prepared, columns, fit)
+
+
+def _keep(prepared: Prepared, columns: np.ndarray, fit: TraitFit) -> float:
+    """Returns the background's share if no variant has an effect."""
     runner, statistics, kind = Runner(), prepared.statistics, prepared.settings.prediction
     inference = infer(prepared, runner)
     summary, p = inference.summary, len(columns)
@@ -68,8 +87,6 @@ def _fit(
     h, remarks = null_share(prepared, inference), remarks_on(prepared, inference)
     table = search_columns(inference, effects, p) | associations(prepared, inference, h, runner)
     table |= {"column": columns, "coef": spread(p, *coef[:2]), **frequencies(statistics)}
-    if permute:
-        fit.row["p_value"] = permutation_p_value(*under_kinship(prepared, h, backgrounds))
     for name in ("selected", "coef_average", "pip_mc_error"):
         del table[name]
     fit.keep(inference, table, statistics.usable, {claim.credible_set for claim in remarks.fragile})
@@ -80,6 +97,7 @@ def _fit(
         "warnings": " ".join(remarks.warnings),
         "notices": " ".join(remarks.notices),
     }
+    return h
 
 
 def _windows(

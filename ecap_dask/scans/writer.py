@@ -46,7 +46,12 @@ _TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT, "p_value": _NU
 
 
 def write_scan(
-    study: Scanned, fits: Iterable[TraitFit], settings: Settings, out: Path, enrichment: pd.DataFrame | None
+    study: Scanned,
+    fits: Iterable[TraitFit],
+    settings: Settings,
+    out: Path,
+    enrichment: pd.DataFrame | None,
+    learnt: list[str],
 ) -> None:
     """Traits that are neither among the fits nor known to be unfit get the status "not run"."""
     rows, overview = _Rows(study), study.overview()
@@ -95,6 +100,7 @@ def write_scan(
             **study.recorded,
             "enrichment": None if enrichment is None else enrichment.to_dict("records"),
             "settings": settings,
+            "learnt": learnt,
             "notices": study.notices,
             "warnings": study.warnings + fdr.warnings(null_share, int((table["status"] == "ok").sum())),
             "versions": versions(),

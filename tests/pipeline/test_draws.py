@@ -76,7 +76,7 @@ def test_errors_match_the_spread_over_seeds_and_fall_with_more_chains():
     X, y = diffuse(1)
     few, many = (
         [ECAPRegressor(random_state=seed, n_chains=count, **PLAIN).fit(X, y).result_ for seed in range(6)]
-        for count in (2, 256)
+        for count in (4, 256)
     )
     spreads = []
     for results in (few, many):
