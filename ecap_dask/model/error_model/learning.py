@@ -66,7 +66,9 @@ class _Fit:
 
     @property
     def mean(self) -> np.ndarray:
-        return self.y - self.residuals * self.regression.spreads
+        mean = self.y - self.residuals * self.regression.spreads
+        # The rounding errors of a constant go with the size of y.
+        return mean if np.ptp(mean) > 1e-9 * np.ptp(self.y) else np.full(len(mean), mean[0])
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -95,6 +97,12 @@ class _Fit:
 
     def is_exact(self) -> bool:
         return bool(np.square(self.residuals).sum() < _EXACT * np.square(self.regression.left(self.y)).sum())
+
+
+def looks_plain(y: np.ndarray, covariance: Covariance, setting: Setting) -> bool:
+    """Whether y is normal and of equal variance beside its covariates alone."""
+    fit = _Fit(y - y.mean(), np.zeros((0, len(y))), Regression(covariance))
+    return fit.has_normal_errors() and not fit.found_sizes(setting, thorough=False)
 
 
 def learn_errors(

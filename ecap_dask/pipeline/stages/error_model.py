@@ -9,7 +9,7 @@ import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.error_model.covariance import Covariance
-from ecap_dask.model.error_model.learning import LearntErrors, learn_errors
+from ecap_dask.model.error_model.learning import LearntErrors, learn_errors, looks_plain
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.leading import (
@@ -51,6 +51,9 @@ class ErrorModel:
             return plain
         if statistics.response.dof * _SEEN_ALONE < entry_threshold(statistics):
             return plain
+        nothing, response = np.zeros((0, len(statistics.dataset.rows))), statistics.response
+        if looks_plain(response.values, plain._covariance(nothing), SizePredictors(statistics, background)):
+            return replace(plain, beside=nothing)
         return plain._learn(leading_columns(statistics), np.zeros(0, np.int64), settings, runner)
 
     def after_search(self, models: np.ndarray, settings: Settings, runner: Runner) -> ErrorModel:
@@ -66,14 +69,16 @@ class ErrorModel:
         y = self.statistics.response.unit
         return float(np.square(y - np.linalg.lstsq(features.T, y)[0] @ features).sum()) + 1e-12
 
+    def _covariance(self, features: np.ndarray) -> Covariance:
+        response, background = self.observed.response, self.observed_background
+        return Covariance(background.contrasts, background.likeliest_share(response, features), response.full_basis)
+
     def _learn(
         self, features: np.ndarray, found: np.ndarray, settings: Settings, runner: Runner
     ) -> ErrorModel:
         observed, background = self.observed, self.observed_background
-        h = background.likeliest_share(observed.response, features)
-        covariance = Covariance(background.contrasts, h, observed.response.full_basis)
         known = SizePredictors(self.statistics, background, found)
-        learnt = learn_errors(observed.response.values, features, covariance, known)
+        learnt = learn_errors(observed.response.values, features, self._covariance(features), known)
         if learnt is None:
             return ErrorModel(observed, background, observed, background, background, None, features)
         statistics, noise = replace(observed), background.contrasts.noise

@@ -78,5 +78,13 @@ class SizePredictors:
         if self.background.has_kinship:
             components = self.background.eigenvectors[:_COMPONENTS]
         else:
-            components = np.linalg.eigh(values @ values.T)[1][:, -_COMPONENTS:].T @ values
+            components = _leading_components(values)
         return np.vstack([np.log(np.einsum("ij,ij->j", values, values) + 0.1 / values.shape[1]), components])
+
+
+def _leading_components(values: np.ndarray) -> np.ndarray:
+    """Roughly, by a few power steps from waves over the samples. A whole decomposition costs far more."""
+    components = np.cos(np.outer(np.arange(1, _COMPONENTS + 1), np.arange(values.shape[1]) * 0.7))
+    for _ in range(4):
+        components = (components @ values.T) @ values
+    return np.linalg.qr(components.T)[0].T
