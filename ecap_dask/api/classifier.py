@@ -109,6 +109,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         covariates: Any = None,
         *,
         kinship: Any = None,
+        groups: Any = None,
         prior_weights: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
@@ -122,7 +123,14 @@ class ECAPClassifier(ClassifierMixin, Estimator):
             one_column(y),
         )
         classes = self._fit(
-            X, y, covariates, "binary", kinship=kinship, selection=selection, prior_weights=prior_weights
+            X,
+            y,
+            covariates,
+            "binary",
+            kinship=kinship,
+            groups=groups,
+            selection=selection,
+            prior_weights=prior_weights,
         ).classes
         assert classes is not None
         values = np.asarray(y)

@@ -153,6 +153,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         *,
         weights: Any = None,
         kinship: Any = None,
+        groups: Any = None,
         prior_weights: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
@@ -164,7 +165,8 @@ class ECAPRegressor(RegressorMixin, Estimator):
 
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
         ``weights``, shape (n,), are the samples' precisions. ``kinship``, shape (n, n) or a path, takes the
-        place of the one that the background makes from X.
+        place of the one that the background makes from X. ``groups``, shape (n,), labels the samples of one
+        subject, litter or the like, which then share a random effect.
         ``prior_weights`` has a number for each feature, or is a Series or a file by name; 0 excludes one.
         Samples are matched by label wherever both sides have labels. ``keep_samples`` and the like take
         ids, a file of ids or a mask. Features in ``condition`` become covariates, which X gives.
@@ -177,6 +179,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
             "gaussian",
             weights=weights,
             kinship=kinship,
+            groups=groups,
             selection=selection,
             prior_weights=prior_weights,
         )

@@ -155,7 +155,7 @@ _SAMPLING: dict[str, Decorator] = {
     "groups": click.option(
         "--groups",
         metavar="COLUMN",
-        help="Samples with the same value, such as replicates, stay in one fold.",
+        help="Labels the samples of one subject or litter. They share a random effect, and in cv a fold.",
     ),
 }
 
@@ -166,4 +166,4 @@ def data_options_with(*names: str) -> Decorator:
     return gathered("data", DataOptions, [*usual, *names], [*_DATA, *(_SAMPLING[name] for name in names)])
 
 
-data_options = data_options_with("weights", "kinship", "prior_weights")
+data_options = data_options_with("weights", "kinship", "prior_weights", "groups")

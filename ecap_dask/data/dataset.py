@@ -39,6 +39,8 @@ class Elsewhere:
     """None if the window gets no background from it."""
     columns: np.ndarray
     warning: str = ""
+    groups: np.ndarray | None = None
+    """For each row of the matrix, its family or subject, if the genome shows any."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,9 @@ class Dataset:
     kinship: Any = None
     """The user's relatedness matrix, float64, shape (len(rows), len(rows)): an array or a CSR array."""
     groups: np.ndarray | None = None
-    """Whole numbers, shape (len(rows),). Cross-validation keeps samples with equal ones in one fold."""
+    """Whole numbers, shape (len(rows),). Samples with equal ones share part of their noise, and a fold."""
+    averaged_from: Dataset | None = field(default=None, compare=False, kw_only=True)
+    """If each sample here is the mean of a group: the dataset of the single samples."""
     untransformed: np.ndarray | None = field(default=None, compare=False)
     """y in the user's units, once a fit has put y on another scale."""
     classes: Classes | None = field(default=None, compare=False)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.effects import with_background
+from ecap_dask.pipeline.background.group_means import for_each_sample, for_single_samples
+from ecap_dask.pipeline.background.groups import described_groups
 from ecap_dask.pipeline.features import recipes
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
@@ -32,15 +36,17 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     """Without ``tests`` there are no association statistics, which predictions do not need."""
     settings, errors, problem = prepared.settings, prepared.errors, inference.target.problem
     statistics = errors.observed
-    dataset, family = statistics.dataset, statistics.family
+    fitted, family = statistics.dataset, statistics.family
+    dataset = fitted.averaged_from or fitted
     averages = average_over_models(inference.target, inference.summary, runner, Observed.of(errors))
     tested = associations(prepared, inference, null_share(prepared, inference), runner) if tests else {}
     problem.release()
     predictors = {
-        kind: errors.for_new_samples(predictor, averages[kind].residuals)
+        kind: for_single_samples(fitted, errors.for_new_samples(predictor, averages[kind].residuals))
         for kind, predictor in with_background(averages, errors.estimating, statistics, runner).items()
     }
-    predictor, residuals = predictors[settings.prediction], averages[settings.prediction].residuals
+    predictor = predictors[settings.prediction]
+    residuals = for_each_sample(fitted, averages[settings.prediction].residuals)
     remarks, variances = remarks_on(prepared, inference), averages["average"].variances
     table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
     table["fragile"][[index for claim in remarks.fragile for index in claim.indices]] = True
@@ -66,6 +72,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
         fragile=remarks.fragile,
         errors=errors.described,
+        groups=described_groups(prepared.background, fitted),
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
@@ -75,7 +82,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
             *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
         ],
         warnings=remarks.warnings,
-        **recipes(statistics, table["pip"], predictors.values(), settings),
+        **recipes(replace(statistics, dataset=dataset), table["pip"], predictors.values(), settings),
         ranges=training_ranges(dataset, [each.predictor for each in averages.values()]),
     )
 

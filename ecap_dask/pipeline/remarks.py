@@ -21,18 +21,19 @@ class Remarks(NamedTuple):
 
 def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
     statistics, settings, members = prepared.statistics, prepared.settings, inference.target.problem.members
-    dataset, family = statistics.dataset, statistics.family
+    dataset, family, background = statistics.dataset, statistics.family, prepared.background
     fragile = fragile_claims(prepared.errors, members, inference.summary) if family.has_noise else []
     notices = [
         *dataset.notices,
         *statistics.notices,
-        *prepared.background.notices,
+        *background.notices,
+        *(background.groups.notices(background.contrasts.noise.group_share) if background.groups else []),
         *prepared.adaptation.notices,
         *([error_words.notice(dataset.response, errors)] if (errors := prepared.errors.described) else []),
         *family.notices(dataset, settings),
     ]
-    repeats = repeat_warnings(dataset, statistics.usable)
-    warnings = [*dataset.warnings, *prepared.background.warnings, *repeats, *inference.warnings]
+    repeats = repeat_warnings(dataset.averaged_from or dataset, statistics.usable)
+    warnings = [*dataset.warnings, *background.warnings, *repeats, *inference.warnings]
     if len(statistics.candidates) < len(statistics.usable) and not resolve(settings).counts_screened:
         warnings.append(
             "The paper's prior counts only the features that screening kept, so it can select pure noise. "

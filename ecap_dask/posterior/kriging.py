@@ -66,6 +66,7 @@ class Kriging(NamedTuple):
     noise_basis: np.ndarray  # (q, m): B'C N'
     noise_among_basis: np.ndarray  # (q, q): B'C B
     typical_weight: np.ndarray
+    group_share: np.ndarray = np.array(0.0)  # of the noise. A new sample is taken to be of a new group.
 
     def by_h(
         self, related: Relatedness, basis: np.ndarray, precisions: np.ndarray | None
@@ -73,7 +74,8 @@ class Kriging(NamedTuple):
         """For each h: its models, the weights c / d, shape (new, m), and the variance over σ², (new,)."""
         background, noise = -basis @ self.background_basis, -basis @ self.noise_basis
         background[:, : related.contrasts.shape[1]] += related.contrasts
-        own = 1.0 if precisions is None else self.typical_weight / precisions
+        own = np.ones(1) if precisions is None else self.typical_weight / precisions
+        own = own + self.group_share * np.where(own > 0, 1 - own, 0.0)  # 0 asks for no noise at all
         noise_variance = own + ((basis @ self.noise_among_basis) * basis).sum(axis=1)
         for h in np.unique(self.shares):
             covariances = h * background + (1 - h) * noise

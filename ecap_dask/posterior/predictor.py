@@ -201,7 +201,8 @@ class Predictor:
         }
         for name, kind in _PARTS.items():
             if f"{name}/{kind._fields[0]}" in arrays:
-                values[name] = kind(*(np.asarray(arrays[f"{name}/{key}"]) for key in kind._fields))
+                stored = (key for key in kind._fields if f"{name}/{key}" in arrays)
+                values[name] = kind(**{key: np.asarray(arrays[f"{name}/{key}"]) for key in stored})
         if "link" in values:
             return LinearisedPredictor(**values)
         return (Predictor if len(values["sigma2"]) else ClassPredictor)(**values)

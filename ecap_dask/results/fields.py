@@ -186,6 +186,8 @@ class FitData:
     """None if they were taken as normal and equal. Else ``response_ranked`` and ``residuals_ranked`` say
     which were replaced by normal scores, ``variance_by`` what their variance goes with, and ``spread_ratio``
     how many times the largest standard deviation is the smallest."""
+    groups: dict[str, Any] | None = None
+    """If groups of samples were given or found: their ``count``, and ``share`` of the noise variance."""
 
     @property
     def n_samples(self) -> int | None:

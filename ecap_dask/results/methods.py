@@ -49,7 +49,8 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
         f"We modelled {printable(run.response)} by Bayesian sparse {link} regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
-    if result and result.classes and (result.background or result.background_evidence):
+    is_grouped = result and result.groups and 0 < result.groups["share"] < 1
+    if result and result.classes and (result.background or result.background_evidence or is_grouped):
         sentences.append(
             f"The cases were the samples labelled {quoted(result.classes.case)}. The model was fitted by "
             "quasi-likelihood, through its working response (Breslow and Clayton, 1993), so odds ratios are "
@@ -61,6 +62,8 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     sentences += features_in_words(run.notices)
     if any(notice.startswith("Samples are weighted") for notice in run.notices):
         sentences.append("Each sample's noise variance was inversely proportional to its weight.")
+    if result and result.groups:
+        sentences.append(_groups(**result.groups))
     if result and result.errors:
         sentences += error_words.for_methods(result.errors)
     if result:
@@ -93,6 +96,15 @@ def features_in_words(notices: list[str]) -> list[str]:
 def transform_in_words(settings: Settings, subject: str) -> list[str]:
     scale = "its natural logarithm" if settings.transform == "log" else "the normal scores of its ranks"
     return [f"{subject} was replaced by {scale}."] if settings.transform else []
+
+
+def _groups(count: int, share: float) -> str:
+    if share == 1:
+        return f"The response was constant within each of {count:,} groups, whose features were averaged."
+    return (
+        f"The samples' {count:,} groups had a random effect, whose share of the noise variance was "
+        f"estimated by restricted maximum likelihood as {share:.2f}."
+    )
 
 
 def _data(result: FitData) -> list[str]:

@@ -28,7 +28,7 @@ def answer_options(settings: Settings) -> dict[str, Any]:
 
 
 def group_options(datasets: Sequence[Dataset]) -> dict[str, Any]:
-    """Groups decide only the splits, so a fit and a cross-validation with groups can share a folder."""
+    """As options, so that a fit without groups and a cross-validation with them can share a folder."""
     groups = [dataset.groups for dataset in datasets if dataset.groups is not None]
     return {"groups": f"{len(set(groups[0]))} groups ({digest(groups).hex()[:12]})" if groups else None}
 
@@ -104,7 +104,7 @@ def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Itera
     """Raising the number of chains does not count. A setting that ``old`` lacks had its default."""
     if old is None:
         return
-    old = asdict(Settings()) | old
+    old = asdict(Settings()) | {"groups": new.get("groups")} | old  # a plan may not have read the groups
     for name, value in new.items():
         if old.get(name) != value and not (
             name == "n_chains" and (value or USUAL_CHAINS) >= (old[name] or USUAL_CHAINS)

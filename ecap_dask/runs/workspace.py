@@ -118,7 +118,7 @@ class Workspace:
             ):  # a folder each
                 refuse_if_input(path)
         data = None if datasets is None else describe_data(datasets)
-        if self.kind == "cv" and isinstance(datasets, Sequence):
+        if isinstance(datasets, Sequence):
             extra = (extra or {}) | group_options(datasets)
         old = self._recorded()
         may_replace = self.overwrite or (old is not None and old.get("withdrawn", False))

@@ -23,15 +23,15 @@ class TraitBatch:
     windows: list[np.ndarray] | None
     variants: np.ndarray | None
     """The names of all the windows' columns, so that a worker need not load every name of the store."""
-    elsewhere: list[tuple[np.ndarray, str]] | None
-    """For each trait, the columns of its background, and any warning of their lack."""
+    elsewhere: list[tuple[np.ndarray, str, np.ndarray | None]] | None
+    """For each trait, the columns of its background, any warning of their lack, and any families."""
     learnt: list[np.ndarray] | None
     """Prior weights for each trait's window, in the second round of a scan with annotations."""
 
     @property
     def fingerprint(self) -> bytes:
-        far = {id(columns): columns for columns, _ in self.elsewhere or ()}
-        warnings = [warning for _, warning in self.elsewhere or ()]
+        far = {id(array): array for columns, _, groups in self.elsewhere or () for array in (columns, groups)}
+        warnings = [warning for _, warning, _ in self.elsewhere or ()]
         return digest(
             self.traits, self.values, self.itself, self.windows, [*far.values()], warnings, self.learnt
         )

@@ -180,7 +180,7 @@ class Study:
             windows = [self.genome.columns(self.spans[trait]) for trait in traits]
             variants = matrix.names_of(np.unique(np.concatenate(windows)))
             around = (self._around(trait).of(self.regions[trait]) for trait in traits)
-            elsewhere = [(each.columns, each.warning) for each in around]
+            elsewhere = [(each.columns, each.warning, each.groups) for each in around]
         if weigher:
             own = windows or [np.arange(matrix.shape[1])] * len(traits)
             learnt = [

@@ -13,6 +13,7 @@ from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.model.columns import project_response
 from ecap_dask.pipeline.background import relatedness
 from ecap_dask.pipeline.background.kinship import evenly
+from ecap_dask.pipeline.background.repeats import SAME_FAMILY, groups_in
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.runs.digest import digest
 from ecap_dask.scans.options import Region
@@ -60,6 +61,19 @@ class Surroundings:
             f"{reason} background is made from the other chromosomes, or from far along the window's own."
         )
         self.notices = [notice] if self.is_used else []
+        self._groups = self._families(dataset) if is_related and wanted == "auto" else None
+
+    @one_blas_thread()
+    def _families(self, dataset: Dataset) -> np.ndarray | None:
+        """For each row of the matrix. A kinship from few markers is too noisy to stand for them alone."""
+        if (
+            dataset.groups is not None
+            or (found := groups_in(self._matrix, dataset.rows, self._order, SAME_FAMILY)) is None
+        ):
+            return None
+        labels = len(found) + np.arange(self._matrix.shape[0])
+        labels[dataset.rows] = found
+        return labels
 
     @one_blas_thread()
     def _are_related(self, dataset: Dataset) -> bool:
@@ -73,7 +87,7 @@ class Surroundings:
             is_short = False
         basis = project_response(np.random.default_rng(0).normal(size=n), dataset.covariates).basis
         sample = dataset.matrix, dataset.rows, basis, self._order
-        if is_short and relatedness.are_linked(*sample):
+        if is_short and relatedness.is_one_locus(*sample):
             return False
         return relatedness.are_related(*sample)
 
@@ -90,7 +104,7 @@ class Surroundings:
             is_enough = len(columns) >= relatedness.LEAST_FEATURES
             found = Elsewhere(self._matrix, evenly(columns)) if is_enough else self._lacking()
             self._known.setdefault(left_out, found)  # threads must get one array, for a batch's fingerprint
-        return self._known[left_out]
+        return replace(self._known[left_out], groups=self._groups)
 
     def _lacking(self) -> Elsewhere:
         reason = "X has too few variants far from the window for a background"

@@ -129,8 +129,8 @@ def _windows(
                 rare[samples] = is_rare(dataset, min_maf)
             dataset = excluding(dataset, np.flatnonzero(rare[samples] | (everything == batch.itself[i])))
             if window and batch.elsewhere:
-                far, warning = batch.elsewhere[i]
-                elsewhere = Elsewhere(whole if len(far) else None, far, warning)
+                far, warning, groups = batch.elsewhere[i]
+                elsewhere = Elsewhere(whole if len(far) else None, far, warning, groups)
                 dataset = replace(on_columns(dataset, window, inside), elsewhere=elsewhere)
             if batch.learnt:
                 given = 1.0 if dataset.prior_weights is None else dataset.prior_weights

@@ -59,6 +59,7 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
             on_noise[:, exact],
             weighted_basis @ response.full_basis.T,
             np.array(contrasts.noise.typical_weight),
+            np.array(contrasts.noise.group_share),
         )
         # Generalised least squares moves the covariates' coefficients from the ordinary ones.
         on_basis = -on_background @ background - on_noise @ noise

@@ -28,7 +28,10 @@ class Sizes(NamedTuple):
 def find_sizes(errors: np.ndarray, predictors: Mapping[str, np.ndarray], count: float) -> Sizes | None:
     """None if the errors are alike. Each kind of predictor has rows; ``count`` errors are independent."""
     sizes = absolute_sizes(errors)
-    rows, ends = standardised(np.vstack(list(predictors.values()))), np.cumsum([*map(len, predictors.values())])
+    rows, ends = (
+        standardised(np.vstack(list(predictors.values()))),
+        np.cumsum([*map(len, predictors.values())]),
+    )
     found = {
         kind: _telling(rows[end - len(own) : end], sizes, count)
         for (kind, own), end in zip(predictors.items(), ends, strict=True)

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
+from ecap_dask.messages import quoted
 from ecap_dask.model.contrasts import SINGLE_PRECISION, find_contrasts, kinship_scale, with_kinship
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.pipeline.background import relatedness
-from ecap_dask.pipeline.background.kinds import Background, ExactBackground
+from ecap_dask.pipeline.background.group_means import by_group, is_constant_within
+from ecap_dask.pipeline.background.groups import Groups
+from ecap_dask.pipeline.background.kinds import Background, Decompositions, ExactBackground
 from ecap_dask.pipeline.background.kinship import Given, Markers, Part
 from ecap_dask.pipeline.background.low_rank import Solver
+from ecap_dask.pipeline.background.repeats import SAME_GENOME, groups_in
 from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
-from ecap_dask.pipeline.stages.statistics import Statistics
+from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
 from ecap_dask.runs.digest import digest
 from ecap_dask.settings import Settings
 
@@ -28,6 +34,10 @@ _BYTES = 32  # for each cell of K, to make it and decompose it in float32
 _LEAST_FOR_CLASSES = 200  # samples, unless X holds genotypes
 _EVIDENT = 2.0  # the log Bayes factor at which two classes leave their exact likelihood for a background
 _IN_A_LOCUS = 8.0  # less χ² that a feature then needs
+_IN_X, _IN_ONE_LOCUS = 2.0, 10.0  # the fall in deviance that groups must give, if they were found in X
+_KEPT = 0.25  # of the memory budget, for decompositions beside other shares of the groups
+
+T = TypeVar("T")
 
 
 class Backgrounds:
@@ -37,49 +47,119 @@ class Backgrounds:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._last: tuple[Any, bytes, Background] | None = None
+        self._last: dict[str, tuple[Any, bytes, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Backgrounds, ()
 
     @one_blas_thread()
     def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> tuple[Statistics, Background]:
-        """The statistics change if the family needs a working response."""
-        background = self._shared(statistics, settings, runner)
-        if statistics.family.has_noise or not background.has_kinship:
+        """The statistics change if the response is one of whole groups, or the family needs a working one."""
+        groups = self._groups(statistics, settings)
+        if groups and is_constant_within(statistics.dataset.y, groups.labels):
+            statistics, groups = _of_whole_groups(statistics, groups, settings, runner), None
+        under = partial(self._under, statistics, settings, runner)
+        noise = given_noise(statistics)
+        background = (
+            groups.fitted(statistics, noise, leading_columns(statistics), under) if groups else under(noise)
+        )
+        if statistics.family.has_noise or not (
+            background.has_kinship or background.contrasts.noise.group_share
+        ):
             return statistics, background
-        if settings.background == "auto" and not _is_evident(statistics, background):
-            return statistics, _none(
-                statistics, "Related samples are no more alike in their class than others"
+        if not (
+            background.contrasts.noise.group_share
+            or settings.background != "auto"
+            or _is_evident(statistics, background)
+        ):
+            notice = (
+                "Related samples are no more alike in their class than others, so no background is fitted."
             )
-        threshold = entry_threshold(statistics)
-        leading = background.standing(statistics.response, leading_columns(statistics), threshold)
+            return statistics, Background(find_contrasts(statistics.response, noise), notices=(notice,))
+        threshold, leading = entry_threshold(statistics), leading_columns(statistics)
+        leading = groups.alone(statistics, noise, leading)[1] if groups else leading
+        leading = background.standing(statistics.response, leading, threshold)
         statistics = statistics.family.linearised(statistics, leading, threshold)
-        return statistics, background.refitted(statistics, given_noise(statistics), runner)
+        return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
 
-    def _shared(self, statistics: Statistics, settings: Settings, runner: Runner) -> Background:
+    def _kept(self, what: str, source: Any, key: bytes, make: Callable[[], T]) -> T:
+        with self._lock:
+            last = self._last.get(what)
+            if not (last and last[0] is source and last[1] == key):
+                del last
+                self._last.pop(what, None)
+                self._last[what] = source, key, make()
+            return self._last[what][2]
+
+    def _groups(self, statistics: Statistics, settings: Settings) -> Groups | None:
+        dataset = statistics.dataset
+        if dataset.groups is not None:
+            return Groups.of(dataset.groups, is_given=True)
+        if dataset.averaged_from or dataset.kinship is not None or resolve(settings).background != "auto":
+            return None
+        if dataset.elsewhere:
+            labels = dataset.elsewhere.groups
+            return None if labels is None else Groups.of(labels[dataset.rows], False, _IN_X)
+        key = digest(dataset.rows, statistics.usable)
+        return self._kept("groups", dataset.matrix, key, partial(_groups_in_x, statistics))
+
+    def _under(
+        self, statistics: Statistics, settings: Settings, runner: Runner, noise: NoiseCovariance
+    ) -> Background:
         dataset, elsewhere = statistics.dataset, statistics.dataset.elsewhere
+        if not is_exact(len(dataset.rows), settings.memory_bytes):
+            return find_background(statistics, settings, runner, noise)
         source: tuple[Any, Any] = dataset.matrix, statistics.usable
         if dataset.kinship is not None:
-            source = None, None
+            source = None, dataset.averaged_from and dataset.averaged_from.rows
         elif elsewhere and (elsewhere.matrix or settings.background in ("auto", "none")):
             source = None, (elsewhere.columns, elsewhere.warning)
         key = digest(dataset.rows, statistics.response.basis, dataset.weights, source[1])
-        with self._lock:
-            if self._last and self._last[0] is source[0] and self._last[1] == key:
-                return self._last[2]
-            self._last = None
-            if is_exact(len(dataset.rows), settings.memory_bytes):
-                self._last = source[0], key, find_background(statistics, settings, runner)
-                return self._last[2]
-        return find_background(statistics, settings, runner)
+        shared = self._kept(
+            "background", source[0], key, partial(find_background, statistics, settings, runner)
+        )
+        return shared.refitted(statistics, noise, runner) if noise.group_share else shared
+
+
+def refitted(
+    background: Background,
+    statistics: Statistics,
+    noise: NoiseCovariance,
+    features: np.ndarray,
+    runner: Runner,
+) -> Background:
+    """For a working response or its weights, with any groups' share estimated again."""
+    under = partial(background.refitted, statistics, runner=runner)
+    return background.groups.fitted(statistics, noise, features, under) if background.groups else under(noise)
+
+
+def _groups_in_x(statistics: Statistics) -> Groups | None:
+    rows, (_, matrix, places) = statistics.dataset.rows, statistics.for_kinship
+    # Relatives are left to the kinship, which can predict for new ones.
+    if (
+        labels := groups_in(matrix, rows, places, most=SAME_GENOME if statistics.has_genotypes else 1.0)
+    ) is None:
+        return None
+    # Strangers are often alike over one locus, and then share its effects.
+    return Groups.of(labels, False, _IN_ONE_LOCUS if statistics.is_one_locus else _IN_X)
+
+
+def _of_whole_groups(
+    statistics: Statistics, groups: Groups, settings: Settings, runner: Runner
+) -> Statistics:
+    dataset, count = by_group(statistics.dataset, groups.labels), groups.labels.max() + 1
+    said = f"{groups.in_words}, and {quoted(dataset.response)} is the same throughout each."
+    try:
+        (found,) = column_statistics([dataset], settings, runner, keys=bool(len(statistics.keys)))
+    except NothingToFit as error:
+        raise NothingToFit(f"{said} So each group counts as one sample. {error}") from error
+    notice = f"{said} So features were averaged within groups, and the fit has {count:,} independent samples."
+    return replace(found, notices=[*statistics.notices, notice])
 
 
 def _is_evident(statistics: Statistics, background: Background) -> bool:
     """A kinship made from one locus holds that locus's weak effects too, so more of them are set apart."""
-    dataset = statistics.dataset
-    sample = dataset.matrix, dataset.rows, statistics.response.basis, statistics.usable
-    leniency = _IN_A_LOCUS if len(background.columns) and relatedness.is_one_locus(*sample) else 0.0
+    leniency = _IN_A_LOCUS if len(background.columns) and statistics.is_one_locus else 0.0
     mixed = background.mixed(statistics.response, leading_columns(statistics, leniency))
     assert mixed is not None
     return mixed.only(mixed.pruned(entry_threshold(statistics) - leniency)).log_bayes_factor() >= _EVIDENT
@@ -98,16 +178,14 @@ def given_noise(statistics: Statistics) -> NoiseCovariance:
     return NoiseCovariance(np.sqrt(weights / weights.mean()), float(weights.mean()))
 
 
-def _none(statistics: Statistics, reason: str = "") -> Background:
-    notices = (f"{reason}, so no background is fitted.",) if reason else ()
-    return Background(find_contrasts(statistics.response, given_noise(statistics)), notices=notices)
-
-
-def find_background(statistics: Statistics, settings: Settings, runner: Runner) -> Background:
-    dataset, response, noise = statistics.dataset, statistics.response, given_noise(statistics)
+def find_background(
+    statistics: Statistics, settings: Settings, runner: Runner, noise: NoiseCovariance | None = None
+) -> Background:
+    dataset, response, noise = statistics.dataset, statistics.response, noise or given_noise(statistics)
+    plain = find_contrasts(response, noise)
     wanted = settings.background if dataset.kinship is not None else resolve(settings).background
     if (kinship := _kinship(statistics, wanted, runner)) is None:
-        return replace(_none(statistics), warnings=_relatives_warning(statistics, wanted))
+        return Background(plain, warnings=_relatives_warning(statistics, wanted))
     share = None if wanted == "auto" else float(wanted)
     is_own = isinstance(kinship, Markers) and kinship.matrix is statistics.for_kinship.matrix
     columns = statistics.for_kinship.columns if is_own else np.zeros(0, np.int64)
@@ -116,12 +194,13 @@ def find_background(statistics: Statistics, settings: Settings, runner: Runner) 
         if scale := kinship_scale(kinship.trace, on_basis, response):
             solver = Solver(kinship, scale, scale * on_basis, columns, share, settings.memory_bytes)
             return solver.background(statistics, noise, runner)
-    elif contrasts := with_kinship(
-        find_contrasts(response, noise), response, kinship.dense(response, runner)
-    ):
+    elif contrasts := with_kinship(plain, response, kinship.dense(response, runner)):
         h_grid, prior = h_grid_and_prior(response.dof) if share is None else (np.array([share]), np.ones(1))
-        return ExactBackground(contrasts, h_grid, prior, columns)
-    return _none(statistics, "The covariates explain all of the kinship")
+        kept = Decompositions(contrasts, int(_KEPT * settings.memory_bytes))
+        return ExactBackground(contrasts, h_grid, prior, columns, decompositions=kept)
+    return Background(
+        plain, notices=("The covariates explain all of the kinship, so no background is fitted.",)
+    )
 
 
 def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Markers | Given | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar
 
@@ -10,12 +11,18 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts, KinshipContrasts, find_contrasts
+from ecap_dask.model.group_share import Solution
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.model.reml import Mixed
 from ecap_dask.runs.digest import digest
 
 if TYPE_CHECKING:
+    from ecap_dask.pipeline.background.groups import Groups
     from ecap_dask.pipeline.stages.statistics import Statistics
+
+
+PROBES = 20
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Background:
     """Those of X that K was made from, if any."""
     notices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    groups: Groups | None = None
+    """Those whose share of the noise was estimated, even if at 0."""
 
     @property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -43,6 +52,15 @@ class Background:
     def mixed(self, response: Response, features: np.ndarray) -> Mixed | None:
         """The mixed model of the response beside these standardised columns, if there is a kinship."""
         return None
+
+    def solution(self, response: Response, features: np.ndarray) -> Solution | None:
+        """What the estimate of a second variance component takes. None if the kinship has no share."""
+        return None
+
+    @property
+    def most_share(self) -> float:
+        """The greatest h that a fit can take."""
+        return float(self.h_grid.max())
 
     def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
         """Those of these standardised columns whose χ² may exceed the threshold beside the background."""
@@ -75,14 +93,42 @@ class KinshipBackground(Background):
         return self.contrasts.eigenvectors
 
 
-@dataclass(frozen=True)
+class Decompositions:
+    """Of one kinship, beside several noises. All derive from the first, so none depends on what was kept."""
+
+    def __init__(self, first: KinshipContrasts, memory: int) -> None:
+        self._first, self._room = first, max(memory // first.eigenvectors.nbytes, 1)
+        self._lock, self._kept = threading.Lock(), dict[bytes, KinshipContrasts]()
+
+    def under(self, response: Response, noise: NoiseCovariance) -> KinshipContrasts:
+        if (key := digest(noise)) == digest(self._first.noise):
+            return self._first
+        with self._lock:
+            found = self._kept.pop(key, None) or self._first.under(find_contrasts(response, noise))
+            if np.isscalar(noise.sizes):  # learnt sizes serve one response
+                self._kept[key] = found
+            if len(self._kept) > self._room:
+                del self._kept[next(iter(self._kept))]
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
 class ExactBackground(KinshipBackground):
     """K is decomposed, which serves every response and every h."""
+
+    decompositions: Decompositions
 
     def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
         if digest(noise) == digest(self.contrasts.noise):
             return self
-        return replace(self, contrasts=self.contrasts.under(find_contrasts(statistics.response, noise)))
+        return replace(self, contrasts=self.decompositions.under(statistics.response, noise))
+
+    def solution(self, response: Response, features: np.ndarray) -> Solution | None:
+        mixed = self.mixed(response, features)
+        if (h := mixed.estimate() if len(self.h_grid) > 1 else self.most_share) < _LEAST_SHARE:
+            return None
+        probes = np.random.default_rng(0).choice([-1, 1], (PROBES, response.dof)) / np.sqrt(PROBES)
+        return Solution(h, mixed.vectors, np.array([probes, probes / self.contrasts.variances(h)]))
 
     def mixed(self, response: Response, features: np.ndarray) -> Mixed:
         vectors = self.contrasts.apply(np.vstack([response.unit, features]))

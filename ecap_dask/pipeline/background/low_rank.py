@@ -15,19 +15,20 @@ from ecap_dask.errors import NotConverged
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts, find_contrasts, product
+from ecap_dask.model.group_share import Solution
 from ecap_dask.model.lanczos import Lanczos
 from ecap_dask.model.low_rank import LowRankContrasts
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.model.reml import Mixed
-from ecap_dask.pipeline.background.kinds import Background, KinshipBackground
+from ecap_dask.pipeline.background.kinds import PROBES, Background, KinshipBackground
 from ecap_dask.pipeline.background.kinship import Given, Markers, evenly
 from ecap_dask.pipeline.presets import ANY_BACKGROUND
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns, read_standardised
 from ecap_dask.pipeline.stages.statistics import Statistics
 
-_PROBES, _CHECKS, _WIDTH = 20, 16, 40
+_CHECKS, _WIDTH = 16, 40
 _SOLVED, _MOST_STEPS = 0.01, 100  # the residual of a solve, over its right-hand side
-_MOST_H = 0.95  # beyond it solves converge too slowly
+_LEAST_H, _MOST_H = 1e-3, 0.95  # beyond the latter solves converge too slowly
 _WANTED_ERROR, WORST_ERROR = 0.02, 0.06  # of a standard error, relative
 _LEAST_RANK, _MOST_RANK = 16, 512
 
@@ -44,14 +45,14 @@ class Solver(NamedTuple):
 
     def background(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
         plain = find_contrasts(statistics.response, noise)
-        contrasts, h, mixed, error = _solve(self, statistics, plain, runner)
+        contrasts, solution, mixed, error = _solve(self, statistics, plain, runner)
         if self.share is None and mixed.log_bayes_factor() < np.log(ANY_BACKGROUND):
             notice = "The data show no sign of many small effects, so no background is fitted."
             return SolvedBackground(plain, notices=(notice,), solver=self, solved=mixed)
         notice = (
             f"With {len(statistics.dataset.rows):,} samples the kinship is approximated, by its "
             f"{contrasts.n_exact} leading eigenvectors. Standard errors are then off by about {error:.1%}. "
-            f"The background's share of the variance is {h:.2f}."
+            f"The background's share of the variance is {solution.h:.2f}."
         )
         warning = (
             f"The background is only roughly allowed for: standard errors are off by about {error:.0%}, "
@@ -59,12 +60,13 @@ class Solver(NamedTuple):
         )
         return LowRankBackground(
             contrasts,
-            np.array([h]),
+            np.array([solution.h]),
             columns=self.columns,
             notices=(notice,),
             warnings=(warning,) if error > WORST_ERROR else (),
             solver=self,
             solved=mixed,
+            own_solution=solution,
         )
 
 
@@ -76,7 +78,7 @@ class SolvedBackground(Background):
     solved: Mixed  # the response, beside the features that stand out from the background
 
     def refitted(self, statistics: Statistics, noise: NoiseCovariance, runner: Runner) -> Background:
-        return self.solver.background(statistics, noise, runner)
+        return replace(self.solver.background(statistics, noise, runner), groups=self.groups)
 
     def mixed(self, response: Response, features: np.ndarray) -> Mixed:
         """Beside its own leading features: any others would take another solve."""
@@ -87,15 +89,25 @@ class SolvedBackground(Background):
 class LowRankBackground(SolvedBackground, KinshipBackground):
     """For one response, at one h."""
 
+    own_solution: Solution
+
+    def solution(self, response: Response, features: np.ndarray) -> Solution | None:
+        own = self.own_solution
+        return None if own.h <= _LEAST_H and own.slope < 0 else own
+
+    @property
+    def most_share(self) -> float:
+        return _MOST_H
+
 
 def _solve(
     given: Solver, statistics: Statistics, plain: Contrasts, runner: Runner
-) -> tuple[LowRankContrasts, float, Mixed, float]:
-    """The contrasts, h, the mixed model, and the relative error of a standard error."""
+) -> tuple[LowRankContrasts, Solution, Mixed, float]:
+    """The contrasts, the solution, the mixed model, and the relative error of a standard error."""
     response, rng, leading = statistics.response, np.random.default_rng(0), leading_columns(statistics)
     n, known, share = len(response.unit), 1 + len(leading), given.share
     checks = plain.apply(read_standardised(statistics, evenly(statistics.usable, _CHECKS)))
-    probes = plain.project(rng.choice([-1.0, 1.0], (_PROBES, n))) / np.sqrt(n)
+    probes = plain.project(rng.choice([-1.0, 1.0], (PROBES, n))) / np.sqrt(n)
     start = np.vstack([plain.apply(np.vstack([response.unit, leading])), probes, checks])
     solver, finder = Lanczos(start), Lanczos(plain.project(rng.normal(size=(_WIDTH, n))))
     most_rank = int(np.clip(given.memory // (32 * n), _LEAST_RANK, min(_MOST_RANK, response.dof // 2)))
@@ -111,7 +123,7 @@ def _solve(
             run.extend(own)
         if not solved:
             coordinates = solver.coordinates
-            counts = (coordinates[known : known + _PROBES] ** 2).sum(axis=0)
+            counts = (coordinates[known : known + PROBES] ** 2).sum(axis=0)
             mixed = Mixed(
                 solver.eigenvalues, counts * response.dof / counts.sum(), coordinates[:known], response.dof
             )
@@ -134,14 +146,24 @@ def _solve(
     kinship = eigenvalues, given.on_basis, whitening.eigenvectors, given.scale
     contrasts = LowRankContrasts(plain.noise, plain.weighted_basis, *kinship, np.zeros(0), 0.0)
     coef, _, rss = mixed.least_squares(h)
-    residual = solver.combine((np.append(1.0, -coef) @ solutions[:known])[None])[0].astype(float)
+    along = np.append(1.0, -coef) @ solutions[:known]
+    residual, inherited = solver.combine(np.array([along, along * solver.eigenvalues])).astype(float)
     fitted, variances = contrasts.rotate(coef @ start[1:known]), contrasts.variances(h)
     contrasts = replace(
         contrasts,
         response=fitted + variances * contrasts.rotate(residual),
         length=float(np.sqrt(fitted**2 @ (1 / variances) + rss)),
     )
-    return contrasts, h, mixed.only(kept), whitening.error
+    solved_probes = solver.combine(solutions[known : known + PROBES]).astype(float)
+    vectors = np.vstack([contrasts.response, contrasts.rotate(start[1:known])])
+    both = np.array([contrasts.rotate(each * np.sqrt(n / PROBES)) for each in (probes, solved_probes)])
+    slope = float(np.diff(mixed.log_likelihood(np.array([h, h + 1e-4])))[0] / 1e-4)
+    return (
+        contrasts,
+        Solution(h, vectors, both, slope, contrasts.rotate(inherited)),
+        mixed.only(kept),
+        whitening.error,
+    )
 
 
 def _share(mixed: Mixed, threshold: float) -> float:
@@ -150,7 +172,7 @@ def _share(mixed: Mixed, threshold: float) -> float:
     In an exact fit h falls as features enter a model. A fixed one that is too high would keep them out.
     """
     grid, values = mixed.only(mixed.pruned(threshold / 2)).curve()
-    return float(np.clip(grid[values > -0.5][0], 1e-3, _MOST_H))
+    return float(np.clip(grid[values > -0.5][0], _LEAST_H, _MOST_H))
 
 
 class _Whitening(NamedTuple):

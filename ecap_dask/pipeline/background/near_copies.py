@@ -9,6 +9,8 @@ from scipy.special import gammaincinv
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.messages import counted, quoted
+from ecap_dask.pipeline.background.relatedness import are_genotypes
+from ecap_dask.pipeline.background.repeats import groups_in
 
 _NEAR = 0.3  # of the mean squared distance; full siblings are at 0.5
 _CHANCE = 0.05  # that any two unrelated samples pass for copies
@@ -21,6 +23,8 @@ _KEPT_NEIGHBOURS = 20
 
 def near_copy_warnings(dataset: Dataset, candidates: np.ndarray, splits: Sequence[np.ndarray]) -> list[str]:
     pairs = near_copies(_standardised(dataset, candidates))
+    if not are_genotypes(dataset.matrix, candidates):  # biopsies differ more than repeated genotypes do
+        pairs = np.vstack([pairs, _neighbours(groups_in(dataset.matrix, dataset.rows, candidates))])
     leaking, example = np.zeros(len(dataset.rows), dtype=bool), None
     for test in splits:
         held_out = np.isin(pairs, test)
@@ -39,6 +43,15 @@ def near_copy_warnings(dataset: Dataset, candidates: np.ndarray, splits: Sequenc
         f"The training sets hold near-copies of {counted(leaking.sum(), 'held-out sample')}, such as "
         f"{second} for {first}, so the error may be far lower than on new samples. {cure}"
     ]
+
+
+def _neighbours(groups: np.ndarray | None) -> np.ndarray:
+    """Each sample of a group with the next one, both ways round."""
+    if groups is None:
+        return np.empty((0, 2), np.int64)
+    order = np.argsort(groups, kind="stable")
+    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(groups[order]) == 0]
+    return np.vstack([pairs, pairs[:, ::-1]])
 
 
 def repeat_warnings(dataset: Dataset, candidates: np.ndarray) -> list[str]:

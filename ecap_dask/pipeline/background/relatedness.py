@@ -16,7 +16,7 @@ from ecap_dask.pipeline.passes import standardised
 LEAST_FEATURES = 100  # fewer are not "many", and a background of them would hide their effects
 _EXCESS, _STANDARD_ERRORS = 0.1, 5.0
 _RUNS, _IN_A_RUN = 24, 12  # on each side, so that few chunks are read
-_LINKED = 0.1  # the mean squared correlation of neighbours
+_LINKED = 0.1  # a mean squared correlation that only linkage gives
 _DECAY = 2.5  # of the mean squared correlation, from a tenth of a locus to over half
 _LEVELS = 7  # of a hexaploid
 _BEYOND_A_LOCUS = 5000  # linked variants
@@ -47,36 +47,23 @@ def _four_runs(columns: np.ndarray) -> np.ndarray:
     return np.unique(columns[np.minimum(starts[:, None] + np.arange(12), len(columns) - 1)])
 
 
-def spans_a_genome(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether the two ends of these columns can be taken as unlinked."""
-    if len(columns) >= _BEYOND_A_LOCUS and "position" not in matrix.annotations:
-        return True
+def is_one_locus(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether linkage reaches over a tenth of these columns, and so would pass for relatedness.
+
+    In a genome, a tenth of the way is another chromosome.
+    """
     if {"chromosome", "position"} <= set(matrix.annotations):
         ends = matrix.annotations.iloc[columns[[len(columns) // 5, -1 - len(columns) // 5]]]
         first, last = ends["position"]
         if ends["chromosome"].nunique() > 1 or (ends["position"].dtype.kind in "iuf" and last - first > FAR):
-            return True
-    return not are_linked(matrix, rows, basis, columns)
-
-
-def are_linked(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether neighbours are in linkage disequilibrium, which would pass for relatedness."""
-    chosen = _four_runs(columns)
-    values = standardised(matrix, rows, basis, chosen)[0]
-    squares, lags = (values @ values.T) ** 2, np.abs(np.subtract.outer(*[np.arange(len(chosen))] * 2))
-    near, far = squares[(lags > 0) & (lags < 4)], squares[lags > len(chosen) // 2]
-    return bool(len(far) == 0 or near.mean() > 2 * far.mean() + 1 / len(rows) or near.mean() > _LINKED)
-
-
-def is_one_locus(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether linkage reaches over a tenth of these columns. In a genome, that is another chromosome."""
-    if spans_a_genome(matrix, rows, basis, columns):
+            return False
+    elif len(columns) >= _BEYOND_A_LOCUS:
         return False
     values = standardised(matrix, rows, basis, evenly(columns, 120))[0]
     places = np.arange(len(values)) / len(values)
     squares, lags = (values @ values.T) ** 2, np.abs(places[:, None] - places)
     near, far = squares[(lags >= 0.05) & (lags < 0.15)], squares[lags > 0.5]
-    return len(near) == 0 or bool(near.mean() > _DECAY * far.mean())
+    return len(near) == 0 or bool(near.mean() > min(_DECAY * far.mean(), _LINKED + 1 / len(rows)))
 
 
 def are_related(matrix: Matrix, rows: np.ndarray, basis: np.ndarray, columns: np.ndarray) -> bool:

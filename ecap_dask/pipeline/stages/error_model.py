@@ -10,6 +10,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.error_model.covariance import Covariance
 from ecap_dask.model.error_model.learning import LearntErrors, learn_errors, looks_plain
+from ecap_dask.pipeline.background.choice import refitted
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.leading import (
@@ -71,7 +72,9 @@ class ErrorModel:
 
     def _covariance(self, features: np.ndarray) -> Covariance:
         response, background = self.observed.response, self.observed_background
-        return Covariance(background.contrasts, background.likeliest_share(response, features), response.full_basis)
+        return Covariance(
+            background.contrasts, background.likeliest_share(response, features), response.full_basis
+        )
 
     def _learn(
         self, features: np.ndarray, found: np.ndarray, settings: Settings, runner: Runner
@@ -86,10 +89,10 @@ class ErrorModel:
             statistics = with_response(observed, learnt.working, settings, runner)
         if learnt.sizes:
             noise = noise.scaled(np.exp(learnt.sizes.log_variances / 2))
-        working = background.refitted(statistics, noise, runner)
+        working = refitted(background, statistics, noise, learnt.features, runner)
         estimating = working if learnt.working is None else background
         if learnt.sizes and learnt.is_reshaped and not learnt.is_ranked:
-            estimating = working.refitted(observed, noise, runner)
+            estimating = working.refitted(observed, working.contrasts.noise, runner)
         return ErrorModel(observed, background, statistics, working, estimating, learnt, learnt.features)
 
     @property

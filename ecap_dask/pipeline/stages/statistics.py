@@ -23,7 +23,7 @@ from ecap_dask.messages import Notice, counted, listing
 from ecap_dask.model.columns import Response
 from ecap_dask.model.correlations import CANDIDATE, CONSTANT, EMPTY, REDUNDANT, Correlations
 from ecap_dask.pipeline.background.kinship import MOST_COLUMNS, evenly
-from ecap_dask.pipeline.background.relatedness import are_genotypes, are_related, spans_a_genome
+from ecap_dask.pipeline.background.relatedness import are_genotypes, are_related, is_one_locus
 from ecap_dask.pipeline.passes import blocks, missing_code, spans
 from ecap_dask.settings import Settings
 
@@ -76,10 +76,15 @@ class Statistics:
         return are_genotypes(self.dataset.matrix, self.usable)
 
     @cached_property
+    def is_one_locus(self) -> bool:
+        sample = self.dataset.matrix, self.dataset.rows, self.response.basis, self.usable
+        return self.has_genotypes and is_one_locus(*sample)
+
+    @cached_property
     def shows_relatives(self) -> bool:
         """Whether X holds a genome's genotypes, by which the samples are related or structured."""
         sample = self.dataset.matrix, self.dataset.rows, self.response.basis, self.usable
-        return self.has_genotypes and spans_a_genome(*sample) and are_related(*sample)
+        return self.has_genotypes and not self.is_one_locus and are_related(*sample)
 
     @cached_property
     def for_kinship(self) -> Chosen:
