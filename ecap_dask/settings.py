@@ -5,12 +5,21 @@ from __future__ import annotations
 import math
 import re
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ecap_dask.errors import EcapError
+
+
+class OutcomeColumn(NamedTuple):
+    """A column that belongs to the response, such as a survival time's events. Its role names its option."""
+
+    reads: str  # as "numbers", "labels", or two "classes"
+    required: bool
+    help: str
 
 
 class FamilyEntry(NamedTuple):
@@ -19,6 +28,7 @@ class FamilyEntry(NamedTuple):
     reads: str  # the response as "numbers", or as two "classes"
     called: str  # in messages
     allowed: dict[str, tuple[Any, ...]]  # for the settings that it limits, the values that have a meaning
+    columns: Mapping[str, OutcomeColumn] = MappingProxyType({})  # by their roles
 
 
 FAMILIES = {
@@ -124,7 +134,7 @@ class Settings:
     def _check_family(self) -> None:
         if self.case is not None:
             object.__setattr__(self, "case", str(self.case))
-            if not self.is_binary:
+            if self.reads != "classes":
                 raise EcapError("case names one of two classes, so it needs --family binary.")
         family = FAMILIES[self.family]
         for name, allowed in family.allowed.items():
@@ -132,9 +142,9 @@ class Settings:
                 raise EcapError(f"{name} {value} has no meaning for {family.called}. Leave it out.")
 
     @property
-    def is_binary(self) -> bool:
-        """Whether the response is read as two classes."""
-        return FAMILIES[self.family].reads == "classes"
+    def reads(self) -> str:
+        """How the response is read: as "numbers", or as two "classes"."""
+        return FAMILIES[self.family].reads
 
     def _number(
         self, name: str, kind: type, allowed: Callable[[float], bool], wanted: str, optional: bool = True

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,7 +15,7 @@ from ecap_dask.cli.options import Decorator, features_in_option, gathered, matri
 from ecap_dask.cli.terminal import show_waiting
 from ecap_dask.errors import Failures
 from ecap_dask.messages import in_words
-from ecap_dask.settings import Settings
+from ecap_dask.settings import FAMILIES, Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
@@ -42,6 +42,7 @@ class DataOptions:
     drop_features: tuple[str, ...] | None = None
     condition: tuple[str, ...] | None = None
     prior_weights: str | None = None
+    outcome_columns: dict[str, str] | None = None
 
     def load(
         self,
@@ -162,8 +163,16 @@ _SAMPLING: dict[str, Decorator] = {
 
 def data_options_with(*names: str) -> Decorator:
     """The usual flags, and these of the others; the command gets ``data``."""
-    usual = [field.name for field in fields(DataOptions) if field.name not in _SAMPLING]
-    return gathered("data", DataOptions, [*usual, *names], [*_DATA, *(_SAMPLING[name] for name in names)])
+    roles = {role: column.help for family in FAMILIES.values() for role, column in family.columns.items()}
+    usual = [field.name for field in fields(DataOptions) if field.name not in (*_SAMPLING, "outcome_columns")]
+
+    def build(**values: Any) -> DataOptions:
+        given = {role: name for role in roles if (name := values.pop(role))}
+        return DataOptions(**values, outcome_columns=given or None)
+
+    options = [click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in roles.items()]
+    options += [_SAMPLING[name] for name in names]
+    return gathered("data", build, [*usual, *roles, *names], [*_DATA, *options])
 
 
 data_options = data_options_with("weights", "kinship", "prior_weights", "groups")

@@ -17,6 +17,7 @@ from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
 from ecap_dask.data.names import text_array
+from ecap_dask.data.outcome import Outcome, kinds_of, split_table
 from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.covariates import (
     CovariateCoding,
@@ -79,6 +80,12 @@ class Dataset:
     """Of each column of the matrix. Those with 0 are ``excluded``."""
     normalising: dict[str, np.ndarray] | None = field(default=None, compare=False)
     """The recipe by which ``matrix`` was made from raw counts, or empty. None until that is settled."""
+    outcome_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    """Those that belong to y, by their roles; see ``Outcome``."""
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.y, self.outcome_columns, self.weights)
 
     @property
     def sample_ids(self) -> np.ndarray:
@@ -87,12 +94,14 @@ class Dataset:
     def subset(self, positions: Sequence[int] | np.ndarray) -> Dataset:
         """The samples at these positions of ``rows`` (or under this mask), still in ascending order."""
         positions = np.sort(np.arange(len(self.rows))[np.asarray(positions)])
+        y, columns, weights = self.outcome.subset(positions)
         return replace(
             self,
             rows=self.rows[positions],
-            y=self.y[positions],
+            y=y,
+            outcome_columns=dict(columns),
             covariates=self.covariates[positions],
-            weights=None if self.weights is None else self.weights[positions],
+            weights=weights,
             kinship=None if self.kinship is None else self.kinship[np.ix_(positions, positions)],
             groups=None if self.groups is None else self.groups[positions],
         )
@@ -101,7 +110,7 @@ class Dataset:
 def complete_cases(
     matrix: Matrix,
     rows: np.ndarray,
-    y: np.ndarray,
+    outcome: Outcome,
     response: str,
     covariates: pd.DataFrame,
     notices: list[str],
@@ -110,8 +119,8 @@ def complete_cases(
     na_values: NaValues = NO_NA_VALUES,
     chosen: np.ndarray | None = None,
 ) -> Dataset:
-    """A dataset of those ``rows`` that lack nothing. ``y`` and ``covariates`` have a row for each of them."""
-    sampling = sampling or Sampling()
+    """A dataset of those ``rows`` that lack nothing. The outcome and covariates have a row for each."""
+    sampling, y = sampling or Sampling(), outcome.y
     ids = matrix.ids_of(rows) if labels is None else labels[rows]
     if np.isinf(y).any():
         raise EcapError(
@@ -120,6 +129,7 @@ def complete_cases(
     notices, keep = list(notices), np.ones(len(rows), dtype=bool) if chosen is None else chosen.copy()
     for name, lacking in [
         (response, np.isnan(y)),
+        *((role, pd.isna(values)) for role, values in outcome.columns.items()),
         *((k, v.isna().to_numpy()) for k, v in covariates.items()),
         *sampling.weightless(~np.isnan(y), ids),
     ]:
@@ -135,6 +145,7 @@ def complete_cases(
     coding = CovariateCoding.learn(kept, na_values)
     coded = coding.encode(kept, int(keep.sum()))
     known = sampling.fields(matrix, rows, keep, labels, notices)
+    known["outcome_columns"] = outcome.subset(keep).columns
     rows = rows[keep].astype(np.int64)
     return Dataset(matrix, rows, y[keep], response, coded, coding, notices=notices, labels=labels, **known)
 
@@ -153,23 +164,33 @@ def from_arrays(
 ) -> Dataset:
     """A dataset from Python objects. Rows go by their labels where both sides have some.
 
-    ``settings`` say whether y has two classes.
+    ``settings`` name the family, which says how y is read.
     """
+    y, columns = split_table(y, settings)
     codes, y = NaValues.parse(na_values), single_column(y)
     matrix = as_matrix(X, _hints(y, codes))
     notices = list(matrix.notices)
     order = SampleOrder(matrix, notices, X)
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) and y.name else "y"
-    rule, classes = codes.rule(response), None
-    if settings and settings.is_binary:
-        values, classes, said = read_classes(order.objects(y, "y"), response, rule, settings.case)
-    else:
-        values, said = without_codes(order.vector(y, "y"), response, "y", rule)
-    notices += said
+
+    def read(values: Any, name: str, what: str, kind: str) -> tuple[np.ndarray, Classes | None]:
+        rule, classes, case = codes.rule(name), None, settings.case if settings else None
+        if kind == "labels":
+            return order.objects(values, what), None
+        if kind == "classes":
+            values, classes, said = read_classes(order.objects(values, what), name, rule, case)
+        else:
+            values, said = without_codes(order.vector(values, what), name, what, rule)
+        notices.extend(said)
+        return values, classes
+
+    values, classes = read(y, response, "y", settings.reads if settings else "numbers")
+    kinds = kinds_of(columns, settings)
+    outcome = Outcome(values, {role: read(columns[role], role, role, kinds[role])[0] for role in kinds})
     frame = covariate_frame(order.aligned(covariates, "covariates"), codes, notices)
     if frame.shape[1] and len(frame) != len(values):
         raise EcapError(f"covariates has {len(frame):,} rows, but X has {len(values):,}.")
-    codes.check_names([response, *frame.columns])
+    codes.check_names([response, *kinds, *frame.columns])
     warn_of_guesses(notices)
     counters = np.array(summary_rows(matrix, notices), np.int64)
     # Whole numbers in an index are mostly row numbers, which would pass for positions in X.
@@ -178,7 +199,7 @@ def from_arrays(
     rows, labels = np.arange(len(values)), order.ids if named else None
     sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
     chosen = selection.samples(matrix, labels, notices)
-    dataset = complete_cases(matrix, rows, values, response, frame, notices, labels, sampling, codes, chosen)
+    dataset = complete_cases(matrix, rows, outcome, response, frame, notices, labels, sampling, codes, chosen)
     return selection.applied([replace(dataset, excluded=counters, classes=classes)])[0]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from ecap_dask.data.io.cells import to_number
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
+from ecap_dask.data.outcome import Outcome, kinds_of
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
 from ecap_dask.data.samples.sampling import Sampling
@@ -53,6 +54,7 @@ def load_datasets(
     failures: Failures | None = None,
     settings: Settings | None = None,
     prior_weights: str | None = None,
+    outcome_columns: Mapping[str, str] | None = None,
     **choices: Any,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix. With no responses it is one template, whose y is 0.
@@ -64,10 +66,12 @@ def load_datasets(
     ``choices`` are the fields of a ``Selection``.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
-    ``settings`` say whether the responses have two classes.
+    ``settings`` name the family, which says how responses are read. ``outcome_columns`` names the column for
+    each of its roles.
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
-    described = tuple(filter(None, (weights, groups)))
+    roles = outcome_columns or {}
+    kinds, described = kinds_of(roles, settings), tuple(filter(None, (weights, groups, *roles.values())))
     wanted, codes = (*responses, *covariates, *categorical, *described), NaValues.parse(na_values)
     tables = [
         file if isinstance(file, SampleTable) else read_table(file, names, prefix, codes)
@@ -102,7 +106,7 @@ def load_datasets(
     if not len(rows := rows[selection.samples(matrix, labels, notices)[rows]]):
         raise EcapError(f"None of the chosen samples of {matrix.label} has a response. Keep more of them.")
     variables = Variables(matrix, rows, codes, settings.case if settings else None)
-    kind = "classes" if settings and settings.is_binary else "numbers"
+    kind = settings.reads if settings else "numbers"
     phenotypes = matched[-1:] if y else []
     outcomes = [] if responses else [Variable(TEMPLATE, np.zeros(len(rows)))]
     for name in responses:
@@ -115,7 +119,10 @@ def load_datasets(
     sampling, used = Sampling.of_files(variables, matched, weights, groups, kinship)
     if weights and sampling.weights_name in [outcome.name for outcome in outcomes]:
         raise EcapError(f"{listing([weights])} is both a response and the weights. Name another column.")
-    used += forced
+    beside = {
+        role: variables.get(roles[role], matched[::-1], f"{role} column", kinds[role]) for role in kinds
+    }
+    used += [*forced, *beside.values()]
     names = [name for table, _ in matched for name in table.names]
     codes.check_names([*names, *(variable.name for variable in (*outcomes, *used))])
     excluded = sorted({j for j in map(variables.copy_in_matrix, (*outcomes, *used)) if j is not None})
@@ -133,8 +140,9 @@ def load_datasets(
     datasets = []
     for outcome in outcomes:
         with failures.of(outcome.name) if failures else nullcontext():
+            whole = Outcome(outcome.values, {role: column.values for role, column in beside.items()})
             dataset = complete_cases(
-                matrix, rows, outcome.values, outcome.name, frame, notices, labels, sampling, codes
+                matrix, rows, whole, outcome.name, frame, notices, labels, sampling, codes
             )
             unwanted = np.array(sorted({*excluded, *counters}), np.int64)
             datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes, warnings=warnings))

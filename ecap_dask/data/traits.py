@@ -24,6 +24,7 @@ from ecap_dask.data.load import TEMPLATE, load_datasets
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, make_distinct, nearest, text_array
+from ecap_dask.data.outcome import split_table
 from ecap_dask.data.samples.classes import Classes, read_classes
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import match
@@ -119,6 +120,7 @@ def load_traits(
     codes = NaValues.parse(options.get("na_values"))
     reserved = [*options.get("covariates", ()), *options.get("categorical", ())]
     reserved += [options[name] for name in ("weights", "groups") if options.get(name)]
+    reserved += (options.get("outcome_columns") or {}).values()
     with WideTable(y, codes, store_at.parent, [*reserved, *responses]) as table:
         hints = Hints(options.get("features_in"), variables=tuple(reserved), na_values=codes)
         matrix = x if isinstance(x, Matrix) else _matrix(x, table, hints, store_at, memory)
@@ -129,7 +131,7 @@ def load_traits(
         options["na_values"] = [
             entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own
         ]
-        (template,) = load_datasets(matrix, samples, (), **options)
+        (template,) = load_datasets(matrix, samples, (), settings=settings, **options)
         matched = match(samples, matrix, reserved)
         rows, skipped = matched.rows[template.rows], {samples.names[j] for j in matched.id_columns}
         skipped |= {samples.names[j] for j in map(samples.find, reserved) if j is not None} | {""}
@@ -140,7 +142,7 @@ def load_traits(
             for column in columns:
                 piece.notices, classes = [], None
                 try:
-                    if settings and settings.is_binary:
+                    if settings and settings.reads == "classes":
                         values, classes = piece.classes(column, rows, settings.case)
                     else:
                         values = piece.numbers(column, rows)
@@ -163,10 +165,13 @@ def traits_from_arrays(
         table = pd.DataFrame(held.take_floats(np.arange(held.shape[1])), held.sample_ids, held.features.ids)
     if np.ndim(table) not in (1, 2):
         raise EcapError(f"traits has shape {np.shape(table)}; it must be samples by traits.")
+    table, columns = split_table(table, settings)
     frame = pd.DataFrame(table)
     unnamed = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
     names = [f"y{name}" if unnamed else str(name) for name in frame.columns]
     zeros = pd.Series(0.0, frame.index, name=TEMPLATE)
+    if columns:
+        zeros, options = zeros.to_frame().assign(**columns), options | {"settings": settings}
     own = set(map(loose, names)) - {"", "x"}
     shared = [entry for entry in codes.entries if loose(entry.rpartition(":")[0]) not in own]
     template = from_arrays(
@@ -183,7 +188,7 @@ def traits_from_arrays(
     for name, (_, column) in zip(names, frame.items(), strict=True):
         try:
             rule, classes = codes.rule(name), None
-            if settings.is_binary:
+            if settings.reads == "classes":
                 values, classes, said = read_classes(column.to_numpy(object)[rows], name, rule, settings.case)
             else:
                 values, said = without_codes(_numbers(column), name, name, rule)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from importlib import import_module
 
 from ecap_dask.families.family import Family
+from ecap_dask.families.likelihood import Noise
 from ecap_dask.settings import Settings
 
-__all__ = ["Family", "family_of"]
+__all__ = ["Family", "Noise", "family_of"]
 
 
 def family_of(settings: Settings) -> Family:

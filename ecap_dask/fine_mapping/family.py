@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.families.family import Noise
-from ecap_dask.families.gaussian import GaussianFamily
+from ecap_dask.families import Noise
+from ecap_dask.families.gaussian import GaussianLikelihood
 from ecap_dask.inference.rss_gains import largest
 from ecap_dask.model import uncertain_ld
 from ecap_dask.model.columns import Response
@@ -23,18 +23,14 @@ _CANDIDATES, _ANCHORS = 768, 24  # variants that a member may be redrawn as: tho
 
 
 @dataclass(frozen=True)
-class PanelFamily(GaussianFamily):
+class PanelLikelihood(GaussianLikelihood):
     """``xy`` is z times the root of ``sigma2``, which is so small that no model explains all."""
 
     nu: float
     sigma2: float
 
-    @property
-    def fingerprint(self) -> str:
-        return repr(self)
-
-    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
-        return super().likelihood(settings, response, Noise(0.0, self.sigma2))._replace(panel=self.nu)
+    def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        return super().for_search(settings, response, Noise(0.0, self.sigma2))._replace(panel=self.nu)
 
     def _z(self, space: WorkingSet) -> np.ndarray:
         return space.xy[: space.n_groups] / (space.damping * np.sqrt(self.sigma2))

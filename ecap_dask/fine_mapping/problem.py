@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.families import Family
 from ecap_dask.families.gaussian import FAMILY as GAUSSIAN
 from ecap_dask.fine_mapping.evidence import Evidence
-from ecap_dask.fine_mapping.family import PanelFamily
+from ecap_dask.fine_mapping.family import PanelLikelihood
 from ecap_dask.kernels.lanes import aligned, padded
 from ecap_dask.model.columns import Response, Scaling, pad_rows
 from ecap_dask.model.contrasts import find_contrasts
@@ -95,7 +95,10 @@ def locus_problem(
         roots, ridge = np.sqrt(z * z + dof - 1), 0.0
     else:
         dof, scale = round(n or _UNSTATED_N) - 1, max(float(_UNSTATED_N), 1e3 * float((z * z).max()))
-        family, ridge = PanelFamily(evidence.nu, 1 / scale), ridge_for(evidence.nu)
+        family, ridge = (
+            replace(family, likelihood=PanelLikelihood(evidence.nu, 1 / scale)),
+            ridge_for(evidence.nu),
+        )
         roots = np.full(len(z), math.sqrt(scale))
     nothing, m = np.zeros(0), factor.shape[1]
     response = Response(

@@ -182,7 +182,7 @@ def _keep_fit(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit
     """``told`` are the notices that the whole scan has already."""
     given = found.locus.table
     target, summary = found.inference.target, found.inference.summary
-    table = found.table(target.problem.family.effects(target.joint, summary.thinned, None))
+    table = found.table(target.problem.family.likelihood.effects(target.joint, summary.thinned, None))
     table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
     fit.keep(found.inference, table, found.evidence.members, set())
     kept = given.iloc[fit.variants["row"]].astype(object)

@@ -52,13 +52,11 @@ class Response:
         return vector / np.linalg.norm(vector)
 
 
-def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> Response:
-    """Covariates that repeat others add nothing to the basis, and share their coefficient."""
-    if np.ptp(y) == 0:
-        raise NothingToFit(
-            f"The response {name!r} is constant ({y[0]:g}) over the {len(y)} analysed sample(s). "
-            "Choose a response that varies."
-        )
+def covariate_basis(covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``basis``, ``covariate_means`` and ``to_basis``, as in a ``Response``.
+
+    Covariates that repeat others add nothing to the basis, and share their coefficient.
+    """
     means = covariates[0] + (covariates - covariates[0]).mean(axis=0)
     centred = covariates - means
     lengths = np.linalg.norm(centred, axis=0)
@@ -66,6 +64,16 @@ def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> 
     left, singular, right = np.linalg.svd(centred / lengths, full_matrices=False)
     kept = singular**2 > EXPLAINED
     basis = np.ascontiguousarray(left[:, kept].T)
+    return basis, means, right[kept].T / singular[kept] / lengths[:, None]
+
+
+def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> Response:
+    if np.ptp(y) == 0:
+        raise NothingToFit(
+            f"The response {name!r} is constant ({y[0]:g}) over the {len(y)} analysed sample(s). "
+            "Choose a response that varies."
+        )
+    basis, means, to_basis = covariate_basis(covariates)
     shifted = y - y[0]
     deviations = shifted - shifted.mean()
     loadings = basis @ deviations
@@ -76,7 +84,6 @@ def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> 
             f"The covariates explain the response {name!r} exactly, leaving nothing to select. "
             "Remove the covariate that repeats it."
         )
-    to_basis = right[kept].T / singular[kept] / lengths[:, None]
     return Response(y, residual / norm, norm, float(y[0] + shifted.mean()), basis, loadings, means, to_basis)
 
 

@@ -16,7 +16,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
 from ecap_dask.messages import counted, in_words, with_code
 from ecap_dask.pipeline.background.near_copies import near_copy_warnings
-from ecap_dask.pipeline.covariates_alone import covariates_error
+from ecap_dask.pipeline.covariates_alone import covariates_errors
 from ecap_dask.pipeline.features import conditioned_columns, normalised
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.passes import pieces
@@ -49,7 +49,13 @@ def cross_validate(
     assert settings.seed is not None
     family = family_of(settings)
     splits, scheme = draw_splits(
-        len(dataset.y), settings.seed, folds, repeats, test_size, dataset.groups, family.strata(dataset.y)
+        len(dataset.y),
+        settings.seed,
+        folds,
+        repeats,
+        test_size,
+        dataset.groups,
+        family.validation.strata(dataset.outcome),
     )
     # Only for its checks and notices: the splits see nothing of it.
     (modelled,) = normalised([transformed(dataset, settings.transform)], settings)
@@ -75,13 +81,13 @@ def cross_validate(
         standard_error=float(spread["error"]),
         mean_error=float(np.average(table["mean_error"], weights=shares)),
         mean_error_standard_error=float(spread["mean_error"]),
-        covariates_error=covariates_error(dataset, settings, splits),
+        covariates_error=float(np.average(covariates_errors(dataset, settings, splits), weights=shares)),
         size=float(table["size"].mean()),
         size_standard_error=float(spread["size"]),
         splits=table,
         predictions=predictions,
         classes=dataset.classes,
-        scores=family.pooled_scores(table, predictions),
+        scores=family.validation.pooled_scores(table, predictions),
         frequencies=_frequencies(dataset, outcomes),
         failed_splits=list(failed),
         settings=settings,
@@ -89,13 +95,13 @@ def cross_validate(
             *modelled.notices,
             *_by_split(whole.notices, settings),
             *error_words.in_splits(sum("errors" in outcome for outcome in outcomes), len(splits)),
-            *family.notices(dataset, settings),
+            *family.prose.notices(dataset, settings),
         ],
         warnings=[
             *dataset.warnings,
             *near_copy_warnings(modelled, whole.candidates, splits),
             *_failure_warnings(failed),
-            *family.warnings(dataset),
+            *family.prose.warnings(dataset),
         ],
         versions=dict(versions()),
     )
@@ -114,7 +120,9 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
         )
     except NothingToFit as error:
         return {
-            "predicted": np.full(len(test), _training_mean(dataset, test)),
+            "predicted": np.full(
+                len(test), family_of(settings).validation.baseline(dataset.outcome.subset(training))
+            ),
             "lower": np.full(len(test), np.nan),
             "upper": np.full(len(test), np.nan),
             "selected": np.empty(0, np.int64),
@@ -176,24 +184,21 @@ def _weights(dataset: Dataset) -> np.ndarray:
     return np.ones(len(dataset.y)) if dataset.weights is None else dataset.weights
 
 
-def _training_mean(dataset: Dataset, test: np.ndarray) -> float:
-    return float(np.average(np.delete(dataset.y, test), weights=np.delete(_weights(dataset), test)))
-
-
 def _split_row(
     dataset: Dataset, family: Family, number: int, test: np.ndarray, outcome: Arrays
 ) -> dict[str, float]:
-    observed, weights = dataset.y[test], _weights(dataset)[test]
+    validation, held_out = family.validation, dataset.outcome.subset(test)
+    baseline = validation.baseline(dataset.outcome.subset(np.delete(np.arange(len(dataset.y)), test)))
     row = {
         "split": number,
         "n_train": len(dataset.y) - len(test),
         "n_test": len(test),
-        "error": np.average((observed - outcome["predicted"]) ** 2, weights=weights),
-        "mean_error": np.average((observed - _training_mean(dataset, test)) ** 2, weights=weights),
+        "error": validation.error(held_out, outcome["predicted"]),
+        "mean_error": validation.error(held_out, baseline),
         "size": len(outcome["selected"]),
         "lambda": float(outcome["lambda"]),
     }
-    return row | family.split_scores(observed, outcome["predicted"], _training_mean(dataset, test))
+    return row | validation.split_scores(held_out, outcome["predicted"], baseline)
 
 
 def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arrays]) -> pd.DataFrame:
@@ -205,6 +210,7 @@ def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arra
             "observed": dataset.y[tests],
             **{name: np.concatenate([o[name] for o in outcomes]) for name in ("predicted", "lower", "upper")},
             **({} if dataset.weights is None else {"weight": dataset.weights[tests]}),
+            **dataset.outcome.subset(tests).columns,
         }
     )
 

@@ -76,7 +76,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
-            *family.fitted_notices(dataset, dataset.y - residuals),
+            *family.prose.fitted_notices(dataset, dataset.y - residuals),
             *[_WEIGHTED] * bool(heritability and dataset.weights is not None),
             *[_SWAYED] * bool(heritability and remarks.fragile),
             *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecap_dask.families import family_of
-from ecap_dask.families.family import Family, Noise
+from ecap_dask.families import Family, Noise, family_of
 from ecap_dask.inference.shotgun import Schedule
 from ecap_dask.model.columns import Response
 from ecap_dask.model.g_prior import g_weights
@@ -148,7 +147,7 @@ def make_prior(
     """With η = 0, among ``p`` columns of which ``searched`` can enter a model."""
     preset, size = resolve(settings), size_cap(settings, response.dof, searched or p)
     noise = _noise(settings, response, plug_ins) if family.has_noise else None
-    likelihood = family.likelihood(settings, response, noise)
+    likelihood = family.likelihood.for_search(settings, response, noise)
     lams = np.linspace(*preset.lambda_grid) if settings.lam is None else np.array([settings.lam])
     models = ModelPrior.uniform(p, size_costs(settings, p, size), preset.eta == "paper", weights)
     return Prior(likelihood, lams, np.full(len(lams), -math.log(len(lams))), models)

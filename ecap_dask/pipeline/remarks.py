@@ -30,7 +30,8 @@ def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
         *(background.groups.notices(background.contrasts.noise.group_share) if background.groups else []),
         *prepared.adaptation.notices,
         *([error_words.notice(dataset.response, errors)] if (errors := prepared.errors.described) else []),
-        *family.notices(dataset, settings),
+        *family.prose.notices(dataset, settings),
+        *[family.prose.under_background] * (statistics.response.observed is not None),
     ]
     repeats = repeat_warnings(dataset.averaged_from or dataset, statistics.usable)
     warnings = [*dataset.warnings, *background.warnings, *repeats, *inference.warnings]
@@ -39,5 +40,5 @@ def remarks_on(prepared: Prepared, inference: Inference) -> Remarks:
             "The paper's prior counts only the features that screening kept, so it can select pure noise. "
             "Use the default preset, or do not screen."
         )
-    warnings += [*family.warnings(dataset), *fragile_warnings(fragile)]
+    warnings += [*family.prose.warnings(dataset), *fragile_warnings(fragile)]
     return Remarks(fragile, notices, warnings)

@@ -101,7 +101,7 @@ def sample_table(dataset: Dataset, residuals: np.ndarray, transform: str | None)
         back = ResponseScale.learn(transform, observed, dataset.response, dataset.sample_ids).back(fitted)
         table |= {"observed": observed, "fitted": back, "residual": observed - back}
         table |= {"fitted_transformed": fitted, "residual_transformed": residuals}
-    return pd.DataFrame(table)
+    return pd.DataFrame(table | dataset.outcome_columns)
 
 
 def spread(p: int, columns: np.ndarray, values: np.ndarray, elsewhere: float = 0) -> np.ndarray:

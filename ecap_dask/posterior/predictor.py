@@ -10,14 +10,15 @@ import numpy as np
 
 from ecap_dask.errors import EcapError
 from ecap_dask.posterior.kriging import GivenKinship, Kriging, MarkerKinship, NewKinship, Relatedness
-from ecap_dask.posterior.mixtures import central_intervals, pool_log_odds
+from ecap_dask.posterior.links import LINKS, LinkFunction, WhichLink
+from ecap_dask.posterior.mixtures import central_intervals
 from ecap_dask.posterior.new_errors import NewErrors
 
 _CELLS = 2**20  # of samples by model terms, handled at a time
 
 
 class Link(NamedTuple):
-    """Marks a predictor whose mean is log odds."""
+    """Marks a predictor whose mean is on the scale of a link, such as log odds."""
 
     logit: np.ndarray
 
@@ -31,6 +32,7 @@ class SharedError(NamedTuple):
 _PARTS: dict[str, Any] = {
     "shared": SharedError,
     "link": Link,
+    "which_link": WhichLink,
     "kriging": Kriging,
     "marker_kinship": MarkerKinship,
     "given_kinship": GivenKinship,
@@ -69,6 +71,7 @@ class Predictor:
     link: Link | None = None
     new_errors: NewErrors | None = None  # where they are not normal, or not equal
     shared: SharedError | None = None
+    which_link: WhichLink | None = None  # None in older results, where any link is the logit
 
     @property
     def takes_kinship(self) -> bool:
@@ -209,24 +212,28 @@ class Predictor:
 
 
 class ClassPredictor(Predictor):
-    """The probability of a case, averaged over models. Everything linear is in log odds.
+    """A prediction through a link, such as the probability of a case from its log odds, over all models.
 
     ``sigma2`` is empty. Each model's ``means`` and ``factors`` begin with the intercept and covariates.
     """
 
-    def log_odds(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
+    @property
+    def _link(self) -> LinkFunction:
+        return self.which_link.function if self.which_link else LINKS["logit"]
+
+    def linear(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
         out = np.empty(len(values))
         for part in self._parts(len(values)):
             odds = np.einsum("mwn,mw->nm", self._design(values[part], covariates[part]), self.means)
-            out[part] = pool_log_odds(odds, self.weights)
+            out[part] = self._link.pool(odds, self.weights)
         return out
 
     def predict(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
-        return _probability(self.log_odds(values, covariates, kinship))
+        return self._link.inverse(self.linear(values, covariates, kinship))
 
     def interval(self, *arguments: Any, **options: Any) -> np.ndarray:
-        """For the probability itself."""
-        return _probability(super().interval(*arguments, **options))
+        """For the mean itself, such as a probability."""
+        return self._link.inverse(super().interval(*arguments, **options))
 
     def _mixture(
         self, values: np.ndarray, covariates: np.ndarray, kinship: Any, precisions: Any
@@ -246,9 +253,9 @@ class ClassPredictor(Predictor):
 
 
 class LinearisedPredictor(ClassPredictor):
-    """The probability of a case, from a Gaussian fit of the working response."""
+    """The same, from a Gaussian fit of the working response."""
 
-    def log_odds(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
+    def linear(self, values: np.ndarray, covariates: np.ndarray, kinship: Any = None) -> np.ndarray:
         return Predictor.predict(self, values, covariates, kinship)
 
     def _mixture(
@@ -256,7 +263,3 @@ class LinearisedPredictor(ClassPredictor):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Without the noise."""
         return Predictor._mixture(self, values, covariates, kinship, np.full(len(values), np.inf))
-
-
-def _probability(log_odds: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0, -log_odds))

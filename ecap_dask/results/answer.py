@@ -169,7 +169,7 @@ def variance_in_words(result: FitData) -> str:
     shares, evidence = result.variance_shares, result.background_evidence
     if not shares:
         return ""
-    scale = family_of(result.settings).words.variance_scale
+    scale = family_of(result.settings).prose.variance_scale
     text = f"Shares of variance{scale}, after covariates: "
     text += f"selected and probable features {shares['features']:.0%}, "
     if result.background or evidence:

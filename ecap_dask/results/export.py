@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.variants.chromosomes import chromosome_key
-from ecap_dask.messages import in_words, listing, quoted
+from ecap_dask.families import family_of
+from ecap_dask.messages import in_words, listing
 from ecap_dask.results.fields import FitData
 
 COLUMNS = ("feature", "effect_allele", "weight", "other_allele", "chromosome", "position", "mean")
@@ -76,13 +77,7 @@ def _how_to_use(result: FitData, kind: str) -> list[str]:
         )
     if result.settings.transform:
         notices.append(_SCALES[result.settings.transform])
-    if result.classes:
-        notices.append(f"The score is the log odds of {quoted(result.classes.case)}.")
-        if kind == "average":
-            notices[-1] += (
-                " predict averages the models' probabilities, which a sum of weights can only come near; "
-                "with --prediction selected in both commands they agree."
-            )
+    notices += family_of(result.settings).prose.score_notices(result.classes, kind)
     return notices
 
 

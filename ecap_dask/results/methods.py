@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted, in_words, printable, quoted
+from ecap_dask.messages import counted, in_words, printable
 from ecap_dask.results import error_words
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.settings import Settings
@@ -44,20 +44,14 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     assert run is not None
     software = f"ecap-dask {run.versions.get('ecap-dask', '')}".strip()
     family = family_of(run.settings)
-    link = family.words.regression
+    link = family.prose.regression
     sentences = [
         f"We modelled {printable(run.response)} by Bayesian sparse {link} regression with the empirical "
         f"correlation-adaptive prior (Liu et al., 2018), using {software} with seed {run.settings.seed}."
     ]
     is_grouped = result and result.groups and 0 < result.groups["share"] < 1
-    if result and result.classes and (result.background or result.background_evidence or is_grouped):
-        sentences.append(
-            f"The cases were the samples labelled {quoted(result.classes.case)}. The model was fitted by "
-            "quasi-likelihood, through its working response (Breslow and Clayton, 1993), so odds ratios are "
-            "averages over the population."
-        )
-    else:
-        sentences += family.methods(run.classes)
+    is_mixed = bool(result and (result.background or result.background_evidence or is_grouped))
+    sentences += family.prose.methods(run.classes, is_mixed)
     sentences += transform_in_words(run.settings, "The response")
     sentences += features_in_words(run.notices)
     if any(notice.startswith("Samples are weighted") for notice in run.notices):

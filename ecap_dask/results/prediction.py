@@ -64,7 +64,7 @@ def predict(
         {"prediction": forecast.centre(), "lower": lower, "upper": upper},
         index=X.index if own_index else new.matrix.ids_of(np.arange(len(lower))),
     ).rename_axis("sample")
-    new.notices += family_of(result.settings).label_predictions(table, result.response, result.classes)
+    new.notices += family_of(result.settings).prose.label_predictions(table, result.response, result.classes)
     table.attrs.update(notices=new.notices, warnings=new.warnings)
     return table
 
@@ -89,7 +89,7 @@ class Forecast:
     def log_odds(self) -> np.ndarray:
         """Of the case, shape (n,)."""
         assert isinstance(self.predictor, ClassPredictor)
-        return self.predictor.log_odds(self.values, self.covariates, self.kinship)
+        return self.predictor.linear(self.values, self.covariates, self.kinship)
 
     def interval(self, level: float = 0.95) -> np.ndarray:
         """Shape (n, 2)."""

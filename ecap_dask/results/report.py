@@ -107,7 +107,7 @@ def report_html(result: FitData | None, cv: CvData | None, hide_samples: bool = 
         held_out = cv.predictions.dropna(subset="lower")  # a failed split has no intervals
         inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
-            "cv_checks": _checks(cv, family_of(cv.settings).words.cv_checks, hide_samples),
+            "cv_checks": _checks(cv, family_of(cv.settings).prose.cv_checks, hide_samples),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
             "cv_differences": dict(
@@ -134,7 +134,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         ),
     )
     line = answer.threshold(result) if (tested := "minus_log10_p" in result.features) else None
-    fit_checks = _checks(result, family_of(result.settings).words.fit_checks, hide_samples)
+    fit_checks = _checks(result, family_of(result.settings).prose.fit_checks, hide_samples)
     layout = layout_of(result.features)
     statuses = result.features["status"].value_counts()
     return {
@@ -162,7 +162,7 @@ def shown_settings(settings: Settings) -> dict[str, str]:
     shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
     for name in (
         *FAMILIES[settings.family].allowed.keys() - {"preset"},
-        *["case"] * (not settings.is_binary),
+        *["case"] * (settings.reads != "classes"),
     ):
         del shown[name]
     return shown | {name: "off" for name in ("screen", "transform") if shown.get(name) == "automatic"}

@@ -110,7 +110,7 @@ def feature_table(result: FitData, limit: int, min_pip: float, brief: bool = Fal
 def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Column], str]:
     """The columns of coefficients, and how to read them."""
     family, kinds = family_of(result.settings), [result.settings.prediction]
-    title, note = family.words.coefficient, family.coefficients_are(result.settings, result.classes)
+    title, note = family.prose.coefficient, family.prose.coefficients_are(result.settings, result.classes)
     if result.from_statistics:
         note = _STATISTICS_UNITS[result.from_statistics["units"]]
     columns = allele_columns(rows)[: 1 if brief else None]
@@ -192,7 +192,7 @@ def set_table(result: FitData, names: int) -> Table:
 
 
 def covariate_table(result: FitData) -> Table:
-    rows, title = result.covariate_table(), family_of(result.settings).words.coefficient
+    rows, title = result.covariate_table(), family_of(result.settings).prose.coefficient
     intervals = ["–" if pd.isna(ends[0]) else interval(*ends) for ends in rows[["lower", "upper"]].to_numpy()]
     columns = [
         text_column("Covariate", rows["covariate"]),

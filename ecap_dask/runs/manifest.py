@@ -48,7 +48,7 @@ def describe_data(datasets: Sequence[Dataset] | Described) -> dict[str, Any]:
             dataset.response: {
                 "n_samples": len(dataset.rows),
                 "samples": digest(dataset.rows).hex(),
-                "values": digest(dataset.y).hex(),
+                "values": digest(dataset.y, *dataset.outcome_columns.items()).hex(),
                 "covariates": [
                     *dataset.coding.names,
                     *(one["feature"] for one in dataset.coding.conditioned),

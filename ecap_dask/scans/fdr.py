@@ -29,22 +29,15 @@ def q_values(p: np.ndarray, share: float) -> np.ndarray:
 
     It is never under the p-value, or a small share would call traits that show nothing themselves.
     """
-    ascending = np.sort(p)
-    rates = (share if len(p) >= FEW_TRAITS else 1.0) * len(p) * ascending / np.arange(1, len(p) + 1)
-    return np.minimum.accumulate(rates[::-1])[::-1][np.searchsorted(ascending, p)].clip(p, 1.0)
+    from scipy.stats import false_discovery_control  # slow to import
+
+    return ((share if len(p) >= FEW_TRAITS else 1.0) * false_discovery_control(p)).clip(p, 1.0)
 
 
 def local_fdr(p: np.ndarray, share: float) -> np.ndarray:
     """Each trait's probability of being null, by Grenander's falling density (as in Strimmer 2008)."""
+    from scipy.optimize import isotonic_regression
+
     values, places, counts = np.unique(p, return_inverse=True, return_counts=True)
-    widths: list[float] = []
-    masses: list[int] = []
-    lengths: list[int] = []
-    for width, mass in zip(np.diff(values, prepend=0.0).tolist(), counts.tolist(), strict=True):
-        length = 1
-        while widths and mass * widths[-1] >= masses[-1] * width:
-            width, mass, length = width + widths.pop(), mass + masses.pop(), length + lengths.pop()
-        widths.append(width)
-        masses.append(mass)
-        lengths.append(length)
-    return np.repeat(share * len(p) * np.divide(widths, masses), lengths)[places].clip(p, 1.0)
+    gaps = isotonic_regression(np.diff(values, prepend=0.0) / counts, weights=counts).x
+    return (share * len(p) * gaps)[places].clip(p, 1.0)

@@ -22,7 +22,7 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
     if scan.kind == "loci":
         data = "from summary statistics and linkage disequilibrium"
     sentences = [
-        f"We fine-mapped {fitted} {data}, by Bayesian sparse {family_of(settings).words.regression} "
+        f"We fine-mapped {fitted} {data}, by Bayesian sparse {family_of(settings).prose.regression} "
         "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
         f"{scan.versions.get('ecap-dask', '')} with seed {settings.seed}.",
         *transform_in_words(settings, "Each trait"),

@@ -115,7 +115,7 @@ def _set_table(scan: Scan, variants: pd.DataFrame, sets: list[CredibleSet]) -> T
         *tables.allele_columns(leads),
     ]
     if "coef_if_included" in leads:
-        columns += tables.included_columns(leads, f"{family_of(scan.settings).words.coefficient} if included")
+        columns += tables.included_columns(leads, f"{family_of(scan.settings).prose.coefficient} if included")
     return Table("Credible sets", columns, "")
 
 

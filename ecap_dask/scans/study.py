@@ -90,7 +90,7 @@ class Study:
         return replace(self._given, y=np.frombuffer(self.traits.fingerprint, np.uint8))
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
-        family_of(settings).check_samples(self.template)
+        family_of(settings).validation.check_samples(self.template)
         settings = workspace.claim([self.described], settings, self.recorded)
         (self.template,) = normalised([self.template], settings)  # once, and before windows are cut
         self.notices += self.template.notices

@@ -82,8 +82,8 @@ def _keep(prepared: Prepared, columns: np.ndarray, fit: TraitFit) -> float:
     inference = infer(prepared, runner)
     summary, p = inference.summary, len(columns)
     models = Models.of(inference.target, summary, Observed.of(prepared.errors))
-    effects = statistics.family.effects(*models.of_kind("average"))
-    coef = effects if kind == "average" else statistics.family.effects(*models.of_kind(kind))
+    effects = statistics.family.likelihood.effects(*models.of_kind("average"))
+    coef = effects if kind == "average" else statistics.family.likelihood.effects(*models.of_kind(kind))
     h, remarks = null_share(prepared, inference), remarks_on(prepared, inference)
     table = search_columns(inference, effects, p) | associations(prepared, inference, h, runner)
     table |= {"column": columns, "coef": spread(p, *coef[:2]), **frequencies(statistics)}

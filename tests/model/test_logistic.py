@@ -24,7 +24,7 @@ from tests.reference import LAMBDAS
 
 def prepared(X, y, covariates=None, **settings):
     settings = Settings(family="binary", **settings)
-    response = FAMILY.response(from_arrays(X, y, covariates, settings=settings))
+    response = FAMILY.likelihood.response(from_arrays(X, y, covariates, settings=settings))
     columns = pad_rows(X.T)
     standardise(columns, response.basis)
     return columns, make_prior(settings, response, X.shape[1], None, FAMILY)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ecap_dask.families.family import Family, Noise, Wording
+from ecap_dask.families.family import Family
+from ecap_dask.families.likelihood import Likelihood, Noise
+from ecap_dask.families.prose import Prose
+from ecap_dask.families.validation import Validation
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
@@ -24,32 +28,16 @@ _UNITS = {
 }
 
 
-class GaussianFamily(Family):
-    words = Wording(
-        regression="linear",
-        coefficient="Coefficient",
-        variance_scale="",
-        baseline="guessing its mean",
-        fit_checks={
-            "residuals": "A curve, a funnel or a far outlier casts doubt on a linear model with "
-            "Gaussian noise."
-        },
-        cv_checks={
-            "cross_validation": "Each sample is predicted by a model that never saw it, in screening or in "
-            "tuning."
-        },
-    )
+@dataclass(frozen=True)
+class GaussianLikelihood(Likelihood):
     has_noise = True
 
-    def warnings(self, dataset: Dataset) -> list[str]:
-        if len(np.unique(dataset.y)) != 2:
-            return []
-        return [
-            f"The response {dataset.response!r} has only two values, but the model is linear and Gaussian. "
-            "For a logistic one, give --family binary (ECAPClassifier in Python)."
-        ]
+    def response(self, dataset: Dataset) -> Response:
+        from ecap_dask.model.columns import project_response
 
-    def likelihood(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        return project_response(dataset.y, dataset.covariates, dataset.response)
+
+    def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         from ecap_dask.model.g_prior import prior_on_g
         from ecap_dask.model.gaussian.score import Gaussian
         from ecap_dask.model.prior import ESTIMATE
@@ -90,8 +78,42 @@ class GaussianFamily(Family):
         coef = np.linalg.lstsq(white.T, white_y)[0]
         return [with_residual(y, coef @ leaders[0], contrasts.transposed((white_y - coef @ white) * scales))]
 
+    def from_covariates(
+        self, dataset: Dataset, settings: Settings, training: np.ndarray, test: np.ndarray
+    ) -> np.ndarray:
+        from ecap_dask.model.response_scale import ResponseScale
+
+        y, seen = dataset.y[training], dataset.covariates[training]
+        varies = np.ptp(seen, axis=0) > 0
+        standard = (dataset.covariates - seen.mean(axis=0))[:, varies] / seen.std(axis=0)[varies]
+        design = np.column_stack([np.ones(len(standard)), standard])
+        scale = ResponseScale.learn(settings.transform, y, dataset.response, dataset.sample_ids[training])
+        root = np.ones(len(y)) if dataset.weights is None else np.sqrt(dataset.weights[training])
+        coef = np.linalg.lstsq(design[training] * root[:, None], scale.forward(y) * root, rcond=1e-10)[0]
+        return scale.back(design[test] @ coef)
+
+
+class GaussianProse(Prose):
+    regression = "linear"
+    coefficient = "Coefficient"
+    fit_checks: ClassVar = {
+        "residuals": "A curve, a funnel or a far outlier casts doubt on a linear model with Gaussian noise."
+    }
+    cv_checks: ClassVar = {
+        "cross_validation": "Each sample is predicted by a model that never saw it, in screening or in "
+        "tuning."
+    }
+
     def coefficients_are(self, settings: Settings, classes: Classes | None) -> str:
         return f"Coefficients are {_UNITS[settings.transform]}"
 
+    def warnings(self, dataset: Dataset) -> list[str]:
+        if len(np.unique(dataset.y)) != 2:
+            return []
+        return [
+            f"The response {dataset.response!r} has only two values, but the model is linear and Gaussian. "
+            "For a logistic one, give --family binary (ECAPClassifier in Python)."
+        ]
 
-FAMILY = GaussianFamily()
+
+FAMILY = Family(GaussianLikelihood(), Validation(), GaussianProse())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ecap_dask.model.laplace.solver import EXACTLY, fit_at
 from ecap_dask.model.laplace.workspace import Laplace, new_workspace
 from ecap_dask.model.prior import CONDITION_LIMIT
 
+_FLAT = 1e-6  # as a precision
 _COVARIATE_SPREAD = 2.5  # keeps a covariate that separates the classes finite, and hardly moves any other
 
 
@@ -54,6 +55,30 @@ def _directions(values: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.
     return values, d[spanned], to_features
 
 
+def best_level(outcome: Any, linear: np.ndarray) -> float:
+    """The constant that is best added to this linear predictor."""
+    ones, offset = pad_rows(np.array([np.ones(len(linear)), linear]))
+    return float(dense_fit(outcome, ones, offset, ones[None], np.array([_FLAT])).coef[0])
+
+
+def covariate_fit(
+    null: Laplace, basis: np.ndarray, from_features: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients on ``basis``, of the intercept and covariates, and their posterior precision.
+
+    κ takes out the bias of fitting many covariates, which in matched pairs is a factor of two. It does not
+    apply to the overall level, nor to a sample that has a covariate to itself.
+    """
+    (full, n), has_power = basis.shape, null.powers > 0
+    ones, features = pad_rows(np.array([np.ones(n), from_features]))
+    powers, stretch = np.where(has_power, null.powers, ones), np.where(has_power, null.stretch, ones)
+    spreads = np.append(WIDE_SPREAD, np.full(full - 1, _COVARIATE_SPREAD))
+    offset = best_level(null.outcome, np.zeros(n)) * ones + features * stretch
+    fit = dense_fit(null.outcome, powers, offset, pad_rows(basis) * stretch, 1 / (n * spreads**2))
+    level = best_level(null.outcome, from_features + fit.coef @ basis)
+    return fit.coef + level * basis.sum(axis=1), fit.precision
+
+
 def with_covariates(
     likelihood: Laplace, basis: np.ndarray, modes: Modes, weights: np.ndarray, from_features: np.ndarray
 ) -> tuple[Modes, np.ndarray]:
@@ -63,24 +88,13 @@ def with_covariates(
     predictor. Each model departs from that fit by its own level and scale. Also returns a factor of the
     covariance that is left, which all models share.
     """
-    (full, n), q, (means, factors) = basis.shape, len(likelihood.terms), modes
-    if full == 1:
+    q, (means, factors) = len(likelihood.terms), modes
+    if len(basis) == 1:
         return modes, np.zeros((1, 0))
-    # κ takes out the bias of fitting many covariates: in matched pairs, a factor of two. It is no part of
-    # the overall level, and a sample that has a covariate to itself must still fit that covariate.
-    ones, rows, features = pad_rows(np.ones((1, n)))[0], pad_rows(basis), pad_rows(from_features[None])[0]
-    powers, stretch = (
-        np.where(likelihood.powers > 0, own, ones) for own in (likelihood.powers, likelihood.stretch)
-    )
-    precisions = 1 / (n * np.append(WIDE_SPREAD, np.full(full - 1, _COVARIATE_SPREAD)) ** 2)
-    level = dense_fit(likelihood.outcome, ones, 0 * ones, rows[:1], precisions[:1])
-    fit = dense_fit(likelihood.outcome, powers, level.linear + features * stretch, rows * stretch, precisions)
-    centre, to_basis = fit.coef.copy(), rows @ likelihood.plain_terms.T
-    centre[0] += dense_fit(likelihood.outcome, ones, features + centre @ rows, rows[:1], precisions[:1]).coef[
-        0
-    ]
-    own = to_basis @ np.linalg.inv(to_basis.T @ fit.precision @ to_basis) @ to_basis.T
-    values, vectors = np.linalg.eigh(np.linalg.inv(fit.precision) - own)
+    centre, precision = covariate_fit(likelihood, basis, from_features)
+    to_basis = pad_rows(basis) @ likelihood.plain_terms.T
+    own = to_basis @ np.linalg.inv(to_basis.T @ precision @ to_basis) @ to_basis.T
+    values, vectors = np.linalg.eigh(np.linalg.inv(precision) - own)
     on_basis = centre + (means[:, :q] - weights @ means[:, :q]) @ to_basis.T
     modes = Modes(np.hstack([on_basis, means[:, q:]]), np.hstack([to_basis @ factors[:, :q], factors[:, q:]]))
     return modes, np.ascontiguousarray((vectors * np.sqrt(values.clip(0)))[:, q:])

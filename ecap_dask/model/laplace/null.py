@@ -97,7 +97,7 @@ def null_model(outcome: Any, covariates: np.ndarray) -> Laplace:
         powers=np.where(left > _ALONE, kappa, 0.0),
         stretch=stretch,
         most_stretch=float(stretch.max()),
-        shares=stretch**2 * left / left.sum(),
+        shares=stretch**2 * left / max(left.sum(), _ALONE),
         offset=offset,
         terms=terms * stretch,
         precisions=precisions,

@@ -72,14 +72,12 @@ class Backgrounds:
             or settings.background != "auto"
             or _is_evident(statistics, background)
         ):
-            notice = (
-                "Related samples are no more alike in their class than others, so no background is fitted."
-            )
+            notice = "Related samples are no more alike than others, so no background is fitted."
             return statistics, Background(find_contrasts(statistics.response, noise), notices=(notice,))
         threshold, leading = entry_threshold(statistics), leading_columns(statistics)
         leading = groups.alone(statistics, noise, leading)[1] if groups else leading
         leading = background.standing(statistics.response, leading, threshold)
-        statistics = statistics.family.linearised(statistics, leading, threshold)
+        statistics = statistics.family.likelihood.linearised(statistics, leading, threshold)
         return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
 
     def _kept(self, what: str, source: Any, key: bytes, make: Callable[[], T]) -> T:

@@ -56,7 +56,7 @@ class Pool:
             return self
         vectors = np.vstack([self.statistics.response.unit, self._standardised(features)])
         places = [1 + np.searchsorted(features, model) for model in models]
-        working = self.statistics.family.working_responses(
+        working = self.statistics.family.likelihood.working_responses(
             likelihood, self.problem.contrasts, h, vectors[0], [vectors[own] for own in places]
         )
         if len(working) == 1:

@@ -48,7 +48,7 @@ def associations(prepared: Prepared, inference: Inference, h: float, runner: Run
         estimates = _each_alone(errors.observed, errors.estimating, share, runner)
     table = np.full((3, statistics.dataset.matrix.shape[1]), np.nan)
     table[:2, usable] = estimates[:2] / statistics.norms[usable]
-    is_linear = statistics.family.single_features(response) is None
+    is_linear = statistics.family.likelihood.single_features(response) is None
     table[2, usable] = (
         p_values.of_correlation(found[2], response.dof - 1) if is_linear else p_values.of_z(found[2])
     )
@@ -60,7 +60,10 @@ def _each_alone(
 ) -> np.ndarray:
     """Coefficients, errors and test statistics. The working set of a ``problem`` can spare a pass."""
     dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
-    is_linear, contrasts = statistics.family.single_features(response) is None, background.contrasts
+    is_linear, contrasts = (
+        statistics.family.likelihood.single_features(response) is None,
+        background.contrasts,
+    )
     if is_linear and h == 0 and contrasts.noise.is_identity:
         return _linear(statistics.correlations[usable], 1.0, 1.0, response)
     if is_linear and problem and not problem.out_of_core and len(problem.members) == len(usable):
@@ -97,7 +100,7 @@ def _test(
 ) -> Arrays:
     scales = contrasts.variances(h) ** -0.5
     y = contrasts.of_response(response.unit) * scales
-    length, own = contrasts.response_length(y), family.single_features(response)
+    length, own = contrasts.response_length(y), family.likelihood.single_features(response)
 
     def exactly(part: np.ndarray) -> np.ndarray:
         values = standardised(matrix, rows, response.basis, part)[0]

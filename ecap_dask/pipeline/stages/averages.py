@@ -92,6 +92,6 @@ def _averages(target: Target, observed: Observed | None, summary: Summary) -> Ar
     arrays: Arrays = {}
     models = Models.of(target, summary, observed)
     for kind in CHOICES["prediction"]:
-        own = target.problem.family.average(*models.of_kind(kind))._asdict()
+        own = target.problem.family.likelihood.average(*models.of_kind(kind))._asdict()
         arrays |= {f"{kind}/{key}": array for key, array in (own.pop("predictor").to_arrays() | own).items()}
     return arrays

@@ -211,7 +211,7 @@ def _correlate(values: Iterator[np.ndarray], width: int, sweeps: list[Sweep], co
 
 def _response(dataset: Dataset, settings: Settings) -> Response:
     family = family_of(settings)
-    family.check_samples(dataset)
+    family.validation.check_samples(dataset)
     n, forced = len(dataset.y), dataset.covariates.shape[1]
     if n < 1 + forced + _LEAST_DOF:
         beside = f" beside {counted(forced, 'covariate column')}" if forced else ""
@@ -220,8 +220,8 @@ def _response(dataset: Dataset, settings: Settings) -> Response:
             f"{1 + forced + _LEAST_DOF} are needed{beside}. "
             f"Add samples{', or drop covariates' * (forced > 0)}."
         )
-    family.check_response(dataset)
-    return family.response(dataset)
+    family.validation.check_outcome(dataset)
+    return family.likelihood.response(dataset)
 
 
 def _mark_candidates(

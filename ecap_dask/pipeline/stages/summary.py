@@ -70,7 +70,9 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     joint, record = target.joint, posterior.record
     space, errors, family = joint.space, posterior.errors, target.problem.family
     models, weights = posterior.weighted()
-    models, weights, draws = family.redrawn(joint, space.to_groups(models), weights, target.rng(REDRAWS))
+    models, weights, draws = family.likelihood.redrawn(
+        joint, space.to_groups(models), weights, target.rng(REDRAWS)
+    )
 
     def by_member(of_groups: np.ndarray) -> np.ndarray:
         """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
@@ -103,7 +105,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     )
     hyperparameters, sets = _hyperparameters(joint, thinned), [signal.features for signal in signals]
     whitened = target.problem.whitened(target.h_grid[hyperparameters[0].argmax()]) if sets else space
-    factors = signal_factors(whitened, *thinned[:2], sets, partial(family.signal_factors, joint))
+    factors = signal_factors(whitened, *thinned[:2], sets, partial(family.likelihood.signal_factors, joint))
     among = sets[log_sum_exp(factors[0], 1).argmax()] if sets else [in_groups.round(12).argmax()]
     set_of_member, described = (
         set_of_group[space.group],

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecap_dask.families.binary import scores
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Blank, Chart, Mark, Note, PlotAxis, Points, Segments, padded
@@ -18,13 +17,16 @@ def roc(outcome: FitData | CvData) -> Chart | Blank:
     title, observed, predicted = _probabilities("ROC curve", outcome)
     if not outcome.classes or np.ptp(observed) == 0:
         return Blank(title, "It needs samples of two classes.")
-    x, y = scores.roc(observed, predicted)
+    from sklearn.metrics import auc, roc_curve  # slow to import
+
+    x, y, _ = roc_curve(observed, predicted, drop_intermediate=False)
+    area = auc(x, y)
     kept = np.unique(np.searchsorted(x + y, np.linspace(0, 2, _MOST_STEPS)))
     x, y = x[kept], y[kept]
     drawn: list[Mark] = [
         _DIAGONAL,
         Segments(x[:-1], y[:-1], x[1:], y[1:], marks.BLUE, 2),
-        Note(0.95, 0.08, f"AUC {scores.auc(observed, predicted):.3f}", align="right"),
+        Note(0.95, 0.08, f"AUC {area:.3f}", align="right"),
     ]
     across = PlotAxis("Share of controls called cases", padded(0, 1), grid=True)
     return Chart(title, across, PlotAxis("Share of cases found", padded(0, 1), grid=True), drawn)

@@ -33,7 +33,7 @@ def standardised(result: FitData) -> Chart | Blank:
         Segments(mean - 1.96 * sd, rows, mean + 1.96 * sd, rows, marks.GREEN, 2),
         Points(mean, rows, marks.GREEN, tips=tips),
     ]
-    label = f"{family_of(result.settings).words.coefficient} per SD of the feature"
+    label = f"{family_of(result.settings).prose.coefficient} per SD of the feature"
     x = PlotAxis(label, padded(0, mean - 1.96 * sd, mean + 1.96 * sd), grid=True)
     return Chart(title, x, y, drawn, [Key("If included", marks.GREEN)], height=max(30 * len(table), 90))
 

@@ -53,7 +53,7 @@ def coefficients(result: FitData) -> Chart | Blank:
             keys.append(Key(CONDITION[kind].capitalize(), colour, "ring" if hollow else "dot"))
             ends += [mean, lower, upper]
     x = PlotAxis(
-        f"{family_of(result.settings).words.coefficient}, with its 95% interval",
+        f"{family_of(result.settings).prose.coefficient}, with its 95% interval",
         marks.padded(*ends),
         grid=True,
     )

@@ -1,15 +1,14 @@
-"""From weighted logistic models to log odds ratios and a predictor."""
+"""From weighted models, each normal around its mode, to coefficients and a predictor."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit
 
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.laplace.coefficients import Modes, posterior_modes, with_covariates
 from ecap_dask.model.subsets import compact
 from ecap_dask.posterior.averaging import Average, Copies, Thinned, by_term, representatives, triples
-from ecap_dask.posterior.mixtures import pool_log_odds
+from ecap_dask.posterior.links import LINKS, WhichLink
 from ecap_dask.posterior.predictor import ClassPredictor, SharedError
 
 
@@ -22,14 +21,16 @@ def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, ...]:
     return groups, terms, found.weights, *posterior
 
 
-def log_odds_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+def mode_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
     groups, terms, weights, means, factors = _components(joint, thinned)
     copies, q = Copies.of(joint.space, groups, only), len(joint.prior.likelihood.terms)
     return copies.effects(joint.space, terms, weights, means[:, q:], factors[:, q:])
 
 
-def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
-    """Variances are those of the latent variable whose sign gives the class."""
+def average_modes(
+    joint: Joint, thinned: Thinned, only: np.ndarray | None, link: str, noise: float
+) -> Average:
+    """Variances are on the scale of the linear predictor, where ``noise`` is that of the noise."""
     space, likelihood, n = joint.space, joint.prior.likelihood, len(joint.space.response.unit)
     groups, terms, weights, means, factors = _components(joint, thinned)
     basis, q = space.response.full_basis, len(space.response.basis) + 1
@@ -39,7 +40,7 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
         likelihood, basis, Modes(means, factors), weights, weights @ fits
     )
     on_basis = weights @ means[:, :q]
-    fitted = expit(pool_log_odds((fits + means[:, :q] @ space.response.full_basis).T, weights))
+    fitted = LINKS[link].inverse(LINKS[link].pool((fits + means[:, :q] @ basis).T, weights))
     copies, (few, few_weights) = Copies.of(space, groups, only), representatives(weights)
     predictor = ClassPredictor(
         **copies.linear_part(space, weights @ coef, on_basis[0] / np.sqrt(n), on_basis[1:]),
@@ -50,8 +51,9 @@ def average_log_odds(joint: Joint, thinned: Thinned, only: np.ndarray | None) ->
         sigma2=np.zeros(0),
         dof=np.array(np.inf),
         shared=SharedError(shared),
+        which_link=WhichLink.named(link),
     )
     intervals = copies.intervals(terms, weights, means[:, q:], factors[:, q:], np.inf)
-    variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, np.pi**2 / 3])
+    variances = np.array([weights @ (fits**2).mean(axis=1), 0.0, noise])
     effects = copies.effects(space, terms, weights, means[:, q:], factors[:, q:])
     return Average(predictor, effects, intervals, space.response.values - fitted, np.zeros(n), variances)

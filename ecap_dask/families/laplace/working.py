@@ -1,0 +1,67 @@
+"""Under a background, a likelihood's working response goes through the Gaussian fit (quasi-likelihood)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecap_dask.families.gaussian import GaussianLikelihood
+from ecap_dask.families.likelihood import Noise
+from ecap_dask.model.columns import Response, project_response
+from ecap_dask.model.joint import Joint
+from ecap_dask.model.laplace.coefficients import best_level
+from ecap_dask.model.laplace.working import working_response
+from ecap_dask.posterior.averaging import Average, Thinned
+from ecap_dask.posterior.links import LINKS, WhichLink
+from ecap_dask.posterior.predictor import LinearisedPredictor, Link
+from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from ecap_dask.families.laplace import LaplaceLikelihood
+
+# Times the threshold, for a feature to be in the expansion. There its test is Wald's, which would cost a
+# doubtful one its place.
+_FAR_BEYOND = 4.0
+
+
+@dataclass(frozen=True)
+class WorkingLikelihood(GaussianLikelihood):
+    exact: LaplaceLikelihood
+    has_noise = False
+
+    def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
+        return super().for_search(settings, response, Noise(0.0, None))
+
+    def effects(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
+        return super().effects(
+            self.exact.rescaled(joint, super().effects(joint, thinned, only)), thinned, only
+        )
+
+    def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
+        """The intercept is fitted again by the exact likelihood, since the link is not straight."""
+        joint = self.exact.rescaled(joint, super().effects(joint, thinned, only))
+        average, response, link = super().average(joint, thinned, only), joint.space.response, self.exact.link
+        linear = response.values - average.residuals
+        shift = best_level(response.null_model.outcome, linear)
+        own = replace(
+            average.predictor,
+            link=Link(np.array(True)),
+            which_link=WhichLink.named(link),
+            response_mean=average.predictor.response_mean + shift,
+        )
+        residuals = response.observed - LINKS[link].inverse(linear + shift)
+        return average._replace(predictor=LinearisedPredictor(**vars(own)), residuals=residuals)
+
+
+def linearise(statistics: Any, leading: np.ndarray, threshold: float) -> Any:
+    dataset, exact, family = statistics.dataset, statistics.response, statistics.family
+    working = working_response(exact.null_model, exact.full_basis, leading, _FAR_BEYOND * threshold)
+    response = project_response(working.values, dataset.covariates)
+    return replace(
+        statistics,
+        dataset=replace(dataset, weights=working.weights),
+        family=replace(family, likelihood=WorkingLikelihood(family.likelihood)),
+        response=replace(response, null_model=working.null, observed=dataset.y),
+    )
