@@ -10,7 +10,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import IO, Any
 
 from xopen import xopen
@@ -27,6 +27,8 @@ Block = tuple[int, str]
 
 BLOCK_CHARACTERS = 2**22
 _FIRST_BLOCK = 2**16  # often only the top of a file is wanted
+_CACHED_BLOCK = 2**18  # stays in the processor's cache while it is cut into lines
+_LONG_LINE = 300
 _MOST_LINES_IN_A_CELL = 100
 _BGZIP = re.compile(rb"\x1f\x8b\x08\x04.{8}BC", re.DOTALL)
 _BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -56,7 +58,7 @@ class LineSource(ABC):
             yield min(some), "".join(f"{some.get(i, '')}\n" for i in range(min(some), max(some) + 1))
 
     def lines_of(self, block: Block) -> Iterator[Line]:
-        lines, quoted = enumerate(block[1].split("\n"), block[0]), self.quoted_breaks and '"' in block[1]
+        lines, quoted = enumerate(_lines(block[1]), block[0]), self.quoted_breaks and '"' in block[1]
         for number, line in lines:
             if quoted and line.count('"') % 2 and line[0] not in "#!" and _OPEN_QUOTE.search(line):
                 line = self._finish_cell(number, line, lines)
@@ -83,14 +85,14 @@ class TextFile(LineSource):
         self.notices = []
 
     def __iter__(self) -> Iterator[Line]:
-        return chain.from_iterable(map(self.lines_of, self.blocks()))
+        return chain.from_iterable(map(self.lines_of, self.blocks(_CACHED_BLOCK)))
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, largest: int = 0) -> Iterator[Block]:
         number, size, idle_lines, idle_characters = 1, _FIRST_BLOCK, 0, 0
         with open_text(self._location) as file:
-            while text := file.read(size := min(size, BLOCK_CHARACTERS, self._longest)):
+            while text := file.read(size := min(size, largest or BLOCK_CHARACTERS, self._longest)):
                 text = self._checked(number, self._to_end_of_row(file, text, number))
-                count = text.count("\n")
+                count = len(_line_ends(text)) if _has_long_lines(text) else text.count("\n")
                 if _NO_COMMENT.search(f"\n{text[:100]}") or _NO_COMMENT.search(text):
                     idle_lines = idle_characters = 0
                 else:
@@ -161,6 +163,24 @@ def open_text(location: str) -> Iterator[IO[str]]:
             raise EcapError(
                 f"{label} is truncated or damaged ({error}). Download or copy it again."
             ) from error
+
+
+def _has_long_lines(text: str) -> bool:
+    """Then ``find`` is several times quicker than ``split`` and ``count``, which go letter by letter."""
+    return text.find("\n") > _LONG_LINE
+
+
+def _line_ends(text: str) -> list[int]:
+    ends, end = [], -1
+    while (end := text.find("\n", end + 1)) >= 0:
+        ends.append(end)
+    return ends
+
+
+def _lines(text: str) -> list[str]:
+    if not _has_long_lines(text):
+        return text.split("\n")
+    return [text[start + 1 : end] for start, end in pairwise([-1, *_line_ends(text)])]
 
 
 def _encoding(start: bytes) -> str:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 
 from ecap_dask.data.io.cells import as_cell, bad_number, to_number
 from ecap_dask.data.io.files import open_binary
@@ -29,6 +28,8 @@ class ParquetTable(Grid):
     header: list[str]
 
     def __init__(self, location: str) -> None:
+        from pyarrow import parquet
+
         self.label = shown(location)
         with self._naming_damage():
             file = open_binary(location)

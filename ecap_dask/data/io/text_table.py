@@ -259,14 +259,15 @@ class _Cutter:
         self._table, self._text = table, text_columns
         self.n_values = table.width - len(text_columns)
         self._lead = None
-        if table.delimiter != SPACE and not table.padded and text_columns == list(range(len(text_columns))):
+        if not table.padded and text_columns == list(range(len(text_columns))):
             mark = re.escape(table.delimiter)
             self._lead = re.compile(f'(?:(?:"[^"]*"|[^"{mark}]*){mark}){{{len(text_columns)}}}')
 
     def __call__(self, number: int, line: str) -> tuple[list[str], str]:
         delimiter = self._table.delimiter
+        uneven = delimiter == SPACE and ("\t" in line or "  " in (line := line.strip()))
         # The usual line is never split into a string for each value.
-        if self._lead and (lead := self._lead.match(line)):
+        if self._lead and not uneven and (lead := self._lead.match(line)):
             rest = line[lead.end() :]
             if '"' not in rest and rest.count(delimiter) == self.n_values - 1:
                 return split(lead[0], delimiter)[: len(self._text)], rest.replace(delimiter, "\n")
