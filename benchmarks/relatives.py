@@ -1,6 +1,6 @@
 """The background: of low rank, in windows and for two classes; and the heritability.
 
-python -m benchmarks.relatives [--only low_rank many coverage classes windows size]
+python -m benchmarks.relatives [--only low_rank many coverage classes windows few_markers size]
 """
 
 from __future__ import annotations
@@ -168,6 +168,28 @@ def windows(options: argparse.Namespace, runner: Runner) -> None:
     study.print_table(["Windows", "Result"], rows)
 
 
+def few_markers(options: argparse.Namespace, runner: Runner) -> None:
+    """Null traits run in families, by a shared environment or by variants that X lacks."""
+    rng, count = np.random.default_rng(options.seed), 10 * options.repeats
+    places = pd.DataFrame({"chromosome": 1 + np.arange(2000) // 100, "position": 1 + np.arange(2000) % 100})
+
+    def row(name: str, X: np.ndarray, shared: np.ndarray) -> list[Any]:
+        traits = shared / shared.std(axis=0) + rng.normal(size=shared.shape)
+        brief: dict[str, Any] = {"max_size": 1, "n_chains": 1, "lam": 0.0}  # no p-value depends on the search
+        at = 50 + 100 * rng.integers(20, size=count)
+        found = _windows(X, places, at, traits, window=50, client=runner.client, **brief).traits
+        return [name, study.mean(found["p_value"].to_numpy() <= 0.05)]
+
+    def rows() -> Any:
+        for size in (20, 4):
+            X, family = families(rng, np.full(400 // size, size), 8000, linked=False), np.arange(400) // size
+            environment, unseen = rng.normal(size=(400 // size, count)), rng.normal(size=(6000, count))
+            yield row(f"Sibships of {size}, shared environment", X[:, :2000], environment[family])
+            yield row(f"Sibships of {size}, polygenic", X[:, :2000], X[:, 2000:] @ unseen)
+
+    study.print_table(["400 people, 2,000 markers", "Null p-values under 0.05"], rows())
+
+
 class _Cohort(Matrix):
     """Sibships of five, made as they are read."""
 
@@ -201,4 +223,4 @@ def size(options: argparse.Namespace, runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    study.run_parts(__doc__, 24, low_rank, many, coverage, classes, windows, size)
+    study.run_parts(__doc__, 24, low_rank, many, coverage, classes, windows, few_markers, size)

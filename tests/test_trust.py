@@ -44,3 +44,21 @@ def test_a_run_continues_from_its_record(tmp_path, capsys, monkeypatch):
     assert capsys.readouterr().out == first and "| clean-strong | 1.000" in first
     with pytest.raises(SystemExit, match="another run"):
         trust.main([*arguments, "--seed", "1"])
+
+
+# Each cell has a flaw that gives false sets unless it is allowed for.
+SLICE = [
+    {"X": "missing", "size": "many", "task": "scan"},
+    {"X": "missing", "covariates": "batches", "errors": "skewed", "memory": "out-of-core"},
+    {"X": "counts", "task": "scan", "covariates": "confounder", "errors": "t3"},
+    {"X": "rare", "size": "many", "task": "scan", "covariates": "nine", "errors": "skewed"},
+    {"X": "common", "task": "scan", "covariates": "batches", "errors": "unequal"},
+]
+
+
+def test_a_slice_of_the_grid_keeps_the_promise():
+    """20 null and 20 planted fits. At 0.03 false sets and a coverage of 0.95, under 1 seed in 100 fails."""
+    rows = [row for cell in SLICE for n in range(2) for row in trust.trial((trust.PLAIN | cell, n), 7, None)]
+    found = trust.measures(rows)
+    assert len(rows) == 8 * len(SLICE)
+    assert found["false"][0] <= 0.15 and found["coverage"][0] >= 0.83 and found["power"][0] >= 0.55

@@ -170,7 +170,9 @@ def data_options_with(*names: str) -> Decorator:
         given = {role: name for role in roles if (name := values.pop(role))}
         return DataOptions(**values, outcome_columns=given or None)
 
-    options = [click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in roles.items()]
+    options: list[Decorator] = [
+        click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in roles.items()
+    ]
     options += [_SAMPLING[name] for name in names]
     return gathered("data", build, [*usual, *roles, *names], [*_DATA, *options])
 

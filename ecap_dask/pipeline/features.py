@@ -28,6 +28,7 @@ from ecap_dask.settings import Settings
 
 _FEW_EXCLUDED = 0.1  # of the columns
 _PATCH_FRACTION = 0.15  # of the memory budget, for the values that fill the gaps
+_LEAST_PATCH = 2**23  # bytes; computing them again would take more than this
 _PROBABLE, _FEW_RECIPES, _MANY_RECIPES = 0.05, 32, 2048
 _SEARCHED_CELLS = 10**7
 
@@ -101,8 +102,13 @@ def _with_conditioned(dataset: Dataset) -> Dataset:
 class Fillings:
     """For the responses of one run. It keeps the last filled matrix, which the next can often share."""
 
+    fingerprint = ""
+
     def __init__(self) -> None:
         self._last: tuple[bytes, Filled] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fillings, ()
 
     @one_blas_thread()
     def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> Statistics:
@@ -115,10 +121,10 @@ class Fillings:
         if not counts.any():
             return statistics
         key = digest(id(dataset.matrix), dataset.rows, dataset.excluded)
-        if not (self._last and self._last[0] == key):
-            self._last = None
-            self._last = key, _filled(dataset, counts, settings, runner)
-        dataset = _with_conditioned(replace(dataset, matrix=self._last[1]))
+        if not ((last := self._last) and last[0] == key):  # threads may both compute it, with one result
+            self._last = last = None
+            self._last = last = key, _filled(dataset, counts, settings, runner)
+        dataset = _with_conditioned(replace(dataset, matrix=last[1]))
         (found,) = column_statistics([dataset], settings, runner, keys=bool(len(statistics.keys)))
         if not (cells := (counts - found.missing)[counts > 0]).any():
             return statistics
@@ -131,7 +137,7 @@ def _filled(dataset: Dataset, counts: np.ndarray, settings: Settings, runner: Ru
     gappy = np.flatnonzero(counts)
     search = Search(dataset.matrix, dataset.rows, np.sort(dataset.excluded)).fitted_to(gappy)
     dtype, ends = fills.patch_dtype(dataset.matrix), np.cumsum(counts[gappy], dtype=np.int64)
-    held = gappy[ends * dtype.itemsize <= _PATCH_FRACTION * settings.memory_bytes]
+    held = gappy[ends * dtype.itemsize <= max(_PATCH_FRACTION * settings.memory_bytes, _LEAST_PATCH)]
     patch, done = np.empty(counts[held].sum(dtype=np.int64), dtype), 0
     for part in runner.map("Missing cells", _fill, fills.stretches(search, held), shared=(search,)):
         patch[done : (done := done + len(part["values"]))] = part["values"]

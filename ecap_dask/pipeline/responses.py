@@ -47,10 +47,11 @@ def prepare_each(
     failures: Failures,
     seeds: Mapping[str, int] | None = None,
     backgrounds: Backgrounds | None = None,
+    fillings: Fillings | None = None,
 ) -> Iterator[Prepared]:
     """As many responses share a first pass as the memory budget allows. ``seeds`` gives each its own."""
     settings, backgrounds = settings.seeded(), backgrounds or Backgrounds()
-    fillings = Fillings()
+    fillings = fillings or Fillings()
     bytes_each = _STATISTICS_BYTES * datasets[0].matrix.shape[1]
     at_once = max(int(settings.memory_bytes * _STATISTICS_FRACTION) // bytes_each, 2)
     for start in range(0, len(datasets), at_once):

@@ -20,7 +20,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, listing
 from ecap_dask.pipeline.background.choice import Backgrounds
-from ecap_dask.pipeline.features import normalised
+from ecap_dask.pipeline.features import Fillings, normalised
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred, TraitBatch
@@ -70,7 +70,7 @@ class Study:
             options.annotations, options.window, self.genome is not None, self.notices
         )
         self._surroundings: Surroundings | None = None
-        self._backgrounds = Backgrounds()
+        self._kept = Backgrounds(), Fillings()
 
     @classmethod
     def load(
@@ -169,7 +169,7 @@ class Study:
         weigher: Weigher | None,
     ) -> Iterator[TraitFit]:
         runner.check_workers(self.template.matrix)
-        shared = keep, self.template, settings, self.options.min_maf, self._backgrounds
+        shared = keep, self.template, settings, self.options.min_maf, *self._kept
         items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
         for arrays in runner.map(stage, fit_batch, items, shared=shared):
             yield from unpack(arrays)

@@ -15,6 +15,7 @@ from ecap_dask.errors import Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.background.choice import Backgrounds
+from ecap_dask.pipeline.features import Fillings
 from ecap_dask.pipeline.infer import first_look, infer
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import remarks_on
@@ -40,6 +41,7 @@ def fit_batch(
     settings: Settings,
     min_maf: float,
     backgrounds: Backgrounds,
+    fillings: Fillings,
     planned: TraitBatch | Deferred,
 ) -> Arrays:
     """``template`` has the matrix, the samples and the covariates. A trait's failure is a result too."""
@@ -49,7 +51,7 @@ def fit_batch(
     for datasets, columns in _windows(template, settings, min_maf, batch):
         usable, failures = [each for each in datasets if _check(each, fits[each.response].row)], Failures()
         for prepared in (
-            prepare_each(usable, settings, Runner(), failures, seeds, backgrounds) if usable else ()
+            prepare_each(usable, settings, Runner(), failures, seeds, backgrounds, fillings) if usable else ()
         ):
             with failures.of(name := prepared.statistics.dataset.response):
                 keep(prepared, columns, fits[name], backgrounds)
