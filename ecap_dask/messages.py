@@ -18,7 +18,7 @@ _PASSWORD = re.compile(r"(?<=://)[^\s/@:]*:[^\s/@]*@")
 class Notice(str):
     """A notice that code must recognise: by its ``code``, so that its wording is free to change.
 
-    It is a string in every other way, and one that is stored as JSON or joined to others loses its code.
+    It is a string in every other way. One that is joined to others loses its code.
     """
 
     code: str
@@ -34,6 +34,11 @@ class Notice(str):
 
 def with_code(notices: Iterable[str], code: str) -> list[str]:
     return [notice for notice in notices if isinstance(notice, Notice) and notice.code == code]
+
+
+def codes_of(notices: Iterable[str]) -> dict[str, str]:
+    """By their texts, to be stored beside them."""
+    return {str(notice): notice.code for notice in notices if isinstance(notice, Notice)}
 
 
 def without_secrets(text: str) -> str:

@@ -27,6 +27,7 @@ from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from ecap_dask.errors import Failures
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.messages import printable
+from ecap_dask.results.kinds import FIT, SCAN
 from ecap_dask.scans.options import ScanOptions
 from ecap_dask.settings import USUAL_CHAINS, Settings
 
@@ -225,17 +226,13 @@ def _scan_runner(workers: int | None) -> OpenRunner:
 
 def _merged_traits(out: Path) -> tuple[int, int]:
     """The traits that the result covers, and all of them; zeros if there is none."""
-    from ecap_dask.scans.result import holds_scan, load_summary
-
-    statuses = load_summary(out)["statuses"] if holds_scan(out) else {}
+    statuses = SCAN.load_summary(out)["statuses"] if SCAN.is_in(out) else {}
     return sum(statuses.values()) - statuses.get("not run", 0), sum(statuses.values())
 
 
 def _merged_chains(out: Path, is_given: bool) -> int:
-    from ecap_dask.results.folder import FIT, load_summary
-
     folders = [folder for folder in (out, *out.glob("[!.]*")) if FIT.is_in(folder)]
-    found = (load_summary(folder)["diagnostics"] for folder in folders)
+    found = (FIT.load_summary(folder)["diagnostics"] for folder in folders)
     # A whole fit runs as many chains as it needs, unless their number was given.
     return min(
         (each["n_chains"] if each["partial"] or is_given else USUAL_CHAINS for each in found), default=0

@@ -36,7 +36,7 @@ def command(a: Path, b: Path, out: Path, overwrite: bool, p1: float, p2: float, 
     from ecap_dask.colocalisation.compare import compare
     from ecap_dask.colocalisation.folder import TABLE, check_free, write_comparison
     from ecap_dask.colocalisation.studies import study_of
-    from ecap_dask.results.folder import REPORT
+    from ecap_dask.results.kinds import REPORT
 
     priors = Priors(p1, p2, p12)
     check_free(out, overwrite)

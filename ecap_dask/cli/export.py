@@ -37,7 +37,8 @@ def command(folder: Path, out: Path | None, prediction: str | None, overwrite: b
       plink2 --bfile new --score score.tsv header cols=+scoresums
     """
     from ecap_dask.results.export import COLUMNS, score_table
-    from ecap_dask.results.folder import FIT, result_folders
+    from ecap_dask.results.folder import result_folders
+    from ecap_dask.results.kinds import FIT
     from ecap_dask.results.result import load_result
 
     if len(folders := result_folders(folder)) > 1:

@@ -14,6 +14,7 @@ from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.cli.publish import show_scan
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, without_secrets
+from ecap_dask.results.kinds import CV, FIT, SCAN
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -40,14 +41,13 @@ def command(location: str, as_json: bool, verify: bool, na_values: tuple[str, ..
 
 def _show_results(location: str, as_json: bool, verify: bool) -> None:
     from ecap_dask.results import folder
-    from ecap_dask.scans.result import holds_scan
 
-    if holds_scan(location):
+    if SCAN.is_in(location):
         return _show_scan(Path(location), as_json, verify)
     places = folder.result_folders(location)
     summaries: dict[str, Any] = {}
     for place in places:
-        fit, cv = (folder.load_summary(place, k) if k.is_in(place) else None for k in (folder.FIT, folder.CV))
+        fit, cv = (k.load_summary(place) if k.is_in(place) else None for k in (FIT, CV))
         summaries[place.name] = {**fit, "cv": cv} if fit and cv else fit or cv
         for summary, load in ((fit, folder.read_fit), (cv, folder.read_cv)):
             if summary and (verify or not as_json):
@@ -62,12 +62,12 @@ def _show_results(location: str, as_json: bool, verify: bool) -> None:
 
 
 def _show_scan(folder: Path, as_json: bool, verify: bool) -> None:
-    from ecap_dask.scans.result import load_scan, load_summary, verify_scan
+    from ecap_dask.scans.result import load_scan, verify_scan
 
     if verify:
         verify_scan(folder)
     if as_json:
-        return click.echo(json.dumps(load_summary(folder), indent=2))
+        return click.echo(json.dumps(SCAN.load_summary(folder), indent=2))
     show_scan(load_scan(folder), folder)
     if verify:
         say("Verified: the result is whole.")

@@ -49,7 +49,7 @@ def write_outcomes(
 
 def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Table | None = None) -> None:
     """Call this after writing, since a closed pipe ends the command."""
-    from ecap_dask.results.folder import CV, FIT, REPORT
+    from ecap_dask.results.kinds import CV, FIT, REPORT
 
     for outcome in outcomes:
         show_outcome(outcome)
@@ -62,7 +62,7 @@ def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Tabl
 
 
 def show_scan(scan: Scan, out: Path) -> None:
-    from ecap_dask.results.folder import REPORT
+    from ecap_dask.results.kinds import REPORT
     from ecap_dask.scans import answer
 
     say()

@@ -25,14 +25,15 @@ def command(folder: Path, hide_samples: bool) -> None:
     that opens offline.
     """
     from ecap_dask.results.folder import load_outcomes, result_folders
+    from ecap_dask.results.kinds import COLOC, SCAN
     from ecap_dask.results.report import write_index, write_report
     from ecap_dask.scans import report, result
 
-    if (folder / "coloc.json").is_file():
+    if COLOC.is_in(folder):
         raise EcapError(
             f"{folder} holds a colocalisation, whose report needs both studies. Repeat `ecap coloc`."
         )
-    if result.holds_scan(folder):
+    if SCAN.is_in(folder):
         report.write_report(scan := result.load_scan(folder), hide_samples)
         return show_scan(scan, folder)
     places = result_folders(folder)

@@ -5,19 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 
 from ecap_dask._version import __version__
-from ecap_dask.atomic import replacing_files
 from ecap_dask.colocalisation import answer
 from ecap_dask.colocalisation.compare import Comparison
 from ecap_dask.colocalisation.figures import paired_loci
 from ecap_dask.errors import EcapError
-from ecap_dask.results.archive import json_bytes
-from ecap_dask.results.folder import CV, FIT, REPORT
+from ecap_dask.results.kinds import COLOC, REPORT, kinds_in
 from ecap_dask.results.report import templates
 from ecap_dask.results.tsv import write_table
-from ecap_dask.scans.result import holds_scan
 
-FORMAT_VERSION = 1
-SUMMARY, TABLE = "coloc.json", "coloc.tsv"
+(TABLE,) = COLOC.always
 MOST_ROWS, MOST_PLOTS = 1000, 12
 
 
@@ -25,7 +21,7 @@ def check_free(out: Path, overwrite: bool) -> None:
     """Another run's report is never replaced, since its other files would stay."""
     if out.exists() and not out.is_dir():
         raise EcapError(f"{out} is a file. Give --out the name of a folder.")
-    if FIT.is_in(out) or CV.is_in(out) or holds_scan(out) or (out / ".work").exists():
+    if set(kinds_in(out)) - {COLOC} or (out / ".work").exists():
         raise EcapError(f"{out} holds a fit or a scan, whose report would be lost. Choose another --out.")
     if not overwrite and any(out.glob("[!.]*")):
         raise EcapError(
@@ -36,7 +32,6 @@ def check_free(out: Path, overwrite: bool) -> None:
 def write_comparison(comparison: Comparison, out: Path) -> None:
     table = comparison.table
     summary = {
-        "format_version": FORMAT_VERSION,
         "studies": [study.label for study in comparison.studies],
         "n_signals": [len(study.signals) for study in comparison.studies],
         "n_pairs": len(table),
@@ -47,11 +42,11 @@ def write_comparison(comparison: Comparison, out: Path) -> None:
         "versions": {"ecap-dask": __version__},
     }
     page = _report(comparison)
-    with replacing_files(out, marker=SUMMARY) as aside:
+    with COLOC.replacing(out) as aside:
         with (aside / TABLE).open("wb") as file:
             write_table(table, file)
         (aside / REPORT).write_bytes(page.encode())
-        (aside / SUMMARY).write_bytes(json_bytes(summary))
+        COLOC.write_summary(aside, summary)
 
 
 def _report(comparison: Comparison) -> str:

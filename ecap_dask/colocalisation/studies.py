@@ -15,10 +15,11 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
 from ecap_dask.protected import protect
 from ecap_dask.results.fields import FitData
-from ecap_dask.results.folder import REPORT, read_fit, result_folders
+from ecap_dask.results.folder import read_fit, result_folders
+from ecap_dask.results.kinds import REPORT, SCAN, SIGNALS
 from ecap_dask.results.names import allele_column
 from ecap_dask.scans.answer import are_findings
-from ecap_dask.scans.result import SIGNALS, Scan, holds_scan, load_scan, read_parquet
+from ecap_dask.scans.result import Scan, load_scan, read_parquet
 
 _DESCRIBED = ("feature", "chromosome", "position", "counted_allele", "effect_allele", "other_allele")
 
@@ -155,7 +156,7 @@ def study_of(given: Any) -> Study:
             f"Give a result, a fitted estimator, a scan, or the folder of one; got {type(given).__name__}."
         )
     protect((folder := Path(given)) / REPORT)
-    if holds_scan(folder):
+    if SCAN.is_in(folder):
         return _Scanned(load_scan(folder), str(folder))
     return _Fits([read_fit(place) for place in result_folders(folder)], str(folder))
 

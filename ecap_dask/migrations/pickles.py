@@ -27,10 +27,13 @@ def state_of_result(kind: Any, state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of an unpickled ``Result`` or ``CrossValidation``, whose class is ``kind``."""
     from dataclasses import MISSING, fields
 
+    from ecap_dask.messages import codes_of
+    from ecap_dask.migrations.notices import restored
     from ecap_dask.migrations.settings import of_finished_run
 
     later = {f.name: f.default_factory() for f in fields(kind) if f.default_factory is not MISSING}
-    return later | state | {"settings": of_finished_run(vars(state["settings"]))}
+    notices = restored(state["notices"], codes_of(state["notices"]) or None)
+    return later | state | {"settings": of_finished_run(vars(state["settings"])), "notices": notices}
 
 
 def state_of_estimator(kind: type, state: dict[str, Any]) -> dict[str, Any]:

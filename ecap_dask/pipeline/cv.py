@@ -14,7 +14,7 @@ from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.families import Family, family_of
-from ecap_dask.messages import counted, in_words, with_code
+from ecap_dask.messages import Notice, counted, in_words, with_code
 from ecap_dask.pipeline.background.near_copies import near_copy_warnings
 from ecap_dask.pipeline.covariates_alone import covariates_errors
 from ecap_dask.pipeline.features import conditioned_columns, normalised
@@ -148,7 +148,7 @@ def _by_split(notices: list[str], settings: Settings) -> list[str]:
     if resolve(settings).missing != "auto" or not (imputed := with_code(notices, "imputed")):
         return notices
     how = "Each split fills missing cells from correlated features, as its training samples relate them."
-    return [how if notice in imputed else notice for notice in notices]
+    return [Notice("filled", how) if notice in imputed else notice for notice in notices]
 
 
 def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.ndarray) -> Forecast:

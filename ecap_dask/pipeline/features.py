@@ -18,7 +18,7 @@ from ecap_dask.data.formats.counts import summary_rows
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, one_blas_thread, task
-from ecap_dask.messages import counted, listing
+from ecap_dask.messages import Notice, counted, listing
 from ecap_dask.model.correlations import EMPTY
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
@@ -78,7 +78,7 @@ def _on_counts(dataset: Dataset, matrix: Normalised) -> Dataset:
     if len(empty := dataset.sample_ids[sizes == 0]):
         text += f" Samples without reads count as missing in every feature: {listing(empty)}."
     recipe = libraries._asdict() | {"names": matrix.names_of(libraries.anchors).astype(str)}
-    notices = [*dataset.notices, text]
+    notices = [*dataset.notices, Notice("counts", text)]
     return _with_conditioned(replace(dataset, matrix=matrix, notices=notices, normalising=recipe))
 
 
@@ -129,7 +129,7 @@ class Fillings:
         if not (cells := (counts - found.missing)[counts > 0]).any():
             return statistics
         what = f"{counted(int(cells.sum()), 'missing cell')} in {counted(int((cells > 0).sum()), 'feature')}"
-        notice = f"Filled {what} from correlated features."
+        notice = Notice("filled", f"Filled {what} from correlated features.")
         return replace(found, notices=[notice, *found.notices])
 
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted, in_words, shorten
+from ecap_dask.messages import counted, in_words, shorten, with_code
 from ecap_dask.results.cv_answer import cv_explanation, cv_headline
 from ecap_dask.results.fields import CredibleSet, CvData, Evidence, FitData, FragileClaim
 from ecap_dask.results.names import labels
@@ -143,7 +143,7 @@ def eta_in_words(result: FitData) -> str:
             return f"η was fixed at {result.eta:g}."
         return "The prior was not adapted to correlation (η = 0): " + (
             "see the notes on the data."
-            if any("eta = 0" in notice for notice in result.notices)
+            if with_code(result.notices, "eta-off")
             else "the leading features are too few, or about as correlated as features picked at random."
         )
     finding = f"{'more' if result.eta > 0 else 'less'} correlated than chance"

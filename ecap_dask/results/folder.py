@@ -11,18 +11,17 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 
-from ecap_dask.atomic import remove, replacing_file, replacing_files
+from ecap_dask.atomic import remove, replacing_file
 from ecap_dask.data.samples.classes import Classes
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import in_words
+from ecap_dask.messages import codes_of
+from ecap_dask.migrations.notices import restored
 from ecap_dask.migrations.settings import of_finished_run
 from ecap_dask.protected import protect
 from ecap_dask.results.archive import json_bytes, read_archive, write_archive
@@ -36,43 +35,12 @@ from ecap_dask.results.fields import (
     LambdaCurve,
     Signals,
 )
+from ecap_dask.results.kinds import CV, FAILURES, FIT, REPORT, Kind, entries, naming_damage
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 
-FORMAT_VERSION = 4
-REPORT = "report.html"
-FAILURES = "failures.json"
-"""Beside the folders of several responses: the reason for each that has none."""
-
 Outcomes = tuple[FitData | None, CvData | None]
 
-
-@dataclass(frozen=True)
-class Kind:
-    """The files of a fit, or of a cross-validation. One folder may hold both."""
-
-    noun: str
-    summary: str
-    archive: str
-    tables: tuple[str, ...]
-
-    @property
-    def files(self) -> tuple[str, ...]:
-        return self.summary, self.archive, *self.tables
-
-    def is_in(self, folder: Path) -> bool:
-        return (folder / self.summary).is_file()
-
-
-FIT = Kind(
-    "fit",
-    "summary.json",
-    "posterior.zip",
-    ("features.tsv", "models.tsv", "credible_sets.tsv", "samples.tsv", "covariate_effects.tsv"),
-)
-CV = Kind(
-    "cross-validation", "cv.json", "cv.zip", ("cv_splits.tsv", "cv_predictions.tsv", "cv_frequencies.tsv")
-)
 
 _FIT_ARRAYS = ("map_model", "chain_best", "leading", "leading_correlation", "leading_half_pips")
 _FIT_FIELDS = ("response", "phi", "sigma2", "intercept", "covariate_coef", "n_candidates")
@@ -241,30 +209,13 @@ def load_outcomes(folder: Path) -> Outcomes:
     return read_fit(folder) if FIT.is_in(folder) else None, read_cv(folder) if CV.is_in(folder) else None
 
 
-def load_summary(folder: str | os.PathLike[str], kind: Kind = FIT) -> dict[str, Any]:
-    """The folder's JSON summary, once its format is known to be readable."""
-    folder = Path(folder)
-    if not kind.is_in(folder):
-        raise _absent(folder, kind)
-    path = folder / kind.summary
-    with naming_damage(path):
-        summary = json.loads(path.read_bytes())
-        newer = summary["format_version"] > FORMAT_VERSION
-    if newer:
-        raise EcapError(
-            f"{path} has format version {summary['format_version']}, which is newer than this release reads "
-            f"({FORMAT_VERSION}). Upgrade ecap-dask."
-        )
-    return summary
-
-
 def result_folders(folder: str | os.PathLike[str]) -> list[Path]:
     """The folder itself if it holds a result, else its sub-folders that do: one for each response."""
     folder = Path(folder)
-    for candidates in ([folder], _inside(folder)):
+    for candidates in ([folder], entries(folder)):
         if found := [place for place in candidates if FIT.is_in(place) or CV.is_in(place)]:
             return found
-    raise _absent(folder, FIT)
+    raise FIT.absent(folder)
 
 
 def response_folders(responses: Sequence[str], out: Path) -> list[Path]:
@@ -292,13 +243,13 @@ def refuse_to_replace(kind: Kind, folder: Path) -> None:
     """Raise unless the folder is new, empty, or holds only a result of the other kind."""
     if kind.is_in(folder):
         raise EcapError(f"{folder} already holds a {kind.noun}. Pass overwrite=True to replace it.")
-    if _inside(folder) and not (FIT.is_in(folder) or CV.is_in(folder)):
+    if entries(folder) and not (FIT.is_in(folder) or CV.is_in(folder)):
         raise EcapError(f"{folder} is not empty. Choose another folder, or pass overwrite=True.")
 
 
 def discard_results(out: Path, others: Sequence[str] = ()) -> None:
     """Remove the results of the run in ``out``, for one response or several, and these ``others``."""
-    inner = [place for place in _inside(out) if _is_response_folder(place)]
+    inner = [place for place in entries(out) if _is_response_folder(place)]
     files = [out / name for name in (*others, *((REPORT, FAILURES) if inner else ()))]
     for folder in (out, *inner):
         files += [folder / name for kind in (FIT, CV) if kind.is_in(folder) for name in (*kind.files, REPORT)]
@@ -308,16 +259,11 @@ def discard_results(out: Path, others: Sequence[str] = ()) -> None:
             folder.rmdir()
 
 
-def _inside(folder: Path) -> list[Path]:
-    """The folder's entries, without the hidden ones, which are work in progress."""
-    return sorted(folder.glob("[!.]*"))
-
-
 def _is_response_folder(place: Path) -> bool:
     if place.is_symlink() or os.path.exists(place / ".work"):  # a run of its own
         return False
     with suppress(EcapError, OSError, KeyError):
-        response = load_summary(place, FIT if FIT.is_in(place) else CV)["response"]
+        response = (FIT if FIT.is_in(place) else CV).load_summary(place)["response"]
         return place.name in (folder_name(response), folder_name(response, tagged=True))
     return False
 
@@ -343,47 +289,22 @@ def _pick_present(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, 
 def _write(
     kind: Kind, folder: Path, summary: dict[str, Any], members: dict[str, Any], tables: list[pd.DataFrame]
 ) -> None:
-    summary = {"format_version": FORMAT_VERSION, **summary}
-    with replacing_files(folder, marker=kind.summary, outdated=[REPORT]) as aside:
-        (aside / kind.summary).write_bytes(json_bytes(summary))
-        write_archive(aside / kind.archive, {"summary": summary, **members})
-        for name, table in zip(kind.tables, tables, strict=True):
+    archive, *names = kind.always
+    with kind.replacing(folder) as aside:
+        summary = kind.write_summary(aside, summary | {"notice_codes": codes_of(summary["notices"])})
+        write_archive(aside / archive, {"summary": summary, **members})
+        for name, table in zip(names, tables, strict=True):
             with (aside / name).open("wb") as file:
                 write_table(table, file)
 
 
 @contextmanager
 def _reading(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
-    load_summary(folder, kind)
+    kind.load_summary(folder)
     protect(folder / kind.summary)
-    protect(folder / kind.archive)
-    with naming_damage(folder / kind.archive):
-        yield read_archive(folder / kind.archive)
-
-
-@contextmanager
-def naming_damage(path: Path) -> Iterator[None]:
-    cure = "Copy the whole folder again, or repeat the command that wrote it."
-    try:
-        yield
-    except FileNotFoundError:
-        raise EcapError(f"{path} is missing. {cure}") from None
-    except (BadZipFile, EOFError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise EcapError(f"{path} is damaged, or was not written by ecap-dask ({error}). {cure}") from error
-
-
-def _absent(folder: Path, kind: Kind) -> EcapError:
-    if not folder.is_dir():
-        return EcapError(f"{folder} is not a folder. Give the folder that --out named.")
-    if (folder / "scan.json").is_file():
-        return EcapError(
-            f"{folder} holds a scan, and this needs a single {kind.noun}. Run one trait or locus by itself, "
-            "with the --region of its row in traits.tsv."
-        )
-    if (folder / "coloc.json").is_file():
-        return EcapError(f"{folder} holds a colocalisation, not a {kind.noun}. Its answer is in coloc.tsv.")
-    if inner := [str(place) for place in _inside(folder) if kind.is_in(place)]:
-        return EcapError(f"{folder} holds a {kind.noun} in each of {in_words(inner)}. Give one of those.")
-    unfinished = (folder / ".work").is_dir() and not (FIT.is_in(folder) or CV.is_in(folder))
-    cure = " If its run was stopped, repeat the same command to finish it." if unfinished else ""
-    return EcapError(f"{folder} holds no finished {kind.noun}: it has no {kind.summary}.{cure}")
+    protect(archive := folder / kind.always[0])
+    with naming_damage(archive):
+        members = read_archive(archive)
+        summary = members["summary"]
+        summary["notices"] = restored(summary["notices"], summary.get("notice_codes"))
+        yield members

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ecap_dask.families import family_of
-from ecap_dask.messages import counted, in_words, printable
+from ecap_dask.messages import counted, in_words, printable, with_code
 from ecap_dask.results import error_words
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.settings import Settings
@@ -38,6 +38,14 @@ _SEARCHES = {
 _NOISE = {"integrate": "integrated out", "lasso": "estimated by the adaptive lasso"}
 
 
+_BY_NOTICE = {
+    "counts": "Counts were normalised to log2 counts per million, with robust library sizes and the expected "
+    "logarithm under thinning to a common depth.",
+    "filled": "Missing values were imputed by regression on correlated features.",
+    "weighted": "Each sample's noise variance was inversely proportional to its weight.",
+}
+
+
 def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     run = result or cv
@@ -53,9 +61,7 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     is_mixed = bool(result and (result.background or result.background_evidence or is_grouped))
     sentences += family.prose.methods(run.classes, is_mixed)
     sentences += transform_in_words(run.settings, "The response")
-    sentences += features_in_words(run.notices)
-    if any(notice.startswith("Samples are weighted") for notice in run.notices):
-        sentences.append("Each sample's noise variance was inversely proportional to its weight.")
+    sentences += notices_in_words(run.notices)
     if result and result.groups:
         sentences.append(_groups(**result.groups))
     if result and result.errors:
@@ -77,14 +83,8 @@ def cited(sentences: list[str]) -> tuple[str, list[str]]:
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
 
 
-def features_in_words(notices: list[str]) -> list[str]:
-    """Stored notices have lost their codes, so their words must tell."""
-    said = {
-        "was taken as raw counts": "Counts were normalised to log2 counts per million, with robust library "
-        "sizes and the expected logarithm under thinning to a common depth.",
-        "from correlated features": "Missing values were imputed by regression on correlated features.",
-    }
-    return [sentence for words, sentence in said.items() if any(words in notice for notice in notices)]
+def notices_in_words(notices: list[str]) -> list[str]:
+    return [sentence for code, sentence in _BY_NOTICE.items() if with_code(notices, code)]
 
 
 def transform_in_words(settings: Settings, subject: str) -> list[str]:

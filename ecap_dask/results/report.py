@@ -21,9 +21,6 @@ from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import associations, checks, classes, effects, locus, posterior, svg
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
-    CV,
-    FIT,
-    REPORT,
     load_outcomes,
     read_cv,
     read_failures,
@@ -32,6 +29,7 @@ from ecap_dask.results.folder import (
     write_cv,
     write_result,
 )
+from ecap_dask.results.kinds import CV, FIT, REPORT
 from ecap_dask.results.methods import methods
 from ecap_dask.results.privacy import without_ids, without_samples
 from ecap_dask.settings import FAMILIES, Settings

@@ -6,7 +6,7 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import in_words
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.results.error_words import IN_A_SCAN
-from ecap_dask.results.methods import cited, features_in_words, transform_in_words
+from ecap_dask.results.methods import cited, notices_in_words, transform_in_words
 from ecap_dask.scans.answer import count_of
 from ecap_dask.scans.result import Scan, read_parquet
 
@@ -26,8 +26,10 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
         f"{scan.versions.get('ecap-dask', '')} with seed {settings.seed}.",
         *transform_in_words(settings, "Each trait"),
-        *features_in_words(scan.notices + scan.traits["notices"].dropna().tolist()),
+        *notices_in_words(scan.notices),
     ]
+    if scan.kind == "traits" and resolve(settings).missing == "auto":
+        sentences.append("Any missing values were imputed by regression on correlated features.")
     if scan.kind == "traits" and family_of(settings).has_noise and resolve(settings).errors == "auto":
         sentences.append(IN_A_SCAN)
     if scan.min_maf:

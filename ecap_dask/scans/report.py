@@ -16,6 +16,7 @@ from ecap_dask.results.figures.associations import association_chart, qq_chart
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.figures.locus import panels
 from ecap_dask.results.figures.marks import Blank, Chart
+from ecap_dask.results.kinds import OVERVIEW
 from ecap_dask.results.privacy import without_ids
 from ecap_dask.results.report import shown_settings, templates, write_page
 from ecap_dask.results.tables import Column, Table, number_column, probability_column, text_column
@@ -23,7 +24,7 @@ from ecap_dask.results.text import probability, set_label
 from ecap_dask.scans import answer
 from ecap_dask.scans.methods import methods
 from ecap_dask.scans.options import Region
-from ecap_dask.scans.result import OVERVIEW, Scan, read_parquet
+from ecap_dask.scans.result import Scan, read_parquet
 
 MOST_ROWS, MOST_PLOTS, MOST_UNFIT = 1000, 12, 100
 

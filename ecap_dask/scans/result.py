@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -17,22 +15,12 @@ import pyarrow.parquet as pq
 
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
+from ecap_dask.migrations.notices import restored
 from ecap_dask.migrations.settings import of_finished_run
-from ecap_dask.results.folder import CV, FAILURES, FIT, REPORT, discard_results, naming_damage
+from ecap_dask.results.folder import discard_results
+from ecap_dask.results.kinds import CV, FAILURES, FIT, REPORT, SCAN, SIGNALS, naming_damage
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
-
-FORMAT_VERSION = 2
-SUMMARY = "scan.json"
-SIGNALS, ENRICHMENT, OVERVIEW = "signals.parquet", "enrichment.tsv", "overview.parquet"
-_ADDED = SIGNALS, ENRICHMENT, OVERVIEW  # which a scan may lack
-FILES = (
-    "traits.tsv",
-    "traits.parquet",
-    "credible_sets.tsv",
-    "credible_sets.parquet",
-    "probabilities.parquet",
-)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -98,29 +86,16 @@ class Scan:
         return f"<Scan: {self.headline}>"
 
 
-def holds_scan(folder: str | os.PathLike[str]) -> bool:
-    return Path(folder, SUMMARY).is_file()
-
-
-def load_summary(folder: Path) -> dict[str, Any]:
-    if not holds_scan(folder):
-        raise EcapError(
-            f"{folder} holds no finished scan: it has no {SUMMARY}. If one was stopped, repeat its command."
-        )
-    with naming_damage(folder / SUMMARY):
-        summary = json.loads((folder / SUMMARY).read_bytes())
-        newer = summary["format_version"] > FORMAT_VERSION
-    if newer:
-        raise EcapError(f"{folder / SUMMARY} was written by a newer release. Upgrade ecap-dask.")
-    return summary
-
-
 def load_scan(folder: str | os.PathLike[str]) -> Scan:
     """The scan that ``ecap scan`` or ``scan`` wrote to a folder."""
     folder = Path(folder).absolute()
-    summary, traits = load_summary(folder), read_parquet(folder / "traits.parquet").astype({"seed": "Int64"})
-    with naming_damage(folder / SUMMARY):
-        plain = {name: summary[name] for name in ("window", "min_maf", "notices", "versions")}
+    summary, traits = (
+        SCAN.load_summary(folder),
+        read_parquet(folder / "traits.parquet").astype({"seed": "Int64"}),
+    )
+    with naming_damage(folder / SCAN.summary):
+        plain = {name: summary[name] for name in ("window", "min_maf", "versions")}
+        plain["notices"] = restored(summary["notices"], summary.get("notice_codes"))
         plain |= {name: summary[name] for name in ("kind", "warnings", "learnt") if name in summary}
         plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
         if rows := summary.get("enrichment"):
@@ -135,19 +110,19 @@ def _numbers(column: pd.Series) -> pd.Series:
 
 def discard_all(folder: Path) -> None:
     """Remove the results of a scan, a fit or a cross-validation, and no other file."""
-    discard_results(folder, (SUMMARY, REPORT, *FILES, *_ADDED) if holds_scan(folder) else ())
+    discard_results(folder, (*SCAN.files, REPORT) if SCAN.is_in(folder) else ())
 
 
 def workspace_for(kind: str, out: Path, overwrite: bool) -> Workspace:
     """The folder of a fit, a cross-validation or a scan."""
-    names = {"fit": FIT.files, "cv": CV.files}.get(kind, (SUMMARY, *FILES, *_ADDED))
+    names = {"fit": FIT, "cv": CV, "scan": SCAN}[kind].files
     return Workspace(out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES))
 
 
 def verify_scan(folder: Path) -> None:
     """Read every page of the Parquet files, which tests their checksums."""
-    added = [name for name in _ADDED if (folder / name).exists()]
-    for name in (name for name in (*FILES, *added) if name.endswith(".parquet")):
+    added = [name for name in SCAN.optional if (folder / name).exists()]
+    for name in (name for name in (*SCAN.always, *added) if name.endswith(".parquet")):
         with _opened(folder / name) as parquet:
             for group in range(parquet.num_row_groups):
                 parquet.read_row_group(group)

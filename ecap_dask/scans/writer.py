@@ -15,15 +15,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ecap_dask.atomic import replacing_files
 from ecap_dask.errors import EcapError
+from ecap_dask.messages import codes_of
 from ecap_dask.pipeline.tables import versions
-from ecap_dask.results.archive import json_bytes
-from ecap_dask.results.folder import REPORT
+from ecap_dask.results.kinds import ENRICHMENT, OVERVIEW, SCAN
 from ecap_dask.results.tsv import write_table
 from ecap_dask.scans import fdr
 from ecap_dask.scans.fits import Scanned, TraitFit
-from ecap_dask.scans.result import ENRICHMENT, FORMAT_VERSION, OVERVIEW, SUMMARY
 from ecap_dask.settings import Settings
 
 _ROWS_AT_ONCE, _TRAITS_AT_ONCE = 30_000, 256
@@ -59,7 +57,7 @@ def write_scan(
         {k: v for k, v in own.items() if k in study.variant_columns} for own in (_OPTIONAL, _WEIGHTS)
     )
     more = place | _EFFECTS | weights
-    with replacing_files(out, marker=SUMMARY, outdated=[REPORT, ENRICHMENT, OVERVIEW]) as aside:
+    with SCAN.replacing(out) as aside:
         with (
             _streaming(aside / "probabilities", _PROBABILITIES | more, tsv=False) as probabilities,
             _streaming(aside / "credible_sets", _SETS | more, tsv=True) as sets,
@@ -90,7 +88,6 @@ def write_scan(
         if overview is not None:
             overview.to_parquet(aside / OVERVIEW, index=False)
         summary = {
-            "format_version": FORMAT_VERSION,
             "kind": study.kind,
             "n_traits": len(study.names),
             "statuses": dict(Counter(table["status"]).most_common()),
@@ -102,10 +99,11 @@ def write_scan(
             "settings": settings,
             "learnt": learnt,
             "notices": study.notices,
+            "notice_codes": codes_of(study.notices),
             "warnings": study.warnings + fdr.warnings(null_share, int((table["status"] == "ok").sum())),
             "versions": versions(),
         }
-        (aside / SUMMARY).write_bytes(json_bytes(summary))
+        SCAN.write_summary(aside, summary)
 
 
 class _Rows:

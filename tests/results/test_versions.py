@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 from ecap_dask import load_cv, load_result
-from ecap_dask.results.folder import FORMAT_VERSION
+from ecap_dask.results.kinds import FIT
 from ecap_dask.results.report import report_html
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=range(1, FIT.version + 1))
 def folder(request):
     return Path(__file__).parent / "fixtures" / f"version{request.param}"
 

@@ -17,7 +17,7 @@ from ecap_dask.data.samples.matching import Match
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted, listing, quoted
+from ecap_dask.messages import Notice, counted, listing, quoted
 
 _WIDEST_WEIGHTS = 1e12  # the largest over the least; beyond it rounding error would swamp the light samples
 
@@ -87,9 +87,10 @@ class Sampling:
         rows = rows[keep]
         if self.weights is not None:
             found["weights"] = weights = self.weights[keep]
-            notices.append(
+            text = (
                 f"Samples are weighted by their precision, from {weights.min():.3g} to {weights.max():.3g}."
             )
+            notices.append(Notice("weighted", text))
         if self.groups is not None:
             ids = matrix.ids_of(rows) if labels is None else labels[rows]
             found["groups"] = _group_numbers(self.groups[keep], ids, notices)

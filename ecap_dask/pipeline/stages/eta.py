@@ -9,6 +9,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.normaliser import local_log_bayes_factor
+from ecap_dask.messages import Notice
 from ecap_dask.model.prior import ModelPrior, log_sum_exp
 from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, ETAS, resolve
@@ -72,7 +73,7 @@ def adaptation_of(
             f"The prior did not adapt to correlation (eta = 0), because X {reason}. "
             "A number given as eta is always used, at the cost of a pass over X for each model size."
         )
-        return replace(fixed, notices=(notice,))
+        return replace(fixed, notices=(Notice("eta-off", notice),))
     return replace(fixed, etas=ETAS, weights=ETA_WEIGHTS, gated=True)
 
 
