@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ from ecap_dask.pipeline.infer import Inference, infer
 from ecap_dask.pipeline.prepare import in_memory, settle
 from ecap_dask.pipeline.stages.averages import average_over_models
 from ecap_dask.pipeline.stages.eta import adaptation_of
-from ecap_dask.pipeline.tables import posterior_fields, search_columns, spread
+from ecap_dask.pipeline.tables import effect_columns, result_of, search_columns
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
@@ -167,28 +166,20 @@ def _units(locus: Locus, n: int | None) -> tuple[np.ndarray, str, list[str]]:
 @one_blas_thread()
 def present_locus(fit: LocusFit, response: str, runner: Runner) -> Result:
     inference, given, evidence = fit.inference, fit.locus.table, fit.evidence
-    averages, p = average_over_models(inference.target, inference.summary, runner), len(given)
+    averages = average_over_models(inference.target, inference.summary, runner)
     inference.target.problem.release()
     own = fit.table(averages["average"].effects)
-    table: dict[str, Any] = {"feature": given["variant"].to_numpy(object)}
-    table |= {name: own[name] for name in ("pip", "selected", "coef")}
-    for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
-        columns, coef = averages[kind].effects[:2]
-        for name, values in zip(("coef", "lower", "upper"), (coef, *averages[kind].intervals.T), strict=True):
-            table[f"{name}_{kind}"] = spread(p, columns, values, elsewhere)
-    table |= own | {"status": evidence.status, "fragile": np.zeros(p, bool), "z": given["z"].to_numpy()}
+    table = effect_columns(inference, given["variant"].to_numpy(object), averages)
+    fragile = table.pop("fragile")
+    table |= own | {"status": evidence.status, "fragile": fragile, "z": given["z"].to_numpy()}
     table |= {"expected_z": evidence.expected, "n": given["n"].to_numpy()}
-    known = [
-        name
-        for name in ("chromosome", "position", "effect_allele", "other_allele")
-        if given[name].notna().any()
-    ]
+    described = given[["chromosome", "position", "effect_allele", "other_allele"]].dropna(axis=1, how="all")
     people = fit.locus.ld_samples
-    return Result(
-        **posterior_fields(inference),
+    return result_of(
+        inference,
+        table,
+        described,
         response=response,
-        features=pd.DataFrame(table | {name: given[name].array for name in known}),
-        annotations=known,
         samples=pd.DataFrame(
             {"sample": np.zeros(0, object)} | dict.fromkeys(("observed", "fitted", "residual"), np.zeros(0))
         ),

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.families import Family
 from ecap_dask.families.gaussian import FAMILY as GAUSSIAN
 from ecap_dask.fine_mapping.evidence import Evidence
@@ -23,17 +22,21 @@ _UNSTATED_N = 10**6
 _COPY = 1e-6  # in 1 − |r|
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LocusProblem(Problem):
-    """``matrix`` is of no use here. Arrays go by member."""
+    """Arrays go by member."""
 
-    factor: np.ndarray = field(kw_only=True)
-    xy: np.ndarray = field(kw_only=True)
-    norms: np.ndarray = field(kw_only=True)
+    factor: np.ndarray
+    xy: np.ndarray
+    norms: np.ndarray
     """What divides a standardised effect to give it in the user's units."""
-    damping: float = field(kw_only=True)
-    folds: bool = field(kw_only=True)
+    damping: float
+    folds: bool
     """Whether identical variants are searched as one. In a panel they may differ in the study."""
+
+    @property
+    def n_rows(self) -> int:
+        return self.factor.shape[1]
 
     def _build(self) -> WorkingSet:
         p = len(self.xy)
@@ -105,8 +108,6 @@ def locus_problem(
         nothing, np.zeros(m), 1.0, 0.0, np.zeros((0, m)), nothing, nothing, np.zeros((0, 0)), stated_dof=dof
     )
     return LocusProblem(
-        matrix=ArrayMatrix(np.zeros((1, 1))),
-        rows=np.arange(m),
         family=family,
         response=response,
         contrasts=find_contrasts(response),
@@ -114,7 +115,6 @@ def locus_problem(
         n_candidates=len(members),
         p=len(members),
         representatives=members,
-        out_of_core=False,
         cache_bytes=int(memory * CACHE_FRACTION),
         prior_weights=PriorWeights.of(weights, members),
         factor=factor,

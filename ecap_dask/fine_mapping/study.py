@@ -22,6 +22,7 @@ from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinship import evenly
+from ecap_dask.pipeline.remarks import Remarks
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
@@ -184,15 +185,11 @@ def _keep_fit(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit
     target, summary = found.inference.target, found.inference.summary
     table = found.table(target.problem.family.likelihood.effects(target.joint, summary.thinned, None))
     table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
-    fit.keep(found.inference, table, found.evidence.members, set())
+    own = [notice for notice in found.notices if notice not in told]
+    remarks = Remarks([], [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own], found.warnings)
+    lead = str(given["variant"].iloc[found.evidence.members[summary.lead]])
+    fit.keep(found.inference, table, found.evidence.members, lead, remarks)
     kept = given.iloc[fit.variants["row"]].astype(object)
     texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
     fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
-    own = [notice for notice in found.notices if notice not in told]
-    fit.row |= {
-        "samples": found.n or np.nan,
-        "p_value": float(table["p_value"].min()),
-        "lead_variant": str(given["variant"].iloc[found.evidence.members[summary.lead]]),
-        "warnings": " ".join(found.warnings),
-        "notices": " ".join(filter(None, [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own])),
-    }
+    fit.row |= {"samples": found.n or np.nan, "p_value": float(table["p_value"].min())}

@@ -21,7 +21,14 @@ from ecap_dask.pipeline.features import Fillings, normalised
 from ecap_dask.pipeline.out_of_core.pool import LEAST_CAPACITY, Pool, Whole, first_pool
 from ecap_dask.pipeline.out_of_core.rounds import Searched, run_rounds
 from ecap_dask.pipeline.presets import resolve
-from ecap_dask.pipeline.problem import CACHE_FRACTION, WORKING_SET_FRACTION, PriorWeights, Problem, capacity
+from ecap_dask.pipeline.problem import (
+    CACHE_FRACTION,
+    WORKING_SET_FRACTION,
+    PriorWeights,
+    Problem,
+    SampleProblem,
+    capacity,
+)
 from ecap_dask.pipeline.stages.error_model import ErrorModel
 from ecap_dask.pipeline.stages.eta import Adaptation, adapt, plan_adaptation
 from ecap_dask.pipeline.stages.lambda_curve import normalise_over_lambda, plug_in_lambda
@@ -157,7 +164,7 @@ def _working_set(
 ) -> Searched:
     dataset, candidates = statistics.dataset, statistics.candidates
     counted = statistics.usable if resolve(settings).counts_screened else candidates
-    problem = Problem(
+    problem = SampleProblem(
         matrix=dataset.matrix,
         rows=dataset.rows,
         family=statistics.family,
@@ -167,7 +174,6 @@ def _working_set(
         n_candidates=len(candidates),
         p=len(counted),
         representatives=candidates,
-        out_of_core=False,
         cache_bytes=int(settings.memory_bytes * CACHE_FRACTION / (1 if runner.client else runner.threads)),
         prior_weights=PriorWeights.of(dataset.prior_weights, counted),
     )

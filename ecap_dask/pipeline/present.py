@@ -20,7 +20,7 @@ from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import Observed, average_over_models
 from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
-from ecap_dask.pipeline.tables import feature_table, posterior_fields, sample_table, with_annotations
+from ecap_dask.pipeline.tables import feature_table, result_of, sample_table
 from ecap_dask.results.result import Result
 
 _PLOTTED, _MOST_FIXED = 6, 20  # features
@@ -50,18 +50,17 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     remarks, variances = remarks_on(prepared, inference), averages["average"].variances
     table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
     table["fragile"][[index for claim in remarks.fragile for index in claim.indices]] = True
-    own, features = len(table), with_annotations(table, dataset.matrix.annotations)
     plotted = leads[:_PLOTTED] if len(leads) else problem.members[inference.summary.leading[:3]]
     noise = float(variances[2]) if family.has_noise else np.nan
     shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
     # An effect that rests on a few outliers would be counted as if it were known beforehand.
     heritability = _heritability(prepared, leads[~table["fragile"][leads]]) if tests else None
-    return Result(
-        **posterior_fields(inference),
+    return result_of(
+        inference,
+        table,
+        dataset.matrix.annotations,
         response=dataset.response,
         classes=dataset.classes,
-        features=features,
-        annotations=list(features.columns[own:]),
         samples=sample_table(dataset, residuals, settings.transform),
         lead_values={"columns": plotted, "values": dataset.matrix.take_floats(plotted)[dataset.rows]},
         intercept=predictor.intercept,

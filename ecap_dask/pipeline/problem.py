@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import threading
 import uuid
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -66,24 +67,21 @@ class PriorWeights(NamedTuple):
         return cls(weights, weights[counted])
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Columns ``members`` of X: all candidates, read from ``matrix``, or a few that it holds in order."""
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """What the search and the sampler fit. A kind of problem says how its working set is built."""
 
-    matrix: Matrix
-    rows: np.ndarray
     family: Family
     response: Response
     contrasts: Contrasts
     members: np.ndarray
+    """The columns in the working set."""
     n_candidates: int
     """Those that can enter a model."""
     p: int
     """Those that the prior counts."""
     representatives: np.ndarray
     """The members that stand for all candidates in draws from the prior."""
-    out_of_core: bool
-    """Whether ``matrix`` holds the members alone, in order, because the candidates exceed the memory."""
     cache_bytes: int = field(compare=False)
     prior_weights: PriorWeights | None = None
     _slot: _Slot = field(default_factory=_Slot, compare=False)
@@ -95,10 +93,13 @@ class Problem:
                 self._slot.space = self._build()
             return self._slot.space
 
-    def _build(self) -> WorkingSet:
-        columns = np.arange(len(self.members)) if self.out_of_core else self.members
-        raw, code = read_columns(self.matrix, self.rows, columns), missing_code(self.matrix)
-        return build_working_set(raw, self.members, self.response, self.contrasts, code, self.member_weights)
+    @abstractmethod
+    def _build(self) -> WorkingSet: ...
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int:
+        """The length of a column of the working set, which sets the cost of a product."""
 
     @property
     def member_weights(self) -> np.ndarray | None:
@@ -142,9 +143,26 @@ class Problem:
     def cache_bytes_per_task(self) -> int:
         return self.cache_bytes // worker_threads()
 
-    def with_members(self, members: np.ndarray) -> Problem:
-        """Other columns of the same matrix."""
-        return replace(self, members=members, _slot=_Slot())
+    def but(self, **changes: Any) -> Self:
+        """A changed copy, which builds its own working set."""
+        return replace(self, **changes, _slot=_Slot())
 
     def release(self) -> None:
         self._slot.space, self._slot.whitened, self._slot.joint = None, {}, None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleProblem(Problem):
+    matrix: Matrix
+    rows: np.ndarray
+    is_gathered: bool = False
+    """Whether ``matrix`` holds the members alone, in order, because the candidates exceed the memory."""
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows)
+
+    def _build(self) -> WorkingSet:
+        columns = np.arange(len(self.members)) if self.is_gathered else self.members
+        raw, code = read_columns(self.matrix, self.rows, columns), missing_code(self.matrix)
+        return build_working_set(raw, self.members, self.response, self.contrasts, code, self.member_weights)

@@ -27,7 +27,7 @@ from ecap_dask.posterior.averaging import Average
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.results.fields import Evidence, Signals
-from ecap_dask.results.result import CredibleSet
+from ecap_dask.results.result import CredibleSet, Result
 
 _LISTED_MODELS = 1000
 
@@ -41,8 +41,23 @@ def versions() -> dict[str, str]:
     return {"ecap-dask": __version__, "python": platform.python_version(), **libraries}
 
 
-def posterior_fields(inference: Inference) -> dict[str, Any]:
-    """The arguments of ``Result`` that need no samples."""
+def result_of(inference: Inference, table: dict[str, Any], annotations: pd.DataFrame, **own: Any) -> Result:
+    """``table`` and the ``annotations`` make ``features``. ``own`` are the fields that need the data."""
+    features = with_annotations(table, annotations)
+    described = {"features": features, "annotations": list(features.columns[len(table) :])}
+    return Result(**_posterior_fields(inference) | described | own)
+
+
+def with_annotations(table: dict[str, Any], annotations: pd.DataFrame) -> pd.DataFrame:
+    table = dict(table)
+    for name, column in annotations.items():
+        while name in table:
+            name = f"annotation_{name}"
+        table[str(name)] = column.array
+    return pd.DataFrame(table, copy=False)
+
+
+def _posterior_fields(inference: Inference) -> dict[str, Any]:
     summary, problem, settings = inference.summary, inference.target.problem, inference.prepared.settings
     return {
         "models": _models(inference.posterior),
@@ -140,6 +155,18 @@ def frequencies(statistics: Statistics) -> dict[str, np.ndarray]:
     return {"frequency": np.where(statistics.status == EMPTY, np.nan, statistics.means / ploidy)}
 
 
+def effect_columns(inference: Inference, names: np.ndarray, averages: dict[str, Average]) -> dict[str, Any]:
+    """The first columns of ``features``, whatever was fitted. ``coef`` is still the average."""
+    p = len(names)
+    own = search_columns(inference, averages["average"].effects, p)
+    table = {"feature": names, "pip": own["pip"], "selected": own["selected"], "coef": own["coef_average"]}
+    for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
+        columns, coef = averages[kind].effects[:2]
+        for name, values in zip(("coef", "lower", "upper"), (coef, *averages[kind].intervals.T), strict=True):
+            table[f"{name}_{kind}"] = spread(p, columns, values, elsewhere)
+    return table | own | {"fragile": np.zeros(p, bool)}
+
+
 def feature_table(
     statistics: Statistics,
     inference: Inference,
@@ -148,30 +175,17 @@ def feature_table(
     associations: dict[str, np.ndarray],
 ) -> dict[str, Any]:
     matrix = statistics.dataset.matrix
-    p, untested = matrix.shape[1], np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT))
-    own = search_columns(inference, averages["average"].effects, p)
-    table = {"feature": matrix.feature_names, "pip": own["pip"], "selected": own["selected"]}
-    table["coef"] = spread(p, predictor.columns, predictor.coef)
-    for kind, elsewhere in (("average", 0.0), ("selected", np.nan)):
-        columns, coef = averages[kind].effects[:2]
-        for name, values in zip(("coef", "lower", "upper"), (coef, *averages[kind].intervals.T), strict=True):
-            table[f"{name}_{kind}"] = spread(p, columns, values, elsewhere)
-    table["credible_set"] = own["credible_set"]
+    untested = np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT))
+    table = effect_columns(inference, matrix.feature_names, averages)
+    table["coef"] = spread(matrix.shape[1], predictor.columns, predictor.coef)
     table["correlation"] = np.where(untested, np.nan, statistics.correlations)
     table["status"] = np.array(STATUS, dtype=object)[statistics.status]
-    table["fragile"], table["pip_mc_error"] = np.zeros(p, bool), own["pip_mc_error"]
     sparse = table[f"coef_{inference.prepared.settings.prediction}"]
     table["coef_background"] = table["coef"] - np.nan_to_num(sparse)
     sd = np.where(untested, np.nan, statistics.norms / np.sqrt(statistics.response.dof))
-    return table | own | associations | {"feature_sd": sd} | frequencies(statistics)
-
-
-def with_annotations(table: dict[str, Any], annotations: pd.DataFrame) -> pd.DataFrame:
-    for name, column in annotations.items():
-        while name in table:
-            name = f"annotation_{name}"
-        table[str(name)] = column.array
-    return pd.DataFrame(table, copy=False)
+    # Scripts that read features.tsv by position rely on this order.
+    first = [*list(table)[:11], "correlation", "status", "fragile", "pip_mc_error", "coef_background"]
+    return dict.fromkeys(first) | table | associations | {"feature_sd": sd} | frequencies(statistics)
 
 
 def _models(posterior: Posterior) -> pd.DataFrame:

@@ -13,6 +13,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.remarks import Remarks
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.options import Region
 from ecap_dask.settings import Settings
@@ -40,16 +41,23 @@ class TraitFit:
     variants: Arrays = field(default_factory=dict)
     """Under ``signals``, shape (2, sets, variants): log Bayes factors, and z."""
 
-    def keep(self, inference: Inference, table: Arrays, tested: np.ndarray, fragile: set[Any]) -> None:
+    def keep(
+        self, inference: Inference, table: Arrays, tested: np.ndarray, lead: str, remarks: Remarks
+    ) -> None:
         """``table`` has a value for each column of the fit's X, of which those ``tested`` are kept."""
+        fragile = {claim.credible_set for claim in remarks.fragile}
         summary, members, kept = inference.summary, inference.target.problem.members, tested
         self.row |= {
             "status": "ok",
             "variants": len(tested),
             "sets": len(summary.sets),
             **inference.any_effect,
+            "lead_variant": lead,
+            "lead_pip": float(summary.pips[summary.lead]),
+            "fragile": bool(remarks.fragile),
+            "warnings": " ".join(remarks.warnings),
+            "notices": " ".join(filter(None, remarks.notices)),
         }
-        self.row["lead_pip"] = float(summary.pips[summary.lead])
         self.sets = [
             (chance, purity, i in fragile) for i, (chance, purity) in enumerate(summary.sets.tolist())
         ]

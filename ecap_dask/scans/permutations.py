@@ -157,7 +157,7 @@ def _columns(prepared: Prepared, h: float) -> Iterator[tuple[np.ndarray, np.ndar
         prepared.background.contrasts,
     )
     dataset, usable = statistics.dataset, statistics.usable
-    if problem.contrasts is contrasts and not problem.out_of_core and len(problem.members) == len(usable):
+    if problem.contrasts is contrasts and len(problem.members) == len(usable):
         space = problem.whitened(h)
         for start in range(0, space.n_groups, _BLOCK):
             part = slice(start, min(start + _BLOCK, space.n_groups))

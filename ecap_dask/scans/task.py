@@ -91,14 +91,8 @@ def _keep(prepared: Prepared, columns: np.ndarray, fit: TraitFit) -> float:
     table |= {"column": columns, "coef": spread(p, *coef[:2]), **frequencies(statistics)}
     for name in ("selected", "coef_average", "pip_mc_error"):
         del table[name]
-    fit.keep(inference, table, statistics.usable, {claim.credible_set for claim in remarks.fragile})
-    lead = inference.target.problem.members[[summary.lead]]
-    fit.row |= {
-        "lead_variant": str(statistics.dataset.matrix.names_of(lead)[0]),
-        "fragile": bool(remarks.fragile),
-        "warnings": " ".join(remarks.warnings),
-        "notices": " ".join(remarks.notices),
-    }
+    (lead,) = statistics.dataset.matrix.names_of(inference.target.problem.members[[summary.lead]])
+    fit.keep(inference, table, statistics.usable, str(lead), remarks)
     return h
 
 

@@ -42,7 +42,9 @@ def test_given_weights_and_costs_are_those_of_the_posterior():
         - np.log([4, 2, 2, 2, 2, 2][: len(m)]).sum()
         for m in models
     ]
-    fit = ECAPRegressor(g_prior=(5, 1), a=0, c=(4, 2), lam=-1, eta=0, random_state=0).fit(X, y)
+    fit = ECAPRegressor(g_prior=(5, 1), a=0, c=(4, 2), lam=-1, eta=0, errors="normal", random_state=0).fit(
+        X, y
+    )
     expected = reference.inclusion_probabilities(models, scores, 6)
     np.testing.assert_allclose(fit.inclusion_probabilities_, expected, atol=1e-5)
 

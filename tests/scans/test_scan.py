@@ -102,15 +102,15 @@ def test_a_cluster_gives_the_same_files(files, scanned, tmp_path, two_processes)
 
 
 def test_a_stopped_scan_resumes(files, scanned, tmp_path, monkeypatch):
-    keep, fitted = task._fit, []
+    keep, fitted = task._keep, []
 
     def interrupted(prepared, *arguments, **options):
         fitted.append(prepared.statistics.dataset.response)
         if fitted == ["gene0", "null0", "=gene<1>", "null1"]:
             raise KeyboardInterrupt
-        keep(prepared, *arguments, **options)
+        return keep(prepared, *arguments, **options)
 
-    monkeypatch.setattr(task, "_fit", interrupted)
+    monkeypatch.setattr(task, "_keep", interrupted)
     arguments = files.arguments(tmp_path, *WINDOW, "--workers", 1)
     ecap("scan", *arguments, fails=True)
     assert [path.name for path in tmp_path.iterdir()] == [".work"]

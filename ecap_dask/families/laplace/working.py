@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -18,17 +18,20 @@ from ecap_dask.posterior.links import LINKS, WhichLink
 from ecap_dask.posterior.predictor import LinearisedPredictor, Link
 from ecap_dask.settings import Settings
 
-if TYPE_CHECKING:
-    from ecap_dask.families.laplace import LaplaceLikelihood
-
 # Times the threshold, for a feature to be in the expansion. There its test is Wald's, which would cost a
 # doubtful one its place.
 _FAR_BEYOND = 4.0
 
 
+class Linearisable(Protocol):
+    link: ClassVar[str]
+
+    def rescaled(self, joint: Joint, effects: np.ndarray) -> Joint: ...
+
+
 @dataclass(frozen=True)
 class WorkingLikelihood(GaussianLikelihood):
-    exact: LaplaceLikelihood
+    exact: Linearisable
     has_noise = False
 
     def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:

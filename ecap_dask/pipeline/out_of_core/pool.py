@@ -15,7 +15,7 @@ from ecap_dask.inference.rss_gains import least_squares
 from ecap_dask.model.working_set import SAME_KEY
 from ecap_dask.pipeline.out_of_core.gains_pass import Test, promising_columns
 from ecap_dask.pipeline.passes import spans, standardised
-from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.problem import SampleProblem
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 LEAST_CAPACITY = 64
@@ -38,7 +38,7 @@ class Whole(NamedTuple):
 class Pool:
     statistics: Statistics
     capacity: int
-    problem: Problem
+    problem: SampleProblem
     ranking: np.ndarray  # the members, with the last to be evicted first
     tested: frozenset[Model]
     passes: int = 1
@@ -99,7 +99,7 @@ class Pool:
         return standardised(self.problem.matrix, self.problem.rows, self.statistics.response.basis, places)[0]
 
 
-def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Runner) -> Pool:
+def first_pool(statistics: Statistics, whole: SampleProblem, capacity: int, runner: Runner) -> Pool:
     """The columns most correlated with the response, and a sample of all, evenly spaced in that order."""
     candidates, dataset = statistics.candidates, statistics.dataset
     order = candidates[np.argsort(-np.abs(statistics.correlations[candidates]))]
@@ -119,7 +119,7 @@ def first_pool(statistics: Statistics, whole: Problem, capacity: int, runner: Ru
         rows=np.arange(len(dataset.rows)),
         members=candidates[:0],
         representatives=representatives,
-        out_of_core=True,
+        is_gathered=True,
     )
     # Without whitening, the first pass was the empty model's test.
     tested: frozenset[Model] = frozenset([()] if whole.contrasts.is_identity else [])
@@ -144,7 +144,7 @@ def _admit(statistics: Statistics, wanted: np.ndarray, capacity: int) -> np.ndar
     return np.array(list(admitted), np.int64)
 
 
-def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: Runner) -> Problem:
+def _gather(statistics: Statistics, old: SampleProblem, ranking: np.ndarray, runner: Runner) -> SampleProblem:
     """The problem with other members. Only the chunks that hold newcomers are read."""
     matrix, rows, members = statistics.dataset.matrix, statistics.dataset.rows, np.sort(ranking)
     is_old = np.isin(members, old.members)
@@ -162,7 +162,7 @@ def _gather(statistics: Statistics, old: Problem, ranking: np.ndarray, runner: R
         values[:, part] = arrays["values"]
     held = ArrayMatrix(values, matrix.label, has_missing_code=matrix.has_missing_code)
     representatives = old.representatives[np.isin(old.representatives, members)]
-    return replace(old.with_members(members), matrix=held, representatives=representatives)
+    return old.but(members=members, matrix=held, representatives=representatives)
 
 
 @task("fetch-columns")

@@ -32,7 +32,7 @@ class Searched(NamedTuple):
 def run_rounds(pool: Pool, background: Background, settings: Settings, seed: int, runner: Runner) -> Searched:
     """Grow the working set until its best model has been tested against every column and stays the best."""
     # With few samples the way to the best model leads through poor ones, so more of those are tried.
-    patience = min(400 // len(pool.problem.rows), 4)
+    patience = min(400 // pool.problem.n_rows, 4)
     known, scored, idle = EMPTY_MODEL, 0, 0
     for number in range(MAX_ROUNDS):
         target = set_up(pool.problem, background, settings, seed, runner)

@@ -66,7 +66,7 @@ def _each_alone(
     )
     if is_linear and h == 0 and contrasts.noise.is_identity:
         return _linear(statistics.correlations[usable], 1.0, 1.0, response)
-    if is_linear and problem and not problem.out_of_core and len(problem.members) == len(usable):
+    if is_linear and problem and len(problem.members) == len(usable):
         space = problem.whitened(h)
         scales = space.y_length / (space.lengths * space.damping)
         found = _linear(space.xy[: space.n_groups] / space.damping, scales, space.damping, response)

@@ -45,15 +45,15 @@ class Adaptation:
 def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) -> Adaptation:
     problem, usable, dataset = target.problem, statistics.usable, statistics.dataset
     everything = None
-    if not problem.out_of_core and len(usable) == len(problem.members):
+    if len(usable) == len(problem.members):
         everything = problem
     elif len(usable) <= capacity(len(dataset.rows), settings.memory_bytes):
-        everything = replace(
-            problem.with_members(usable),
+        everything = problem.but(
+            members=usable,
+            representatives=usable,
             matrix=dataset.matrix,
             rows=dataset.rows,
-            representatives=usable,
-            out_of_core=False,
+            is_gathered=False,
         )
     return adaptation_of(target, settings, everything, statistics)
 
@@ -67,7 +67,7 @@ def adaptation_of(
         return fixed
     if eta != "auto":
         return replace(fixed, etas=np.array([eta]))
-    if everything is None or len(everything.members) * len(everything.rows) > MOST_CELLS:
+    if everything is None or len(everything.members) * everything.n_rows > MOST_CELLS:
         reason = "does not fit the memory budget" if everything is None else f"has over {MOST_CELLS:,} cells"
         notice = (
             f"The prior did not adapt to correlation (eta = 0), because X {reason}. "

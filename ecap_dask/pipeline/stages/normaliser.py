@@ -49,7 +49,7 @@ def candidates_beside(problem: Problem, groups: np.ndarray) -> Candidates:
 
 def in_memory(problem: Problem, etas: np.ndarray, sizes: int, runner: Runner) -> np.ndarray:
     """log(Z_s(η) / C(p, s)), shape (sizes + 1, etas), for a problem that holds every usable column."""
-    tasks = int(min(len(problem.members) ** 2 * len(problem.rows), _PAIR_OPERATIONS) // _TASK_OPERATIONS) + 1
+    tasks = int(min(len(problem.members) ** 2 * problem.n_rows, _PAIR_OPERATIONS) // _TASK_OPERATIONS) + 1
     neighbours = sum(
         part["counts"]
         for part in runner.map("Neighbours", _neighbours, range(tasks), shared=(problem, tasks))
