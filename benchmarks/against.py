@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -39,22 +39,29 @@ def _server(checkout: Path, data: Path, seed: int) -> subprocess.Popen:
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=_environment(checkout))
 
 
-def _fit(checkout: Path, options: argparse.Namespace, name: str, number: int) -> float:
+def _fit(checkout: Path, options: argparse.Namespace, name: str, number: int, repeat: int = 0) -> np.ndarray:
+    """CPU seconds, the probability of any effect, and the inclusion probabilities."""
     server = _server(checkout, options.data, options.seed)
     assert server.stdin and server.stdout
-    print(name, number, file=server.stdin, flush=True)
-    return float(server.stdout.readline())
+    print(name, number, repeat, file=server.stdin, flush=True)
+    return np.array(server.stdout.readline().split(), float)
 
 
-def _row(label: str, ours: float, theirs: float) -> Row:
-    return [label, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}"]
+def _row(label: str, ours: float, theirs: float, errors: Sequence[str] = ("", "")) -> Row:
+    return [label, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}", *errors]
 
 
 def _fits(options: argparse.Namespace, name: str, count: int, warm: str = "case:2") -> Row:
+    """Each data set is fitted with two seeds, whose difference gives the Monte Carlo error."""
     sides = HERE, options.other
     for side in sides:
         _fit(side, options, warm, 0)
-    return _row(name, *np.mean([[_fit(side, options, name, i) for side in sides] for i in range(count)], 0))
+    found = np.array(
+        [[[_fit(side, options, name, i, k) for side in sides] for k in range(2)] for i in range(count)]
+    )
+    squares = (found[:, 0] - found[:, 1]) ** 2 / 2
+    errors = (np.sqrt(each.mean(axis=0)) for each in (squares[:, :, 2:].max(axis=2), squares[:, :, 1]))
+    return _row(name, *found[..., 0].mean(axis=(0, 1)), ["{:.4f}; {:.4f}".format(*each) for each in errors])
 
 
 def _command(options: argparse.Namespace, label: str, *arguments: Any, cold: bool = False) -> Row:
@@ -70,7 +77,7 @@ def _command(options: argparse.Namespace, label: str, *arguments: Any, cold: boo
 
 
 def windows(options: argparse.Namespace) -> Iterator[Row]:
-    yield from (_fits(options, f"window:{width}", 16) for width in (500, 3000))
+    yield from (_fits(options, f"window:{width}", 32) for width in (500, 3000))
 
 
 def regression(options: argparse.Namespace) -> Iterator[Row]:
@@ -83,7 +90,7 @@ def mice(options: argparse.Namespace) -> Iterator[Row]:
 
 def classes(options: argparse.Namespace) -> Iterator[Row]:
     yield _fits(options, "singh:class", 3, warm="alon:class")
-    seconds = [[_fit(HERE, options, f"covariates:{k}", i) for k in (40, 0)] for i in range(3)]
+    seconds = [[_fit(HERE, options, f"covariates:{k}", i)[0] for k in (40, 0)] for i in range(3)]
     yield _row("Two classes with 40 covariates, over this checkout's fit with none", *np.mean(seconds, 0))
 
 
@@ -149,7 +156,9 @@ def main() -> None:
     options = parser.parse_args()
     print(timing.hardware())
     rows = (row for name in options.parts for row in parts[name](options))
-    study.print_table(["Measure", "Seconds here", "There", "Ratio"], rows)
+    study.print_table(
+        ["Measure", "Seconds here", "There", "Ratio", "Largest error; there", "Of any effect; there"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Fits to time. They use only public names, so that any checkout of the package can run them.
 
-As a program, this reads a workload's name and a number from each line, and answers with CPU seconds.
+As a program, this reads a workload's name, number and repeat from each line. It answers with CPU seconds, the
+probability of any effect, and the inclusion probabilities.
 """
 
 from __future__ import annotations
@@ -60,30 +61,31 @@ def _adjusted(covariates: int, rng: np.random.Generator) -> tuple[np.ndarray, np
     return X, rng.logistic(size=392) < odds, others[:, :covariates] if covariates else None
 
 
-def job(name: str, number: int, data: Path, seed: int) -> Job:
+def job(name: str, number: int, data: Path, seed: int, repeat: int = 0) -> Job:
     """``name`` is ``window:WIDTH``, ``case:N``, ``covariates:N``, or ``DATA_SET:RESPONSE``."""
-    kind, which = name.split(":")
+    (kind, which), state = name.split(":"), number + 1000 * repeat
     if kind == "window":
         X, y, _ = window(data, int(which), seed, number)
-        return partial(ECAPRegressor(background="none", random_state=number).fit, X, y)
+        return partial(ECAPRegressor(background="none", random_state=state).fit, X, y)
     if kind == "case":
-        return partial(ECAPRegressor(random_state=number).fit, *simulate(int(which), seed + number)[:2])
+        return partial(ECAPRegressor(random_state=state).fit, *simulate(int(which), seed + number)[:2])
     if kind == "covariates":
         arguments = _adjusted(int(which), np.random.default_rng([seed, number]))
-        return partial(ECAPClassifier(random_state=number).fit, *arguments)
+        return partial(ECAPClassifier(random_state=state).fit, *arguments)
     X, table = _real(data / kind)
     estimator = ECAPClassifier if which == "class" else ECAPRegressor
-    return partial(estimator(random_state=number).fit, X, table[which].to_numpy())
+    return partial(estimator(random_state=state).fit, X, table[which].to_numpy())
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     for line in sys.stdin:
-        name, number = line.split()
-        fit = job(name, int(number), Path(sys.argv[1]), int(sys.argv[2]))
+        name, number, repeat = line.split()
+        fit = job(name, int(number), Path(sys.argv[1]), int(sys.argv[2]), int(repeat))
         start = time.process_time()
-        fit()
-        print(time.process_time() - start, flush=True)
+        found = fit()
+        seconds, any_effect = time.process_time() - start, found.result_.probability_of_any_effect
+        print(seconds, any_effect, *found.inclusion_probabilities_.round(5), flush=True)
 
 
 if __name__ == "__main__":

@@ -164,7 +164,8 @@ def recipes(
             weight[each.columns] += np.abs(each.coef) * statistics.norms[each.columns]
     else:  # only for new samples' gaps, so it must cost little
         is_small = min(len(dataset.rows), FIRST_ROWS) * len(pips) <= _SEARCHED_CELLS and matrix.in_memory
-        reach = len(pips) if is_small and "position" not in matrix.annotations else LEAST_REACH
+        is_ordered = "position" in matrix.annotations or statistics.has_genotypes
+        reach = len(pips) if is_small and not is_ordered else LEAST_REACH
         search, most = Search(matrix, dataset.rows, np.sort(dataset.excluded), reach), _FEW_RECIPES
     weight += np.where(pips >= _PROBABLE, pips * (1 + weight.max()) / _PROBABLE, 0)
     heaviest = (wanted := np.flatnonzero(weight))[np.argsort(-weight[wanted], kind="stable")[:most]]

@@ -22,7 +22,8 @@ class Errors(NamedTuple):
     search: np.ndarray  # from the spread between teams of search chains
     halves: np.ndarray  # (2, features): the probabilities by each half of the chains
     r_hat: float
-    of_best_model: float = 0.0  # its probability's, which for the empty model is that of any effect
+    of_best_model: float = 0.0
+    """Half the error of its probability, which may be twice as rough as a feature's."""
 
     @property
     def total(self) -> np.ndarray:

@@ -74,7 +74,7 @@ class Posterior:
         if not self.draws:
             return Errors(np.zeros(len(self.members)), self.search.errors, self.search.halves, 1.0)
         halves, sampling, r_hat, _ = self.draws.estimate
-        best = self.record.probabilities()[0] * self.draws.spread / self.steps
+        best = 0.5 * self.record.probabilities()[0] * self.draws.spread / self.steps
         return Errors(sampling, (1 - self.outside) * self.search.errors, halves.clip(0, 1), r_hat, best)
 
     def weighted(self) -> tuple[np.ndarray, np.ndarray]:

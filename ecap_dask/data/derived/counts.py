@@ -34,6 +34,8 @@ def are_raw_counts(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> boo
     if (first < 0).any(axis=0).mean() > 0.5 or not are_whole(first):
         return False
     values = np.hstack([part for _, part in _pieces(matrix, rows, sampled)])
+    if not (values > _MOST_COPIES).any():
+        return False
     if (is_signed := (values < 0).any(axis=0)).mean() > 0.02 or not are_whole(values):
         return False
     values = values[:, ~is_signed & (np.fmax.reduce(values) > np.fmin.reduce(values))]

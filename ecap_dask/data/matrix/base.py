@@ -6,7 +6,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 
 from ecap_dask.data.limits import check_shape
 from ecap_dask.data.matrix.values import MISSING_INT8, widen
-from ecap_dask.data.names import capped, make_distinct, require_distinct_ids, text_array
+from ecap_dask.data.names import capped, make_distinct, require_distinct_ids
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import without_secrets
 
@@ -120,7 +120,7 @@ class Matrix(ABC):
 
     def ids_of(self, rows: np.ndarray) -> np.ndarray:
         """The ids of these rows, or their numbers as text where the matrix has no ids."""
-        return text_array(rows) if self.sample_ids is None else self.sample_ids[rows]
+        return rows.astype(str).astype(object) if self.sample_ids is None else self.sample_ids[rows]
 
     @property
     def sample_ids(self) -> np.ndarray | None:
@@ -195,4 +195,10 @@ class Fingerprint:
 
 
 def _or_empty(table: pd.DataFrame | None, length: int) -> pd.DataFrame:
-    return pd.DataFrame(index=pd.RangeIndex(length)) if table is None else table
+    return _empty(length).copy(deep=False) if table is None else table
+
+
+@lru_cache(maxsize=8)
+def _empty(length: int) -> pd.DataFrame:
+    """Making one takes a good part of a millisecond, and a small fit asks ten times."""
+    return pd.DataFrame(index=pd.RangeIndex(length))

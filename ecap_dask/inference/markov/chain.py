@@ -15,7 +15,7 @@ from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.model.subsets import first_occurrences
 
-_SEGMENT = 16  # sweeps among one subset of the features, at one value of h
+_SEGMENT = 32  # sweeps among one subset of the features, at one value of h
 _SPARSEST = 4  # sweeps for each that is credited
 _LONG = 768  # samples, from which a subset's whole Gram matrix is quicker than the columns that get used
 
@@ -55,7 +55,7 @@ class Sampler:
         guide, steps, draws = self._guide, int(self._guide.steps), []
         tally = Tally(np.zeros(1), *np.zeros((2, len(guide.chances))))
         # A long chain has slow modes, so its time is better spent on steps than on credits.
-        left, every = burn_in + sweeps, min(-(-sweeps // _SEGMENT), _SPARSEST)
+        left, every = burn_in + sweeps, min(-(-2 * sweeps // _SEGMENT), _SPARSEST)
         while left:
             key = first_occurrences(model[None])[1][0]
             if guide.keys[guide.keys.searchsorted(key) % len(guide.keys)] == key:
