@@ -81,6 +81,7 @@ class Settings:
     search: str = "s5"
     rule: str = "median"
     fdr: float = 0.05
+    coverage: float = 0.95
     prediction: str = None  # type: ignore[assignment]  # settled below
     preset: str = "default"
     missing: str = "auto"
@@ -118,6 +119,7 @@ class Settings:
             if self.g is not None:
                 raise EcapError("g_prior has no meaning when g is given. Leave out one of the two.")
         self._number("fdr", float, lambda v: 0 < v < 1, "between 0 and 1", optional=False)
+        self._number("coverage", float, lambda v: 0 < v < 1, "between 0 and 1, such as 0.95", optional=False)
         if self.sigma2 not in SIGMA2_CHOICES:
             self._number("sigma2", float, lambda v: v > 0, "above 0, 'integrate' or 'lasso'")
         if self.eta not in ETA_CHOICES:
@@ -170,6 +172,10 @@ class Settings:
     def planned_chains(self) -> int:
         """Those that a search starts with, unless its pilots suffice; and that a batch divides."""
         return self.n_chains or USUAL_CHAINS
+
+    @property
+    def coverage_in_words(self) -> str:
+        return f"{100 * self.coverage:.6g}%"
 
     @property
     def memory_bytes(self) -> int:

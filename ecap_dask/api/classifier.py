@@ -69,6 +69,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         search: str = Settings.search,
         rule: str = Settings.rule,
         fdr: float = Settings.fdr,
+        coverage: float = Settings.coverage,
         prediction: str | None = None,
         missing: str = Settings.missing,
         normalise: str = Settings.normalise,
@@ -93,6 +94,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.search = search
         self.rule = rule
         self.fdr = fdr
+        self.coverage = coverage
         self.prediction = prediction
         self.missing = missing
         self.normalise = normalise

@@ -40,6 +40,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
     max_size : the largest model; by default half the degrees of freedom, and at most 50.
     search : ``"s5"``, or ``"sss"``, which scores every addition and swap and is far slower.
     rule : ``"median"``, ``"map"``, or ``"fdr"`` for the Bayesian false discovery rate ``fdr``.
+    coverage : the probability with which a credible set holds its signal.
     prediction : ``"average"`` over models or the ``"selected"`` one. None follows the preset.
     preset : ``"default"``, or ``"paper"`` for the procedure of Liu, Yang, Bondell and Martin.
     transform : model the ``"log"`` or the ``"rank"`` of y. Predictions stay in y's units.
@@ -57,7 +58,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
     ----------
     selected_ : sorted column indices.
     inclusion_probabilities_ : shape (p,).
-    credible_sets_ : for each signal, the columns that hold it with 95% probability.
+    credible_sets_ : for each signal, the columns that hold it with the probability ``coverage``.
     coef_, intercept_ : in the units of X and of y, after any transform; those that ``predict`` uses.
     lambda_, eta_, background_, phi_, sigma2_, seed_ : posterior means, or as given.
     result_ : the whole ``Result``, with tables, intervals, diagnostics and ``save``.
@@ -89,6 +90,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         search: str = Settings.search,
         rule: str = Settings.rule,
         fdr: float = Settings.fdr,
+        coverage: float = Settings.coverage,
         prediction: str | None = None,
         preset: str = Settings.preset,
         transform: str | None = None,
@@ -117,6 +119,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         self.search = search
         self.rule = rule
         self.fdr = fdr
+        self.coverage = coverage
         self.prediction = prediction
         self.preset = preset
         self.transform = transform

@@ -22,7 +22,11 @@ _prior_option = partial(click.option, type=float, metavar="P", show_default=True
 @overwrite_option
 @_prior_option("--p1", default=Priors.p1, help="Prior probability that a variant carries only A's signal.")
 @_prior_option("--p2", default=Priors.p2, help="That it carries only B's.")
-@_prior_option("--p12", default=Priors.p12, help="That it carries both.")
+@_prior_option(
+    "--p12",
+    default=Priors.p12,
+    help="That it carries both. The per-signal method of the R package coloc (coloc.susie) uses half, 5e-6.",
+)
 def command(a: Path, b: Path, out: Path, overwrite: bool, p1: float, p2: float, p12: float) -> None:
     """Ask whether two studies' signals share a variant.
 

@@ -43,6 +43,7 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
     "screen": (int, "K", "Search only the K features most correlated with the response."),
     "rule": (str, None, "Select by probability from 1/2, the best model, or false discovery rate."),
     "fdr": (float, "RATE", "Bayesian false discovery rate for --rule fdr."),
+    "coverage": (float, "P", "The probability with which a credible set holds its signal."),
     "prediction": (
         str,
         None,

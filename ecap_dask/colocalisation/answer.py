@@ -10,6 +10,7 @@ import pandas as pd
 from ecap_dask.colocalisation.compare import HYPOTHESES, Comparison
 from ecap_dask.colocalisation.hypotheses import SURE
 from ecap_dask.colocalisation.pairing import NEAR
+from ecap_dask.colocalisation.setless import NO_SET
 from ecap_dask.messages import counted, shorten
 from ecap_dask.results.methods import cited
 from ecap_dask.results.tables import (
@@ -21,6 +22,8 @@ from ecap_dask.results.tables import (
     text_column,
 )
 from ecap_dask.results.text import p_value, probability, set_label
+
+_WITHOUT_A_SET = "A significant trait without a credible set was taken to have one signal."
 
 
 def headline(comparison: Comparison) -> str:
@@ -46,7 +49,7 @@ def explanation(comparison: Comparison) -> list[str]:
 
 
 def signal_name(trait: str, number: int) -> str:
-    return f"{shorten(trait, 32)}, set {set_label(number)}"
+    return f"{shorten(trait, 32)}, " + ("no set" if number == NO_SET else f"set {set_label(number)}")
 
 
 def pair_in_words(row: Any) -> str:
@@ -110,6 +113,7 @@ def methods(comparison: Comparison, version: str) -> tuple[str, list[str]]:
             "Each pair's five hypotheses (Giambartolomei et al., 2014) were weighed by each variant's Bayes "
             "factor given the trait's other signals (Wallace, 2021), over the variants in both studies, with "
             f"p1 = {priors.p1:g}, p2 = {priors.p2:g} and p12 = {priors.p12:g}.",
+            *[_WITHOUT_A_SET] * any(own.number == NO_SET for pair in comparison.signals for own in pair),
             f"We called a signal shared where the probability of one common variant exceeded {SURE:g}.",
         ]
     )

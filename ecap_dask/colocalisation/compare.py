@@ -13,6 +13,7 @@ from ecap_dask.colocalisation import hypotheses
 from ecap_dask.colocalisation.matching import shared_variants
 from ecap_dask.colocalisation.pairing import NEAR, overlapping
 from ecap_dask.colocalisation.priors import Priors
+from ecap_dask.colocalisation.setless import NO_SET
 from ecap_dask.colocalisation.studies import Signal, Study
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
@@ -26,6 +27,7 @@ COLUMNS = [
 ]
 _LEAST_VARIANTS, _LEAST_KEPT, _LEAST_Z = 20, 0.5, 2.0
 _LEAST_SHOWN = 0.5  # of a signal's largest log Bayes factor
+_CLEAR_FREQUENCY = 0.1  # how far from a half a frequency must lie to show which allele it is of
 _PAIRS_AT_ONCE = 64
 
 
@@ -62,7 +64,8 @@ def compare(first: Study, second: Study, priors: Priors) -> Comparison:
     is_plain = not (first.has_alleles or second.has_alleles)
     rows, moved = [], False
     for pair in _lined_up(studies, signals):
-        rows.append(_row(pair._replace(signs=np.ones_like(pair.signs)) if is_plain else pair, priors))
+        pair = pair._replace(signs=np.ones_like(pair.signs)) if is_plain else pair
+        rows.append(_row(pair, priors, _allele_doubts(studies, pair)))
         moved |= pair.moved
     table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(HYPOTHESES, float))
     if len(table) and not table["h4"].count():
@@ -129,9 +132,26 @@ def _logs(table: pd.DataFrame) -> np.ndarray:
     return table["log_bayes_factor"].to_numpy(float)
 
 
-def _row(pair: Pair, priors: Priors) -> dict[str, Any]:
+def _allele_doubts(studies: tuple[Study, Study], pair: Pair) -> list[str]:
+    """Reasons why the direction could be the reverse."""
+    doubts = [
+        f"The direction may be reversed. In {quoted(signal.trait)}: {study.allele_doubts[signal.trait]}"
+        for study, signal in zip(studies, pair.signals, strict=True)
+        if signal.trait in study.allele_doubts
+    ]
+    ours, theirs = (table["frequency"].to_numpy(float) - 0.5 for table in (pair.first, pair.second))
+    clear = (np.minimum(np.abs(ours), np.abs(theirs)) > _CLEAR_FREQUENCY) & (pair.signs != 0)
+    if not doubts and (ours * theirs * pair.signs < 0)[clear].sum() > max(clear.sum() / 2, 2):
+        doubts.append(
+            "The direction may be reversed: the allele that is the rarer in one study is mostly the commoner "
+            "in the other. Check which allele each study's effects are for."
+        )
+    return doubts
+
+
+def _row(pair: Pair, priors: Priors, allele_doubts: list[str]) -> dict[str, Any]:
     row: dict[str, Any] = {"variants": len(pair.first)}
-    cautions = []
+    cautions = list(allele_doubts)
     for side, signal, kept in zip("ab", pair.signals, pair.kept, strict=True):
         row |= {f"trait_{side}": signal.trait, f"credible_set_{side}": signal.number}
         row |= {f"lead_{side}": signal.members[0], f"kept_{side}": kept}
@@ -143,11 +163,15 @@ def _row(pair: Pair, priors: Priors) -> dict[str, Any]:
             cautions.append(f"The signal of {quoted(signal.trait)} is fragile.")
         if signal.lacks_ld:
             cautions.append(f"{quoted(signal.trait)} was fitted without LD, so a second signal goes unseen.")
+        if signal.number == NO_SET:
+            cautions.append(f"{quoted(signal.trait)} has no credible set, and was taken to have one signal.")
     row["caution"] = " ".join(cautions) or None
     if not pair.is_enough:
         return row | {"verdict": TOO_FEW}
+    # A second signal, which a one-signal fit cannot see, could still be shared.
+    may_differ = not any(signal.supposes_one for signal in pair.signals)
     logs = hypotheses.log_posterior(_logs(pair.first), _logs(pair.second), priors)
-    row["verdict"], row["p12_to_change"] = hypotheses.verdict(logs, priors)
+    row["verdict"], row["p12_to_change"] = hypotheses.verdict(logs, priors, may_differ)
     return row | dict(zip(HYPOTHESES, np.exp(logs).tolist(), strict=True)) | _likeliest(pair)
 
 
@@ -176,7 +200,7 @@ def _likeliest(pair: Pair) -> dict[str, Any]:
 
 def _notices(studies: tuple[Study, Study], table: pd.DataFrame) -> list[str]:
     notices = [notice for study in studies for notice in study.notices]
-    notices += [f"There is no credible set in {own.label}." for own in studies if not own.signals]
+    notices += [f"There is no significant signal in {own.label}." for own in studies if not own.signals]
     if table.empty and all(study.signals for study in studies):
         notices.append(
             f"No two sets lie within {NEAR:,} bases of each other, or share an id. If some should, check "
@@ -220,6 +244,11 @@ def _doubts(studies: tuple[Study, Study], signals: Sequence[tuple[Signal, Signal
             f"In {counted(count, 'pair')}, a study was fitted without LD, which shows only its strongest "
             "signal. A weaker one could still be shared. Fine-map it with LD that fits."
         )
+    if count := sum(
+        one.trait in studies[0].allele_doubts or other.trait in studies[1].allele_doubts
+        for one, other in signals
+    ):
+        yield f"In {counted(count, 'pair')}, the effect alleles are in doubt, and so the direction."
     first, second = (study.unnamed for study in studies)
     if signals and first and second and first != second:
         yield (

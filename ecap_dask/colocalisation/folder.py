@@ -7,8 +7,9 @@ from pathlib import Path
 from ecap_dask._version import __version__
 from ecap_dask.colocalisation import answer
 from ecap_dask.colocalisation.compare import Comparison
-from ecap_dask.colocalisation.figures import paired_loci
+from ecap_dask.colocalisation.figures import one_against_the_other, paired_loci
 from ecap_dask.errors import EcapError
+from ecap_dask.results.figures import files
 from ecap_dask.results.kinds import COLOC, REPORT, kinds_in
 from ecap_dask.results.report import templates
 from ecap_dask.results.tsv import write_table
@@ -41,12 +42,14 @@ def write_comparison(comparison: Comparison, out: Path) -> None:
         "warnings": comparison.warnings,
         "versions": {"ecap-dask": __version__},
     }
-    page = _report(comparison)
+    with files.collecting() as figures:
+        page = _report(comparison)
     with COLOC.replacing(out) as aside:
         with (aside / TABLE).open("wb") as file:
             write_table(table, file)
         (aside / REPORT).write_bytes(page.encode())
         COLOC.write_summary(aside, summary)
+    files.write_figures(out, figures)
 
 
 def _report(comparison: Comparison) -> str:
@@ -55,7 +58,10 @@ def _report(comparison: Comparison) -> str:
         "comparison": comparison,
         "words": answer,
         "pairs": answer.pair_table(comparison, MOST_ROWS),
-        "loci": [(row, paired_loci(pair)) for pair, row in zip(pairs, rows, strict=False)],
+        "loci": [
+            (row, paired_loci(pair), one_against_the_other(pair))
+            for pair, row in zip(pairs, rows, strict=False)
+        ],
         "text": answer.methods(comparison, __version__),
     }
     return templates().get_template("coloc.html.j2").render(context)

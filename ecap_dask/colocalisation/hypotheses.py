@@ -22,10 +22,10 @@ def log_posterior(first: np.ndarray, second: np.ndarray, priors: Priors) -> np.n
     return logs - _log_sum(logs)
 
 
-def verdict(logs: np.ndarray, priors: Priors) -> tuple[str, float]:
+def verdict(logs: np.ndarray, priors: Priors, may_differ: bool = True) -> tuple[str, float]:
     """With the p12 at which it would change, or NaN if none would. An unclear one would become shared."""
     h3, h4 = np.exp(logs[3:])
-    if h3 > SURE:
+    if h3 > SURE and may_differ:
         name, needed = "distinct", np.log(h3 / SURE - (1 - h4))
     else:
         name, needed = "shared" if h4 > SURE else "unclear", np.log(SURE / (1 - SURE)) + _log_sum(logs[:4])

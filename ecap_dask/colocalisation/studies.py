@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ecap_dask.colocalisation import setless
 from ecap_dask.data.variants.chromosomes import chromosome_key
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted
 from ecap_dask.protected import protect
+from ecap_dask.results.answer import SURE, threshold
 from ecap_dask.results.fields import FitData
 from ecap_dask.results.folder import read_fit, result_folders
 from ecap_dask.results.kinds import REPORT, SCAN, SIGNALS
@@ -21,14 +23,24 @@ from ecap_dask.results.names import allele_column
 from ecap_dask.scans.answer import are_findings
 from ecap_dask.scans.result import Scan, load_scan, read_parquet
 
-_DESCRIBED = ("feature", "chromosome", "position", "counted_allele", "effect_allele", "other_allele")
+_DESCRIBED = (
+    "feature",
+    "chromosome",
+    "position",
+    "counted_allele",
+    "effect_allele",
+    "other_allele",
+    "frequency",
+)
+_TRAITS_AT_ONCE = 256
 
 
 class Signal(NamedTuple):
     trait: str
     number: int
+    """Of its credible set, or -1 for a significant trait that has none."""
     members: list[str]
-    """Of its credible set, the most probable first."""
+    """The most probable first."""
     chromosome: str
     """Empty if the set has no known place."""
     start: float
@@ -36,6 +48,11 @@ class Signal(NamedTuple):
     fragile: bool
     lacks_ld: bool = False
     """Whether it is the answer for one signal, of a locus that may have more."""
+
+    @property
+    def supposes_one(self) -> bool:
+        """Whether its Bayes factors take it for the trait's only signal here."""
+        return self.lacks_ld or self.number == setless.NO_SET
 
 
 class Study:
@@ -46,6 +63,8 @@ class Study:
         self.signals: list[Signal] = []
         self.notices: list[str] = []
         self.has_alleles = False
+        self.allele_doubts: dict[str, str] = {}
+        """By trait: why its effects may be for the other allele."""
         self.unnamed: set[int] = set()
         """The widths of those fits whose features have neither names nor places."""
 
@@ -94,14 +113,22 @@ class _Fits(Study):
                 purity = [found.min_correlation for found in result.credible_sets for _ in found.features]
                 members = result.features.iloc[np.concatenate(sets)]
                 self._add_signals(members.assign(trait=trait, min_correlation=np.array(purity, float)))
-                if "position" not in members and members["feature"].eq("x" + members.index.astype(str)).all():
-                    self.unnamed.add(len(result.features))
+            elif _is_significant(result):
+                self._add_signals((members := setless.leading(result.features)).assign(trait=trait))
+            else:
+                continue
+            if "position" not in members and members["feature"].eq("x" + members.index.astype(str)).all():
+                self.unnamed.add(len(result.features))
+            if doubt := (result.from_statistics or {}).get("allele_doubt"):
+                self.allele_doubts[trait] = doubt
 
     def factors(self, signals: Sequence[Signal]) -> Iterable[pd.DataFrame]:
         return map(self._factors, signals)
 
     def _factors(self, signal: Signal) -> pd.DataFrame:
         result, number = self._results[signal.trait], signal.number
+        if number == setless.NO_SET:
+            return _without_a_set(result.features)
         kept = result.signals
         assert kept is not None
         if signal.trait not in self._variants:
@@ -122,6 +149,14 @@ class _Scanned(Study):
         self._folder, self._leads = scan.folder, scan.traits.set_index("trait")["lead_variant"]
         is_finding, members = are_findings(scan, scan.traits), scan.credible_sets
         self._add_signals(members[members["trait"].isin(scan.traits["trait"][is_finding])])
+        lacking = scan.traits["trait"][scan.traits["significant"] & scan.traits["sets"].eq(0)].tolist()
+        for start in range(0, len(lacking), _TRAITS_AT_ONCE):
+            rows = read_parquet(
+                scan.folder / "probabilities.parquet", lacking[start : start + _TRAITS_AT_ONCE]
+            )
+            self._add_signals(pd.concat(setless.leading(own) for _, own in rows.groupby("trait")))
+        if "allele_doubt" in scan.traits:
+            self.allele_doubts = scan.traits.set_index("trait")["allele_doubt"].dropna().to_dict()
         if others := int(scan.traits["sets"][~is_finding].sum()):
             self.notices.append(
                 f"Left out {counted(others, 'set')} of traits that are not significant in {label}."
@@ -132,15 +167,34 @@ class _Scanned(Study):
         stored = read_parquet(self._folder / SIGNALS, traits)
         table = _plain(stored).assign(log_bayes_factor=stored["log_bayes_factor"], z=stored["z"])
         rows = stored.groupby(["trait", "credible_set"]).indices
-        linked = read_parquet(self._folder / "probabilities.parquet", traits, ["trait", "lead_r2"])
-        r2 = {trait: own.to_numpy() for trait, own in linked.groupby("trait")["lead_r2"]}
-        # A scan keeps the LD with one variant of each trait, in the same order as each signal's rows.
-        return [
-            table.iloc[rows[own.trait, own.number]].assign(
-                lead_r2=r2[own.trait] if self._leads[own.trait] == own.members[0] else np.nan
+        variants = read_parquet(self._folder / "probabilities.parquet", traits).groupby("trait")
+
+        def of(signal: Signal) -> pd.DataFrame:
+            own = variants.get_group(signal.trait)
+            if signal.number == setless.NO_SET:
+                return _without_a_set(own)
+            # A scan keeps the LD with one variant of each trait, in the same order as each signal's rows.
+            return table.iloc[rows[signal.trait, signal.number]].assign(
+                lead_r2=own["lead_r2"].to_numpy()
+                if self._leads[signal.trait] == signal.members[0]
+                else np.nan,
+                frequency=own["frequency"].to_numpy(),
             )
-            for own in signals
-        ]
+
+        return [*map(of, signals)]
+
+
+def _is_significant(result: FitData) -> bool:
+    heights = result.features["minus_log10_p"] if "minus_log10_p" in result.features else pd.Series()
+    return bool(heights.count()) and (
+        result.probability_of_any_effect >= SURE or heights.max() > -np.log10(threshold(result))
+    )
+
+
+def _without_a_set(variants: pd.DataFrame) -> pd.DataFrame:
+    tested = setless.with_factors(variants)
+    factors = {name: tested[name].to_numpy() for name in ("log_bayes_factor", "z")}
+    return _plain(tested).assign(**factors, lead_r2=np.nan)
 
 
 def study_of(given: Any) -> Study:
@@ -162,7 +216,7 @@ def study_of(given: Any) -> Study:
 
 
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
-    """``feature``, ``chromosome``, ``position``, ``allele`` and ``other``, in one spelling."""
+    """``feature``, ``chromosome``, ``position``, ``allele``, ``other`` and ``frequency``, in one spelling."""
 
     def spelt(name: str | None, spell: Any) -> np.ndarray:
         if name not in table:
@@ -170,16 +224,21 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
         codes, found = pd.factorize(table[name])
         return np.array([*map(spell, found), ""], object)[codes]  # a missing value has the code -1
 
-    positions = np.full(len(table), np.nan)
-    if "position" in table:
-        positions = pd.to_numeric(table["position"], errors="coerce").to_numpy(float, na_value=np.nan)
+    def numbers(name: str) -> np.ndarray:
+        if name not in table:
+            return np.full(len(table), np.nan)
+        return pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
+
+    positions = numbers("position")
     text = {
         "feature": table["feature"].to_numpy(object),
         "chromosome": spelt("chromosome", chromosome_key),
         "allele": spelt(allele_column(table), _allele),
         "other": spelt("other_allele", _allele),
     }
-    return pd.DataFrame(text, dtype=object).assign(position=np.where(positions > 0, positions, np.nan))
+    return pd.DataFrame(text, dtype=object).assign(
+        position=np.where(positions > 0, positions, np.nan), frequency=numbers("frequency")
+    )
 
 
 def _allele(cell: object) -> str:

@@ -13,6 +13,7 @@ SETTINGS = (
     "seed",
     "rule",
     "fdr",
+    "coverage",
     "max_size",
     "eta",
     "lam",

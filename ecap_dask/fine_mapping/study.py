@@ -58,7 +58,7 @@ _Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 class Loci:
     """See ``scans.fits.Scanned``."""
 
-    kind = "loci"
+    kind, from_statistics = "loci", False
 
     def __init__(self, options: LociOptions, workspace: Workspace) -> None:
         if options.reference is None:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ecap_dask.model.subsets import inclusion_probabilities
 
-COVERAGE = 0.95
 PURITY = 0.5  # the least absolute correlation within a set, as in SuSiE (Wang et al. 2020)
 _LEAST_PROBABILITY = 1e-5
 _ANCHORS = 200
@@ -57,7 +56,11 @@ class _Correlations:
 
 
 def find_signals(
-    columns: np.ndarray, models: np.ndarray, probabilities: np.ndarray, gram: np.ndarray | None = None
+    columns: np.ndarray,
+    models: np.ndarray,
+    probabilities: np.ndarray,
+    gram: np.ndarray | None = None,
+    coverage: float = 0.95,
 ) -> list[Signal]:
     """Disjoint sets, each grown from the most probable feature that is in none yet."""
     pips = inclusion_probabilities(models, probabilities, len(columns))
@@ -71,20 +74,20 @@ def find_signals(
     close = correlations.roughly_close(_ANCHORS)
     free, tried = np.ones(len(features), bool), np.zeros(len(features), bool)
     signals = []
-    for anchor in np.flatnonzero(close @ pips >= COVERAGE).tolist():
+    for anchor in np.flatnonzero(close @ pips >= coverage).tolist():
         allowed = free & close[anchor]
-        if tried[anchor] or pips[allowed].sum() < COVERAGE:
+        if tried[anchor] or pips[allowed].sum() < coverage:
             continue
         members, probability, purity = [anchor], float(pips[anchor]), 1.0
-        if probability < COVERAGE:
+        if probability < coverage:
             nearby = entries.among(allowed)
-            members = _grow(anchor, allowed, nearby, probabilities, pips, correlations)
+            members = _grow(anchor, allowed, nearby, probabilities, pips, correlations, coverage)
             tried[members] = True
-            if pips[members].sum() < COVERAGE:
+            if pips[members].sum() < coverage:
                 continue
-            members, probability = _prune(members, nearby, probabilities)
+            members, probability = _prune(members, nearby, probabilities, coverage)
             purity = float(correlations.against(members)(members).min())
-        if probability >= COVERAGE:
+        if probability >= coverage:
             free[members] = False
             entries = entries.among(free)
             signals.append(Signal(features[sorted(members)], min(probability, 1.0), min(purity, 1.0)))
@@ -98,21 +101,22 @@ def _grow(
     probabilities: np.ndarray,
     pips: np.ndarray,
     correlations: _Correlations,
+    coverage: float,
 ) -> list[int]:
-    """Add whichever stand-in covers most of the models not yet covered. Stops if 95% is out of reach."""
+    """Add whichever stand-in covers most of the models not yet covered. Stops if too few can be."""
     uncovered, members, near = probabilities.copy(), [anchor], np.flatnonzero(allowed)
     with_near = correlations.against(near)
     while True:
         uncovered[entries.model[entries.feature == members[-1]]] = 0.0
         left = uncovered.sum()
-        if left <= 1 - COVERAGE:
+        if left <= 1 - coverage:
             return members
         allowed[near] &= with_near(members[-1]) >= PURITY
         if 2 * np.count_nonzero(kept := allowed[near]) < len(near):
             near, entries = near[kept], entries.among(allowed)
             with_near = correlations.against(near)
         gains = np.bincount(entries.feature, uncovered[entries.model], len(pips)) * allowed
-        if left - gains.sum() > 1 - COVERAGE:
+        if left - gains.sum() > 1 - coverage:
             return members
         # A feature of another signal appears as often with the set as without it; a stand-in, without.
         gains[gains <= pips * (left + _EXCLUSION * (1 - left))] = 0.0
@@ -121,16 +125,18 @@ def _grow(
         members.append(int(gains.argmax()))
 
 
-def _prune(members: list[int], entries: _Entries, probabilities: np.ndarray) -> tuple[list[int], float]:
+def _prune(
+    members: list[int], entries: _Entries, probabilities: np.ndarray, coverage: float
+) -> tuple[list[int], float]:
     """Drop members that later ones made unnecessary."""
     holders = np.bincount(entries.model[np.isin(entries.feature, members)], minlength=len(probabilities))
-    coverage, kept = float(probabilities[holders > 0].sum()), []
+    held, kept = float(probabilities[holders > 0].sum()), []
     for member in reversed(members):
         own = entries.model[entries.feature == member]
         loss = float(probabilities[own[holders[own] == 1]].sum())
-        if coverage - loss >= COVERAGE:
-            coverage -= loss
+        if held - loss >= coverage:
+            held -= loss
             holders[own] -= 1
         else:
             kept.append(member)
-    return kept, coverage
+    return kept, held

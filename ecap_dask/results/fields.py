@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class CredibleSet:
-    """The smallest group of correlated features that holds one signal with 95% probability."""
+    """The smallest group of correlated features that holds one signal with the probability ``coverage``."""
 
     features: np.ndarray
     """Column indices, the most probable first."""

@@ -35,7 +35,9 @@ from ecap_dask.results.fields import (
     LambdaCurve,
     Signals,
 )
+from ecap_dask.results.figures.files import remove_figures
 from ecap_dask.results.kinds import CV, FAILURES, FIT, REPORT, Kind, entries, naming_damage
+from ecap_dask.results.sets import set_rows, unexplained_rows
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
 
@@ -86,9 +88,11 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
     tables = [
         result.features,
         result.models.assign(features=model_names),
-        _set_members(result),
+        in_sets := _set_members(result),
         result.samples,
         covariates := result.covariate_table(),
+        set_rows(in_sets),
+        *([unexplained_rows(result.features)] if result.from_statistics else []),
     ]
     summary = _summary(result, names) | {"covariate_effects": covariates.to_dict("records")}
     _write(FIT, Path(folder), summary, members, tables)
@@ -254,6 +258,8 @@ def discard_results(out: Path, others: Sequence[str] = ()) -> None:
     for folder in (out, *inner):
         files += [folder / name for kind in (FIT, CV) if kind.is_in(folder) for name in (*kind.files, REPORT)]
     remove(files)
+    for folder in (out, *inner):
+        remove_figures(folder)
     for folder in inner:
         with suppress(OSError):  # a folder that holds the user's own files stays
             folder.rmdir()
@@ -289,11 +295,11 @@ def _pick_present(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, 
 def _write(
     kind: Kind, folder: Path, summary: dict[str, Any], members: dict[str, Any], tables: list[pd.DataFrame]
 ) -> None:
-    archive, *names = kind.always
+    archive, *names = (*kind.always, *kind.optional)
     with kind.replacing(folder) as aside:
         summary = kind.write_summary(aside, summary | {"notice_codes": codes_of(summary["notices"])})
         write_archive(aside / archive, {"summary": summary, **members})
-        for name, table in zip(names, tables, strict=True):
+        for name, table in zip(names, tables, strict=False):
             with (aside / name).open("wb") as file:
                 write_table(table, file)
 

@@ -75,6 +75,7 @@ class Kind:
         return EcapError(f"{folder} holds no finished {self.noun}: it has no {self.summary}.{cure}")
 
 
+SETS, UNEXPLAINED = "sets.tsv", "unexplained.tsv"
 # One folder may hold both a fit and a cross-validation. The first of their files is the exact archive.
 FIT = Kind(
     "fit",
@@ -87,7 +88,9 @@ FIT = Kind(
         "credible_sets.tsv",
         "samples.tsv",
         "covariate_effects.tsv",
+        SETS,
     ),
+    (UNEXPLAINED,),
 )
 CV = Kind(
     "cross-validation",
@@ -98,10 +101,10 @@ CV = Kind(
 SIGNALS, ENRICHMENT, OVERVIEW = "signals.parquet", "enrichment.tsv", "overview.parquet"
 SCAN = Kind(
     "scan",
-    2,
+    3,
     "scan.json",
     ("traits.tsv", "traits.parquet", "credible_sets.tsv", "credible_sets.parquet", "probabilities.parquet"),
-    (SIGNALS, ENRICHMENT, OVERVIEW),
+    (SIGNALS, ENRICHMENT, OVERVIEW, SETS, UNEXPLAINED),
     "Run one trait or locus by itself, with the --region of its row in traits.tsv.",
 )
 COLOC = Kind("colocalisation", 1, "coloc.json", ("coloc.tsv",), instead="Its answer is in coloc.tsv.")

@@ -145,7 +145,9 @@ def _statistics(result: FitData) -> list[str]:
 def _tests(result: FitData) -> list[str]:
     sentences = []
     if result.credible_sets:
-        sentences.append("Credible sets hold one signal with 95% probability.")
+        sentences.append(
+            f"Credible sets hold one signal with {result.settings.coverage_in_words} probability."
+        )
     if "p_value" in result.features and not result.from_statistics:
         sentences.append(
             "P-values are two-sided, for each feature alone, adjusted for the covariates and any background."

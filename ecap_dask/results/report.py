@@ -18,7 +18,7 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, tables, text
 from ecap_dask.results.fields import CvData, FitData
-from ecap_dask.results.figures import associations, checks, classes, effects, locus, posterior, svg
+from ecap_dask.results.figures import associations, checks, classes, effects, files, locus, posterior, svg
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
     load_outcomes,
@@ -58,7 +58,9 @@ def save(
 
 
 def write_report(folder: Path, result: FitData | None, cv: CvData | None, hide_samples: bool = False) -> None:
-    write_page(folder, report_html(result, cv, hide_samples))
+    with files.collecting() as figures:
+        write_page(folder, report_html(result, cv, hide_samples))
+    files.write_figures(folder, figures)
 
 
 def write_index(folder: Path, places: Sequence[Path], hide_samples: bool = False) -> None:
@@ -175,7 +177,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(answer=answer, margin_of=svg.margin_of)
+    environment.globals.update(answer=answer, margin_of=svg.margin_of, shown=files.shown)
     environment.filters.update(
         counted=counted,
         draw=svg.draw,

@@ -66,7 +66,8 @@ def brief_tables(outcome: FitData | CvData) -> list[Table]:
     if any(len(found.features) > 1 for found in outcome.credible_sets):
         return [features, set_table(outcome, names=4)]
     if outcome.credible_sets:
-        note = f"{features.note} Each of the 95% credible sets is a single feature."
+        level = outcome.settings.coverage_in_words
+        note = f"{features.note} Each of the {level} credible sets is a single feature."
         features = replace(features, note=note)
     return [features] if features else []
 
@@ -187,7 +188,10 @@ def set_table(result: FitData, names: int) -> Table:
     marks |= {claim.credible_set: _mark(claim) for claim in result.fragile}
     if marks:
         columns.append(Column("Caution", [marks.get(i, "") for i in range(len(sets))]))
-    note = "Each set is the smallest group of correlated features that holds one signal with 95% probability."
+    note = (
+        "Each set is the smallest group of correlated features that holds one signal with "
+        f"{result.settings.coverage_in_words} probability."
+    )
     return Table("Credible sets", columns, f"{note} {SET_LETTERS}")
 
 

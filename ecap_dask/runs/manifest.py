@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
 
 # These change the answer, but no chain's checkpoint.
-_ANSWER_SETTINGS = ("n_chains", "rule", "fdr", "prediction")
+_ANSWER_SETTINGS = ("n_chains", "rule", "fdr", "coverage", "prediction")
 
 
 def search_settings(settings: Settings) -> dict[str, Any]:

@@ -75,6 +75,7 @@ class Scanned(Protocol):
     """Traits go by their numbers."""
 
     kind: str  # "traits" or "loci"
+    from_statistics: bool
     names: list[str]
     samples: Any  # of each
     remarks: dict[int, str]

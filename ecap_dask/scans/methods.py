@@ -49,7 +49,7 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
             f"From a sample of the {scan.kind} we estimated, by empirical Bayes, "
             f"{in_words([parts[name] for name in scan.learnt])} ({scan.learnt_options})."
         )
-    sentences.append("Credible sets hold one signal with 95% probability.")
+    sentences.append(f"Credible sets hold one signal with {settings.coverage_in_words} probability.")
     if scan.kind == "traits" and "p_value" in scan.traits:
         sentences.append(
             "Each trait's p-value compared the Bayes factor for one effect with that of permutations of its "

@@ -12,6 +12,7 @@ from ecap_dask.families import family_of
 from ecap_dask.results import tables
 from ecap_dask.results.answer import GENOME_WIDE
 from ecap_dask.results.fields import CredibleSet
+from ecap_dask.results.figures import files
 from ecap_dask.results.figures.associations import association_chart, qq_chart
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.figures.locus import panels
@@ -58,7 +59,9 @@ def write_report(scan: Scan, hide_samples: bool = False) -> None:
         "settings": (options if scan.kind == "traits" else {}) | shown_settings(scan.settings),
         "text": methods(scan),
     }
-    write_page(scan.folder, templates().get_template("scan.html.j2").render(context))
+    with files.collecting() as figures:
+        write_page(scan.folder, templates().get_template("scan.html.j2").render(context))
+    files.write_figures(scan.folder, figures)
 
 
 def own_position(scan: Scan, region: object) -> tuple[int, int] | None:

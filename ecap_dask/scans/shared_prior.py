@@ -53,7 +53,8 @@ def surveyed(batches: Sequence[list[int]]) -> list[list[int]]:
 def survey_settings(settings: Settings) -> Settings:
     """Neither λ nor η bears much on sizes or on g, and fits are quicker without them."""
     lam, eta = -1.0 if settings.lam is None else settings.lam, 0.0 if settings.eta == "auto" else settings.eta
-    return replace(settings, lam=lam, eta=eta, n_chains=None, rule="median", fdr=Settings.fdr)
+    usual = replace(settings, n_chains=None, rule="median", fdr=Settings.fdr, coverage=Settings.coverage)
+    return replace(usual, lam=lam, eta=eta)
 
 
 def evidence_of(target: Target, posterior: Posterior) -> np.ndarray:

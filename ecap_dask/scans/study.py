@@ -39,7 +39,7 @@ _MOST_SAMPLES = 0.8  # a trait with this share of them is about as related as al
 class Study:
     """``template`` is a dataset with the matrix, the samples and the covariates, whose y means nothing."""
 
-    kind = "traits"
+    kind, from_statistics = "traits", False
 
     def __init__(self, template: Dataset, traits: Traits, options: ScanOptions) -> None:
         self.template = replace(

@@ -21,6 +21,7 @@ from ecap_dask.pipeline.tables import versions
 from ecap_dask.results.kinds import ENRICHMENT, OVERVIEW, SCAN
 from ecap_dask.results.tsv import write_table
 from ecap_dask.scans import fdr
+from ecap_dask.scans.digests import write_digests
 from ecap_dask.scans.fits import Scanned, TraitFit
 from ecap_dask.settings import Settings
 
@@ -41,6 +42,9 @@ _TRAITS |= {"probability_of_any_effect": _NUMBER, "lead_variant": _TEXT, "lead_p
 _TRAITS |= {"log_bayes_factor": _NUMBER, "local_fdr": _NUMBER, "q_value": _NUMBER, "significant": pa.bool_()}
 _TRAITS |= {"fragile": pa.bool_(), "region": _TEXT, "seed": _COUNT}
 _TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT, "p_value": _NUMBER}
+_OF_STATISTICS = dict.fromkeys(("z", "conditional_z", "signal_probability"), _NUMBER)
+_OF_STATISTICS |= {"unexplained_lead": _TEXT}
+_OF_LOCI = {"ld": _TEXT, "effective_ld_samples": _NUMBER, "unexplained": _COUNT, "allele_doubt": _TEXT}
 
 
 def write_scan(
@@ -56,10 +60,10 @@ def write_scan(
     place, weights = (
         {k: v for k, v in own.items() if k in study.variant_columns} for own in (_OPTIONAL, _WEIGHTS)
     )
-    more = place | _EFFECTS | weights
+    more, tested = place | _EFFECTS | weights, _OF_STATISTICS if study.from_statistics else {}
     with SCAN.replacing(out) as aside:
         with (
-            _streaming(aside / "probabilities", _PROBABILITIES | more, tsv=False) as probabilities,
+            _streaming(aside / "probabilities", _PROBABILITIES | more | tested, tsv=False) as probabilities,
             _streaming(aside / "credible_sets", _SETS | more, tsv=True) as sets,
             _streaming(aside / "signals", _SIGNALS | place | weights, tsv=False) as signals,
         ):
@@ -77,8 +81,9 @@ def write_scan(
                             "z": z,
                         }
                         signals.add(own)
+        write_digests(aside)
         null_share, table = rows.call(study, settings.fdr), rows.columns
-        with _streaming(aside / "traits", _TRAITS, tsv=True) as traits:
+        with _streaming(aside / "traits", rows.kinds, tsv=True) as traits:
             for start in range(0, len(study.names), _TRAITS_AT_ONCE):
                 traits.add({name: values[start : start + _TRAITS_AT_ONCE] for name, values in table.items()})
                 traits.flush()
@@ -112,7 +117,8 @@ class _Rows:
     def __init__(self, study: Scanned) -> None:
         names, self._remarks = study.names, study.remarks
         self._numbers = {name: number for number, name in enumerate(names)}
-        self.columns = {t: np.full(len(names), None if k == _TEXT else np.nan) for t, k in _TRAITS.items()}
+        self.kinds = kinds = _TRAITS | (_OF_LOCI if study.from_statistics else {})
+        self.columns = {t: np.full(len(names), None if k == _TEXT else np.nan) for t, k in kinds.items()}
         start = {"trait": names, "status": "not run", "samples": study.samples}
         for title, values in (start | dict.fromkeys(("variants", "sets", "fragile"), 0)).items():
             self.columns[title][:] = values

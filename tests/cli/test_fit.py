@@ -46,6 +46,7 @@ def test_every_setting_reaches_the_fit(ecap):
         **{"max_size": 7, "search": "sss", "rule": "fdr", "fdr": 0.1, "prediction": "selected"},
         **{"preset": "paper", "missing": "error", "memory": 10**8, "eta": 2.0, "background": 0.1},
         "transform": "rank",
+        "coverage": 0.9,
         "errors": "normal",
         "normalise": "none",
     }
@@ -95,7 +96,7 @@ def test_several_responses_each_get_a_folder(ecap):
     assert pd.read_csv("predicted.csv")["response"].value_counts().to_dict() == {"weight": 80, "fat, %": 80}
 
     ecap(f"{FIT} --overwrite")
-    assert [path.name for path in Path("out").iterdir() if path.is_dir()] == [".work"]
+    assert {path.name for path in Path("out").iterdir() if path.is_dir()} == {".work", "figures"}
 
 
 def test_cross_validation_joins_the_report_of_its_fit(ecap):

@@ -181,7 +181,7 @@ def test_statistics_against_a_scan_from_the_command_line(tmp_path, monkeypatch):
     np.testing.assert_allclose(colocalise("eqtl", "gwas")["h4"], written["h4"])
     assert json.loads(Path("both/coloc.json").read_text())["format_version"] == 1
     page = Path("both/report.html").read_text()
-    assert page.count("<svg") == 6 and "<img" not in page and "Wallace, C." in page
+    assert page.count("<svg") == 9 and "<img" not in page and "Wallace, C." in page
 
     before = Path("eqtl/report.html").read_text()
     assert "Choose another --out" in ecap("coloc gwas eqtl --out eqtl --overwrite")
@@ -209,3 +209,28 @@ def test_the_published_pairs(shared_data, names, likeliest, seed):
     assert table[["h0", "h1", "h2", "h3", "h4"]].idxmax(axis=1).tolist() == likeliest
     assert table["verdict"][0] == "shared" and (table["h4"][1:] < 0.2).all()
     assert table.loc[0, ["variant", "direction"]].tolist() == ["s105", "same"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_one_signal_fit_is_never_distinct():
+    ld = np.corrcoef(cohort(1)[0].T)
+    first, second = (pd.DataFrame({"z": 12 * ld[j], "n": 10_000}) for j in (5, 70))
+    other = finemap(second, ld=ld, random_state=0)
+    assert colocalise(finemap(first, ld=ld, random_state=0), other)["verdict"][0] == "distinct"
+    row = colocalise(finemap(first, ld=np.eye(P) + 2, random_state=0), other).iloc[0]
+    assert row["h3"] > 0.99 and row["verdict"] == "unclear"
+
+
+def test_a_significant_trait_without_a_set_is_compared():
+    a, b = fitted(1, rs20=0.5), fitted(2, rs20=-0.5)
+    (row,) = colocalise(a, replace(b, credible_sets=[])).to_dict("records")
+    assert (row["credible_set_b"], row["verdict"], row["direction"]) == (-1, "shared", "opposite")
+    assert row["h4"] == pytest.approx(colocalise(a, b)["h4"][0], abs=0.02) and "no credible" in row["caution"]
+    null = ECAPRegressor(random_state=0, n_chains=8, background="none").fit(*cohort(2))
+    assert colocalise(a, null).empty
+
+
+def test_reversed_frequencies_put_the_direction_in_doubt():
+    a, b = (described(fitted(seed, rs20=0.5), frequency=0.2) for seed in (1, 2))
+    assert colocalise(a, b)["caution"].isna().all()
+    assert "may be reversed" in colocalise(a, described(b, frequency=0.8))["caution"][0]

@@ -116,12 +116,12 @@ def test_a_full_disk_keeps_the_old_result(folder, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    before = {path.name: path.read_bytes() for path in folder.rglob("*.*")}
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space") as caught:
         fitted("noise").save(folder, overwrite=True)
     assert Path(caught.value.filename).parent == folder
-    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+    assert {path.name: path.read_bytes() for path in folder.rglob("*.*")} == before
 
 
 def test_at_no_moment_does_a_mixture_look_complete(folder, tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.pipeline.seeds import REDRAWS
 from ecap_dask.pipeline.stages.search import Target
 from ecap_dask.posterior.averaging import Thinned
-from ecap_dask.posterior.credible_sets import COVERAGE, find_signals
+from ecap_dask.posterior.credible_sets import find_signals
 from ecap_dask.posterior.selection import at_false_discovery_rate, median_model
 from ecap_dask.posterior.signals import signal_factors
 from ecap_dask.posterior.weighted import Posterior
@@ -78,7 +78,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
         """Rounded, so that no rule hangs on the last bit: two copies of a sure signal get exactly a half."""
         return (of_groups[..., space.group] * space.fraction).round(12)
 
-    signals = find_signals(space.columns, models, weights, space.gram)
+    signals = find_signals(space.columns, models, weights, space.gram, settings.coverage)
     set_of_group = np.full(space.n_groups, -1)
     for number, signal in enumerate(signals):
         set_of_group[signal.features] = number
@@ -117,7 +117,7 @@ def _summarise(target: Target, settings: Settings, posterior: Posterior) -> Arra
     unweighted = np.zeros(0)
     if target.problem.prior_weights:  # identical features of unequal weight part ways
         for number, each in enumerate(described):
-            each[0] -= _prune_members(pips, set_of_member, number, each[0] - COVERAGE)
+            each[0] -= _prune_members(pips, set_of_member, number, each[0] - settings.coverage)
             rows = space.columns[np.unique(space.group[set_of_member == number])]
             each[1] = min(float(np.abs(rows @ rows.T).min()), 1.0) if len(rows) > 1 else 1.0
         unweighted = _unweighted_pips(target, models, weights)

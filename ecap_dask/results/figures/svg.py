@@ -8,16 +8,33 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from html import escape
 from itertools import chain, repeat
 
 import numpy as np
 from markupsafe import Markup
 
-from ecap_dask.results.figures.marks import Boxes, Chart, Mark, Note, PlotAxis, Points, Segments, coordinates
+from ecap_dask.messages import printable
+from ecap_dask.results.figures.marks import (
+    INK,
+    Boxes,
+    Chart,
+    Mark,
+    Note,
+    PlotAxis,
+    Points,
+    Segments,
+    coordinates,
+)
 
 NARROW_PIXELS = 322  # the width of a figure on a phone
 _ANCHORS = {"left": "start", "center": "middle", "right": "end"}
+_FILE_PIXELS = 720
+_FILE_STYLE = (
+    "text{font:12px Helvetica,Arial,sans-serif;dominant-baseline:central}.tick{fill:#566573}"
+    ".title{font-weight:bold;font-size:14px}.grid{stroke:#e3e8ed}.axis{stroke:#b4bfc9}"
+)
 
 
 def margin_of(*charts: Chart) -> int:
@@ -30,18 +47,60 @@ def margin_of(*charts: Chart) -> int:
 
 
 def draw(chart: Chart, margin: int | None = None) -> Markup:
-    x_ticks, y_ticks, margin = ticks(chart.x), ticks(chart.y), margin or margin_of(chart)
-    bands = [mark for mark in chart.marks if isinstance(mark, Boxes)]
+    margin = margin or margin_of(chart)
     parts = [
         f'<div class="plot" style="padding-left:{margin}px">',
         f'<span class="y-label">{escape(chart.y.label)}</span>',
         f'<svg role="img" aria-label="{escape(chart.title)}" width="100%" height="{chart.height}">',
-        *(part for mark in bands for part in _mark(mark, chart)),
-        *_axes(chart, x_ticks, y_ticks, max(NARROW_PIXELS - margin, 60)),
-        *(part for mark in chart.marks if not isinstance(mark, Boxes) for part in _mark(mark, chart)),
+        *_area(chart, max(NARROW_PIXELS - margin, 60)),
         f'</svg><span class="x-label">{escape(chart.x.label)}</span></div>',
     ]
     return Markup("".join(parts))
+
+
+def document(charts: Sequence[Chart]) -> str:
+    """A file of its own, with the charts one above another and their titles, keys and labels."""
+    margin, top, parts = margin_of(*charts) + 8, 8.0, list[str]()
+    width = _FILE_PIXELS - margin - 24
+    for chart in charts:
+        parts.append(f'<text class="title" x="{margin}" y="{top + 10}">{escape(chart.title)}</text>')
+        left, top = float(margin), top + 32
+        for key in chart.keys:
+            if left + _pixels(key.label) > _FILE_PIXELS:
+                left, top = margin, top + 18
+            paint = f'fill="{"#fff" if key.shape == "ring" else key.colour}" stroke="{key.colour}"'
+            corner = 0 if key.shape == "square" else 5
+            parts.append(f'<rect x="{left:.0f}" y="{top - 5}" width="10" height="10" rx="{corner}" {paint}/>')
+            parts.append(f'<text x="{left + 15:.0f}" y="{top}">{escape(key.label)}</text>')
+            left += 0.85 * _pixels(key.label) + 30
+        top += 20 * bool(chart.keys)
+        area = "".join(part for part in _area(chart, width) if "tick optional" not in part[:30])
+        # In pixels, since editors of drawings misplace percentages.
+        for names, size in (("x|x1|x2|cx|width", width), ("y|y1|y2|cy|height", chart.height)):
+            area = re.sub(rf' ({names})="([-\d.e+]+)%"', partial(_in_pixels, size), area)
+        parts += [
+            f'<g transform="translate({margin} {top})">{area}</g>',
+            f'<text transform="translate(14 {top + chart.height / 2}) rotate(-90)" text-anchor="middle">'
+            f"{escape(chart.y.label)}</text>",
+            f'<text x="{margin + width / 2}" y="{top + chart.height + 34}" text-anchor="middle">'
+            f"{escape(chart.x.label)}</text>",
+        ]
+        top += chart.height + 52
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{_FILE_PIXELS}" height="{top:g}" '
+        f'viewBox="0 0 {_FILE_PIXELS} {top:g}" fill="{INK}"><style>{_FILE_STYLE}</style>'
+        f'<rect width="{_FILE_PIXELS}" height="{top:g}" fill="#fff"/>{printable("".join(parts))}</svg>\n'
+    )
+
+
+def _in_pixels(size: int, share: re.Match[str]) -> str:
+    return f' {share[1]}="{float(share[2]) * size / 100:.1f}"'
+
+
+def _area(chart: Chart, narrowest: int) -> Iterator[str]:
+    yield from (part for mark in chart.marks if isinstance(mark, Boxes) for part in _mark(mark, chart))
+    yield from _axes(chart, ticks(chart.x), ticks(chart.y), narrowest)
+    yield from (part for mark in chart.marks if not isinstance(mark, Boxes) for part in _mark(mark, chart))
 
 
 def ticks(axis: PlotAxis) -> Sequence[tuple[float, str]]:
