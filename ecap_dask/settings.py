@@ -59,6 +59,7 @@ SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
 USUAL_CHAINS = 32
+MOST_STUDIES = 10
 MAX_MODEL_SIZE, MOST_G_WEIGHTS = 200, 20
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
 

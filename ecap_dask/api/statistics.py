@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ecap_dask.api.functions import runner_from, settings_from
 from ecap_dask.api.scanning import scan_into
 from ecap_dask.fine_mapping.fit import check_settings
-from ecap_dask.fine_mapping.inputs import Inputs
+from ecap_dask.fine_mapping.opening import open_locus
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.fine_mapping.study import Loci
 from ecap_dask.results.result import Result
@@ -50,7 +50,7 @@ def finemap(
     chosen = _settings(settings, random_state)
     sources = {"reference": reference, "ld": ld, "ld_samples": ld_samples, "prior_weights": prior_weights}
     options = LociOptions(statistics=statistics, n=n, columns=columns or {}, trait=trait, **sources)
-    result = Inputs(options, None).fit(
+    result = open_locus(options, None).fit(
         Region.parse(region) if region else None, chosen, runner_from(client, n_jobs)
     )
     for warning in result.warnings:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ecap_dask.data.gwas.ld import open_ld
 from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.data.gwas.summary import open_statistics
@@ -48,7 +50,7 @@ class Inputs:
             }
         )
 
-    def fit(self, region: Region | None, settings: Settings, runner: Runner) -> Result:
+    def table(self, region: Region | None) -> pd.DataFrame:
         statistics = self.statistics
         if region is None and len(statistics) > _MOST_VARIANTS and self.ld.genotypes is not None:
             raise EcapError(
@@ -57,7 +59,10 @@ class Inputs:
             )
         if region:
             statistics.locate(self.ld)
-        table = statistics.everything() if region is None else statistics.within(*region)
+        return statistics.everything() if region is None else statistics.within(*region)
+
+    def fit(self, region: Region | None, settings: Settings, runner: Runner) -> Result:
+        statistics, table = self.statistics, self.table(region)
         notices, weights = list(statistics.notices), None
         locus = make_locus(table, self.ld, statistics.label)
         if self.weights and self.weights.names is None:

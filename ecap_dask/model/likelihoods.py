@@ -31,6 +31,8 @@ class Operations(NamedTuple):
     """The arrays that the kernels need, for these columns and this size cap."""
     options_per_step: int
     """The additions that a Markov chain scores in one step: a divisor of eight."""
+    on_subset: Callable[[Any, np.ndarray], Any] = lambda likelihood, groups: likelihood
+    """The likelihood that a workspace is made from, where the columns are those of only these groups."""
 
 
 @kernel
@@ -51,9 +53,10 @@ def register(likelihood: type, operations: Operations) -> None:
         kernels[likelihood] = own
 
 
-def batch_for(prior: Prior, columns: np.ndarray, max_size: int) -> Batch:
-    workspace = _OPERATIONS[type(prior.likelihood)].new_workspace(prior.likelihood, columns, max_size)
-    return new_batch(max_size, len(prior.lams), workspace)
+def batch_for(prior: Prior, columns: np.ndarray, max_size: int, groups: np.ndarray | None = None) -> Batch:
+    own = _OPERATIONS[type(prior.likelihood)]
+    likelihood = prior.likelihood if groups is None else own.on_subset(prior.likelihood, groups)
+    return new_batch(max_size, len(prior.lams), own.new_workspace(likelihood, columns, max_size))
 
 
 def options_per_step(prior: Prior) -> int:

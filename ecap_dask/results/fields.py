@@ -188,6 +188,12 @@ class FitData:
     how many times the largest standard deviation is the smallest."""
     groups: dict[str, Any] | None = None
     """If groups of samples were given or found: their ``count``, and ``share`` of the noise variance."""
+    studies: pd.DataFrame | None = None
+    """After a fit of several: a row for each credible set and study, as in studies.tsv."""
+    study_features: pd.DataFrame | None = None
+    """A row for each study and each feature that it has, as in study_features.tsv."""
+    study_overview: pd.DataFrame | None = None
+    """A row for each ``study``: its ``samples`` and ``variants``, whether it was ``used``, and its LD."""
 
     @property
     def n_samples(self) -> int | None:

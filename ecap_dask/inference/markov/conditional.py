@@ -69,7 +69,9 @@ def new_work(features: Features, prior: Prior, last: Work | None = None) -> Work
     return Work(
         Bases(np.zeros(_KEPT, np.int64), scores, np.empty((_KEPT, p)), running),
         new_residuals(p, size, 0),
-        last.batch if last and last.batch.workspace is None else batch_for(prior, features.columns, size),
+        last.batch
+        if last and last.batch.workspace is None
+        else batch_for(prior, features.columns, size, features.groups),
         np.empty((size + 1, size + 1)),
         np.zeros(size + 1, np.int64),
         options_per_step(prior),

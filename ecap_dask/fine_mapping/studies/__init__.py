@@ -1,0 +1,1 @@
+"""The summary statistics of several studies, each with its own LD."""

@@ -1,0 +1,1 @@
+"""Several studies of different people under one model. Samples and summary statistics both come here."""
