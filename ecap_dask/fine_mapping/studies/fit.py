@@ -64,8 +64,8 @@ class JointLocus:
                 f"{largest:.1f}."
             )
         return (
-            "There is a signal but no credible set: the variants that could carry it are too weakly correlated "
-            "to count as one. The causal variant may be missing, or the LD may not fit."
+            "There is a signal but no credible set: the variants that could carry it are too weakly "
+            "correlated to count as one. The causal variant may be missing, or the LD may not fit."
         )
 
     def result(self, response: str) -> Result:
@@ -319,9 +319,9 @@ def _untyped(studies: list[_Study], used: list[int], aligned: Aligned, searched:
         strong = absent[absent["z"].abs() > max(STRONG, 0.9 * _strongest(study))].reset_index(drop=True)
         if len(lost := strong[~np.isin(find_in(strong, aligned.variants).at, searched.problem.members)]):
             found.append(
-                f"{study.part.name}: No study's LD has {counted(len(lost), 'strong variant')}, with |z| up to "
-                f"{lost['z'].abs().max():.1f}: {listing(lost['variant'])}. If one of them is causal, the sets "
-                "hold its proxies instead. Use a panel that has them."
+                f"{study.part.name}: No study's LD has {counted(len(lost), 'strong variant')}, with |z| up "
+                f"to {lost['z'].abs().max():.1f}: {listing(lost['variant'])}. If one of them is causal, the "
+                "sets hold its proxies instead. Use a panel that has them."
             )
     return found
 

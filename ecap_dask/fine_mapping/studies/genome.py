@@ -85,7 +85,7 @@ def _side_by_side(tables: Sequence[pd.DataFrame], *columns: str) -> list:
 
 
 def combined_hits(studies: Sequence[SummaryStatistics], size: float, inflation: np.ndarray) -> pd.DataFrame:
-    """``chromosome``, ``position`` and ``z`` of the variants whose |z| in a meta-analysis reaches ``size``."""
+    """``chromosome``, ``position`` and ``z`` of the variants whose meta-analysed |z| reaches ``size``."""
     chromosomes, hits = Chromosomes(), []
     for name in pd.concat([own.for_plot(_PLOTTED)["chromosome"] for own in studies]).unique():
         if chromosomes.find(name) == NOWHERE:

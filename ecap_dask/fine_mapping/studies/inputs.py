@@ -56,8 +56,8 @@ class StudiesInputs:
         for (name, one), (other_name, other) in combinations(self.each.items(), 2):
             if one.statistics.fingerprint == other.statistics.fingerprint:
                 raise EcapError(
-                    f"{name} and {other_name} are the same statistics, so their evidence would count twice. Give "
-                    "each study once."
+                    f"{name} and {other_name} are the same statistics, so their evidence would count twice. "
+                    "Give each study once."
                 )
 
     @cached_property

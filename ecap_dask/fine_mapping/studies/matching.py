@@ -75,15 +75,17 @@ def _check(table: pd.DataFrame, every: pd.DataFrame, found: Matches, name: str) 
     if 2 * len(moved) > shared:
         ours, theirs = table.iloc[moved[0]], every.iloc[found.at[moved[0]]]
         raise EcapError(
-            f"{name} seems to be on another genome build than the studies before it: {quoted(ours['variant'])} "
-            f"lies at {ours['position']:.0f} there and at {theirs['position']:.0f} in those, and so on for "
-            f"{counted(len(moved), 'variant')}. Lift it over, with its LD."
+            f"{name} seems to be on another genome build than the studies before it: "
+            f"{quoted(ours['variant'])} lies at {ours['position']:.0f} there and at "
+            f"{theirs['position']:.0f} in those, and so on for {counted(len(moved), 'variant')}. Lift it "
+            "over, with its LD."
         )
     if shared < _FEWEST_SHARED * min(len(table), len(every)):
         raise EcapError(
-            f"Only {shared:,} of the {counted(len(table), 'variant')} of {name} are in the studies before it. "
-            f"Its ids are like {listing(table['variant'][:2])}, and theirs like {listing(every['variant'][:2])}. "
-            "Give all studies the same kind of id, or positions and alleles on one genome build."
+            f"Only {shared:,} of the {counted(len(table), 'variant')} of {name} are in the studies before "
+            f"it. Its ids are like {listing(table['variant'][:2])}, and theirs like "
+            f"{listing(every['variant'][:2])}. Give all studies the same kind of id, or positions and "
+            "alleles on one genome build."
         )
 
 

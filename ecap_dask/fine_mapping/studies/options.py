@@ -51,8 +51,9 @@ def _one_each(name: str, given: Any, count: int) -> list[Any]:
     if len(values) not in (1, count):
         cure = " Join a panel's files with `ecap convert`." if name == "reference" else ""
         raise EcapError(
-            f"There are {count} studies, but --{name.replace('_', '-')} is given {len(values)} times. Give it "
-            f"once for all, or once for each in their order, with {NOT_GIVEN} where a study has none.{cure}"
+            f"There are {count} studies, but --{name.replace('_', '-')} is given {len(values)} times. Give "
+            f"it once for all, or once for each in their order, with {NOT_GIVEN} where a study has "
+            f"none.{cure}"
         )
     values = [None if isinstance(own, str) and own == NOT_GIVEN else own for own in values]
     return values * (count // len(values))

@@ -47,7 +47,7 @@ def posterior_means(
 
     The log likelihood of β is Σ β scores − β² information / 2.
     """
-    parts, values = [], g.values[:, None, None]
+    parts, values = list[tuple[np.ndarray, ...]](), g.values[:, None, None]
     for rho, weight in zip(prior.correlations, prior.together, strict=True):
         own, common = values * (1 - rho), values[:, :, 0] * rho
         kept = 1 / (1 + own * information)

@@ -29,9 +29,9 @@ class Effects(NamedTuple):
 
     average: np.ndarray  # over studies and models, as from ``Copies.effects``
     average_intervals: np.ndarray
-    selected: np.ndarray  # the same given the selected model
-    selected_intervals: np.ndarray
     by_study: np.ndarray  # (studies, members): posterior means over all models
+    selected: np.ndarray  # the same three given the selected model
+    selected_intervals: np.ndarray
     by_study_selected: np.ndarray
     leads: np.ndarray  # of each set, as a column
     estimates: (
@@ -62,15 +62,8 @@ def _effects(target: Target, estimating: StudiesProblem | None, summary: Summary
         rows = space.rows(study, slice(space.n_groups))
         r2[study] = np.minimum((rows @ rows[lead]) ** 2, 1.0)
     r2[~(space.has_own & space.has_own[:, [lead]])] = np.nan
-    return Effects(
-        *average[:2],
-        *selected[:2],
-        average[2],
-        selected[2],
-        members[leads],
-        *_own_estimates(joint, space, leads),
-        r2[:, space.group],
-    )._asdict()
+    of_sets = members[leads], *_own_estimates(joint, space, leads)
+    return Effects._make([*average, *selected, *of_sets, r2[:, space.group]])._asdict()
 
 
 def _beside_the_rest(joint: Joint, models: np.ndarray) -> np.ndarray:

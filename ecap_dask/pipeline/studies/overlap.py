@@ -31,7 +31,7 @@ def shared_errors(problem: StudiesProblem, model: np.ndarray) -> Arrays:
 
 
 def _correlation(space: Stacked, pair: tuple[int, int], nus: np.ndarray, model: np.ndarray) -> float:
-    shared = space.group[space.has_own[list(pair)].all(axis=0)[space.group]]  # in the genome's order
+    shared = space.group[(space.has_own[pair[0]] & space.has_own[pair[1]])[space.group]]  # in order of place
     shared = evenly(shared[~np.isin(shared, model)], _MOST_VARIANTS)
     both = [_beside(space, study, shared, model) for study in pair]
     residuals, covariances, explained = map(np.array, zip(*both, strict=True))
@@ -78,7 +78,7 @@ def refuse_the_same(correlations: np.ndarray, names: Sequence[str]) -> None:
 def in_words(correlations: np.ndarray, names: Sequence[str]) -> list[str]:
     return [
         f"{names[one]} and {names[other]} seem to share samples: where there is no signal, their z-scores "
-        f"correlate by {correlations[one, other]:.2f}. Each was given less weight, so that no evidence counts "
-        "twice. Studies of different people would give smaller sets."
+        f"correlate by {correlations[one, other]:.2f}. Each was given less weight, so that no evidence "
+        "counts twice. Studies of different people would give smaller sets."
         for one, other in np.argwhere(np.triu(correlations != 0))
     ]

@@ -15,7 +15,7 @@ from ecap_dask.model.contrasts import find_contrasts
 from ecap_dask.model.joint import Joint
 from ecap_dask.model.prior import Prior
 from ecap_dask.model.studies.effect_prior import within_reach
-from ecap_dask.model.studies.workspace import INVERSE_LENGTH, OWN_WEIGHT, WEIGHT, Z, Measured
+from ecap_dask.model.studies.workspace import INVERSE_LENGTH, OWN_WEIGHT, WEIGHT, Measured, Z
 from ecap_dask.model.working_set import WorkingSet, membership
 from ecap_dask.pipeline.problem import CACHE_FRACTION, PriorWeights, Problem
 from ecap_dask.pipeline.studies.blocks import Block, Source, stand_ins_for
