@@ -61,7 +61,8 @@ def _fits(options: argparse.Namespace, name: str, count: int, warm: str = "case:
     )
     squares = (found[:, 0] - found[:, 1]) ** 2 / 2
     errors = (np.sqrt(each.mean(axis=0)) for each in (squares[:, :, 2:].max(axis=2), squares[:, :, 1]))
-    return _row(name, *found[..., 0].mean(axis=(0, 1)), ["{:.4f}; {:.4f}".format(*each) for each in errors])
+    ours, theirs = found[..., 0].mean(axis=(0, 1))
+    return _row(name, ours, theirs, ["{:.4f}; {:.4f}".format(*each) for each in errors])
 
 
 def _command(options: argparse.Namespace, label: str, *arguments: Any, cold: bool = False) -> Row:
@@ -73,7 +74,7 @@ def _command(options: argparse.Namespace, label: str, *arguments: Any, cold: boo
             start = time.perf_counter()
             timing.watched([*command, "--out", f"{out}/result"], every=60, env=environment)
             seconds.append(time.perf_counter() - start)
-    return _row(label, *seconds)
+    return _row(label, seconds[0], seconds[1])
 
 
 def windows(options: argparse.Namespace) -> Iterator[Row]:

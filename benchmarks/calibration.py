@@ -48,9 +48,9 @@ def from_the_prior(
     """A response, and a mask of its true features."""
     (n, p), g = X.shape, GPrior.weighted(weights)
     sizes = np.exp(-np.append(0, np.cumsum(size_costs(Settings(c=c), p, min(n // 2, 50)))))  # type: ignore[arg-type]
-    size, scale = rng.choice(len(sizes), p=sizes / sizes.sum()), rng.choice(g.values, p=np.exp(g.log_weights))
-    while True:
-        true = rng.choice(p, size, replace=False)
+    scale = rng.choice(g.values, p=np.exp(g.log_weights))
+    while True:  # a singular model has no prior probability, so its size is drawn again too
+        true = rng.choice(p, rng.choice(len(sizes), p=sizes / sizes.sum()), replace=False)
         Z = X[:, true] - X[:, true].mean(axis=0)
         Z /= np.linalg.norm(Z, axis=0)
         d, vectors = np.linalg.eigh(Z.T @ Z)

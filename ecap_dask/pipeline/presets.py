@@ -76,6 +76,7 @@ _SSS = Schedule(steps=20, screened=0, hottest=0.16, swaps=True)
 _SIZE_CAP = 50
 # The prior of h > 0. With few samples a background can stand in for weak features, and more would hide them.
 ANY_BACKGROUND = 0.1
+AMONG_RELATIVES = 0.8  # nearly every trait runs in families
 
 
 def resolve(settings: Settings) -> Preset:
@@ -128,10 +129,11 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
     return given + costs
 
 
-def h_grid_and_prior(dof: int) -> tuple[np.ndarray, np.ndarray]:
-    """Values of h and their prior: most on 0, and the rest uniform, in cells that narrow as samples grow."""
+def h_grid_and_prior(dof: int, has_relatives: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Values of h and their prior, which above 0 is uniform, in cells that narrow as samples grow."""
     cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
-    weights = np.append(1 - ANY_BACKGROUND, np.full(cells, ANY_BACKGROUND / cells))
+    some = AMONG_RELATIVES if has_relatives else ANY_BACKGROUND
+    weights = np.append(1 - some, np.full(cells, some / cells))
     return np.append(0, (np.arange(cells) + 0.5) / cells), weights
 
 

@@ -51,7 +51,7 @@ def test_the_posterior_of_models_and_of_h_equals_enumeration(sigma2):
         )
         total = sigma2 and sigma2 / (1 - h)
         constant = -0.999 / 2 * (log_det + (38 * np.log(total) if total else 0)) + np.log(
-            0.1 / (len(shares) - 1) if h else 0.9
+            0.8 / (len(shares) - 1) if h else 0.2
         )
         marginals = logsumexp(
             reference.log_marginals(*data, models, reference.LAMBDAS, sigma2=total, g=30.0), axis=1
@@ -66,7 +66,9 @@ def test_the_posterior_of_models_and_of_h_equals_enumeration(sigma2):
     )
     np.testing.assert_allclose(result.background_evidence.probabilities, truth, atol=1e-6)
     assert result.background == pytest.approx(truth @ shares)
-    assert result.background_evidence.log_bayes_factor == pytest.approx(np.log(9 / truth[0] - 9), abs=1e-4)
+    assert result.background_evidence.log_bayes_factor == pytest.approx(
+        np.log((1 / truth[0] - 1) / 4), abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("source", ["markers", "kinship", "weights alone"])

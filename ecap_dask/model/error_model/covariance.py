@@ -15,6 +15,8 @@ class Covariance:
     contrasts: Contrasts
     h: float
     forced: np.ndarray  # (q, n), orthonormal: the intercept and covariates
+    has_relatives: bool = False  # whether K stands for families or populations, and not for one locus
+    groups: np.ndarray | None = None  # each sample's
 
     @property
     def dof(self) -> int:
@@ -50,8 +52,21 @@ class Covariance:
         return contrasts.noise.colour(errors)
 
     def information(self, features: np.ndarray) -> np.ndarray:
-        """For each, the share of its χ² that is left because the samples that it sets apart are alike."""
-        if self.is_diagonal:
-            return np.ones(len(features))
-        whitened = np.square(self.contrasts.apply(features)) @ (1 / self.contrasts.variances(self.h))
-        return np.minimum(whitened / np.square(features / self.spreads).sum(axis=1), 1.0)
+        """For each, the share of its χ² that is left because the samples that it sets apart are alike.
+
+        A family or a group can be an outlier as a whole, however little the others share. So here its
+        members count as sharing all that they could.
+        """
+        found, squares = np.ones(len(features)), np.square(features).sum(axis=1)
+        if self.groups is not None:
+            sums = [np.square(np.bincount(self.groups, each)).sum() for each in features]
+            found = np.minimum(found, squares / np.maximum(sums, 1e-300))
+        if self.is_diagonal and not self.has_relatives:
+            return found
+        along = np.square(self.contrasts.apply(features))
+        if self.has_relatives:
+            found = np.minimum(
+                found, along.sum(axis=1) / np.maximum(along @ self.contrasts.eigenvalues, 1e-300)
+            )
+        whitened = along @ (1 / self.contrasts.variances(self.h))
+        return np.minimum(found, whitened / np.square(features / self.spreads).sum(axis=1))

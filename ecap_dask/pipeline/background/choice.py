@@ -193,7 +193,9 @@ def find_background(
             solver = Solver(kinship, scale, scale * on_basis, columns, share, settings.memory_bytes)
             return solver.background(statistics, noise, runner)
     elif contrasts := with_kinship(plain, response, kinship.dense(response, runner)):
-        h_grid, prior = h_grid_and_prior(response.dof) if share is None else (np.array([share]), np.ones(1))
+        h_grid, prior = np.array([share]), np.ones(1)
+        if share is None:
+            h_grid, prior = h_grid_and_prior(response.dof, statistics.has_relatives)
         kept = Decompositions(contrasts, int(_KEPT * settings.memory_bytes))
         return ExactBackground(contrasts, h_grid, prior, columns, decompositions=kept)
     return Background(

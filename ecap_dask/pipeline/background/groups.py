@@ -15,11 +15,7 @@ from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.stages.leading import entry_threshold
 from ecap_dask.pipeline.stages.statistics import Statistics
 
-_DECISIVE = 4.0  # the log Bayes factor from which a kinship needs no help against its prior
-_GAIN, _GAIN_OVER_X = (
-    1.0,
-    3.0,
-)  # in log likelihood, for γ to move; and to leave 0 beside a kinship made from X
+_GAIN = 1.0  # in log likelihood, for γ to move
 _STEPS = 4
 
 
@@ -55,26 +51,15 @@ class Groups:
         under: Callable[[NoiseCovariance], Background],
     ) -> Background:
         """The background with the groups' share estimated. ``under`` gives it for any noise."""
-        response, none = statistics.response, rounded(noise, self.labels, 0.0)
-        noise, features = self.alone(statistics, none, features)
-        if self.is_given or not noise.group_share:
-            background = under(noise)
-        else:  # a kinship often covers what X shows, and each other share takes a decomposition
-            mixed = (background := under(none)).mixed(response, features)
-            if not (
-                mixed and mixed.log_bayes_factor() > _DECISIVE and mixed.estimate() < background.most_share
-            ):
-                background = under(noise)
-        for step in range(_STEPS if noise.group_share else 0):
+        noise, features = self.alone(statistics, rounded(noise, self.labels, 0.0), features)
+        response, background = statistics.response, under(noise)
+        for _ in range(_STEPS if noise.group_share else 0):
             if (solution := background.solution(response, features)) is None:
                 break
             present = background.contrasts.noise
             share, gain = beside_kinship(background.contrasts, self.labels, solution, response.dof)
             better = rounded(present, self.labels, min(share, noise.group_share))
-            least = (
-                _GAIN_OVER_X if step == 0 and len(background.columns) and not present.group_share else _GAIN
-            )
-            if gain < least or better.group_share == present.group_share:
+            if gain < _GAIN or better.group_share == present.group_share:
                 break
             if (moved := under(better)).solution(response, features) is None:
                 break

@@ -57,11 +57,6 @@ class Background:
         """What the estimate of a second variance component takes. None if the kinship has no share."""
         return None
 
-    @property
-    def most_share(self) -> float:
-        """The greatest h that a fit can take."""
-        return float(self.h_grid.max())
-
     def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
         """Those of these standardised columns whose χ² may exceed the threshold beside the background."""
         return features
@@ -125,7 +120,7 @@ class ExactBackground(KinshipBackground):
 
     def solution(self, response: Response, features: np.ndarray) -> Solution | None:
         mixed = self.mixed(response, features)
-        if (h := mixed.estimate() if len(self.h_grid) > 1 else self.most_share) < _LEAST_SHARE:
+        if (h := mixed.estimate() if len(self.h_grid) > 1 else float(self.h_grid[0])) < _LEAST_SHARE:
             return None
         probes = np.random.default_rng(0).choice([-1, 1], (PROBES, response.dof)) / np.sqrt(PROBES)
         return Solution(h, mixed.vectors, np.array([probes, probes / self.contrasts.variances(h)]))

@@ -73,7 +73,11 @@ class ErrorModel:
     def _covariance(self, features: np.ndarray) -> Covariance:
         response, background = self.observed.response, self.observed_background
         return Covariance(
-            background.contrasts, background.likeliest_share(response, features), response.full_basis
+            background.contrasts,
+            background.likeliest_share(response, features),
+            response.full_basis,
+            background.has_kinship and self.observed.has_relatives,
+            background.groups.labels if background.groups else None,
         )
 
     def _learn(

@@ -86,6 +86,14 @@ class Statistics:
         sample = self.dataset.matrix, self.dataset.rows, self.response.basis, self.usable
         return self.has_genotypes and not self.is_one_locus and are_related(*sample)
 
+    @property
+    def has_relatives(self) -> bool:
+        """Whether the user's kinship, the rest of a window's genome, or X says so."""
+        dataset = self.dataset
+        if dataset.kinship is not None:
+            return True
+        return bool(dataset.elsewhere.matrix) if dataset.elsewhere else self.shows_relatives
+
     @cached_property
     def for_kinship(self) -> Chosen:
         """The columns that a kinship is made from."""
