@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import secrets
 from collections.abc import Callable, Iterable, Mapping
@@ -58,6 +59,7 @@ CHOICES = {
 SIGMA2_CHOICES = ("integrate", "lasso")
 ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
+BLOCKS_CHOICES = ("auto", "always", "none")
 USUAL_CHAINS = 32
 MOST_STUDIES = 10
 MAX_MODEL_SIZE, MOST_G_WEIGHTS = 200, 20
@@ -95,6 +97,7 @@ class Settings:
     errors: str = "auto"
     family: str = "gaussian"
     case: str | None = None
+    blocks: str = "auto"
 
     def __post_init__(self) -> None:
         if self.prediction is None:
@@ -133,6 +136,22 @@ class Settings:
             )
         object.__setattr__(self, "memory", parse_size(self.memory))
         self._check_family()
+        self._check_blocks()
+
+    def _check_blocks(self) -> None:
+        if not isinstance(self.blocks, str | os.PathLike) or not self.blocks:
+            raise EcapError(f"blocks must be {', '.join(BLOCKS_CHOICES)} or a BED file; got {self.blocks!r}.")
+        object.__setattr__(self, "blocks", os.fspath(self.blocks))
+        if self.blocks not in ("auto", "none") and (name := self.for_one_model):
+            raise EcapError(f"{name} {getattr(self, name)} has no meaning for a fit in blocks. Leave it out.")
+
+    @property
+    def for_one_model(self) -> str:
+        """The name of a setting that was given, and describes a single model of all features; or empty."""
+        given = {name: getattr(self, name) is not None for name in ("screen", "a", "phi")}
+        given |= {"preset": self.preset == "paper", "eta": self.eta == "paper"}
+        given["sigma2"] = self.sigma2 not in (None, "integrate")
+        return next((name for name, is_given in given.items() if is_given), "")
 
     def _check_family(self) -> None:
         if self.case is not None:

@@ -59,6 +59,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         screen: int | None = None,
         eta: float | str = Settings.eta,
         background: float | str = Settings.background,
+        blocks: Any = Settings.blocks,
         lam: float | None = None,
         g: float | None = None,
         g_prior: Sequence[float] | None = None,
@@ -84,6 +85,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         self.screen = screen
         self.eta = eta
         self.background = background
+        self.blocks = blocks
         self.lam = lam
         self.g = g
         self.g_prior = g_prior
@@ -113,6 +115,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
         kinship: Any = None,
         groups: Any = None,
         prior_weights: Any = None,
+        annotations: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
         keep_features: Any = None,
@@ -133,6 +136,7 @@ class ECAPClassifier(ClassifierMixin, Estimator):
             groups=groups,
             selection=selection,
             prior_weights=prior_weights,
+            annotations=annotations,
         ).classes
         assert classes is not None
         values = np.asarray(y)

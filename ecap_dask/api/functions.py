@@ -137,11 +137,22 @@ def cross_validate(
 
 
 def dataset_from(
-    X: Any, y: Any, covariates: Any, na_values: Any = None, prior_weights: Any = None, **options: Any
+    X: Any,
+    y: Any,
+    covariates: Any,
+    na_values: Any = None,
+    prior_weights: Any = None,
+    annotations: Any = None,
+    **options: Any,
 ) -> Dataset:
-    return with_prior_weights([from_arrays(X, complete(y), covariates, na_values, **options)], prior_weights)[
-        0
-    ]
+    datasets = with_prior_weights(
+        [from_arrays(X, complete(y), covariates, na_values, **options)], prior_weights
+    )
+    if annotations is not None:
+        from ecap_dask.scans.annotate import with_annotations
+
+        datasets = with_annotations(datasets, annotations)
+    return datasets[0]
 
 
 def complete(y: Any) -> Any:

@@ -29,6 +29,8 @@ class ECAPRegressor(RegressorMixin, Estimator):
         averages over it where the data call for that; ``"paper"`` is the paper's prior on models.
     background : the share h of the unexplained variance that is due to many small effects, ``"auto"`` to
         average over it, or ``"none"``.
+    blocks : ``"auto"`` fits a genome in blocks if one model cannot hold its signals. Or ``"always"``,
+        ``"none"``, or the path of a BED of blocks.
     lam : λ. Positive values give correlated features similar coefficients. None averages over it.
     phi : φ, the prior mean as a share of least squares. None follows the preset.
     sigma2 : the noise variance, ``"integrate"`` or ``"lasso"``. None follows the preset.
@@ -78,6 +80,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         screen: int | None = None,
         eta: float | str = Settings.eta,
         background: float | str = Settings.background,
+        blocks: Any = Settings.blocks,
         lam: float | None = None,
         phi: float | None = None,
         sigma2: float | str | None = None,
@@ -107,6 +110,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         self.screen = screen
         self.eta = eta
         self.background = background
+        self.blocks = blocks
         self.lam = lam
         self.phi = phi
         self.sigma2 = sigma2
@@ -158,6 +162,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         kinship: Any = None,
         groups: Any = None,
         prior_weights: Any = None,
+        annotations: Any = None,
         keep_samples: Any = None,
         drop_samples: Any = None,
         keep_features: Any = None,
@@ -171,6 +176,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         place of the one that the background makes from X. ``groups``, shape (n,), labels the samples of one
         subject, litter or the like, which then share a random effect.
         ``prior_weights`` has a number for each feature, or is a Series or a file by name; 0 excludes one.
+        ``annotations`` are BED files or tables by name, from which a fit in blocks learns such weights.
         Samples are matched by label wherever both sides have labels. ``keep_samples`` and the like take
         ids, a file of ids or a mask. Features in ``condition`` become covariates, which X gives.
         """
@@ -185,6 +191,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
             groups=groups,
             selection=selection,
             prior_weights=prior_weights,
+            annotations=annotations,
         )
         self.phi_, self.sigma2_, self.background_ = result.phi, result.sigma2, result.background
         return self

@@ -11,6 +11,9 @@ from ecap_dask.batch.plan import Plan, load, spans
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Progress, Runner
+from ecap_dask.pipeline.blocks.fit import fit_blocks
+from ecap_dask.pipeline.blocks.sweeps import Genome
+from ecap_dask.pipeline.fit import prepare_either
 from ecap_dask.pipeline.infer import run_chains
 from ecap_dask.pipeline.responses import fit_each, prepare_each
 from ecap_dask.results.result import Result
@@ -33,8 +36,12 @@ def run_part(out: Path, part: int | None, threads: int, progress: Progress | Non
         chains = range(0) if part is None else plan.chains(part)
         datasets, settings = _prepare(plan, workspace, runner, failures)
         if part is not None:
-            for prepared in prepare_each(datasets, settings, runner, failures):
-                for _ in run_chains(prepared, chains, runner):
+            for prepared in prepare_each(datasets, settings, runner, failures, prepare_either):
+                for _ in (
+                    fit_blocks(prepared, runner)
+                    if isinstance(prepared, Genome)
+                    else run_chains(prepared, chains, runner)
+                ):
                     pass
             _raise_if_all_failed(datasets, failures)
             plan.mark_finished(part)
@@ -99,7 +106,7 @@ def _prepare(
         datasets = load(workspace, plan.data, plan.settings, failures)
         settings = workspace.claim(datasets, plan.settings)
         if first:
-            for _ in prepare_each(datasets, settings, runner, failures):
+            for _ in prepare_each(datasets, settings, runner, failures, prepare_either):
                 pass
             _raise_if_all_failed(datasets, failures)
     return datasets, settings

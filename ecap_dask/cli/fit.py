@@ -22,7 +22,7 @@ from ecap_dask.settings import Settings
 @click.command("fit", cls=SectionedCommand)
 @data_options
 @click.option("--region", metavar="CHR:FROM-TO", help="Fit only the variants here. Positions count from 1.")
-@some_scan_options("variant_positions", "min_maf")
+@some_scan_options("variant_positions", "min_maf", "annotations")
 @out_folder_option
 @overwrite_option
 @settings_options
@@ -47,11 +47,11 @@ def command(
     """
     locus = Region.parse(region) if region else None
     from ecap_dask.pipeline.responses import fit_each
-    from ecap_dask.scans.annotate import with_positions
+    from ecap_dask.scans.annotate import with_annotations, with_positions
     from ecap_dask.scans.windows import narrowed
 
     def narrow(datasets: list, settings: Settings) -> tuple[list, Settings]:
-        placed = with_positions(datasets, scanning.variant_positions)
+        placed = with_annotations(with_positions(datasets, scanning.variant_positions), scanning.annotations)
         return narrowed(placed, settings, locus, replace(scanning, variant_positions=None))
 
     run_responses("fit", fit_each, data, out, overwrite, settings, cluster, narrow=narrow)

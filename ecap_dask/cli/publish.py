@@ -63,6 +63,7 @@ def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Tabl
 
 def show_scan(scan: Scan, out: Path) -> None:
     from ecap_dask.results.kinds import REPORT
+    from ecap_dask.results.tables import enrichment_table
     from ecap_dask.scans import answer
 
     say()
@@ -72,7 +73,7 @@ def show_scan(scan: Scan, out: Path) -> None:
     for warning in scan.warnings:
         say(f"Warning: {warning}", "bold yellow")
     show_table(answer.trait_table(scan, limit=10, brief=True))
-    if enrichment := answer.enrichment_table(scan):
+    if enrichment := enrichment_table(scan.enrichment):
         show_table(enrichment)
     say()
     for notice in scan.notices:

@@ -70,6 +70,11 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         "VALUE",
         "Share of the unexplained variance from many small effects: a number, auto or none.",
     ),
+    "blocks": (
+        str,
+        "VALUE",
+        "Fit a genome in blocks: auto (if one model cannot hold the signals), always, none, or a BED.",
+    ),
     "eta": (
         _number_or(*ETA_CHOICES),
         "VALUE",

@@ -132,10 +132,11 @@ class _Fits(Study):
         kept = result.signals
         assert kept is not None
         if signal.trait not in self._variants:
-            self._variants[signal.trait] = _plain(result.features.filter(_DESCRIBED).iloc[kept.columns])
-        r2 = kept.r2[number] if len(kept.r2) and result.features["lead_r2"].count() else np.nan
-        variants = self._variants[signal.trait]
-        return variants.assign(log_bayes_factor=kept.log_bayes_factors[number], z=kept.z[number], lead_r2=r2)
+            self._variants[signal.trait] = _plain(result.features.filter(_DESCRIBED))
+        columns, logs, z, r2 = kept.of(number)
+        variants = self._variants[signal.trait].iloc[columns].reset_index(drop=True)
+        has_ld = result.features["lead_r2"].count()
+        return variants.assign(log_bayes_factor=logs, z=z, lead_r2=r2 if has_ld else np.nan)
 
 
 class _Scanned(Study):

@@ -45,6 +45,15 @@ class Elsewhere:
 
 
 @dataclass(frozen=True)
+class Annotated:
+    """What is known of each column of X, from which a fit in blocks learns prior weights."""
+
+    names: list[str]
+    values: np.ndarray
+    """Shape (columns, names)."""
+
+
+@dataclass(frozen=True)
 class Dataset:
     matrix: Matrix
     rows: np.ndarray
@@ -82,6 +91,7 @@ class Dataset:
     """The recipe by which ``matrix`` was made from raw counts, or empty. None until that is settled."""
     outcome_columns: dict[str, np.ndarray] = field(default_factory=dict)
     """Those that belong to y, by their roles; see ``Outcome``."""
+    annotations: Annotated | None = field(default=None, kw_only=True)
 
     @property
     def outcome(self) -> Outcome:

@@ -6,23 +6,35 @@ import asyncio
 import heapq
 import math
 import pickle
+import sys
 import time
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, is_dataclass
+from itertools import cycle
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
+import numpy as np
 from distributed import Client, Future, KilledWorker
 
 from ecap_dask._version import __version__
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.probe import version_probe
 from ecap_dask.execution.shared_argument import SharedArgument
-from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread, usable
-from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, submit, task_key
+from ecap_dask.execution.tasks import (
+    Arrays,
+    Finished,
+    aligned_runs,
+    call,
+    one_blas_thread,
+    pairwise_sum,
+    usable,
+)
+from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, fetched, place, submit, task_key
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -32,6 +44,8 @@ _LEAST_SECONDS = 0.05
 _TASK_BYTES = 16e6
 _HELD_BYTES = 256e6  # of results that wait for an earlier one
 _TASKS_PER_THREAD = 2  # one running and one ready
+_FAN_IN = 8  # parts that one task adds; a power of two
+_KEPT, _KEPT_BYTES = 8, 1e4  # arguments of earlier stages, such as their functions
 _GROWTH = 100  # a task has at most this many times the items of one that was timed
 
 
@@ -57,6 +71,31 @@ def _run_items(
             results.append(call(*opened, item))
             seconds.append(time.perf_counter() - start)
     return pickle.dumps(results, protocol=5), sorted(seconds)[(len(seconds) - 1) // 2]
+
+
+def _sum_items(
+    version: str, items: SharedArgument, function: SharedArgument, *shared: SharedArgument
+) -> np.ndarray:
+    if problem := version_probe(version)("A worker"):
+        raise EcapError(problem)
+    opened = function.open(), tuple(argument.open() for argument in shared)
+    with one_blas_thread():
+        return pairwise_sum(call(*opened, item)["sum"] for item in items.open())
+
+
+def _add(*parts: np.ndarray) -> np.ndarray:
+    return pairwise_sum(np.array(part) for part in parts)  # copies, since a task may run twice
+
+
+@contextmanager
+def _naming_deaths(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise EcapError(
+            f"Workers keep dying in the stage '{stage}', most likely for want of memory. "
+            "Give them more and run the same command again, or start anew with a lower --memory."
+        ) from error
 
 
 @dataclass
@@ -116,19 +155,20 @@ class _Stage:
         finished: list[tuple[int, Arrays]] = []
         for outcome in [outcome for outcome in self.running if outcome.done()]:
             positions = self.running.pop(outcome)[1]
-            try:
+            with _naming_deaths(self.name):
                 packed, seconds = outcome.result()
-            except KilledWorker as error:
-                raise EcapError(
-                    f"Workers keep dying in the stage '{self.name}', most likely for want of memory. "
-                    "Give them more and run the same command again, or start anew with a lower --memory."
-                ) from error
             results, size = pickle.loads(packed), len(packed)
             self.task_size.observe(len(results), seconds, size)
             self.backlog.add(positions.start, size)
             finished += zip(positions, map(usable, results), strict=True)
         self.backlog.release_before(min((p.start for _, p in self.running.values()), default=self.submitted))
         return finished
+
+
+class _Sent(NamedTuple):
+    future: Future
+    size: int
+    value: Callable[[], Any]
 
 
 class Remote:
@@ -138,7 +178,7 @@ class Remote:
         self.client = client
         self.watch = watch
         self._workers = Workers(client, report_waiting=watch is None)
-        self._sent: dict[bytes, Future] = {}
+        self._sent: dict[bytes, _Sent] = {}
         self._task_sizes: dict[str, _TaskSize] = {}
 
     def check(self, matrix: Matrix) -> None:
@@ -168,6 +208,44 @@ class Remote:
                 for outcome in stage.running:
                     outcome.cancel()
 
+    def total(self, name: str, function: Callable[..., Arrays], shared: tuple, items: Sequence) -> np.ndarray:
+        """The workers add their parts up among themselves, and only the sum comes back."""
+        with self._connected():
+            while not (ready := self._workers.ready()):
+                self._wait([], len(items))
+            arguments = self._send((function, *shared))
+            slots = [worker for worker, threads in sorted(ready.items()) for _ in range(threads)]
+            parts = [
+                (
+                    place(
+                        self.client,
+                        worker,
+                        name,
+                        _sum_items,
+                        __version__,
+                        SharedArgument.pack([items[i] for i in run]),
+                        *arguments,
+                    ),
+                    worker,
+                )
+                for run, worker in zip(aligned_runs(len(items), len(slots)), cycle(slots), strict=False)
+            ]
+            while len(parts) > 1:
+                groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+                parts = [
+                    (place(self.client, own[0][1], "sum", _add, *(part for part, _ in own)), own[0][1])
+                    for own in groups
+                ]
+            outcome = fetched(self.client, parts[0][0])
+            try:
+                while not outcome.done():
+                    self._workers.ready()
+                    self._wait([outcome], len(items))
+                with _naming_deaths(name):
+                    return np.array(outcome.result())
+            finally:
+                outcome.cancel()
+
     def _feed(self, stage: _Stage) -> None:
         ready = self._workers.ready()
         load = Counter(worker for worker, _ in stage.running.values())
@@ -191,20 +269,31 @@ class Remote:
             stage.submitted = positions.stop
 
     def _send(self, values: tuple) -> list[Future]:
-        """Send values as tasks, since scattered data die with their worker. Reuse the last stage's."""
-        sent = {}
-        futures = []
-        for value in values:
-            argument = SharedArgument.pack(value)
-            key = argument.digest()
-            if key not in sent:
-                with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-                    sent[key] = self._sent.get(key) or self.client.submit(
-                        _identity, argument, key=task_key("argument")
-                    )
-            futures.append(sent[key])
-        self._sent = sent
+        """Send values as tasks, since scattered data die with their worker. None is sent twice in a row."""
+        futures = [self._sent_once(value) for value in values]
+        # What is still alive here may be used again. Of the rest, workers keep little.
+        used = set(futures)
+        idle = [key for key, sent in self._sent.items() if sent.future not in used]
+        gone = [key for key in idle if self._sent[key].value() is None]
+        for key in gone[:-_KEPT] + [key for key in gone[-_KEPT:] if self._sent[key].size > _KEPT_BYTES]:
+            del self._sent[key]
         return futures
+
+    def _sent_once(self, value: Any) -> Future:
+        """A frozen value cannot have changed, so it is not packed again, which may mean hashing all of X."""
+        is_frozen = is_dataclass(value) and value.__dataclass_params__.frozen  # type: ignore[union-attr]
+        if is_frozen and (known := [sent.future for sent in self._sent.values() if sent.value() is value]):
+            return known[0]
+        argument = SharedArgument.pack(value)
+        if sent := self._sent.pop(key := argument.digest(), None):
+            future = sent.future
+        else:
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+                future = self.client.submit(_identity, argument, key=task_key("argument"))
+        self._sent[key] = _Sent(
+            future, sys.getsizeof(argument), weakref.ref(value) if is_frozen else lambda: None
+        )
+        return future
 
     def _wait(self, outcomes: list[Outcome], unfinished: int) -> None:
         if self.watch:

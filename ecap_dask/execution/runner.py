@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import logging
+import shutil
+import tempfile
+import uuid
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask._version import MODEL_VERSION
 from ecap_dask.execution.local import run_on_threads
-from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread
+from ecap_dask.execution.scratch import Scratch
+from ecap_dask.execution.tasks import Arrays, Finished, call, one_blas_thread, pairwise_sum
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.digest import digest
 
@@ -48,6 +54,7 @@ class Runner:
         self.computed: Counter[str] = Counter()
         """For each stage, how many items were computed because they had no checkpoint."""
         self._begun: set[str] = set()
+        self._scratch: list[Path] = []
         self._remote = None
         if client is not None:
             from ecap_dask.execution.remote import Remote
@@ -117,7 +124,7 @@ class Runner:
     def total(
         self, stage: str, function: Callable[..., Arrays], items: Sequence, shared: tuple
     ) -> np.ndarray:
-        """The sum of the items' arrays named ``sum``. Only that is checkpointed: the parts are as large."""
+        """The sum of the items' arrays named ``sum``. The parts are as large, so they stay on the workers."""
         with ExitStack() as stack:
             log, key = None, digest(list(items))
             if self.checkpoints is not None:
@@ -126,13 +133,35 @@ class Runner:
                 if log.find([key]) and (loaded := log.load(key)):
                     return loaded["sum"]
                 self.computed[stage] += len(items)
-            parts = self.map(stage, function, items, shared=shared, cheap=True)
-            total = next(parts)["sum"]
-            for part in parts:
-                total += part.pop("sum")
+            if self._remote and len(items) > 1:
+                self._report(stage, 0, len(items))
+                total = self._remote.total(stage, function, shared, items)
+                self._report(stage, len(items), len(items))
+            else:
+                parts = self.map(stage, function, items, shared=shared, cheap=True)
+                total = pairwise_sum(part.pop("sum") for part in parts)
             if log:
                 log.save(key, {"sum": total})
             return total
+
+    def scratch(self, *key: Any) -> Scratch:
+        """Among the checkpoints, which all workers can reach; without those, only for local threads."""
+        if self.checkpoints is not None:
+            self._scratch.append(
+                folder := self.checkpoints.folder / f"scratch-{digest(MODEL_VERSION, key).hex()}"
+            )
+        elif self._remote:
+            return Scratch()
+        else:
+            self._scratch.append(folder := Path(tempfile.gettempdir(), f"ecap-{uuid.uuid4().hex}"))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        with suppress(OSError):
+            folder.mkdir(0o777 if self.checkpoints else 0o700, parents=True)
+        return Scratch(folder)
+
+    def drop_scratch(self) -> None:
+        while self._scratch:
+            shutil.rmtree(self._scratch.pop(), ignore_errors=True)
 
     def _run(self, stage: str, function: Callable[..., Arrays], shared: tuple, items: Sequence) -> Finished:
         if self._remote:

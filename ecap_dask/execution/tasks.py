@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -38,6 +38,30 @@ def usable(arrays: Arrays) -> Arrays:
 def _usable(array: np.ndarray) -> np.ndarray:
     flags = array.flags
     return array if flags.behaved and flags.forc else array.copy(order="A")
+
+
+def pairwise_sum(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Along a binary tree, into the parts themselves.
+
+    The sum of the sums of runs of 2, 4, 8 … parts has the same bits, so any scheduler can take any such runs.
+    """
+    sums: list[np.ndarray] = []
+    for count, part in enumerate(parts, 1):
+        sums.append(part)
+        for _ in range((count & -count).bit_length() - 1):
+            part = sums.pop()
+            sums[-1] += part
+    while len(sums) > 1:
+        part = sums.pop()
+        sums[-1] += part
+    return sums[0]
+
+
+def aligned_runs(count: int, workers: int) -> list[range]:
+    """Runs for ``pairwise_sum``: one for each of many workers, and a few for each of few."""
+    wanted = workers if workers >= 16 and workers.bit_count() == 1 else 4 * workers
+    size = 1 << (-(-count // wanted) - 1).bit_length()
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def worker_threads() -> int:

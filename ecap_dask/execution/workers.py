@@ -35,11 +35,16 @@ def task_key(name: str) -> str:
 
 
 def submit(client: Client, worker: str, name: str, function: Callable, *arguments: Any) -> Outcome:
-    """Run a task, preferably on ``worker``, and fetch its value in the background.
+    return fetched(client, place(client, worker, name, function, *arguments))
 
-    Fetching blocks while no worker holds the value, so the caller gets a future that it can poll. Without
-    a preferred worker, Dask would queue every task on the one that holds the shared arguments.
-    """
+
+def place(client: Client, worker: str, name: str, function: Callable, *arguments: Any) -> Future:
+    """Without a preferred worker, Dask would queue every task on the one that holds the shared arguments."""
+    return client.submit(function, *arguments, key=task_key(name), workers=[worker], allow_other_workers=True)
+
+
+def fetched(client: Client, future: Future) -> Outcome:
+    """Fetching blocks while no worker holds the value, so the caller gets a future that it can poll."""
 
     async def fetch(future: Future) -> Any:
         for _ in range(_RETRIES):
@@ -48,9 +53,6 @@ def submit(client: Client, worker: str, name: str, function: Callable, *argument
             await future.retry()
         return await future
 
-    future = client.submit(
-        function, *arguments, key=task_key(name), workers=[worker], allow_other_workers=True
-    )
     loop: Any = client.loop
     return asyncio.run_coroutine_threadsafe(fetch(future), loop.asyncio_loop)
 

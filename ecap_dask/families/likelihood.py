@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ecap_dask.model.joint import Joint
     from ecap_dask.model.working_set import WorkingSet
     from ecap_dask.posterior.averaging import Average, Thinned
+    from ecap_dask.posterior.predictor import Predictor
     from ecap_dask.posterior.signals import Beside
     from ecap_dask.settings import Settings
 
@@ -93,6 +94,12 @@ class Likelihood(ABC):
         None if least squares gives those.
         """
         return None
+
+    def linked(
+        self, predictor: Predictor, response: Response, residuals: np.ndarray
+    ) -> tuple[Predictor, np.ndarray]:
+        """A linear predictor of ``response`` and its residuals, on the scale of the outcome."""
+        return predictor, residuals
 
     def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
         """The fit's statistics with a Gaussian working response, its weights, and a likelihood for those.

@@ -12,6 +12,7 @@ BEFORE_IT_EXISTED: dict[str, Any] = {
     "background": "none",
     "normalise": "none",
     "errors": "normal",
+    "blocks": "none",
 }
 """What a release without the setting did. List a new setting here unless its default does the same."""
 

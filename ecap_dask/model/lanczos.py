@@ -60,6 +60,40 @@ class Lanczos:
         return np.sqrt(np.maximum(((last @ self._left) * last).sum(axis=1), 0.0))
 
 
+class Subspace:
+    """For solves with h K + (1 − h) I whose right-hand sides are alike. Each builds on the earlier ones.
+
+    It is used as ``Lanczos`` is, but ``aim`` chooses the next vector, as in Davidson's method (1975).
+    """
+
+    def __init__(self, n: int) -> None:
+        self._basis = self._products = self.block = np.zeros((0, n), np.float32)
+        self._projected, self._vectors, self.eigenvalues = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
+
+    def aim(self, vector: np.ndarray) -> None:
+        """``block`` is empty if the vector lies in the subspace already."""
+        left = vector.astype(np.float32)[None]
+        for _ in range(2):
+            left = left - (left @ self._basis.T) @ self._basis
+        self.block = _orthonormal(left, float(vector @ vector))
+
+    def extend(self, multiplied: np.ndarray) -> None:
+        self._basis = np.vstack([self._basis, self.block])
+        self._products = np.vstack([self._products, multiplied], dtype=np.float32)
+        self._projected = np.pad(self._projected, (0, 1))
+        self._projected[-1] = self._basis @ self._products[-1]
+        values, self._vectors = np.linalg.eigh(self._projected)
+        self.eigenvalues = np.maximum(values, 0.0)
+
+    def coordinates(self, vector: np.ndarray) -> np.ndarray:
+        return product(vector, self._basis.T) @ self._vectors
+
+    def combine(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vector with these coordinates, and the matrix times it."""
+        weights = (self._vectors @ coordinates).astype(np.float32)
+        return weights @ self._basis, weights @ self._products
+
+
 def _orthonormal(rows: np.ndarray, scale: float) -> np.ndarray:
     rows = rows.astype(float)
     values, vectors = np.linalg.eigh(rows @ rows.T)

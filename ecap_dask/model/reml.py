@@ -9,7 +9,7 @@ import numpy as np
 from ecap_dask.model.prior import log_sum_exp
 
 MOST_H = 0.99
-_INTERVAL = 1.92  # half of the 95% point of χ² on one degree of freedom
+INTERVAL = 1.92  # half of the 95% point of χ² on one degree of freedom
 _POINTS = 64
 
 
@@ -48,7 +48,7 @@ class Mixed(NamedTuple):
         """Values of h, as fine as the peak is narrow, and the log likelihood less its maximum."""
         coarse = np.linspace(0, MOST_H, _POINTS)
         values = self.log_likelihood(coarse)
-        near = coarse[values > values.max() - 4 * _INTERVAL]
+        near = coarse[values > values.max() - 4 * INTERVAL]
         grid = np.linspace(max(near[0] - coarse[1], 0), min(near[-1] + coarse[1], MOST_H), 2 * _POINTS)
         values = self.log_likelihood(grid)
         return grid, values - values.max()
@@ -84,7 +84,7 @@ class Mixed(NamedTuple):
         The interval is that of the likelihood ratio in h, widened by the doubt about the features' effects.
         """
         grid, values = self.curve()
-        inside, plain = grid[values >= -_INTERVAL], self.products(0.0)[1:, 1:] / self.dof
+        inside, plain = grid[values >= -INTERVAL], self.products(0.0)[1:, 1:] / self.dof
 
         def share(h: float) -> tuple[float, float]:
             coef, inverse, rss = self.least_squares(h)

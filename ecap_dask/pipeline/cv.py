@@ -160,8 +160,12 @@ def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.n
         parts = pieces(columns, matrix.shape[0]) if len(columns) else [columns]
         return np.hstack([matrix.take_floats(part)[dataset.rows[test]] for part in parts])
 
-    values, covariates = read(predictor.columns), dataset.covariates[test]
-    fill(result, predictor.columns, values, read)
+    rest: list[np.ndarray] = []
+    if predictor.is_too_wide(len(test)):
+        predictor, *rest = predictor.condensed(read, len(test))
+    values, covariates = read(columns := predictor.columns[predictor.columns >= 0]), dataset.covariates[test]
+    fill(result, columns, values, read)
+    values = np.column_stack([values, *rest]) if rest else values
     if len(fixed := conditioned_columns(dataset)):
         fill(result, fixed, own := read(fixed), read)
         means = [record["mean"] for record in result.covariates.conditioned]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,16 @@ from ecap_dask.pipeline.background.groups import described_groups
 from ecap_dask.pipeline.features import recipes
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.prepare import Prepared
-from ecap_dask.pipeline.remarks import remarks_on
+from ecap_dask.pipeline.remarks import Remarks, remarks_on
 from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import Observed, average_over_models
 from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
+from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.pipeline.tables import feature_table, result_of, sample_table
+from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.results.result import Result
+from ecap_dask.settings import Settings
 
 _PLOTTED, _MOST_FIXED = 6, 20  # features
 _SWAYED = "The heritability leaves out the fragile claims, but their outlying samples can still sway it."
@@ -36,8 +40,7 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     """Without ``tests`` there are no association statistics, which predictions do not need."""
     settings, errors, problem = prepared.settings, prepared.errors, inference.target.problem
     statistics = errors.observed
-    fitted, family = statistics.dataset, statistics.family
-    dataset = fitted.averaged_from or fitted
+    fitted = statistics.dataset
     averages = average_over_models(inference.target, inference.summary, runner, Observed.of(errors))
     tested = associations(prepared, inference, null_share(prepared, inference), runner) if tests else {}
     problem.release()
@@ -46,19 +49,42 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         for kind, predictor in with_background(averages, errors.estimating, statistics, runner).items()
     }
     predictor = predictors[settings.prediction]
-    residuals = for_each_sample(fitted, averages[settings.prediction].residuals)
+    residuals = averages[settings.prediction].residuals
     remarks, variances = remarks_on(prepared, inference), averages["average"].variances
     table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
     table["fragile"][[index for claim in remarks.fragile for index in claim.indices]] = True
     plotted = leads[:_PLOTTED] if len(leads) else problem.members[inference.summary.leading[:3]]
-    noise = float(variances[2]) if family.has_noise else np.nan
-    shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
     # An effect that rests on a few outliers would be counted as if it were known beforehand.
     heritability = _heritability(prepared, leads[~table["fragile"][leads]]) if tests else None
     return result_of(
         inference,
         table,
-        dataset.matrix.annotations,
+        (fitted.averaged_from or fitted).matrix.annotations,
+        errors=errors.described,
+        groups=described_groups(prepared.background, fitted),
+        **of_samples(
+            statistics, settings, table, predictors, residuals, variances, heritability, remarks, plotted
+        ),
+    )
+
+
+def of_samples(
+    statistics: Statistics,
+    settings: Settings,
+    table: dict[str, Any],
+    predictors: dict[str, Predictor],
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    heritability: dict[str, float] | None,
+    remarks: Remarks,
+    plotted: np.ndarray,
+) -> dict[str, Any]:
+    """The fields of a ``Result`` that take the samples, for one model or for blocks."""
+    fitted, family, predictor = statistics.dataset, statistics.family, predictors[settings.prediction]
+    dataset, residuals = fitted.averaged_from or fitted, for_each_sample(fitted, residuals)
+    noise = float(variances[2]) if family.has_noise else np.nan
+    shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
+    return dict(
         response=dataset.response,
         classes=dataset.classes,
         samples=sample_table(dataset, residuals, settings.transform),
@@ -70,19 +96,17 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
         heritability=heritability,
         sigma2=settings.sigma2 if isinstance(settings.sigma2, float) else noise,
         fragile=remarks.fragile,
-        errors=errors.described,
-        groups=described_groups(prepared.background, fitted),
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
             *family.prose.fitted_notices(dataset, dataset.y - residuals),
             *[_WEIGHTED] * bool(heritability and dataset.weights is not None),
             *[_SWAYED] * bool(heritability and remarks.fragile),
-            *p_values.notices_on(tested.get("minus_log10_p", np.zeros(0))),
+            *p_values.notices_on(table.get("minus_log10_p", np.zeros(0))),
         ],
         warnings=remarks.warnings,
         **recipes(replace(statistics, dataset=dataset), table["pip"], predictors.values(), settings),
-        ranges=training_ranges(dataset, [each.predictor for each in averages.values()]),
+        ranges=training_ranges(dataset, predictors.values()),
     )
 
 

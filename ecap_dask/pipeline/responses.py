@@ -5,9 +5,9 @@ A response that fails is left out of the stream and recorded in ``failures``; th
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import Failures
@@ -15,12 +15,13 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.cv import cross_validate
 from ecap_dask.pipeline.features import Fillings
-from ecap_dask.pipeline.fit import finish
-from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
+from ecap_dask.pipeline.fit import finish, prepare_either
+from ecap_dask.pipeline.prepare import Prepared, first_pass
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
 
+Ready = TypeVar("Ready")
 _STATISTICS_BYTES = 24  # for each response and column, while the first pass joins its parts
 _STATISTICS_FRACTION = 0.25  # of the memory budget
 
@@ -33,7 +34,7 @@ def fit_each(
     chains: Sequence[int] | None = None,
 ) -> Iterator[Result]:
     """The posterior for each response, from all chains or from these."""
-    for prepared in prepare_each(datasets, settings, runner, failures):
+    for prepared in prepare_each(datasets, settings, runner, failures, prepare_either):
         with failures.of(prepared.statistics.dataset.response):
             finished = [finish(prepared, runner, only=chains)]
             del prepared  # or its arrays would add to the peak while the result is written
@@ -45,10 +46,11 @@ def prepare_each(
     settings: Settings,
     runner: Runner,
     failures: Failures,
+    prepare: Callable[[Statistics, Settings, Runner, Backgrounds], Ready],
     seeds: Mapping[str, int] | None = None,
     backgrounds: Backgrounds | None = None,
     fillings: Fillings | None = None,
-) -> Iterator[Prepared]:
+) -> Iterator[Ready]:
     """As many responses share a first pass as the memory budget allows. ``seeds`` gives each its own."""
     settings, backgrounds = settings.seeded(), backgrounds or Backgrounds()
     fillings = fillings or Fillings()
@@ -59,10 +61,11 @@ def prepare_each(
         while waiting:
             with failures.of(response := waiting[0].dataset.response):
                 own = settings if seeds is None else replace(settings, seed=seeds[response])
-                ready = [prepare_from(fillings.of(waiting.pop(0), own, runner), own, runner, backgrounds)]
-                problem = ready[0].target.problem
+                ready = [prepare(fillings.of(waiting.pop(0), own, runner), own, runner, backgrounds)]
+                problem = ready[0].target.problem if isinstance(ready[0], Prepared) else None
                 yield ready.pop()  # no name here keeps it alive
-                problem.release()
+                if problem:
+                    problem.release()
 
 
 def cross_validate_each(

@@ -28,6 +28,7 @@ from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.posterior.weighted import Posterior
 from ecap_dask.results.fields import Evidence, Signals
 from ecap_dask.results.result import CredibleSet, Result
+from ecap_dask.settings import Settings
 
 _LISTED_MODELS = 1000
 
@@ -75,11 +76,11 @@ def _posterior_fields(inference: Inference) -> dict[str, Any]:
         "settings": settings,
         "resolved": resolved(settings, problem.p),
         "versions": dict(versions()),
-        **_hyperparameter_fields(inference),
+        **hyperparameter_fields(inference),
     }
 
 
-def _hyperparameter_fields(inference: Inference) -> dict[str, Any]:
+def hyperparameter_fields(inference: Inference) -> dict[str, Any]:
     """Those that describe λ, η, h and the evidence for any effect."""
     target, posterior, summary = inference.target, inference.posterior, inference.summary
     prior, curve = target.prior, inference.prepared.curve
@@ -174,13 +175,23 @@ def feature_table(
     predictor: Predictor,
     associations: dict[str, np.ndarray],
 ) -> dict[str, Any]:
-    matrix = statistics.dataset.matrix
-    untested = np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT))
-    table = effect_columns(inference, matrix.feature_names, averages)
+    table = effect_columns(inference, statistics.dataset.matrix.feature_names, averages)
+    return completed_features(statistics, table, predictor, inference.prepared.settings, associations)
+
+
+def completed_features(
+    statistics: Statistics,
+    table: dict[str, Any],
+    predictor: Predictor,
+    settings: Settings,
+    associations: dict[str, np.ndarray],
+) -> dict[str, Any]:
+    """The posterior's columns, with those that take the samples."""
+    matrix, untested = statistics.dataset.matrix, np.isin(statistics.status, (EMPTY, CONSTANT, REDUNDANT))
     table["coef"] = spread(matrix.shape[1], predictor.columns, predictor.coef)
     table["correlation"] = np.where(untested, np.nan, statistics.correlations)
     table["status"] = np.array(STATUS, dtype=object)[statistics.status]
-    sparse = table[f"coef_{inference.prepared.settings.prediction}"]
+    sparse = table[f"coef_{settings.prediction}"]
     table["coef_background"] = table["coef"] - np.nan_to_num(sparse)
     sd = np.where(untested, np.nan, statistics.norms / np.sqrt(statistics.response.dof))
     # Scripts that read features.tsv by position rely on this order.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ecap_dask.posterior.links import LINKS, LinkFunction, WhichLink
 from ecap_dask.posterior.mixtures import central_intervals
 from ecap_dask.posterior.new_errors import NewErrors
 
+_READ_CELLS = 2**25  # of new samples by columns, held at a time
 _CELLS = 2**20  # of samples by model terms, handled at a time
 
 
@@ -189,6 +190,25 @@ class Predictor:
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(values), 0.0, values - self.column_means)
+
+    def is_too_wide(self, count: int) -> bool:
+        """For the values of so many samples to be held. A kinship's own columns are needed for intervals."""
+        return count * len(self.columns) > _READ_CELLS and not self.marker_kinship
+
+    def condensed(self, read: Callable[[np.ndarray], np.ndarray], count: int) -> tuple[Predictor, np.ndarray]:
+        """With one last column, −1, for all that are only in the background; and its values in the samples.
+
+        ``read`` gives those columns, a few at a time.
+        """
+        rest, total, kept = np.flatnonzero(self.term < 0), np.zeros(count), self.term >= 0
+        for part in np.array_split(rest, len(rest) * count // _READ_CELLS + 1) if len(rest) else ():
+            values = read(self.columns[part]) - self.column_means[part]
+            total += np.nan_to_num(values, copy=False) @ self.coef[part]
+        last = {"columns": -1, "column_means": 0.0, "coef": 1.0, "term": -1, "term_weight": 0.0}
+        own: dict[str, Any] = {
+            name: np.append(getattr(self, name)[kept], value) for name, value in last.items()
+        }
+        return replace(self, **own), total
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: value for name, value in vars(self).items() if name not in _PARTS}

@@ -124,6 +124,10 @@ def spread_sets(result: FitData) -> list[tuple[int, CredibleSet]]:
 def search_in_words(result: FitData) -> str:
     search = result.diagnostics
     text = f"{search.chains_finding_best} of {counted(search.n_chains, 'chain')} found the best model"
+    if result.blocks and not result.blocks["searched"]:
+        return "No block showed enough of a signal to be searched, so each variant was weighed alone."
+    if result.blocks:
+        text = f"In each of the {counted(result.blocks['searched'], 'block')} searched, at least {text}"
     if search.markov_steps:
         text += (
             f", and no probability has a Monte Carlo error above {max(search.monte_carlo_error, 0.001):.3f}"
@@ -141,6 +145,8 @@ def eta_in_words(result: FitData) -> str:
     if evidence is None:
         if result.resolved["eta"] != "auto":
             return f"η was fixed at {result.eta:g}."
+        if result.blocks:
+            return f"Each block's prior could adapt to correlation, and η is {result.eta:z.1f} on average."
         return "The prior was not adapted to correlation (η = 0): " + (
             "see the notes on the data."
             if with_code(result.notices, "eta-off")

@@ -33,13 +33,20 @@ class Signals:
     """For each credible set, how well each feature would stand in for its member."""
 
     columns: np.ndarray
-    """The features that were searched, as ascending column indices."""
+    """The features that were searched, as ascending column indices. After a fit in blocks each set has a
+    row of its own, which holds its block and is padded with −1."""
     log_bayes_factors: np.ndarray
     """Shape (sets, columns): against the same models without that signal."""
     z: np.ndarray
     """Of each feature's effect beside the other signals, in the same shape."""
     r2: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """With each set's most probable feature, in the same shape."""
+
+    def of(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The four fields for one set. r² is NaN where it was not kept."""
+        columns = self.columns if self.columns.ndim == 1 else self.columns[number]
+        kept, r2 = columns >= 0, self.r2[number] if len(self.r2) else np.full(len(columns), np.nan)
+        return columns[kept], self.log_bayes_factors[number, kept], self.z[number, kept], r2[kept]
 
 
 @dataclass(frozen=True)
@@ -194,6 +201,9 @@ class FitData:
     """A row for each study and each feature that it has, as in study_features.tsv."""
     study_overview: pd.DataFrame | None = None
     """A row for each ``study``: its ``samples`` and ``variants``, whether it was ``used``, and its LD."""
+    blocks: dict[str, Any] | None = None
+    """After a fit in blocks: their ``count``, how many were ``searched`` in full, the ``sweeps``, the
+    ``expected_signals`` of the learnt prior, and any annotations' ``enrichment``."""
 
     @property
     def n_samples(self) -> int | None:
@@ -230,6 +240,16 @@ class FitData:
             {"covariate": np.array(list(coef), object), "coef": np.array(list(coef.values()))}
         )
         return table.assign(sd=spreads[0], lower=spreads[1], upper=spreads[2])
+
+    def locus_table(self) -> pd.DataFrame:
+        """After a fit in blocks, a row for each block that probably holds a signal, the strongest first."""
+        from ecap_dask.results.loci import locus_table
+
+        return locus_table(self.features)
+
+    def enrichment_table(self) -> pd.DataFrame | None:
+        """After a fit with annotations, how many times likelier each makes a variant to carry a signal."""
+        return pd.DataFrame(rows) if (rows := (self.blocks or {}).get("enrichment")) else None
 
     def credible_set_table(self) -> pd.DataFrame:
         """A row for each credible set: ``probability``, ``size``, ``min_correlation`` and ``features``."""

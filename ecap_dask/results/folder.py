@@ -48,7 +48,7 @@ _FIT_ARRAYS = ("map_model", "chain_best", "leading", "leading_correlation", "lea
 _FIT_FIELDS = ("response", "phi", "sigma2", "intercept", "covariate_coef", "n_candidates")
 _ADDED_FIELDS = ("eta", "background", "variance_shares", "probability_of_any_effect", "log_bayes_factor")
 _EVIDENCE = ("eta_evidence", "background_evidence")
-_OPTIONAL = ("heritability", "lead", "annotations", "from_statistics", "errors", "groups")
+_OPTIONAL = ("heritability", "lead", "annotations", "from_statistics", "errors", "groups", "blocks")
 _SET_COLUMNS: tuple[str, ...] = (
     "chromosome",
     "position",
@@ -92,7 +92,9 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
         result.samples,
         covariates := result.covariate_table(),
         set_rows(in_sets),
-        *([unexplained_rows(result.features)] if result.from_statistics else []),
+        unexplained_rows(result.features) if result.from_statistics else None,
+        result.locus_table() if result.blocks else None,
+        result.enrichment_table(),
     ]
     summary = _summary(result, names) | {"covariate_effects": covariates.to_dict("records")}
     _write(FIT, Path(folder), summary, members, tables)
@@ -293,15 +295,20 @@ def _pick_present(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, 
 
 
 def _write(
-    kind: Kind, folder: Path, summary: dict[str, Any], members: dict[str, Any], tables: list[pd.DataFrame]
+    kind: Kind,
+    folder: Path,
+    summary: dict[str, Any],
+    members: dict[str, Any],
+    tables: Sequence[pd.DataFrame | None],
 ) -> None:
     archive, *names = (*kind.always, *kind.optional)
     with kind.replacing(folder) as aside:
         summary = kind.write_summary(aside, summary | {"notice_codes": codes_of(summary["notices"])})
         write_archive(aside / archive, {"summary": summary, **members})
         for name, table in zip(names, tables, strict=False):
-            with (aside / name).open("wb") as file:
-                write_table(table, file)
+            if table is not None:
+                with (aside / name).open("wb") as file:
+                    write_table(table, file)
 
 
 @contextmanager

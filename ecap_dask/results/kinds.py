@@ -76,6 +76,7 @@ class Kind:
 
 
 SETS, UNEXPLAINED = "sets.tsv", "unexplained.tsv"
+LOCI, ENRICHMENT = "loci.tsv", "enrichment.tsv"
 # One folder may hold both a fit and a cross-validation. The first of their files is the exact archive.
 FIT = Kind(
     "fit",
@@ -90,7 +91,7 @@ FIT = Kind(
         "covariate_effects.tsv",
         SETS,
     ),
-    (UNEXPLAINED,),
+    (UNEXPLAINED, LOCI, ENRICHMENT),
 )
 CV = Kind(
     "cross-validation",
@@ -98,7 +99,7 @@ CV = Kind(
     "cv.json",
     ("cv.zip", "cv_splits.tsv", "cv_predictions.tsv", "cv_frequencies.tsv"),
 )
-SIGNALS, ENRICHMENT, OVERVIEW = "signals.parquet", "enrichment.tsv", "overview.parquet"
+SIGNALS, OVERVIEW = "signals.parquet", "overview.parquet"
 SCAN = Kind(
     "scan",
     3,

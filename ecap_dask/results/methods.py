@@ -169,8 +169,16 @@ def _prior(result: FitData) -> list[str]:
     if result.resolved.get("size_prior") == "default":
         sizes = "the software's default costs"
     departures = []
+    if blocks := result.blocks:
+        sizes = "costs that gave every feature the same prior odds"
+        departures.append(
+            f"The features were fitted in {counted(blocks['count'], 'block')} with little correlation "
+            "between them, each given the others' posterior means, and the posterior was the product of "
+            f"theirs. The expected number of signals ({blocks['expected_signals']:g}) and the prior on g "
+            "were estimated across the blocks by empirical Bayes. The size limit holds for each block."
+        )
     if not math.isnan(result.eta):
-        eta = "averaged over, with posterior mean" if result.eta_evidence else "set to"
+        eta = "averaged over, with posterior mean" if result.eta_evidence or result.blocks else "set to"
         departures.append(
             "Unlike the original, the prior on models was proportional to det(R + 0.1 I)^(−η/2) within each "
             f"size, for their correlation matrix R, with η {eta} {result.eta:z.1f}."
@@ -181,6 +189,8 @@ def _prior(result: FitData) -> list[str]:
         )
     if result.background or result.background_evidence:
         share = "averaged over, with posterior mean" if result.background_evidence else "fixed at"
+        if result.blocks and settings.background == "auto":
+            share = "estimated by restricted maximum likelihood as"
         departures.append(
             "A random effect with the covariance of a kinship matrix stood for many small effects; its share "
             f"of the remaining variance was {share} {result.background:.2f}."

@@ -14,6 +14,7 @@ from ecap_dask.data.derived.fills import Fills
 from ecap_dask.data.matrix import Matrix
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
+from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.results.fields import FitData
 
 _MOST_LACKING = 0.1  # of the values, without a warning
@@ -54,13 +55,29 @@ class NewFeatures:
     def used(self, columns: np.ndarray, needed: np.ndarray) -> np.ndarray:
         """A feature that the fit makes something of is ``needed``. The many with small effects are not."""
         values = self._filled(columns, needed)
-        if values.size and (share := np.isnan(values).mean()) > _MOST_LACKING:
+        self._check_lacking(float(np.isnan(values).mean()) if values.size else 0.0)
+        return values
+
+    def condensed(self, predictor: Predictor) -> tuple[Predictor, np.ndarray]:
+        """As ``Predictor.condensed``."""
+        lacking = []
+
+        def read(columns: np.ndarray) -> np.ndarray:
+            values = self._scaled(self._given(self._result.features, columns))
+            lacking.append(np.isnan(values).mean())
+            return values
+
+        found = predictor.condensed(read, self._matrix.shape[0])
+        self._check_lacking(float(np.mean(lacking or 0.0)))
+        return found
+
+    def _check_lacking(self, share: float) -> None:
+        if share > _MOST_LACKING:
             self._warn(
                 f"{self._matrix.label} lacks {share:.0%} of the values that the fit uses, and training means "
                 "stand in for them. Predictions lose what those features would add, and intervals may be too "
                 "narrow. Give the features, or fit again on those that both sets of samples have."
             )
-        return values
 
     def conditioned(self) -> np.ndarray:
         """The features that the fit was conditioned on, which are its last covariates."""

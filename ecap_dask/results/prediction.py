@@ -136,16 +136,20 @@ class NewSamples:
     def forecast(self, kind: str, covariates: Any, kinship: Any) -> Forecast:
         """``kind`` is average or selected."""
         predictor = self._result.predictors[kind]
-        used = self._result.features.iloc[predictor.columns]
+        features, rest = NewFeatures(self._result, self.matrix, self.notices, self._warn), list[np.ndarray]()
+        if predictor.is_too_wide(self.matrix.shape[0]):
+            predictor, *rest = features.condensed(predictor)
+        columns = predictor.columns[predictor.columns >= 0]
+        used = self._result.features.iloc[columns]
         probable = used["selected"] | (used["credible_set"] >= 0) | (used["pip"] >= _PROBABLE)
-        needed = (predictor.term >= 0) & probable.to_numpy()
-        features = NewFeatures(self._result, self.matrix, self.notices, self._warn)
-        values = features.used(predictor.columns, needed)
+        needed = (predictor.term[: len(columns)] >= 0) & probable.to_numpy()
+        values = features.used(columns, needed)
         coded = self._result.covariates.encode(self._covariates(covariates), len(values))
         if self._result.covariates.conditioned:
             coded = np.hstack([coded, features.conditioned()])
-        for warning in unlike_training(self._result, predictor.columns, needed, values, coded):
+        for warning in unlike_training(self._result, columns, needed, values, coded):
             self._warn(warning)
+        values = np.column_stack([values, *rest]) if rest else values
         return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
 
     def _kinship(self, predictor: Predictor, given: Any) -> NewKinship | None:

@@ -146,6 +146,8 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "expected_z": associations.expected_z(result) if result.from_statistics else None,
         "fit_checks": [] if result.from_statistics else fit_checks,
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),
+        "loci": tables.locus_table(result, MOST_ROWS) if result.blocks else None,
+        "enrichment": tables.enrichment_table(result.enrichment_table()),
         "sets": tables.set_table(result, names=30),
         "statuses": [(status.capitalize(), f"{n:,}") for status, n in statuses.items() if n],
         "covariates": tables.covariate_table(result),

@@ -62,6 +62,8 @@ def brief_tables(outcome: FitData | CvData) -> list[Table]:
     """What fits on one screen."""
     if isinstance(outcome, CvData):
         return [table for table in [frequency_table(outcome, limit=10)] if table]
+    if outcome.blocks and (loci := locus_table(outcome, limit=15)):
+        return [loci]
     features = feature_table(outcome, limit=15, min_pip=0.05, brief=True)
     if any(len(found.features) > 1 for found in outcome.credible_sets):
         return [features, set_table(outcome, names=4)]
@@ -195,6 +197,47 @@ def set_table(result: FitData, names: int) -> Table:
     return Table("Credible sets", columns, f"{note} {SET_LETTERS}")
 
 
+def enrichment_table(rows: pd.DataFrame | None) -> Table | None:
+    if rows is None:
+        return None
+    differs = (rows["lower"] > 1) | (rows["upper"] < 1)
+    columns = [
+        text_column("Annotation", rows["annotation"]),
+        number_column("Enrichment", rows["enrichment"], number),
+        Column("95% interval", list(map(interval, rows["lower"], rows["upper"])), rows["lower"].tolist()),
+        yes_or_no("Differs from 1", differs.astype(object).where(rows["lower"].notna())),
+    ]
+    note = (
+        "How many times likelier a variant is to carry a signal for one unit more of the annotation, with "
+        f"the others held fixed. From {counted(int(rows['signals'].max()), 'signal')}."
+    )
+    return Table("Enrichment", columns, note)
+
+
+def locus_table(result: FitData, limit: int) -> Table:
+    every = result.locus_table()
+    rows, whole = every.head(limit), "{:,.0f}".format
+    columns = [text_column("Lead", rows["lead_variant"])]
+    if "start" in rows:
+        ends = (pd.to_numeric(rows[end], errors="coerce") for end in ("start", "end"))
+        columns.append(text_column("Chr", rows["chromosome"]))
+        columns += [
+            replace(number_column(title, own, whole), is_spare=True)
+            for title, own in zip(("From", "To"), ends, strict=True)
+        ]
+    sets = [", ".join(set_label(int(one)) for one in own.split(",") if one) for own in rows["credible_sets"]]
+    columns += [
+        probability_column("Probability", rows["lead_pip"]),
+        *p_value_columns(rows.rename(columns={"lead_minus_log10_p": "minus_log10_p"})),
+        number_column("Signals", rows["expected_signals"], "{:.1f}".format),
+        Column("Sets", sets, is_prose=True),
+    ]
+    note = "A locus is a block that probably holds a signal. Signals is the sum of its probabilities."
+    if len(every) > limit:
+        note += f" loci.tsv has all {len(every):,}."
+    return Table("Loci", columns, note)
+
+
 def covariate_table(result: FitData) -> Table:
     rows, title = result.covariate_table(), family_of(result.settings).prose.coefficient
     intervals = ["–" if pd.isna(ends[0]) else interval(*ends) for ends in rows[["lower", "upper"]].to_numpy()]
@@ -260,6 +303,10 @@ def _mark(claim: FragileClaim) -> str:
 
 def _selected(rows: pd.DataFrame) -> Column:
     return Column("Selected", ["yes" if chosen else "no" for chosen in rows["selected"]])
+
+
+def yes_or_no(title: str, values: pd.Series) -> Column:
+    return Column(title, ["-" if pd.isna(value) else "yes" if value else "no" for value in values])
 
 
 def text_column(title: str, values: pd.Series) -> Column:

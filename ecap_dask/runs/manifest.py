@@ -59,7 +59,7 @@ def describe_data(datasets: Sequence[Dataset] | Described) -> dict[str, Any]:
                     key: digest(
                         np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
                     ).hex()
-                    for key in ("weights", "kinship", "prior_weights")
+                    for key in ("weights", "kinship", "prior_weights", "annotations")
                     if (values := getattr(dataset, key)) is not None
                 },
             }
@@ -98,6 +98,8 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
             yield "the kinship matrix has changed"
         elif before.get("prior_weights") != after.get("prior_weights"):
             yield "the prior weights have changed"
+        elif before.get("annotations") != after.get("annotations"):
+            yield "the annotations have changed"
 
 
 def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Iterator[str]:

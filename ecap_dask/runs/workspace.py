@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
 
 WORK = ".work"
-_MAIN_STAGES = ("Chains", "Splits", "Batches of traits", "Loci")
+_MAIN_STAGES = ("Chains", "Blocks", "Splits", "Batches of traits", "Loci")
 
 
 class Workspace:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ecap_dask.messages import counted, shorten
 from ecap_dask.results.reliance import lifted_sets
-from ecap_dask.results.tables import Column, Table, number_column, text_column
-from ecap_dask.results.text import interval, number, p_value, probability
+from ecap_dask.results.tables import Column, Table, number_column, text_column, yes_or_no
+from ecap_dask.results.text import p_value, probability
 from ecap_dask.scans.fdr import FEW_TRAITS
 from ecap_dask.scans.result import Scan, read_parquet
 
@@ -107,36 +107,15 @@ def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
         number_column("Sets", rows["sets"].where(found), "{:.0f}".format),
     ]
     if rows["fragile"].any():
-        columns.append(_yes_or_no("Fragile", rows["fragile"]))
+        columns.append(yes_or_no("Fragile", rows["fragile"]))
     if not brief:
         columns += [
-            _yes_or_no("Significant", rows["significant"]),
+            yes_or_no("Significant", rows["significant"]),
             number_column("Log factor", rows["log_bayes_factor"], "{:.1f}".format),
             number_column("Variants", rows["variants"], "{:,}".format),
             number_column("Samples", rows["samples"], "{:,.0f}".format),
-            _yes_or_no("Warned", rows["warnings"].notna()),
+            yes_or_no("Warned", rows["warnings"].notna()),
         ]
     if left_out := scan.traits["status"].eq("ok").sum() - len(rows):
         note += f" traits.tsv has {left_out:,} more."
     return Table(f"Leading {scan.kind}", columns, note)
-
-
-def enrichment_table(scan: Scan) -> Table | None:
-    if (rows := scan.enrichment) is None:
-        return None
-    differs = (rows["lower"] > 1) | (rows["upper"] < 1)
-    columns = [
-        text_column("Annotation", rows["annotation"]),
-        number_column("Enrichment", rows["enrichment"], number),
-        Column("95% interval", list(map(interval, rows["lower"], rows["upper"])), rows["lower"].tolist()),
-        _yes_or_no("Differs from 1", differs.astype(object).where(rows["lower"].notna())),
-    ]
-    note = (
-        "How many times likelier a variant is to carry a signal for one unit more of the annotation, with "
-        f"the others held fixed. From {counted(int(rows['signals'].max()), 'signal')}."
-    )
-    return Table("Enrichment", columns, note)
-
-
-def _yes_or_no(title: str, values: pd.Series) -> Column:
-    return Column(title, ["-" if pd.isna(value) else "yes" if value else "no" for value in values])

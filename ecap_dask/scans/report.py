@@ -20,7 +20,14 @@ from ecap_dask.results.figures.marks import Blank, Chart
 from ecap_dask.results.kinds import OVERVIEW
 from ecap_dask.results.privacy import without_ids
 from ecap_dask.results.report import shown_settings, templates, write_page
-from ecap_dask.results.tables import Column, Table, number_column, probability_column, text_column
+from ecap_dask.results.tables import (
+    Column,
+    Table,
+    enrichment_table,
+    number_column,
+    probability_column,
+    text_column,
+)
 from ecap_dask.results.text import probability, set_label
 from ecap_dask.scans import answer
 from ecap_dask.scans.methods import methods
@@ -52,7 +59,7 @@ def write_report(scan: Scan, hide_samples: bool = False) -> None:
         "warnings": [*own_warnings, *answer.warnings(scan)],
         "overview": _overview(scan),
         "traits": answer.trait_table(scan, MOST_ROWS),
-        "enrichment": answer.enrichment_table(scan),
+        "enrichment": enrichment_table(scan.enrichment),
         "loci": list(_loci(scan, found.head(MOST_PLOTS))),
         "without_sets": _without_sets(found) if scan.kind == "loci" else None,
         "unfit": _unfit(scan, hide_samples),

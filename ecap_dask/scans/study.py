@@ -91,6 +91,10 @@ class Study:
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         family_of(settings).validation.check_samples(self.template)
+        if settings.blocks not in ("auto", "none"):
+            raise EcapError(
+                "A scan fits each trait as one model, so --blocks has no meaning. Use `ecap fit`."
+            )
         settings = workspace.claim([self.described], settings, self.recorded)
         (self.template,) = normalised([self.template], settings)  # once, and before windows are cut
         self.notices += self.template.notices

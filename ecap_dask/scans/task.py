@@ -17,7 +17,7 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.features import Fillings
 from ecap_dask.pipeline.infer import first_look, infer
-from ecap_dask.pipeline.prepare import Prepared
+from ecap_dask.pipeline.prepare import Prepared, prepare_from
 from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.pipeline.stages.associations import associations, null_share
@@ -51,7 +51,9 @@ def fit_batch(
     for datasets, columns in _windows(template, settings, min_maf, batch):
         usable, failures = [each for each in datasets if _check(each, fits[each.response].row)], Failures()
         for prepared in (
-            prepare_each(usable, settings, Runner(), failures, seeds, backgrounds, fillings) if usable else ()
+            prepare_each(usable, settings, Runner(), failures, prepare_from, seeds, backgrounds, fillings)
+            if usable
+            else ()
         ):
             with failures.of(name := prepared.statistics.dataset.response):
                 keep(prepared, columns, fits[name], backgrounds)

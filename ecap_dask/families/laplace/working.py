@@ -15,7 +15,7 @@ from ecap_dask.model.laplace.coefficients import best_level
 from ecap_dask.model.laplace.working import working_response
 from ecap_dask.posterior.averaging import Average, Thinned
 from ecap_dask.posterior.links import LINKS, WhichLink
-from ecap_dask.posterior.predictor import LinearisedPredictor, Link
+from ecap_dask.posterior.predictor import LinearisedPredictor, Link, Predictor
 from ecap_dask.settings import Settings
 
 # Times the threshold, for a feature to be in the expansion. There its test is Wald's, which would cost a
@@ -43,19 +43,24 @@ class WorkingLikelihood(GaussianLikelihood):
         )
 
     def average(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
-        """The intercept is fitted again by the exact likelihood, since the link is not straight."""
         joint = self.exact.rescaled(joint, super().effects(joint, thinned, only))
-        average, response, link = super().average(joint, thinned, only), joint.space.response, self.exact.link
-        linear = response.values - average.residuals
+        average = super().average(joint, thinned, only)
+        predictor, residuals = self.linked(average.predictor, joint.space.response, average.residuals)
+        return average._replace(predictor=predictor, residuals=residuals)
+
+    def linked(
+        self, predictor: Predictor, response: Response, residuals: np.ndarray
+    ) -> tuple[Predictor, np.ndarray]:
+        """The intercept is fitted again by the exact likelihood, since the link is not straight."""
+        linear, link = response.values - residuals, self.exact.link
         shift = best_level(response.null_model.outcome, linear)
         own = replace(
-            average.predictor,
+            predictor,
             link=Link(np.array(True)),
             which_link=WhichLink.named(link),
-            response_mean=average.predictor.response_mean + shift,
+            response_mean=predictor.response_mean + shift,
         )
-        residuals = response.observed - LINKS[link].inverse(linear + shift)
-        return average._replace(predictor=LinearisedPredictor(**vars(own)), residuals=residuals)
+        return LinearisedPredictor(**vars(own)), response.observed - LINKS[link].inverse(linear + shift)
 
 
 def linearise(statistics: Any, leading: np.ndarray, threshold: float) -> Any:

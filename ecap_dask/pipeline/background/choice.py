@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
@@ -55,9 +56,7 @@ class Backgrounds:
     @one_blas_thread()
     def of(self, statistics: Statistics, settings: Settings, runner: Runner) -> tuple[Statistics, Background]:
         """The statistics change if the response is one of whole groups, or the family needs a working one."""
-        groups = self._groups(statistics, settings)
-        if groups and is_constant_within(statistics.dataset.y, groups.labels):
-            statistics, groups = _of_whole_groups(statistics, groups, settings, runner), None
+        statistics, groups = by_groups(statistics, self._groups(statistics, settings), settings, runner)
         under = partial(self._under, statistics, settings, runner)
         noise = given_noise(statistics)
         background = (
@@ -142,9 +141,12 @@ def _groups_in_x(statistics: Statistics) -> Groups | None:
     return Groups.of(labels, False, _IN_ONE_LOCUS if statistics.is_one_locus else _IN_X)
 
 
-def _of_whole_groups(
-    statistics: Statistics, groups: Groups, settings: Settings, runner: Runner
-) -> Statistics:
+def by_groups(
+    statistics: Statistics, groups: Groups | None, settings: Settings, runner: Runner
+) -> tuple[Statistics, Groups | None]:
+    """As they are, unless the response is the same throughout each group: each is then one sample."""
+    if not (groups and is_constant_within(statistics.dataset.y, groups.labels)):
+        return statistics, groups
     dataset, count = by_group(statistics.dataset, groups.labels), groups.labels.max() + 1
     said = f"{groups.in_words}, and {quoted(dataset.response)} is the same throughout each."
     try:
@@ -152,7 +154,7 @@ def _of_whole_groups(
     except NothingToFit as error:
         raise NothingToFit(f"{said} So each group counts as one sample. {error}") from error
     notice = f"{said} So features were averaged within groups, and the fit has {count:,} independent samples."
-    return replace(found, notices=[*statistics.notices, notice])
+    return replace(found, notices=[*statistics.notices, notice]), None
 
 
 def _is_evident(statistics: Statistics, background: Background) -> bool:
@@ -181,10 +183,9 @@ def find_background(
 ) -> Background:
     dataset, response, noise = statistics.dataset, statistics.response, noise or given_noise(statistics)
     plain = find_contrasts(response, noise)
-    wanted = settings.background if dataset.kinship is not None else resolve(settings).background
-    if (kinship := _kinship(statistics, wanted, runner)) is None:
-        return Background(plain, warnings=_relatives_warning(statistics, wanted))
-    share = None if wanted == "auto" else float(wanted)
+    share = wanted_share(dataset, settings)
+    if (kinship := _kinship(statistics, share, runner)) is None:
+        return Background(plain, warnings=relatives_warning(statistics, share))
     is_own = isinstance(kinship, Markers) and kinship.matrix is statistics.for_kinship.matrix
     columns = statistics.for_kinship.columns if is_own else np.zeros(0, np.int64)
     if not is_exact(len(dataset.rows), settings.memory_bytes):
@@ -203,13 +204,19 @@ def find_background(
     )
 
 
-def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Markers | Given | None:
+def wanted_share(dataset: Dataset, settings: Settings) -> float | None:
+    """h, which is 0 for no background; None if it is to be estimated."""
+    wanted = settings.background if dataset.kinship is not None else resolve(settings).background
+    if wanted in ("none", 0) and dataset.kinship is not None:
+        raise EcapError(
+            "A kinship describes the background, which is switched off. Leave out one of the two."
+        )
+    return None if wanted == "auto" else 0.0 if wanted == "none" else float(wanted)
+
+
+def _kinship(statistics: Statistics, share: float | None, runner: Runner) -> Markers | Given | None:
     dataset, elsewhere, usable = statistics.dataset, statistics.dataset.elsewhere, statistics.usable
-    if wanted in ("none", 0):
-        if dataset.kinship is not None:
-            raise EcapError(
-                "A kinship describes the background, which is switched off. Leave out one of the two."
-            )
+    if share == 0:
         return None
     if dataset.kinship is not None:
         return Given(dataset.kinship)
@@ -218,7 +225,7 @@ def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Mar
             elsewhere.matrix, dataset.rows, statistics.response, elsewhere.columns, runner
         )
         return markers if markers.trace else None
-    if wanted == "auto":
+    if share is None:
         is_small = not statistics.family.has_noise and len(dataset.rows) < _LEAST_FOR_CLASSES
         # A kinship made from one window would absorb that window's own effects.
         if (
@@ -231,13 +238,13 @@ def _kinship(statistics: Statistics, wanted: float | str, runner: Runner) -> Mar
     return Markers(matrix, dataset.rows, Part(places, statistics.means[columns], statistics.norms[columns]))
 
 
-def _relatives_warning(statistics: Statistics, wanted: float | str) -> tuple[str, ...]:
+def relatives_warning(statistics: Statistics, share: float | None) -> tuple[str, ...]:
     """The warning for a fit without a background, if its samples plainly need one."""
     dataset = statistics.dataset
     if dataset.elsewhere:
         return (dataset.elsewhere.warning,) if dataset.elsewhere.warning else ()
     if not statistics.shows_relatives:
         return ()
-    if wanted == "auto":
+    if share is None:
         return (relatedness.warning("X has too few variants for a background", "Give --kinship."),)
     return (relatedness.warning("the background is switched off", "Use the default, --background auto."),)

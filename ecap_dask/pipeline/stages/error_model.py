@@ -48,7 +48,7 @@ class ErrorModel:
     ) -> ErrorModel:
         """Among few samples only a search finds the features, and until then y says little of its errors."""
         plain = cls(statistics, background, statistics, background, background)
-        if not _is_wanted(statistics, settings):
+        if not is_wanted(statistics, settings):
             return plain
         if statistics.response.dof * _SEEN_ALONE < entry_threshold(statistics):
             return plain
@@ -59,7 +59,7 @@ class ErrorModel:
 
     def after_search(self, models: np.ndarray, settings: Settings, runner: Runner) -> ErrorModel:
         """``models`` has the best first. The search must be repeated if ``statistics`` is another object."""
-        if not _is_wanted(self.observed, settings) or not (models[0, 0] >= 0 or self.beside is None):
+        if not is_wanted(self.observed, settings) or not (models[0, 0] >= 0 or self.beside is None):
             return self
         best = read_standardised(self.observed, np.sort(models[0][models[0] >= 0]))
         if self.beside is not None and self._misfit(best) >= _BETTER * self._misfit(self.beside):
@@ -126,7 +126,7 @@ class ErrorModel:
         return replace(predictor, new_errors=errors)
 
 
-def _is_wanted(statistics: Statistics, settings: Settings) -> bool:
+def is_wanted(statistics: Statistics, settings: Settings) -> bool:
     if not statistics.family.has_noise or resolve(settings).errors == "normal":
         return False
     y = statistics.response.values

@@ -32,8 +32,8 @@ def _leading(predictors: Iterable[Predictor]) -> np.ndarray:
     for each in predictors:
         weights = np.broadcast_to(each.weights[:, None], each.models.shape)
         of_terms = np.bincount(each.models.ravel() + 1, weights.ravel(), each.term.max(initial=0) + 2)
-        columns.append(each.columns)
-        chances.append(of_terms[each.term + 1])
+        columns.append(each.columns[each.term >= 0])
+        chances.append(of_terms[each.term[each.term >= 0] + 1])
     chance = np.concatenate(chances)
     order = np.argsort(-chance, kind="stable")
     ranked = np.concatenate(columns)[order]

@@ -58,7 +58,9 @@ def _posterior_of(name: str, evidence: Evidence | None) -> Chart | Blank:
     )
 
 
-def chains(result: FitData) -> Chart:
+def chains(result: FitData) -> Chart | Blank:
+    if not len(result.chain_best):
+        return Blank("Each chain's best model", "No block showed enough of a signal to be searched.")
     best = np.sort(result.chain_best)[::-1]
     rank = np.unique(np.linspace(0, len(best) - 1, MOST_CHAINS).round().astype(int))
     gap, found = best[rank] - best[0], rank < result.diagnostics.chains_finding_best

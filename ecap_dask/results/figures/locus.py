@@ -15,7 +15,7 @@ from ecap_dask.results.figures.inclusion import inclusion_chart
 from ecap_dask.results.figures.layout import Layout, layout_of, positions_of
 from ecap_dask.results.figures.marks import Blank, Chart
 
-MOST_LOCI = 6
+MOST_LOCI, MOST_IN_BLOCKS = 6, 20
 _REACH, _NEIGHBOURS = 250_000, 40  # bases either way; and features, where they are sparse
 
 
@@ -35,16 +35,19 @@ def close_ups(result: FitData) -> Iterator[tuple[list[int], list[Chart]]]:
     if not result.credible_sets or "minus_log10_p" not in features:
         return
     if (positions := positions_of(features)) is None:
-        return
+        if not result.blocks:
+            return
+        # The columns are in the genome's order, as if a thousand bases apart.
+        positions = 1000.0 * np.arange(len(features))
     heights, line, count = features["minus_log10_p"].to_numpy(), threshold(result), 0
     leads = [int(found.features[0]) for found in result.credible_sets]
     for number in np.argsort(-heights[leads], kind="stable").tolist():
-        if number in seen or count == MOST_LOCI:
+        if number in seen or count == (MOST_IN_BLOCKS if result.blocks else MOST_LOCI):
             continue
         rows = _around(features, positions, result.credible_sets[number].features)
         if not 1 < len(rows) < len(features) / 3:
             continue
-        inside = [k for k, lead in enumerate(leads) if lead in rows]
+        inside = np.flatnonzero(np.isin(leads, rows)).tolist()
         seen.update(inside)
         count += 1
         sets = [
@@ -84,5 +87,6 @@ def _r2_in_set(result: FitData, number: int, rows: np.ndarray) -> np.ndarray:
     signals = result.signals
     if signals is None or not len(signals.r2) or not result.features["lead_r2"].count():
         return np.full(len(rows), np.nan)
-    places = np.searchsorted(signals.columns, rows).clip(max=len(signals.columns) - 1)
-    return np.where(signals.columns[places] == rows, signals.r2[number, places], np.nan)
+    columns, *_, r2 = signals.of(number)
+    places = np.searchsorted(columns, rows).clip(max=len(columns) - 1)
+    return np.where(columns[places] == rows, r2[places], np.nan)
