@@ -20,7 +20,7 @@ from ecap_dask.data.samples.labels import single_column
 from ecap_dask.errors import EcapError
 from ecap_dask.migrations.pickles import state_of_estimator
 from ecap_dask.pipeline.fit import fit
-from ecap_dask.results.prediction import Forecast, NewSamples
+from ecap_dask.results.prediction import Forecast, NewSamples, refuse_studies
 from ecap_dask.results.result import Result
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class Estimator(BaseEstimator):
 
     def _new_samples(self, X: Any) -> NewSamples:
         check_is_fitted(self)
+        refuse_studies(self.result_)
         new = NewSamples(self.result_, _checked(X), self.na_values)
         p, by_name = new.matrix.shape[1], new.matrix.has_feature_names and hasattr(self, "feature_names_in_")
         if p != self.n_features_in_ and not by_name:

@@ -161,6 +161,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
         weights: Any = None,
         kinship: Any = None,
         groups: Any = None,
+        studies: Any = None,
         prior_weights: Any = None,
         annotations: Any = None,
         keep_samples: Any = None,
@@ -174,7 +175,8 @@ class ECAPRegressor(RegressorMixin, Estimator):
         ``covariates``, shape (n, k), are in every model. Text and categorical columns become indicators.
         ``weights``, shape (n,), are the samples' precisions. ``kinship``, shape (n, n) or a path, takes the
         place of the one that the background makes from X. ``groups``, shape (n,), labels the samples of one
-        subject, litter or the like, which then share a random effect.
+        subject, litter or the like, which then share a random effect. ``studies``, shape (n,), labels
+        cohorts or ancestries with their own effects, noise and covariates; such a fit does not predict.
         ``prior_weights`` has a number for each feature, or is a Series or a file by name; 0 excludes one.
         ``annotations`` are BED files or tables by name, from which a fit in blocks learns such weights.
         Samples are matched by label wherever both sides have labels. ``keep_samples`` and the like take
@@ -189,6 +191,7 @@ class ECAPRegressor(RegressorMixin, Estimator):
             weights=weights,
             kinship=kinship,
             groups=groups,
+            studies=studies,
             selection=selection,
             prior_weights=prior_weights,
             annotations=annotations,

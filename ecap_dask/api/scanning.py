@@ -48,6 +48,7 @@ def scan(
     weights: Any = None,
     kinship: Any = None,
     groups: Any = None,
+    studies: Any = None,
     min_maf: float = 0.0,
     prior_weights: Any = None,
     annotations: Any = None,
@@ -68,8 +69,9 @@ def scan(
 
     X is anything that ``ECAPRegressor`` takes. ``traits`` is a path, as for ``ecap scan --y``, or a data
     frame or array of shape (samples, traits) with NaN for missing values. Beside a path, ``covariates`` is a
-    path, a list of column names or a data frame, ``weights`` and ``groups`` a column's name and ``kinship`` a
-    path. The positions are paths or data frames. ``annotations`` lists BED files, tables by variant or
+    path, a list of column names or a data frame, ``weights``, ``groups`` and ``studies`` a column's name and
+    ``kinship`` a path.
+    The positions are paths or data frames. ``annotations`` lists BED files, tables by variant or
     ``"distance"``, from which prior weights are learnt.
 
     The results go to the folder ``out``, where a stopped scan resumes; without one, to a temporary folder
@@ -86,7 +88,7 @@ def scan(
     )
 
     def study(workspace: Workspace) -> Study:
-        sampling = {"weights": weights, "kinship": kinship, "groups": groups}
+        sampling = {"weights": weights, "kinship": kinship, "groups": groups, "studies": studies}
         selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
         if _is_path(traits):
             read = _from_file(X, traits, covariates, na_values, sampling, selection, workspace, chosen)
@@ -135,7 +137,8 @@ def _from_file(
     given = {name: value for name, value in sampling.items() if value is not None}
     if not all(map(_is_path, given.values())):
         raise EcapError(
-            "With traits in a file, give weights and groups as names of columns, and kinship as a path."
+            "With traits in a file, give weights, groups and studies as names of columns, and kinship as a "
+            "path."
         )
     options: dict[str, Any] = {"na_values": na_values} | {name: os.fspath(v) for name, v in given.items()}
     if _is_path(covariates):

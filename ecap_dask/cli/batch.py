@@ -85,6 +85,8 @@ def plan(
         raise click.UsageError(
             "A fit takes --response, and none of a scan's options. For a scan, add --scan."
         )
+    if data.studies and not scan:
+        raise click.UsageError("--studies is for a scan's job array. For one response, use `ecap fit`.")
     if scan and not data.y:
         raise click.UsageError("A scan needs --y.")
     from ecap_dask.batch.plan import make_plan

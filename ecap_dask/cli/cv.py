@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ecap_dask.cli.cluster_options import cluster_options
-from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.data_options import DataOptions, one_study_options
 from ecap_dask.cli.options import out_folder_option, overwrite_option
 from ecap_dask.cli.run import run_responses
 from ecap_dask.cli.sections import SectionedCommand
@@ -26,7 +26,7 @@ DEFAULT_FOLDS = 10
 
 
 @click.command("cv", cls=SectionedCommand)
-@data_options
+@one_study_options
 @out_folder_option
 @overwrite_option
 @click.option("--folds", type=click.IntRange(min=2), metavar="K", help=f"Folds. Default: {DEFAULT_FOLDS}.")

@@ -42,6 +42,7 @@ class DataOptions:
     drop_features: tuple[str, ...] | None = None
     condition: tuple[str, ...] | None = None
     prior_weights: str | None = None
+    studies: str | None = None
     outcome_columns: dict[str, str] | None = None
 
     def load(
@@ -153,6 +154,11 @@ _SAMPLING: dict[str, Decorator] = {
     "prior_weights": click.option(
         "--prior-weights", metavar="FILE", help="A table of each feature's name and weight. 0 excludes one."
     ),
+    "studies": click.option(
+        "--studies",
+        metavar="COLUMN",
+        help="Labels cohorts or ancestries. They share the features, but not effects, noise or covariates.",
+    ),
     "groups": click.option(
         "--groups",
         metavar="COLUMN",
@@ -177,4 +183,5 @@ def data_options_with(*names: str) -> Decorator:
     return gathered("data", build, [*usual, *roles, *names], [*_DATA, *options])
 
 
-data_options = data_options_with("weights", "kinship", "prior_weights", "groups")
+data_options = data_options_with(*_SAMPLING)
+one_study_options = data_options_with(*(name for name in _SAMPLING if name != "studies"))

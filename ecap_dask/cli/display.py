@@ -55,14 +55,14 @@ def show_table(table: Table) -> None:
 
 
 def show_outcome(outcome: FitData | CvData) -> None:
-    from ecap_dask.results import answer, tables
+    from ecap_dask.results import answer, studies, tables
     from ecap_dask.results.fields import FitData
 
     say()
     say(answer.headline(outcome), "bold")
     for sentence in answer.explanation(outcome):
         say(sentence)
-    for table in tables.brief_tables(outcome):
+    for table in (*tables.brief_tables(outcome), *studies.brief_tables(outcome)):
         show_table(table)
     say()
     for notice in outcome.notices:
@@ -79,7 +79,8 @@ def show_outcome(outcome: FitData | CvData) -> None:
             say(ld_fit)
         say(answer.search_in_words(outcome))
         samples = f"{outcome.n_samples:,.0f}" if outcome.n_samples else "not given"
-        say(f"Samples {samples}, lambda {outcome.lam:z.2f}, seed {outcome.settings.seed}.")
+        lam = f"lambda {outcome.lam:z.2f}, " * (outcome.studies is None)
+        say(f"Samples {samples}, {lam}seed {outcome.settings.seed}.")
     else:
         say(f"Seed {outcome.settings.seed}.")
     for warning in outcome.warnings:

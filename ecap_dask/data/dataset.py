@@ -26,6 +26,7 @@ from ecap_dask.data.samples.covariates import (
 )
 from ecap_dask.data.samples.labels import SampleOrder, single_column
 from ecap_dask.data.samples.sampling import Sampling
+from ecap_dask.data.samples.studies import with_own_covariates
 from ecap_dask.data.selection import EVERYTHING, Selection
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, listing
@@ -77,6 +78,8 @@ class Dataset:
     """The user's relatedness matrix, float64, shape (len(rows), len(rows)): an array or a CSR array."""
     groups: np.ndarray | None = None
     """Whole numbers, shape (len(rows),). Samples with equal ones share part of their noise, and a fold."""
+    studies: np.ndarray | None = field(default=None, kw_only=True)
+    """The name of each sample's study, if there are several, shape (len(rows),)."""
     averaged_from: Dataset | None = field(default=None, compare=False, kw_only=True)
     """If each sample here is the mean of a group: the dataset of the single samples."""
     untransformed: np.ndarray | None = field(default=None, compare=False)
@@ -114,6 +117,7 @@ class Dataset:
             weights=weights,
             kinship=None if self.kinship is None else self.kinship[np.ix_(positions, positions)],
             groups=None if self.groups is None else self.groups[positions],
+            studies=None if self.studies is None else self.studies[positions],
         )
 
 
@@ -137,6 +141,8 @@ def complete_cases(
             f"{response} is infinite for samples {listing(ids[np.isinf(y)])}. Mend or blank them."
         )
     notices, keep = list(notices), np.ones(len(rows), dtype=bool) if chosen is None else chosen.copy()
+    if sampling.studies is not None:
+        covariates = with_own_covariates(covariates, sampling.studies, notices)
     for name, lacking in [
         (response, np.isnan(y)),
         *((role, pd.isna(values)) for role, values in outcome.columns.items()),
@@ -152,6 +158,8 @@ def complete_cases(
         raise EcapError(f"No sample is left to analyse. {notices[-1]}")
     kept = covariates[keep].set_axis(ids[keep])
     notices += numbered_factors(kept)
+    if sampling.studies is not None and len(set(own := sampling.studies[keep])) > 1:
+        kept[sampling.studies_name] = own  # so that tests of relatedness allow for the studies
     coding = CovariateCoding.learn(kept, na_values)
     coded = coding.encode(kept, int(keep.sum()))
     known = sampling.fields(matrix, rows, keep, labels, notices)
@@ -169,6 +177,7 @@ def from_arrays(
     weights: Any = None,
     groups: Any = None,
     kinship: Any = None,
+    studies: Any = None,
     settings: Settings | None = None,
     selection: Selection = EVERYTHING,
 ) -> Dataset:
@@ -207,7 +216,7 @@ def from_arrays(
     named = matrix.sample_ids is None and order.ids is not None and not all(map(str.isdigit, order.ids))
     frame = frame if frame.shape[1] else pd.DataFrame(index=range(len(values)))
     rows, labels = np.arange(len(values)), order.ids if named else None
-    sampling = Sampling.of_objects(order, len(values), weights, groups, kinship)
+    sampling = Sampling.of_objects(order, len(values), weights, groups, kinship, studies)
     chosen = selection.samples(matrix, labels, notices)
     dataset = complete_cases(matrix, rows, outcome, response, frame, notices, labels, sampling, codes, chosen)
     return selection.applied([replace(dataset, excluded=counters, classes=classes)])[0]

@@ -48,6 +48,7 @@ def load_datasets(
     weights: str | None = None,
     groups: str | None = None,
     kinship: str | None = None,
+    studies: str | None = None,
     store_at: Path | None = None,
     force_store: bool = False,
     memory: int = DEFAULT_MEMORY,
@@ -62,7 +63,7 @@ def load_datasets(
     Responses come from ``y``, or else from the matrix file. Covariates are looked for in
     ``covariate_file``, ``y`` and the matrix file, in that order; a ``covariate_file`` with no names given is
     used whole. Those in ``categorical`` are covariates too, and factors even if they are numbers.
-    ``weights`` and ``groups`` name columns that are looked for as covariates are; ``kinship`` is a file.
+    ``weights``, ``groups`` and ``studies`` name columns, looked for as covariates are; ``kinship`` is a file.
     ``choices`` are the fields of a ``Selection``.
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
@@ -71,7 +72,10 @@ def load_datasets(
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
     roles = outcome_columns or {}
-    kinds, described = kinds_of(roles, settings), tuple(filter(None, (weights, groups, *roles.values())))
+    kinds, described = (
+        kinds_of(roles, settings),
+        tuple(filter(None, (weights, groups, studies, *roles.values()))),
+    )
     wanted, codes = (*responses, *covariates, *categorical, *described), NaValues.parse(na_values)
     tables = [
         file if isinstance(file, SampleTable) else read_table(file, names, prefix, codes)
@@ -116,7 +120,7 @@ def load_datasets(
     forced = _covariates(variables, matched, covariates, categorical)
     if twice := repeated([variable.name for variable in (*outcomes, *forced)]):
         raise EcapError(f"{listing(twice)} is named twice among the responses and covariates. Name it once.")
-    sampling, used = Sampling.of_files(variables, matched, weights, groups, kinship)
+    sampling, used = Sampling.of_files(variables, matched, weights, groups, kinship, studies)
     if weights and sampling.weights_name in [outcome.name for outcome in outcomes]:
         raise EcapError(f"{listing([weights])} is both a response and the weights. Name another column.")
     beside = {

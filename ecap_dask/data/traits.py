@@ -119,7 +119,7 @@ def load_traits(
         raise EcapError("A scan needs --y: a phenotype BED, or a table of traits by sample id.")
     codes = NaValues.parse(options.get("na_values"))
     reserved = [*options.get("covariates", ()), *options.get("categorical", ())]
-    reserved += [options[name] for name in ("weights", "groups") if options.get(name)]
+    reserved += [options[name] for name in ("weights", "groups", "studies") if options.get(name)]
     reserved += (options.get("outcome_columns") or {}).values()
     with WideTable(y, codes, store_at.parent, [*reserved, *responses]) as table:
         hints = Hints(options.get("features_in"), variables=tuple(reserved), na_values=codes)

@@ -79,6 +79,7 @@ class Loci:
         self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
         self.samples: Any = np.nan
+        self.studies: list[str] = []
         self.unfit: dict[int, tuple[str, str]] = {}
         self.notices, self.warnings = [*statistics.notices, *self._inputs.ld.notices], list[str]()
         if weights := self._inputs.weights:  # one locus may lack them, but not most

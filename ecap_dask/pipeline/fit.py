@@ -26,12 +26,15 @@ from ecap_dask.pipeline.infer import infer
 from ecap_dask.pipeline.prepare import Prepared, first_pass, prepare_from
 from ecap_dask.pipeline.present import present
 from ecap_dask.pipeline.stages.statistics import Statistics
+from ecap_dask.pipeline.studies.samples import fit_studies
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
 
 def fit(dataset: Dataset, settings: Settings, runner: Runner, tests: bool = True) -> Result:
     """The posterior for one response. responses.py runs the same steps for several."""
+    if dataset.studies is not None:
+        return fit_studies(dataset, settings, runner)
     settings = settings.seeded()
     (statistics,) = first_pass([dataset], settings, runner)
     return finish(

@@ -18,6 +18,8 @@ from ecap_dask.pipeline.features import Fillings
 from ecap_dask.pipeline.fit import finish, prepare_either
 from ecap_dask.pipeline.prepare import Prepared, first_pass
 from ecap_dask.pipeline.stages.statistics import Statistics
+from ecap_dask.pipeline.studies.cohorts import Kept
+from ecap_dask.pipeline.studies.samples import fit_studies
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
 
@@ -34,7 +36,11 @@ def fit_each(
     chains: Sequence[int] | None = None,
 ) -> Iterator[Result]:
     """The posterior for each response, from all chains or from these."""
-    for prepared in prepare_each(datasets, settings, runner, failures, prepare_either):
+    kept, alone = Kept(), [dataset for dataset in datasets if dataset.studies is None]
+    for dataset in (dataset for dataset in datasets if dataset.studies is not None):
+        with failures.of(dataset.response):
+            yield fit_studies(dataset, settings, runner, kept)
+    for prepared in prepare_each(alone, settings, runner, failures, prepare_either) if alone else ():
         with failures.of(prepared.statistics.dataset.response):
             finished = [finish(prepared, runner, only=chains)]
             del prepared  # or its arrays would add to the peak while the result is written

@@ -15,6 +15,11 @@ from ecap_dask.results.fields import FitData
 COLUMNS = ("feature", "effect_allele", "weight", "other_allele", "chromosome", "position", "mean")
 INTERCEPT = "(intercept)"
 _ALLELE = {"counted_allele": "effect_allele"}
+EACH_STUDY = (
+    "weight is the average over the studies, and the columns after it are a score for each. For those, give "
+    "PLINK header-read in place of header, and --score-col-nums 4-{last}. The scores have no intercept, so "
+    "they only compare the samples of one study."
+)
 _SCALES = {
     "log": "The score predicts the logarithm of the response: its exponential is what predict gives.",
     "rank": "The score predicts the normal score of the response's rank. The way back to its units needs the "
@@ -28,11 +33,14 @@ def score_table(result: FitData, prediction: str | None = None) -> tuple[pd.Data
     PLINK passes over the first two kinds, as it does any id that it lacks.
     """
     features = result.features.rename(columns={} if "effect_allele" in result.features else _ALLELE)
+    by_study = _study_weights(result, prediction or result.settings.prediction)
+    features, columns = features.join(by_study), (*COLUMNS[:3], *by_study, *COLUMNS[3:])
     if not result.predictors:
         weights = features[f"coef_{prediction}" if f"coef_{prediction}" in features else "coef"]
         variants, forced = features.assign(weight=weights.fillna(0), mean=np.nan), pd.DataFrame()
         intercept = result.intercept if math.isfinite(result.intercept) else 0.0
         notices = ["Summary statistics do not give the response's mean, so the score only compares samples."]
+        notices = notices if result.studies is None else [EACH_STUDY.format(last=3 + by_study.shape[1])]
     else:
         kind = prediction or result.settings.prediction
         predictor, coding = result.predictors[kind], result.covariates
@@ -45,7 +53,7 @@ def score_table(result: FitData, prediction: str | None = None) -> tuple[pd.Data
             fixed["weight"], forced = predictor.covariate_coef[-count:], forced[:-count]
             variants = pd.concat([fixed, variants.filter(COLUMNS)])
         intercept, notices = predictor.intercept, _how_to_use(result, kind)
-    variants = variants[variants["weight"] != 0].reindex(columns=COLUMNS).astype({"effect_allele": object})
+    variants = variants[variants["weight"] != 0].reindex(columns=columns).astype({"effect_allele": object})
     if variants.empty:
         notices.append("No feature has a weight, so the score is the same for all genotypes.")
     notices += _for_plink(variants)
@@ -53,9 +61,22 @@ def score_table(result: FitData, prediction: str | None = None) -> tuple[pd.Data
     alleles = variants["effect_allele"].map(lambda cell: cell.split(",") if isinstance(cell, str) else cell)
     variants = variants.assign(effect_allele=alleles).explode("effect_allele")
     variants["position"] = pd.to_numeric(variants["position"], errors="coerce").round().astype("Int64")
-    first = pd.DataFrame({"feature": [INTERCEPT], "weight": [intercept]})
+    first = pd.DataFrame({"feature": [INTERCEPT], "weight": [intercept]} | {name: [0.0] for name in by_study})
     parts = [part.dropna(axis=1, how="all") for part in (first, forced, variants) if len(part)]
-    return pd.concat(parts, ignore_index=True).reindex(columns=COLUMNS).replace("", None), notices
+    return pd.concat(parts, ignore_index=True).reindex(columns=columns).replace("", None), notices
+
+
+def weight_column(study: str) -> str:
+    return f"weight_{'_'.join(study.split())}"
+
+
+def _study_weights(result: FitData, kind: str) -> pd.DataFrame:
+    """A column for each study that was fitted."""
+    weights = pd.DataFrame(index=result.features.index)
+    if result.study_features is not None:
+        for name, rows in result.study_features.dropna(subset=f"coef_{kind}").groupby("study", sort=False):
+            weights[weight_column(name)] = rows.set_index("index")[f"coef_{kind}"]
+    return weights.fillna(0.0)
 
 
 def _how_to_use(result: FitData, kind: str) -> list[str]:

@@ -60,6 +60,7 @@ _SET_COLUMNS: tuple[str, ...] = (
 _SET_COLUMNS += ("coef_if_included", "sd_if_included", "marginal_coef", "marginal_se", "p_value")
 _FIT_NOTES = ("resolved", "notices", "warnings", "versions")
 _CURVE_FIELDS = ("effective_sample_size", "sampled_share", "at_edge", "flat")
+_OF_STUDIES = ("studies", "study_features", "study_overview")
 _CV_TABLES = ("splits", "predictions", "frequencies")
 _CV_FIELDS = (
     *("response", "scheme", "error", "standard_error", "mean_error", "mean_error_standard_error"),
@@ -95,7 +96,9 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
         unexplained_rows(result.features) if result.from_statistics else None,
         result.locus_table() if result.blocks else None,
         result.enrichment_table(),
+        *(getattr(result, name) for name in _OF_STUDIES),
     ]
+    members |= {name: getattr(result, name) for name in _OF_STUDIES if result.studies is not None}
     summary = _summary(result, names) | {"covariate_effects": covariates.to_dict("records")}
     _write(FIT, Path(folder), summary, members, tables)
 
@@ -161,6 +164,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
         return FitData(
             **_pick(summary, _FIT_FIELDS + _FIT_NOTES),
             **_pick(members, ("features", "samples", *_FIT_ARRAYS)),
+            **_pick_present(members, _OF_STUDIES),
             models=models.assign(features=[tuple(model.tolist()) for model in models["features"]]),
             credible_sets=[
                 CredibleSet(np.array(found["indices"]), **_pick(found, ("probability", "min_correlation")))

@@ -77,6 +77,7 @@ class Kind:
 
 SETS, UNEXPLAINED = "sets.tsv", "unexplained.tsv"
 LOCI, ENRICHMENT = "loci.tsv", "enrichment.tsv"
+STUDIES, STUDY_FEATURES, STUDY_OVERVIEW = "studies.tsv", "study_features.tsv", "study_overview.tsv"
 # One folder may hold both a fit and a cross-validation. The first of their files is the exact archive.
 FIT = Kind(
     "fit",
@@ -91,7 +92,7 @@ FIT = Kind(
         "covariate_effects.tsv",
         SETS,
     ),
-    (UNEXPLAINED, LOCI, ENRICHMENT),
+    (UNEXPLAINED, LOCI, ENRICHMENT, STUDIES, STUDY_FEATURES, STUDY_OVERVIEW),
 )
 CV = Kind(
     "cross-validation",
@@ -105,7 +106,7 @@ SCAN = Kind(
     3,
     "scan.json",
     ("traits.tsv", "traits.parquet", "credible_sets.tsv", "credible_sets.parquet", "probabilities.parquet"),
-    (SIGNALS, ENRICHMENT, OVERVIEW, SETS, UNEXPLAINED),
+    (SIGNALS, ENRICHMENT, OVERVIEW, SETS, UNEXPLAINED, STUDIES, "studies.parquet"),
     "Run one trait or locus by itself, with the --region of its row in traits.tsv.",
 )
 COLOC = Kind("colocalisation", 1, "coloc.json", ("coloc.tsv",), instead="Its answer is in coloc.tsv.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, in_words, printable, with_code
-from ecap_dask.results import error_words
+from ecap_dask.results import error_words, studies
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.settings import Settings
 
@@ -67,7 +67,8 @@ def methods(result: FitData | None, cv: CvData | None) -> tuple[str, list[str]]:
     if result and result.errors:
         sentences += error_words.for_methods(result.errors)
     if result:
-        sentences += _statistics(result) if result.from_statistics else _data(result)
+        of_one = _statistics if result.from_statistics else _data
+        sentences += of_one(result) if result.studies is None else studies.for_methods(result)
         sentences += [*_prior(result), *_search(result), *_tests(result)]
     if cv:
         sentences.append(
@@ -208,8 +209,9 @@ def _prior(result: FitData) -> list[str]:
     rest = f"the shrinkage φ was {result.phi:.2f}, g was {g}, and the noise variance was {noise}"
     if not family_of(settings).has_noise:
         rest = f"and g was {g}"
+    first = f"The correlation parameter λ was {lam} {result.lam:z.2f}, {rest}."
     return [
-        f"The correlation parameter λ was {lam} {result.lam:z.2f}, {rest}.",
+        first if result.studies is None else f"The variance of each feature's effects, g, was {g}.",
         f"The likelihood was raised to the power α = {settings.alpha:g}, and the prior on model size had "
         f"{sizes} and c = {c}, up to "
         f"{counted(result.diagnostics.max_size, 'feature')}.",

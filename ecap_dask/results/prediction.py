@@ -35,6 +35,14 @@ if TYPE_CHECKING:
 _PROBABLE = 0.05
 
 
+def refuse_studies(result: FitData) -> None:
+    if result.studies is not None:
+        raise EcapError(
+            "A fit of several studies has effects for each, so it does not predict. `ecap export` writes a "
+            "score for each study."
+        )
+
+
 def predict(
     result: FitData,
     X: Any,
@@ -46,6 +54,7 @@ def predict(
     kinship: Any = None,
 ) -> pd.DataFrame:
     """See ``Result.predict``."""
+    refuse_studies(result)
     if result.from_statistics:
         raise EcapError(
             "A fit of summary statistics knows no samples, so it cannot predict. `ecap export` writes its "

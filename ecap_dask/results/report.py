@@ -16,9 +16,10 @@ from ecap_dask.atomic import replacing_file
 from ecap_dask.data.io.locations import output_path
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
-from ecap_dask.results import answer, tables, text
+from ecap_dask.results import answer, studies, tables, text
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import associations, checks, classes, effects, files, locus, posterior, svg
+from ecap_dask.results.figures import studies as study_figures
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
     load_outcomes,
@@ -119,7 +120,9 @@ def report_html(result: FitData | None, cv: CvData | None, hide_samples: bool = 
 
 def notebook_html(outcome: FitData | CvData) -> str:
     template = templates().get_template("notebook.html.j2")
-    return template.render(run=outcome, tables=tables.brief_tables(outcome))
+    return template.render(
+        run=outcome, tables=[*tables.brief_tables(outcome), *studies.brief_tables(outcome)]
+    )
 
 
 def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
@@ -135,7 +138,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
     )
     line = answer.threshold(result) if (tested := "minus_log10_p" in result.features) else None
     fit_checks = _checks(result, family_of(result.settings).prose.fit_checks, hide_samples)
-    layout = layout_of(result.features)
+    layout, is_joint = layout_of(result.features), result.studies is not None
     statuses = result.features["status"].value_counts()
     return {
         "charts": {figure.__name__: figure(result) for figure in figures},
@@ -143,8 +146,11 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "close_ups": list(locus.close_ups(result)),
         "responses": [] if hide_samples else effects.responses(result),
         "qq": associations.qq(result, layout) if tested and not result.from_statistics else None,
-        "expected_z": associations.expected_z(result) if result.from_statistics else None,
-        "fit_checks": [] if result.from_statistics else fit_checks,
+        "expected_z": associations.expected_z(result) if "expected_z" in result.features else None,
+        "fit_checks": [] if result.from_statistics or is_joint else fit_checks,
+        "study_plots": study_figures.locus_plots(result, layout) if is_joint else [],
+        "forests": study_figures.forest_plots(result) if is_joint else [],
+        "study_tables": studies.brief_tables(result),
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),
         "loci": tables.locus_table(result, MOST_ROWS) if result.blocks else None,
         "enrichment": tables.enrichment_table(result.enrichment_table()),

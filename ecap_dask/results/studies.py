@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from ecap_dask.messages import counted, in_words, printable, shorten
-from ecap_dask.results.fields import FitData
+from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.tables import Column, Table, number_column, text_column
 from ecap_dask.results.text import interval, number, probability, set_label
 
@@ -49,8 +49,8 @@ def overview_table(rows: pd.DataFrame) -> Table:
     return Table("Studies", columns, "")
 
 
-def brief_tables(result: FitData) -> list[Table]:
-    if result.studies is None or result.study_overview is None:
+def brief_tables(result: FitData | CvData) -> list[Table]:
+    if isinstance(result, CvData) or result.studies is None or result.study_overview is None:
         return []
     return [table for table in (effect_table(result.studies), overview_table(result.study_overview)) if table]
 
@@ -61,16 +61,20 @@ def for_methods(result: FitData) -> list[str]:
     assert overview is not None
     used = overview[overview["used"]]
     data = "summary statistics" if result.from_statistics else "samples"
+    each = ", ".join(shorten(row["study"]) + _described(row) for row in used.to_dict("records"))
     sentences = [
-        f"The {data} of {len(used)} studies were fitted together, for "
-        f"{counted(result.n_candidates, 'candidate feature')}: "
-        f"{in_words([shorten(row['study']) + _described(row) for row in used.to_dict('records')], 10, 300)}.",
+        f"The {data} of these studies were fitted together, for "
+        f"{counted(result.n_candidates, 'candidate feature')}: {each}.",
         *MODEL,
     ]
     if not result.from_statistics:
-        sentences.append("Each study had its own noise variance, intercept and coefficients of the covariates.")
+        sentences.append(
+            "Each study had its own noise variance, intercept and coefficients of the covariates."
+        )
     elif not result.features["lead_r2"].count():
-        sentences.append("The LD did not fit the statistics, so it was not used, and one signal was supposed.")
+        sentences.append(
+            "The LD did not fit the statistics, so it was not used, and one signal was supposed."
+        )
     if len(left_out := overview["study"][~overview["used"]]):
         sentences.append(f"We left out {in_words(left_out, 10)}, which could not be fitted.")
     return sentences
@@ -78,8 +82,8 @@ def for_methods(result: FitData) -> list[str]:
 
 MODEL = (
     "The studies shared the causal features, and each had its own correlations and effects.",
-    "A feature's effects had a mixture prior: correlated between the studies by 0.8 or 0.99, or independent and "
-    "possibly zero in some.",
+    "A feature's effects had a mixture prior: correlated between the studies by 0.8 or 0.99, or "
+    "independent and possibly zero in some.",
 )
 
 

@@ -116,6 +116,7 @@ def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Col
     title, note = family.prose.coefficient, family.prose.coefficients_are(result.settings, result.classes)
     if result.from_statistics:
         note = _STATISTICS_UNITS[result.from_statistics["units"]]
+    note += ", averaged over the studies by their precision" * (result.studies is not None)
     columns = allele_columns(rows)[: 1 if brief else None]
     if "coef_if_included" in rows:
         columns += included_columns(rows, title, "" if brief else "If included")

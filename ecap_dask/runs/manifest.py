@@ -59,7 +59,7 @@ def describe_data(datasets: Sequence[Dataset] | Described) -> dict[str, Any]:
                     key: digest(
                         np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
                     ).hex()
-                    for key in ("weights", "kinship", "prior_weights", "annotations")
+                    for key in ("weights", "kinship", "prior_weights", "annotations", "studies")
                     if (values := getattr(dataset, key)) is not None
                 },
             }
@@ -88,6 +88,8 @@ def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
             yield f"the samples of {name} have changed ({before['n_samples']} then, {after['n_samples']} now)"
         elif before["values"] != after["values"]:
             yield f"the values of {name} have changed"
+        elif before.get("studies") != after.get("studies"):
+            yield "the samples' studies have changed"
         elif before["covariate_values"] != after["covariate_values"]:
             yield "the values of the covariates have changed"
         elif before["excluded"] != after["excluded"]:

@@ -80,6 +80,8 @@ class Scanned(Protocol):
     samples: Any  # of each
     remarks: dict[int, str]
     regions: dict[int, Region]
+    studies: list[str]
+    """Their names, if there are several."""
     unfit: dict[int, tuple[str, str]]
     """The status and reason of those that get no task."""
     notices: list[str]
@@ -123,11 +125,15 @@ def trait_seed(seed: int | None, trait: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}:{trait}".encode(errors="replace")).digest()[:4], "big")
 
 
+def as_array(content: Any) -> np.ndarray:
+    """JSON as bytes, for a task to return."""
+    return np.frombuffer(json.dumps(content).encode(), np.uint8)
+
+
 def pack(fits: Iterable[TraitFit]) -> Arrays:
     fits = list(fits)
-    described = json.dumps([[fit.row, fit.sets] for fit in fits]).encode()
     arrays = {f"{i}/{name}": array for i, fit in enumerate(fits) for name, array in fit.variants.items()}
-    return {"described": np.frombuffer(described, np.uint8), **arrays}
+    return {"described": as_array([[fit.row, fit.sets] for fit in fits]), **arrays}
 
 
 def unpack(arrays: Arrays) -> Iterator[TraitFit]:

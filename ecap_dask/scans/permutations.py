@@ -7,7 +7,7 @@ the sizes that it learnt divided out.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
@@ -24,6 +24,7 @@ from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.passes import pieces, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.seeds import PERMUTATIONS
+from ecap_dask.pipeline.stages.error_model import ErrorModel
 from ecap_dask.pipeline.stages.size_predictors import SizePredictors
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.settings import Settings
@@ -60,27 +61,43 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     )
 
 
+class Permuted:
+    """A trait's errors where no variant has an effect and the background has the share ``h``."""
+
+    def __init__(self, model: ErrorModel, h: float, rng: np.random.Generator) -> None:
+        self._contrasts, response, self._rng = model.background.contrasts, model.statistics.response, rng
+        scales = self._contrasts.variances(h) ** -0.5
+        self._whitened = (self._contrasts.of_response(response.unit) * scales).astype(np.float32)
+        self._errors = errors = _among_samples(self._contrasts, self._whitened)
+        self._shuffled = rng.permutation(errors)
+        self._labels = None if model.look_normal else strata(errors, model.statistics, model.background)
+        # Otherwise a rare variant can meet the outliers, in a tail that only many permutations show.
+        self.is_normal = looks_normal(errors, response.dof)
+
+    def vectors(self, count: int, with_observed: bool) -> np.ndarray:
+        """So many permutations, whitened and of unit length, after the trait itself if that is wanted."""
+        drawn = (
+            self._shuffled.take(_orders(len(self._errors), count))
+            if self._labels is None
+            else _within(self._labels, self._errors, count, self._rng)
+        )
+        vectors = self._contrasts.rotate(drawn).astype(np.float32, copy=False)
+        vectors = np.vstack([self._whitened, vectors]) if with_observed else vectors
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+
+
 def permutation_p_value(prepared: Prepared, h: float) -> float:
     """``h`` is the background's share if no variant has an effect."""
-    contrasts, response = prepared.background.contrasts, prepared.statistics.response
-    scales, rng = contrasts.variances(h) ** -0.5, prepared.target.rng(PERMUTATIONS)
-    whitened = (contrasts.of_response(response.unit) * scales).astype(np.float32)
-    errors = _among_samples(contrasts, whitened)
-    null, observed, shuffled = np.zeros(0), None, rng.permutation(errors)
-    labels = None if prepared.errors.look_normal else strata(errors, prepared.statistics, prepared.background)
-    # Otherwise a rare variant can meet the outliers, in a tail that only many permutations show.
-    is_normal = looks_normal(errors, response.dof)
+    own = Permuted(prepared.errors, h, prepared.target.rng(PERMUTATIONS))
+    return sequential_p_value(lambda *asked: _log_factors(prepared, h, own.vectors(*asked)), own.is_normal)
+
+
+def sequential_p_value(log_factors: Callable[[int, bool], np.ndarray], is_normal: bool) -> float:
+    """``log_factors`` takes the arguments of ``Permuted.vectors``."""
+    null, observed = np.zeros(0), None
     for count in _ROUNDS:
-        drawn = (
-            shuffled.take(_orders(len(errors), count))
-            if labels is None
-            else _within(labels, errors, count, rng)
-        )
-        vectors = contrasts.rotate(drawn).astype(np.float32, copy=False)
-        if observed is None:
-            observed, *found = _log_factors(prepared, h, np.vstack([whitened, vectors]))
-        else:
-            found = list(_log_factors(prepared, h, vectors))
+        found = list(log_factors(count, observed is None))
+        observed = found.pop(0) if observed is None else observed
         null = np.append(null, found)
         reached = np.count_nonzero(null > observed - _TIED)
         if reached >= _ENOUGH or (observed > null.max() + _BEYOND_DOUBT and is_normal):
@@ -130,11 +147,14 @@ def strata(errors: np.ndarray, statistics: Statistics, background: Background) -
     )
 
 
+def effect_variance(dof: int) -> float:
+    return max(_EFFECT * dof, _LEAST_G)
+
+
 def _log_factors(prepared: Prepared, h: float, vectors: np.ndarray) -> np.ndarray:
     """Up to a constant, under a g-prior."""
     dof = prepared.statistics.response.dof
-    g = max(_EFFECT * dof, _LEAST_G)
-    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+    g = effect_variance(dof)
     total = np.full(len(vectors), -np.inf)
     for columns, copies in _columns(prepared, h):
         logs = vectors @ columns.T

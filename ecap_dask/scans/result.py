@@ -45,6 +45,13 @@ class Scan:
     """A row for each annotation, as in enrichment.tsv."""
     learnt: Sequence[str] = ()
     """The names of the settings that were learnt across the traits."""
+    study_names: Sequence[str] = ()
+    """If several studies were fitted together."""
+
+    @property
+    def studies(self) -> pd.DataFrame | None:
+        """If there are several: a row for each study and each trait's credible sets, as in studies.tsv."""
+        return read_parquet(self.folder / "studies.parquet") if self.study_names else None
 
     @property
     def learnt_options(self) -> str:
@@ -98,6 +105,7 @@ def load_scan(folder: str | os.PathLike[str]) -> Scan:
         plain["notices"] = restored(summary["notices"], summary.get("notice_codes"))
         plain |= {name: summary[name] for name in ("kind", "warnings", "learnt") if name in summary}
         plain["null_share"] = float("nan") if summary["null_share"] is None else summary["null_share"]
+        plain["study_names"] = summary.get("studies", ())
         if rows := summary.get("enrichment"):
             plain["enrichment"] = pd.DataFrame(rows).apply(_numbers)
         return Scan(folder=folder, traits=traits, settings=of_finished_run(summary["settings"]), **plain)

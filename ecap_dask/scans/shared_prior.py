@@ -60,7 +60,7 @@ def survey_settings(settings: Settings) -> Settings:
 def evidence_of(target: Target, posterior: Posterior) -> np.ndarray:
     """Shape (sizes, 1 + values of g): the prior of each size, and then the posterior of each size and g."""
     joint, (models, weights) = target.joint, posterior.weighted()
-    sizes, likelihood = model_sizes(models).clip(max=_SIZES - 1), target.prior.likelihood
+    sizes, likelihood = model_sizes(models).clip(max=_SIZES - 1), joint.prior.likelihood
     by_size = np.bincount(sizes, weights, _SIZES)
     kept, own = thin(weights[sizes > 0], _MODELS)
     models, sizes = trim(joint.space.to_groups(models[sizes > 0][kept])), sizes[sizes > 0][kept]
@@ -69,7 +69,7 @@ def evidence_of(target: Target, posterior: Posterior) -> np.ndarray:
         terms = replace(joint, prior=joint.prior._replace(likelihood=likelihood._replace(g=g))).terms(models)
         return log_sum_exp(log_sum_exp(terms.log_joint, 2), 1)
 
-    shares = np.ones((len(models), _VALUES))
+    shares = np.tile(_weights_of(likelihood.g), (len(models), 1))
     if len(likelihood.g.values) == len(VALUES):
         logs = [log_marginals(GPrior.fixed(g)) for g in VALUES[: _VALUES - 1]]
         first = np.exp(
@@ -87,7 +87,7 @@ def evidence_of(target: Target, posterior: Posterior) -> np.ndarray:
 
 def _weights_of(prior: GPrior) -> np.ndarray:
     if len(prior.values) != len(VALUES):
-        return np.ones(_VALUES) / _VALUES
+        prior = GPrior.weighted()  # the fit then says nothing on g
     return np.exp(np.append(prior.log_weights[: _VALUES - 1], prior.log_tails[_VALUES - 2]))
 
 

@@ -21,6 +21,8 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import counted, listing
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.features import Fillings, normalised
+from ecap_dask.pipeline.studies.samples import names_of
+from ecap_dask.pipeline.studies.search import check_settings
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred, TraitBatch
@@ -52,6 +54,7 @@ class Study:
             t: f"{classes.get(t, '')} {text}".strip() for t, text in traits.remarks.items()
         }
         self.warnings = list(template.warnings)
+        self.studies = [] if template.studies is None else names_of(template)
         self.notices = list(dict.fromkeys([*template.notices, *traits.notices]))
         self.unfit = {trait: ("failed", reason) for trait, reason in traits.unreadable.items()}
         """By a trait's number, the status and reason of those that get no task."""
@@ -90,6 +93,8 @@ class Study:
         return replace(self._given, y=np.frombuffer(self.traits.fingerprint, np.uint8))
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
+        if self.studies:
+            check_settings(settings)
         family_of(settings).validation.check_samples(self.template)
         if settings.blocks not in ("auto", "none"):
             raise EcapError(

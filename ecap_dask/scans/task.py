@@ -23,6 +23,8 @@ from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import Models, Observed
 from ecap_dask.pipeline.tables import frequencies, search_columns, spread
+from ecap_dask.pipeline.studies.cohorts import Kept
+from ecap_dask.scans import studies
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed
 from ecap_dask.scans.permutations import permutation_p_value, under_kinship
@@ -48,11 +50,16 @@ def fit_batch(
     batch = planned.load()
     fits = {name: TraitFit({"trait": name, "seed": trait_seed(settings.seed, name)}) for name in batch.traits}
     seeds = {name: fit.row["seed"] for name, fit in fits.items()}
+    kept = Kept()
     for datasets, columns in _windows(template, settings, min_maf, batch):
         usable, failures = [each for each in datasets if _check(each, fits[each.response].row)], Failures()
+        joint, alone = ([], usable) if template.studies is None else (usable, [])
+        for dataset in joint:
+            with failures.of(name := dataset.response):
+                studies.fit_trait(_WANTED[keep], template, dataset, columns, settings, kept, fits[name])
         for prepared in (
-            prepare_each(usable, settings, Runner(), failures, prepare_from, seeds, backgrounds, fillings)
-            if usable
+            prepare_each(alone, settings, Runner(), failures, prepare_from, seeds, backgrounds, fillings)
+            if alone
             else ()
         ):
             with failures.of(name := prepared.statistics.dataset.response):
@@ -78,6 +85,9 @@ def keep_fit_and_test(
 
 def keep_fit(prepared: Prepared, columns: np.ndarray, fit: TraitFit, backgrounds: Backgrounds) -> None:
     _keep(prepared, columns, fit)
+
+
+_WANTED: dict[Keep, str] = {keep_evidence: "evidence", keep_fit: "fit", keep_fit_and_test: "fit and test"}
 
 
 def _keep(prepared: Prepared, columns: np.ndarray, fit: TraitFit) -> float:

@@ -56,6 +56,9 @@ def excluding(dataset: Dataset, columns: np.ndarray) -> Dataset:
 
 def is_rare(dataset: Dataset, min_maf: float) -> np.ndarray:
     """For each column, whether its minor allele frequency among the analysed samples is under ``min_maf``."""
+    if min_maf and dataset.studies is not None:  # a variant need be common in only one
+        each = (dataset.subset(dataset.studies == name) for name in set(dataset.studies))
+        return np.logical_and.reduce([is_rare(replace(own, studies=None), min_maf) for own in each])
     matrix = dataset.matrix
     rare = np.zeros(matrix.shape[1], bool)
     for start, block in matrix.slabs() if min_maf else ():

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import io
+import json
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +19,7 @@ import pyarrow.parquet as pq
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import codes_of
 from ecap_dask.pipeline.tables import versions
+from ecap_dask.results.export import weight_column
 from ecap_dask.results.kinds import ENRICHMENT, OVERVIEW, SCAN
 from ecap_dask.results.tsv import write_table
 from ecap_dask.scans import fdr
@@ -45,6 +47,9 @@ _TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT, "p_value": _NU
 _OF_STATISTICS = dict.fromkeys(("z", "conditional_z", "signal_probability"), _NUMBER)
 _OF_STATISTICS |= {"unexplained_lead": _TEXT}
 _OF_LOCI = {"ld": _TEXT, "effective_ld_samples": _NUMBER, "unexplained": _COUNT, "allele_doubt": _TEXT}
+_STUDIES = {"trait": _TEXT, "credible_set": _COUNT} | dict.fromkeys(("study", "feature", "effect_allele"), _TEXT)
+_STUDIES |= dict.fromkeys(("frequency", "effect", "se", "lower", "upper", "probability", "power"), _NUMBER)
+_STUDIES |= {"verdict": _TEXT}
 
 
 def write_scan(
@@ -61,16 +66,20 @@ def write_scan(
         {k: v for k, v in own.items() if k in study.variant_columns} for own in (_OPTIONAL, _WEIGHTS)
     )
     more, tested = place | _EFFECTS | weights, _OF_STATISTICS if study.from_statistics else {}
+    tested = tested | dict.fromkeys(map(weight_column, study.studies), _NUMBER)
     with SCAN.replacing(out) as aside:
         with (
             _streaming(aside / "probabilities", _PROBABILITIES | more | tested, tsv=False) as probabilities,
             _streaming(aside / "credible_sets", _SETS | more, tsv=True) as sets,
             _streaming(aside / "signals", _SIGNALS | place | weights, tsv=False) as signals,
+            _streaming(aside / "studies", _STUDIES, tsv=True) if study.studies else nullcontext() as studies,
         ):
             for fit in fits:
                 rows.add(fit.row)
                 if fit.variants:
                     variants, factors = _variants(study, fit)
+                    if studies:
+                        studies.add(_of_studies(study, variants))
                     probabilities.add(variants)
                     if fit.sets:
                         sets.add(_members(variants, np.array(fit.sets)))
@@ -103,6 +112,7 @@ def write_scan(
             "enrichment": None if enrichment is None else enrichment.to_dict("records"),
             "settings": settings,
             "learnt": learnt,
+            "studies": study.studies,
             "notices": study.notices,
             "notice_codes": codes_of(study.notices),
             "warnings": study.warnings + fdr.warnings(null_share, int((table["status"] == "ok").sum())),
@@ -162,6 +172,14 @@ def _variants(study: Scanned, fit: TraitFit) -> tuple[dict[str, np.ndarray], np.
         "pip_unweighted": table["pip"],
     }
     return usual | table | {"trait": np.full(count, fit.row["trait"], dtype=object)}, factors
+
+
+def _of_studies(study: Scanned, variants: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Take a trait's rows of studies.tsv out of its variants, and give those a column for each study."""
+    variants |= dict(zip(map(weight_column, study.studies), variants.pop("study_coef").T, strict=True))
+    rows = json.loads(variants.pop("by_set").tobytes())
+    rows["trait"] = [variants["trait"][0]] * len(rows["study"])
+    return {name: np.array(rows[name], object if kind == _TEXT else float) for name, kind in _STUDIES.items()}
 
 
 def _members(variants: dict[str, np.ndarray], sets: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What is known of the samples besides their response and covariates: weights, groups and kinship."""
+"""What is known of the samples besides their response and covariates: weights, groups, kinship, studies."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ecap_dask.data.samples.kinship.match import among_samples, as_kinship
 from ecap_dask.data.samples.kinship.matrix import Kinship
 from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.matching import Match
+from ecap_dask.data.samples.studies import as_labels, checked
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
 from ecap_dask.errors import EcapError
@@ -24,27 +25,34 @@ _WIDEST_WEIGHTS = 1e12  # the largest over the least; beyond it rounding error w
 
 @dataclass
 class Sampling:
-    """``weights`` and ``groups`` have a value for each sample on offer, which may be NaN or None."""
+    """``weights``, ``groups`` and ``studies`` have a value for each sample on offer, which may be NaN or None."""
 
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
     kinship: Kinship | None = None
+    studies: np.ndarray | None = None
     weights_name: str = "weights"
+    studies_name: str = "studies"
     _matched: dict[bytes, tuple[np.ndarray, list[str]]] = field(default_factory=dict)
     """By rows, so that responses with the same samples share one kinship matrix."""
 
     @classmethod
-    def of_objects(cls, order: SampleOrder, n: int, weights: Any, groups: Any, kinship: Any) -> Sampling:
-        if groups is not None:
-            groups = np.asarray(order.aligned(groups, "groups"), dtype=object)
-            if groups.shape not in ((n,), (n, 1)):
+    def of_objects(
+        cls, order: SampleOrder, n: int, weights: Any, groups: Any, kinship: Any, studies: Any
+    ) -> Sampling:
+        def labels(given: Any, name: str) -> np.ndarray:
+            values = np.asarray(order.aligned(given, name), dtype=object)
+            if values.shape not in ((n,), (n, 1)):
                 raise EcapError(
-                    f"groups has shape {groups.shape}, but X has {n:,} samples: give one label for each."
+                    f"{name} has shape {values.shape}, but X has {n:,} samples: give one label for each."
                 )
+            return values.ravel()
+
         return cls(
             None if weights is None else order.vector(weights, "weights"),
-            None if groups is None else groups.ravel(),
+            None if groups is None else labels(groups, "groups"),
             None if kinship is None else as_kinship(kinship),
+            None if studies is None else as_labels(labels(studies, "studies")),
         )
 
     @classmethod
@@ -55,8 +63,9 @@ class Sampling:
         weights: str | None,
         groups: str | None,
         kinship: str | None,
+        studies: str | None,
     ) -> tuple[Sampling, list[Variable]]:
-        """From the names of two columns and a file. Also returns the columns."""
+        """From the names of columns, and a file. Also returns the columns."""
         sampling, used = cls(kinship=as_kinship(kinship) if kinship else None), []
         if weights:
             used.append(variables.get(weights, tables, "column of weights", "numbers"))
@@ -64,15 +73,20 @@ class Sampling:
         if groups:
             used.append(variables.get(groups, tables, "column of groups", "labels"))
             sampling.groups = used[-1].values
+        if studies:
+            used.append(variables.get(studies, tables, "column of studies", "labels"))
+            sampling.studies, sampling.studies_name = as_labels(used[-1].values), used[-1].name
         return sampling, used
 
     def weightless(self, keep: np.ndarray, ids: np.ndarray) -> list[tuple[str, np.ndarray]]:
         """What some samples lack, with their mask. The weights of those in ``keep`` must be sound."""
+        unlabelled = [] if self.studies is None else [(self.studies_name, pd.isna(self.studies))]
         if self.weights is None:
-            return []
+            return unlabelled
         check_weights(self.weights[keep], ids[keep], self.weights_name)
         name = quoted(self.weights_name)
-        return [(f"a weight in {name}", np.isnan(self.weights)), ("a weight above 0", self.weights == 0)]
+        lacking = (f"a weight in {name}", np.isnan(self.weights)), ("a weight above 0", self.weights == 0)
+        return [*unlabelled, *lacking]
 
     def fields(
         self,
@@ -94,6 +108,8 @@ class Sampling:
         if self.groups is not None:
             ids = matrix.ids_of(rows) if labels is None else labels[rows]
             found["groups"] = _group_numbers(self.groups[keep], ids, notices)
+        if self.studies is not None:
+            found["studies"] = checked(self.studies[keep], found.get("groups"), self.studies_name, notices)
         if self.kinship is not None:
             if (key := rows.tobytes()) not in self._matched:
                 self._matched[key] = among_samples(self.kinship, matrix, rows, labels)

@@ -28,17 +28,21 @@ def with_own_covariates(covariates: pd.DataFrame, studies: np.ndarray, notices: 
         if lacking.any() and column.notna().any():
             unused = lacking.index[lacking].tolist()
             covariates[name] = column.mask(np.isin(studies, unused), column.dropna().iloc[0])
-            notices.append(f"The covariate {quoted(name)} has no values in {in_words(unused)}, and is not used there.")
+            notices.append(
+                f"The covariate {quoted(name)} has no values in {in_words(unused)}, and is not used there."
+            )
     return covariates
 
 
-def checked(studies: np.ndarray, groups: np.ndarray | None, name: str, notices: list[str]) -> np.ndarray | None:
+def checked(
+    studies: np.ndarray, groups: np.ndarray | None, name: str, notices: list[str]
+) -> np.ndarray | None:
     """The labels of the analysed samples, or None if all are of one study."""
     names, counts = np.unique(studies, return_counts=True)
     if len(names) > MOST_STUDIES:
         raise EcapError(
-            f"{quoted(name)} has {len(names):,} different values ({listing(names, 3)}), but a fit takes at most "
-            f"{MOST_STUDIES} studies. Merge some, or give it as a --categorical covariate."
+            f"{quoted(name)} has {len(names):,} different values ({listing(names, 3)}), but a fit takes at "
+            f"most {MOST_STUDIES} studies. Merge some, or give it as a --categorical covariate."
         )
     if alike := repeated([label.casefold() for label in names]):
         raise EcapError(
@@ -46,15 +50,17 @@ def checked(studies: np.ndarray, groups: np.ndarray | None, name: str, notices: 
             f"{listing([label for label in names if label.casefold() in alike])}. Spell each in one way."
         )
     if len(names) == 1:
-        notices.append(f"All analysed samples are of the study {quoted(names[0])}, so they were fitted as one.")
+        notices.append(
+            f"All analysed samples are of the study {quoted(names[0])}, so they were fitted as one."
+        )
         return None
     if groups is not None:
         shared = pd.Series(studies).groupby(groups).transform("nunique").to_numpy() > 1
         if shared.mean() > _MOST_SHARED:
             raise EcapError(
-                f"The groups of {counted(int(shared.sum()), 'sample')} have members in several studies, as the "
-                "tissues of one donor do, so their evidence would count twice. Fit each study by itself, or all "
-                f"as one with --groups and {quoted(name)} as a covariate."
+                f"The groups of {counted(int(shared.sum()), 'sample')} have members in several studies, as "
+                "the tissues of one donor do, so their evidence would count twice. Fit each study by "
+                f"itself, or all as one with --groups and {quoted(name)} as a covariate."
             )
     sizes = [f"{label} ({count:,})" for label, count in zip(names, counts, strict=True)]
     notices.append(f"Each study has its own effects, noise and covariates: {in_words(sizes, MOST_STUDIES)}.")

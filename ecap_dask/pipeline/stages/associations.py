@@ -20,6 +20,7 @@ from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.passes import blocks, missing_code, pieces, spans, standardised
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.problem import Problem
+from ecap_dask.pipeline.stages.error_model import ErrorModel
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _OPERATIONS = 2e11  # of whitening every column. Beyond them only some are whitened.
@@ -36,13 +37,19 @@ def null_share(prepared: Prepared, inference: Inference) -> float:
 
 
 def associations(prepared: Prepared, inference: Inference, h: float, runner: Runner) -> dict[str, np.ndarray]:
+    return tested_alone(prepared.errors, h, runner, inference.target.problem)
+
+
+def tested_alone(
+    errors: ErrorModel, h: float, runner: Runner, problem: Problem | None = None
+) -> dict[str, np.ndarray]:
     """Columns of the table of features, with NaN for those that cannot be tested.
 
     After the search of a working response, that gives the p-values, and y itself the coefficients.
     """
-    errors, statistics = prepared.errors, prepared.statistics
+    statistics = errors.statistics
     response, usable = statistics.response, statistics.usable
-    found = estimates = _each_alone(statistics, prepared.background, h, runner, inference.target.problem)
+    found = estimates = _each_alone(statistics, errors.background, h, runner, problem)
     if errors.observed.response is not response:
         share = h and errors.estimating.null_share(errors.observed.response)
         estimates = _each_alone(errors.observed, errors.estimating, share, runner)

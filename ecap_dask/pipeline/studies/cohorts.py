@@ -59,7 +59,10 @@ class Kept:
     """What the responses of one run can share, for each study."""
 
     def __init__(self) -> None:
-        self.backgrounds, self.fillings = defaultdict[str, Backgrounds](Backgrounds), defaultdict[str, Fillings](Fillings)
+        self.backgrounds, self.fillings = (
+            defaultdict[str, Backgrounds](Backgrounds),
+            defaultdict[str, Fillings](Fillings),
+        )
 
 
 @dataclass(frozen=True)
@@ -94,12 +97,18 @@ class Cohort:
         """The background's share at which each variant is tested alone."""
         statistics, background = self.errors.statistics, self.errors.background
         is_asked_for = statistics.dataset.kinship is not None or statistics.dataset.elsewhere is not None
-        return background.null_share(statistics.response) if is_asked_for or _share(statistics, background) else 0.0
+        return (
+            background.null_share(statistics.response)
+            if is_asked_for or _share(statistics, background)
+            else 0.0
+        )
 
     def source(self, members: np.ndarray, observed: bool = False) -> SampleSource:
         """Of the response that is searched, or of the one that was ``observed``."""
         errors = self.errors
-        statistics, background = (errors.observed, errors.estimating) if observed else (errors.statistics, errors.background)
+        statistics, background = (
+            (errors.observed, errors.estimating) if observed else (errors.statistics, errors.background)
+        )
         dataset, own = statistics.dataset, np.intersect1d(members, errors.observed.usable)
         problem = SampleProblem(
             matrix=dataset.matrix,
@@ -113,7 +122,9 @@ class Cohort:
             representatives=own,
             cache_bytes=0,
         )
-        return SampleSource(problem, _share(statistics, background), np.flatnonzero(statistics.status == EMPTY))
+        return SampleSource(
+            problem, _share(statistics, background), np.flatnonzero(statistics.status == EMPTY)
+        )
 
 
 def _share(statistics: Statistics, background: Background) -> float:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri_exp
 
 from ecap_dask.data.dataset import Dataset
-from ecap_dask.errors import NothingToFit
+from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
@@ -52,6 +52,8 @@ class PreparedStudies:
 @one_blas_thread()
 def prepare_studies(dataset: Dataset, settings: Settings, runner: Runner, kept: Kept) -> PreparedStudies:
     check_settings(settings)
+    if dataset.annotations:
+        raise EcapError("One fit of several studies cannot learn from annotations. Use a scan, or --prior-weights.")
     settings, cohorts, left_out = settings.seeded(), [], {}
     (dataset,), own = normalised([dataset], settings), replace(settings, screen=None)
     for name in names_of(dataset):
@@ -125,7 +127,9 @@ def finish_studies(prepared: PreparedStudies, runner: Runner) -> StudiesFit:
     used, variants = np.isin(names, fitted), np.zeros(len(names), np.int64)
     variants[used] = [len(cohort.errors.observed.usable) for cohort in cohorts]
     sizes = [np.count_nonzero(dataset.studies == name) for name in names]
-    overview = pd.DataFrame({"study": np.array(names, object), "samples": sizes, "variants": variants, "used": used})
+    overview = pd.DataFrame(
+        {"study": np.array(names, object), "samples": sizes, "variants": variants, "used": used}
+    )
     marginal = np.full((len(Marginal._fields), len(names), dataset.matrix.shape[1]), np.nan)
     marginal[:, used] = prepared.marginal
     notices, warnings = _remarks(prepared)
@@ -135,7 +139,9 @@ def finish_studies(prepared: PreparedStudies, runner: Runner) -> StudiesFit:
             "alone in the studies. One that matters only beside another can be missed."
         )
         is_asked_for = settings.screen and settings.screen <= len(problem.members)
-        (notices if is_asked_for else warnings).append(text + " Raise memory, or fit a region." * (not is_asked_for))
+        (notices if is_asked_for else warnings).append(
+            text + " Raise memory, or fit a region." * (not is_asked_for)
+        )
     warnings += [*overlap.in_words(prepared.correlations, fitted), *inference.warnings]
     inflation = np.array(overlap.inflation(prepared.correlations))
     return StudiesFit(inference, effects, overview, Marginal(*marginal), inflation, notices, warnings)

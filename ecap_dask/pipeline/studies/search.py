@@ -27,7 +27,8 @@ _WITHOUT_MEANING = {"lam": None, "phi": None, "sigma2": None, "preset": "default
 
 def check_settings(settings: Settings) -> None:
     unusual = [name for name, usual in _WITHOUT_MEANING.items() if getattr(settings, name) != usual]
-    for name in unusual + ["eta"] * (settings.eta == "paper"):
+    unusual += ["eta"] * (settings.eta == "paper") + ["blocks"] * (settings.blocks not in ("auto", "none"))
+    for name in unusual:
         raise EcapError(f"{name} {getattr(settings, name)} has no meaning for several studies. Leave it out.")
 
 
