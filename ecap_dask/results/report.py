@@ -149,7 +149,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "expected_z": associations.expected_z(result) if "expected_z" in result.features else None,
         "fit_checks": [] if result.from_statistics or is_joint else fit_checks,
         "study_plots": study_figures.locus_plots(result, layout) if is_joint else [],
-        "forests": study_figures.forest_plots(result) if is_joint else [],
+        "forests": [] if result.studies is None else study_figures.forest_plots(result.studies),
         "study_tables": studies.brief_tables(result),
         "features": tables.feature_table(result, MOST_ROWS, min_pip=0.01),
         "loci": tables.locus_table(result, MOST_ROWS) if result.blocks else None,

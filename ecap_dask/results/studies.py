@@ -14,10 +14,9 @@ LACKING, LEFT_OUT = "variant absent", "study left out"
 
 
 def effect_table(rows: pd.DataFrame) -> Table:
-    """``rows`` are those of studies.tsv, which in a scan begin with the trait."""
+    """``rows`` are those of studies.tsv."""
     intervals = ["–" if pd.isna(ends[0]) else interval(*ends) for ends in rows[["lower", "upper"]].to_numpy()]
     columns = [
-        *([text_column("Trait", rows["trait"])] if "trait" in rows else []),
         number_column("Set", rows["credible_set"], set_label),
         text_column("Feature", rows["feature"]),
         *([text_column("Allele", rows["effect_allele"])] if rows["effect_allele"].count() else []),

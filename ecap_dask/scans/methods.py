@@ -7,6 +7,7 @@ from ecap_dask.messages import in_words
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.results.error_words import IN_A_SCAN
 from ecap_dask.results.methods import cited, notices_in_words, transform_in_words
+from ecap_dask.results.studies import MODEL
 from ecap_dask.scans.answer import count_of
 from ecap_dask.scans.result import Scan, read_parquet
 
@@ -32,6 +33,8 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         sentences.append("Any missing values were imputed by regression on correlated features.")
     if scan.kind == "traits" and family_of(settings).has_noise and resolve(settings).errors == "auto":
         sentences.append(IN_A_SCAN)
+    if scan.study_names:
+        sentences += [f"The studies {in_words(scan.study_names, 10)} were fitted together.", *MODEL]
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
     if scan.kind == "traits" and "p_value" in scan.traits and settings.background not in ("none", 0):

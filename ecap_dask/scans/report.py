@@ -17,6 +17,7 @@ from ecap_dask.results.figures.associations import association_chart, qq_chart
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.figures.locus import panels
 from ecap_dask.results.figures.marks import Blank, Chart
+from ecap_dask.results.figures.studies import forest_plots
 from ecap_dask.results.kinds import OVERVIEW
 from ecap_dask.results.privacy import without_ids
 from ecap_dask.results.report import shown_settings, templates, write_page
@@ -41,6 +42,7 @@ class _Locus(NamedTuple):
     row: Any
     charts: list[Chart]
     sets: Table | None
+    forests: list[Chart]
 
 
 def write_report(scan: Scan, hide_samples: bool = False) -> None:
@@ -95,6 +97,7 @@ def _loci(scan: Scan, rows: pd.DataFrame) -> Iterator[_Locus]:
         scan.folder / "credible_sets.parquet", names, ["trait", "credible_set", "probability"]
     )
     chances = {tuple(key): chance for *key, chance in members.itertuples(index=False)}
+    studies = read_parquet(scan.folder / "studies.parquet", names) if scan.study_names else None
     for row in rows.itertuples():
         variants = everything.get_group(row.trait).reset_index(drop=True)
         pips, numbers, sets = variants["pip"].to_numpy(), variants["credible_set"].to_numpy(), []
@@ -106,7 +109,8 @@ def _loci(scan: Scan, rows: pd.DataFrame) -> Iterator[_Locus]:
         lead = next(iter(np.flatnonzero(variants["feature"] == row.lead_variant).tolist()), None)
         line = GENOME_WIDE if scan.kind == "loci" else None
         charts = panels(variants, layout_of(variants, own_position(scan, row.region)), sets, lead, line)
-        yield _Locus(row, charts, _set_table(scan, variants, sets) if sets else None)
+        forests = [] if studies is None else forest_plots(studies[studies["trait"] == row.trait])
+        yield _Locus(row, charts, _set_table(scan, variants, sets) if sets else None, forests)
 
 
 def _set_table(scan: Scan, variants: pd.DataFrame, sets: list[CredibleSet]) -> Table:

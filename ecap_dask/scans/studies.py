@@ -38,7 +38,7 @@ def keep_joint_fit(
     inference, members = found.inference, found.inference.target.problem.members
     weights = np.zeros((len(names), len(studies)))
     used = [studies.index(name) for name in found.overview["study"].iloc[found.used]]
-    weights[np.ix_(members, used)] = found.effects.by_study.T
+    weights[np.ix_(members, np.array(used))] = found.effects.by_study.T
     table = found.columns() | table | {"study_coef": weights}
     for name in ("selected", "coef_average", "pip_mc_error", "studies"):
         del table[name]

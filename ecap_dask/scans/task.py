@@ -22,8 +22,8 @@ from ecap_dask.pipeline.remarks import remarks_on
 from ecap_dask.pipeline.responses import prepare_each
 from ecap_dask.pipeline.stages.associations import associations, null_share
 from ecap_dask.pipeline.stages.averages import Models, Observed
-from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.pipeline.studies.cohorts import Kept
+from ecap_dask.pipeline.tables import frequencies, search_columns, spread
 from ecap_dask.scans import studies
 from ecap_dask.scans.batches import Deferred, TraitBatch
 from ecap_dask.scans.fits import TraitFit, pack, trait_seed

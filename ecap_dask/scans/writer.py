@@ -47,7 +47,9 @@ _TRAITS |= {"reason": _TEXT, "warnings": _TEXT, "notices": _TEXT, "p_value": _NU
 _OF_STATISTICS = dict.fromkeys(("z", "conditional_z", "signal_probability"), _NUMBER)
 _OF_STATISTICS |= {"unexplained_lead": _TEXT}
 _OF_LOCI = {"ld": _TEXT, "effective_ld_samples": _NUMBER, "unexplained": _COUNT, "allele_doubt": _TEXT}
-_STUDIES = {"trait": _TEXT, "credible_set": _COUNT} | dict.fromkeys(("study", "feature", "effect_allele"), _TEXT)
+_STUDIES = {"trait": _TEXT, "credible_set": _COUNT} | dict.fromkeys(
+    ("study", "feature", "effect_allele"), _TEXT
+)
 _STUDIES |= dict.fromkeys(("frequency", "effect", "se", "lower", "upper", "probability", "power"), _NUMBER)
 _STUDIES |= {"verdict": _TEXT}
 

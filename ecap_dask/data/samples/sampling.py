@@ -25,7 +25,7 @@ _WIDEST_WEIGHTS = 1e12  # the largest over the least; beyond it rounding error w
 
 @dataclass
 class Sampling:
-    """``weights``, ``groups`` and ``studies`` have a value for each sample on offer, which may be NaN or None."""
+    """The arrays have a value for each sample on offer, which may be NaN or None."""
 
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None

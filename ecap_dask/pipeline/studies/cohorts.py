@@ -135,7 +135,7 @@ def _share(statistics: Statistics, background: Background) -> float:
 
 def _own_samples(whole: Dataset, name: str) -> Dataset:
     """Without the covariates that are constant among them, which would count against their number."""
-    dataset = whole.subset(whole.studies == name)
+    dataset = whole.subset(np.flatnonzero(whole.studies == name))
     varies = np.ptp(dataset.covariates, axis=0) > 0
     varies[len(varies) - len(dataset.coding.conditioned) :] = True
     return replace(dataset, covariates=dataset.covariates[:, varies], studies=None, notices=[], warnings=())

@@ -53,7 +53,9 @@ class PreparedStudies:
 def prepare_studies(dataset: Dataset, settings: Settings, runner: Runner, kept: Kept) -> PreparedStudies:
     check_settings(settings)
     if dataset.annotations:
-        raise EcapError("One fit of several studies cannot learn from annotations. Use a scan, or --prior-weights.")
+        raise EcapError(
+            "One fit of several studies cannot learn from annotations. Use a scan, or --prior-weights."
+        )
     settings, cohorts, left_out = settings.seeded(), [], {}
     (dataset,), own = normalised([dataset], settings), replace(settings, screen=None)
     for name in names_of(dataset):

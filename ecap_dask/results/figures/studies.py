@@ -35,9 +35,9 @@ def locus_plots(result: FitData, layout: Layout) -> list[Chart]:
     return [*charts, replace(joint, title="All studies together", height=160)]
 
 
-def forest_plots(result: FitData) -> list[Chart]:
-    assert result.studies is not None
-    return [_forest(rows) for _, rows in result.studies.groupby("credible_set")]
+def forest_plots(studies: pd.DataFrame) -> list[Chart]:
+    """From the rows of studies.tsv."""
+    return [_forest(rows) for _, rows in studies.groupby("credible_set")]
 
 
 def _forest(rows: pd.DataFrame) -> Chart:
