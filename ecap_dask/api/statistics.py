@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask.api.functions import runner_from, settings_from
 from ecap_dask.api.scanning import scan_into
 from ecap_dask.fine_mapping.fit import check_settings
-from ecap_dask.fine_mapping.opening import open_locus
+from ecap_dask.fine_mapping.opening import open_loci, open_locus
 from ecap_dask.fine_mapping.options import LociOptions
-from ecap_dask.fine_mapping.study import Loci
 from ecap_dask.results.result import Result
 from ecap_dask.scans.options import Region
 from ecap_dask.scans.result import Scan
@@ -28,10 +26,10 @@ def finemap(
     *,
     reference: Any = None,
     ld: Any = None,
-    ld_samples: float | str | None = None,
-    n: float | None = None,
+    ld_samples: Any = None,
+    n: Any = None,
     region: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Any = None,
     trait: str | None = None,
     prior_weights: Any = None,
     random_state: Any = None,
@@ -46,6 +44,9 @@ def finemap(
     ``ld_samples`` is the number of people behind it, or ``"study"`` if they are the study's own. ``columns``
     gives the column for a role, such as ``{"effect_allele": "A1"}``. ``settings`` are those of
     ``ECAPRegressor`` that need no samples.
+
+    For several studies, ``statistics`` is a list, or a dict by their names. ``reference``, ``ld``,
+    ``ld_samples``, ``n`` and ``columns`` then are lists with an entry or None for each, or serve all.
     """
     chosen = _settings(settings, random_state)
     sources = {"reference": reference, "ld": ld, "ld_samples": ld_samples, "prior_weights": prior_weights}
@@ -62,12 +63,12 @@ def scan_loci(
     statistics: Any,
     *,
     reference: Any,
-    ld_samples: float | str | None = None,
-    n: float | None = None,
+    ld_samples: Any = None,
+    n: Any = None,
     loci: Any = None,
     threshold: float = LociOptions.threshold,
     window: int | str = LociOptions.window,
-    columns: Mapping[str, str] | None = None,
+    columns: Any = None,
     trait: str | None = None,
     prior_weights: Any = None,
     annotations: Any = None,
@@ -86,7 +87,7 @@ def scan_loci(
     sources = {"reference": reference, "ld_samples": ld_samples, "prior_weights": prior_weights}
     sources |= {"loci": loci, "threshold": threshold, "window": window, "annotations": annotations}
     options = LociOptions(statistics=statistics, n=n, columns=columns or {}, trait=trait, **sources)
-    return scan_into(out, overwrite, partial(Loci, options), chosen, runner_from(client, n_jobs))
+    return scan_into(out, overwrite, partial(open_loci, options), chosen, runner_from(client, n_jobs))
 
 
 def _settings(values: dict[str, Any], random_state: Any) -> Settings:

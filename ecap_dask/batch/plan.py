@@ -163,11 +163,11 @@ def plan_loci(workspace: Workspace, options: LociOptions, settings: Settings, pa
 
 
 def load_study(workspace: Workspace, plan: Plan) -> Scanned:
-    from ecap_dask.fine_mapping.study import Loci
+    from ecap_dask.fine_mapping.opening import open_loci
     from ecap_dask.scans.study import Study
 
     if plan.loci:
-        return Loci(LociOptions(**plan.loci), workspace)
+        return open_loci(LociOptions(**plan.loci), workspace)
     return Study.load(workspace, plan.data, ScanOptions(**plan.scan or {}), plan.settings)
 
 
@@ -200,6 +200,8 @@ def _absolute_files(options: dict[str, Any]) -> dict[str, Any]:
         kept[name] = [absolute(one) if os.path.isfile(absolute(one)) else one for one in options[name]]
     if annotations := kept.get("annotations"):
         kept["annotations"] = [one if one == DISTANCE else _absolute(one) for one in annotations]
+    if isinstance(studies := kept.pop("statistics", None), list):
+        kept["statistics"], options = list(map(_absolute, studies)), options | {"statistics": None}
     return kept | {name: _absolute(options[name]) for name in _FILE_OPTIONS if options.get(name)}
 
 

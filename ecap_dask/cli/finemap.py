@@ -18,7 +18,9 @@ from ecap_dask.cli.settings_options import some_settings_options
 from ecap_dask.cli.terminal import show_waiting
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.fine_mapping.options import SETTINGS, LociOptions
-from ecap_dask.scans.options import Region
+from ecap_dask.fine_mapping.studies.options import NOT_GIVEN
+from ecap_dask.messages import in_words
+from ecap_dask.scans.options import Region, as_tuple
 from ecap_dask.settings import Settings
 
 
@@ -28,34 +30,59 @@ def _roles(ctx: click.Context, param: click.Parameter, values: Sequence[str]) ->
     return {role: name for role, _, name in (value.partition("=") for value in values)}
 
 
+def _size(value: str) -> float | str:
+    try:
+        return value if value == NOT_GIVEN else float(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not a number.") from None
+
+
 def _people(value: str) -> float | str:
     try:
-        return value if value == "study" else float(value)
+        return value if value in ("study", NOT_GIVEN) else float(value)
     except ValueError:
         raise click.BadParameter(f"{value!r} is neither a number nor `study`.") from None
 
 
 def _options(**values: Any) -> LociOptions:
     values["reference"] = list(values["reference"]) or None
+    is_one = len(values["statistics"]) == 1
+    for name in ("statistics", "ld", "ld_samples", "n"):
+        if is_one and len(values[name]) > 1:
+            raise click.UsageError(f"There is one study, so give --{name.replace('_', '-')} once.")
+        given = list(values[name])
+        values[name] = (given[0] if is_one else given) if given and given != [NOT_GIVEN] else None
     return LociOptions(**values)
 
 
 _OPTIONS: list[Decorator] = [
-    click.argument("statistics", metavar="STATISTICS"),
+    click.argument("statistics", nargs=-1, required=True, metavar="STATISTICS..."),
     click.option(
         "--reference",
         multiple=True,
         metavar="GENOTYPES",
-        help="A panel, in any format that X can have. Repeat it for several files.",
+        help="A panel, in any format that X can have. Repeat it for several files, or studies.",
     ),
-    click.option("--ld", metavar="FILE", help="Or signed correlations for one locus: text, .npy or PLINK's."),
+    click.option(
+        "--ld",
+        multiple=True,
+        metavar="FILE",
+        help="Or signed correlations for one locus: text, .npy or PLINK's.",
+    ),
     click.option(
         "--ld-samples",
         type=_people,
+        multiple=True,
         metavar="N",
         help="The people behind the LD, or `study` if they are the study's own.",
     ),
-    click.option("--n", type=float, metavar="N", help="The study's size, if STATISTICS does not give it."),
+    click.option(
+        "--n",
+        type=_size,
+        multiple=True,
+        metavar="N",
+        help="The study's size, if STATISTICS does not give it.",
+    ),
     click.option(
         "--column",
         "columns",
@@ -109,9 +136,13 @@ def command(
     With --region or --ld, one locus gives a result as `ecap fit` does. Otherwise every locus is fitted, and
     the folder is that of a scan. `ecap batch plan-loci` does that as a job array.
 
+    Up to 10 studies of different people are fitted together. Give --reference, --ld, --ld-samples and --n
+    once for all, or once for each in their order, with - where a study has none.
+
     \b
     Example:
       ecap finemap gwas.tsv.gz --reference panel.bed --out loci
+      ecap finemap eur.tsv.gz afr.tsv.gz --reference eur.bed --reference afr.bed --out joint
     """
     locus, is_one = Region.parse(region) if region else None, bool(region or options.ld)
     if is_one and (options.loci or options.annotations):
@@ -119,18 +150,19 @@ def command(
             "--loci and --annotations are for every locus, so leave out --region and --ld."
         )
     with open_workspace("fit" if is_one else "scan", out, overwrite) as workspace:
-        with show_waiting(f"Reading {options.statistics}"):
-            from ecap_dask.fine_mapping.inputs import Inputs
-            from ecap_dask.fine_mapping.study import Loci
+        with show_waiting(f"Reading {in_words(as_tuple(options.statistics), 3)}"):
+            from ecap_dask.fine_mapping.opening import open_loci, open_locus
             from ecap_dask.results.report import save
             from ecap_dask.scans.run import run_scan
 
-            opened = Inputs(options, workspace.work) if is_one else Loci(options, workspace)
-        if isinstance(opened, Loci):
-            settings = opened.claim(workspace, settings)
+            loci = None if is_one else open_loci(options, workspace)
+            opened = open_locus(options, workspace.work) if is_one else None
+        if loci:
+            settings = loci.claim(workspace, settings)
             with running(cluster, workspace.checkpoints) as runner:
-                scan = run_scan(opened, settings, runner, out)
+                scan = run_scan(loci, settings, runner, out)
             return show_scan(scan, out)
+        assert opened
         settings = workspace.claim(opened.described(locus), settings)
         with running(cluster, workspace.checkpoints) as runner:
             result = opened.fit(locus, settings, runner)

@@ -7,7 +7,10 @@ from pathlib import Path
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.fine_mapping.studies.inputs import StudiesInputs
+from ecap_dask.fine_mapping.studies.loci import JointLoci
 from ecap_dask.fine_mapping.studies.options import are_several, by_study
+from ecap_dask.fine_mapping.study import Loci
+from ecap_dask.runs.workspace import Workspace
 
 
 def _alone(options: LociOptions) -> LociOptions | None:
@@ -20,3 +23,7 @@ def _alone(options: LociOptions) -> LociOptions | None:
 
 def open_locus(options: LociOptions, work: Path | None) -> Inputs | StudiesInputs:
     return Inputs(own, work) if (own := _alone(options)) else StudiesInputs(options, work)
+
+
+def open_loci(options: LociOptions, workspace: Workspace) -> Loci | JointLoci:
+    return Loci(own, workspace) if (own := _alone(options)) else JointLoci(options, workspace)

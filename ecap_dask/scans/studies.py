@@ -119,4 +119,4 @@ def _summed_factors(z: np.ndarray, weights: np.ndarray, g: float) -> np.ndarray:
     together = np.einsum("kvj,kj->vj", z, weights) ** 2 * (g / (1 + g)) - np.float32(np.log1p(g))
     spreads = 1 + g * weights**2
     apart = np.einsum("kvj,kj->vj", z * z, 1 - 1 / spreads) - np.log(spreads).sum(axis=0)
-    return log_sum_exp(np.hstack([together, apart]) / 2, 1).astype(float)
+    return log_sum_exp(np.hstack([together, apart], dtype=float) / 2, 1)

@@ -26,6 +26,7 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.names import text_array
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
+from ecap_dask.settings import MOST_STUDIES
 
 _FEWEST_PEOPLE = 3
 
@@ -96,7 +97,7 @@ class LdSource:
         return vars(self) | ({"_content": None} if self._files else {})
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=MOST_STUDIES)
 def _reopened(files: _Files, fingerprint: str) -> _Content:
     return files.open()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -326,10 +326,10 @@ def _untyped(studies: list[_Study], used: list[int], aligned: Aligned, searched:
     return found
 
 
-def shared_panel(parts: Sequence[Part]) -> list[str]:
+def shared_panel(sources: Mapping[str, LdSource]) -> list[str]:
     sharing: dict[str, list[str]] = {}
-    for part in parts:
-        sharing.setdefault(part.ld.fingerprint, []).append(part.name)
+    for name, ld in sources.items():
+        sharing.setdefault(ld.fingerprint, []).append(name)
     return [
         f"{in_words(names, 10)} have the same LD, which suits them only if they are of one ancestry."
         for names in sharing.values()

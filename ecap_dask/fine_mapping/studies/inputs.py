@@ -86,5 +86,5 @@ class StudiesInputs:
             return self.weights.of(variants["variant"].to_numpy(object), notices) if self.weights else None
 
         found = fit_parts(parts, weigher, self.correlations, settings, runner)
-        found.fit.notices.extend([*notices, *shared_panel(parts)])
+        found.fit.notices.extend([*notices, *shared_panel({part.name: part.ld for part in parts})])
         return found.result(self.name)

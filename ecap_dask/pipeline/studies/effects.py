@@ -38,6 +38,7 @@ class Effects(NamedTuple):
         np.ndarray
     )  # (sets, studies): the study's own, beside the other leads; NaN if it lacks the lead
     errors: np.ndarray
+    activity: np.ndarray  # (sets, 2, studies): as from ``activity``, for the response that was searched
     lead_r2: np.ndarray  # (studies, members): in each study's own LD
 
 
@@ -62,7 +63,11 @@ def _effects(target: Target, estimating: StudiesProblem | None, summary: Summary
         rows = space.rows(study, slice(space.n_groups))
         r2[study] = np.minimum((rows @ rows[lead]) ** 2, 1.0)
     r2[~(space.has_own & space.has_own[:, [lead]])] = np.nan
-    of_sets = members[leads], *_own_estimates(joint, space, leads)
+    own = tested = _own_estimates(joint, leads)
+    if estimating:
+        tested = _own_estimates(target.joint, leads)
+    acts = np.reshape([activity(*each) for each in tested.swapaxes(0, 1)], (len(leads), 2, len(r2)))
+    of_sets = members[leads], *own, acts
     return Effects._make([*average, *selected, *of_sets, r2[:, space.group]])._asdict()
 
 
@@ -97,10 +102,12 @@ def _averaged(joint: Joint, models: np.ndarray, weights: np.ndarray) -> tuple[np
     return copies.effects(space, *arguments), copies.intervals(*arguments, np.inf), by_study
 
 
-def _own_estimates(joint: Joint, space: Stacked, leads: np.ndarray) -> np.ndarray:
-    groups, trust = space.group[leads], joint.prior.likelihood.trust
+def _own_estimates(joint: Joint, leads: np.ndarray) -> np.ndarray:
+    """With their standard errors, shape (2, leads, studies)."""
+    space, likelihood = joint.space, joint.prior.likelihood
+    groups, trust = space.group[leads], likelihood.trust
     scores, information = _beside_the_rest(joint, np.append(groups, -1)[None])[:, 0, :-1] * trust.inflation
-    precisions = space.measured.values[OWN_WEIGHT][:, groups].T * space.scaling.norms[leads, None]
+    precisions = likelihood.measured.values[OWN_WEIGHT][:, groups].T * space.scaling.norms[leads, None]
     information = np.where((precisions > 0) & (information > 1e-4), information, np.nan)
     # Back from the likelihood ratio to the standard error of least squares.
     ratios = np.maximum(scores**2 / information / np.maximum(trust.dof - len(leads), 1), 1e-12).clip(max=30)
@@ -120,8 +127,8 @@ def activity(estimates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.
     z, errors = (estimates / errors)[known], errors[known]
     acts = (np.abs(z) == np.abs(z).max()).astype(float)
     for _ in range(8):
-        # A study of the opposite sign has an effect of its own, which must not cancel the others'.
-        weights = acts * (z * z[np.abs(z).argmax()] >= 0) / errors**2 + 1e-300
+        # Neither a large study without an effect nor one of the opposite sign may cancel the others'.
+        weights = np.maximum(acts - 0.5, 1e-9 * acts) * (z * z[np.abs(z).argmax()] >= 0) / errors**2 + 1e-300
         expected = np.average(z * errors, weights=weights) / errors
         near = _log_density(z - expected, 1 + (_SPREAD * expected) ** 2) + np.log(_ALIKE)
         far = _log_density(z, 1 + np.maximum(expected**2, z * z - 9)) + np.log1p(-_ALIKE)

@@ -11,7 +11,7 @@ import pandas as pd
 from ecap_dask.data.samples.covariates import CovariateCoding
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.infer import Inference
-from ecap_dask.pipeline.studies.effects import Z_95, Effects, activity
+from ecap_dask.pipeline.studies.effects import Z_95, Effects
 from ecap_dask.pipeline.tables import effect_columns, result_of, search_columns
 from ecap_dask.results.result import Result
 from ecap_dask.results.studies import EFFECT, LACKING, LEFT_OUT, NO_EFFECT, NO_POWER, UNCLEAR
@@ -98,8 +98,7 @@ class StudiesFit:
         leads, count = self.effects.leads, len(self.overview)
         estimates, errors, probabilities, powers = np.full((4, len(leads), count), np.nan)
         estimates[:, self.used], errors[:, self.used] = self.effects.estimates, self.effects.errors
-        for number in range(len(leads)):
-            probabilities[number], powers[number] = activity(estimates[number], errors[number])
+        probabilities[:, self.used], powers[:, self.used] = self.effects.activity.swapaxes(0, 1)
         verdicts = {
             LEFT_OUT: ~self.overview["used"].to_numpy(bool) & ~np.isnan(self.marginal.z[:, leads].T),
             LACKING: np.isnan(self.marginal.z[:, leads].T),
