@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from ecap_dask import ECAPRegressor, log_posterior, simulate
+from ecap_dask.pipeline.stages import eta
 from ecap_dask.results.answer import eta_in_words
 from tests import reference
 
@@ -83,6 +84,17 @@ def test_the_evidence_for_any_effect_equals_enumeration():
     assert result.log_bayes_factor == pytest.approx(
         logsumexp(scores[1:]) - scores[0] - logsumexp(log_prior[1:]), abs=1e-4
     )
+
+
+@pytest.mark.slow
+def test_eta_adapts_through_a_sketch_as_it_does_on_all_samples(monkeypatch):
+    X, y, beta = simulate(1, 0, n=1500, p=300)
+    y = y - (1 - (100 / 1500) ** 0.5) * X @ beta
+    whole = fit(X, y).result_
+    monkeypatch.setattr(eta, "MOST_CELLS", 300 * 300)
+    sketched = fit(X, y).result_
+    assert whole.eta > 5 and sketched.eta == pytest.approx(whole.eta, rel=0.2)
+    np.testing.assert_allclose(sketched.features["pip"], whole.features["pip"], atol=0.1)
 
 
 @pytest.mark.slow

@@ -20,7 +20,8 @@ from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.posterior.records import Record
 from ecap_dask.settings import Settings
 
-MOST_CELLS = 50_000_000  # of X, for "auto"
+MOST_CELLS = 50_000_000  # of X or of its sketch, for "auto"
+_SKETCH_ROWS, _SKETCH_FRACTION = (256, 1024), 0.2  # the fewest and the most; and its share of the memory
 _GATE = 1.0  # the local log Bayes factor that opens it
 _GATE_MODELS = 4
 _BETTER = 2.0  # log units by which a later search must lead, for the gate to be tried again
@@ -40,14 +41,15 @@ class Adaptation:
     gate_score: float = -np.inf  # of the leading model when the gate was last tried
     log_means: np.ndarray | None = None  # log(Z_s(η) / C(p, s)) for the sizes in play, once paid for
     notices: tuple[str, ...] = ()
+    sketch_rows: int = 0  # if ``everything`` is to be a sketch of X, which is made when it is first needed
 
 
 def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) -> Adaptation:
     problem, usable, dataset = target.problem, statistics.usable, statistics.dataset
-    everything = None
+    n, everything = len(dataset.rows), None
     if len(usable) == len(problem.members):
         everything = problem
-    elif len(usable) <= capacity(len(dataset.rows), settings.memory_bytes):
+    elif len(usable) <= capacity(n, settings.memory_bytes):
         everything = problem.but(
             members=usable,
             representatives=usable,
@@ -55,7 +57,18 @@ def plan_adaptation(target: Target, statistics: Statistics, settings: Settings) 
             rows=dataset.rows,
             is_gathered=False,
         )
-    return adaptation_of(target, settings, everything, statistics)
+    if resolve(settings).eta != "auto" or (everything and n * len(usable) <= MOST_CELLS):
+        return adaptation_of(target, settings, everything, statistics)
+    # Z depends only on the columns' correlations, which far shorter columns keep.
+    rows = min(
+        int(_SKETCH_FRACTION * settings.memory_bytes) // (8 * len(usable)),
+        MOST_CELLS // len(usable),
+        _SKETCH_ROWS[1],
+    )
+    state = adaptation_of(target, settings, None, statistics)
+    if not _SKETCH_ROWS[0] <= rows < n:
+        return state
+    return replace(state, etas=ETAS, weights=ETA_WEIGHTS, gated=True, notices=(), sketch_rows=rows)
 
 
 def adaptation_of(
@@ -68,9 +81,8 @@ def adaptation_of(
     if eta != "auto":
         return replace(fixed, etas=np.array([eta]))
     if everything is None or len(everything.members) * everything.n_rows > MOST_CELLS:
-        reason = "does not fit the memory budget" if everything is None else f"has over {MOST_CELLS:,} cells"
         notice = (
-            f"The prior did not adapt to correlation (eta = 0), because X {reason}. "
+            "The prior did not adapt to correlation (eta = 0), because X has too many features. "
             "A number given as eta is always used, at the cost of a pass over X for each model size."
         )
         return replace(fixed, notices=(Notice("eta-off", notice),))
@@ -86,6 +98,9 @@ def adapt(state: Adaptation, target: Target, record: Record, runner: Runner) -> 
         if len(leader) < 2 or record.scores[0] < state.gate_score + _BETTER:
             return state, target
         state = replace(state, gate_score=record.scores[0])
+        if state.everything is None and state.statistics:
+            sketch = normaliser.sketched(state.statistics, target.problem, state.sketch_rows, runner)
+            state = replace(state, everything=sketch)
         if (
             runner.one("Normaliser", _gate, state.everything, record.head(_GATE_MODELS))["log_bayes_factor"]
             <= _GATE

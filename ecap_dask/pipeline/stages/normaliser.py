@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.data.matrix import Matrix
+from ecap_dask.data.matrix.arrays import ArrayMatrix
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.normaliser import (
@@ -19,10 +20,12 @@ from ecap_dask.inference.normaliser import (
     draw_in_rows,
     log_mean_tilts,
 )
+from ecap_dask.model.columns import project_response
 from ecap_dask.model.contrasts import Contrasts, find_contrasts
 from ecap_dask.model.noise import NoiseCovariance
+from ecap_dask.model.sketch import sketch
 from ecap_dask.model.working_set import SAME_KEY
-from ecap_dask.pipeline.passes import pieces, standardised
+from ecap_dask.pipeline.passes import pieces, spans, standardised
 from ecap_dask.pipeline.problem import PriorWeights, Problem
 from ecap_dask.pipeline.seeds import NORMALISER
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -122,13 +125,43 @@ class _Source(NamedTuple):
         return (values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.float32)[places]
 
 
+def _source(statistics: Statistics) -> _Source:
+    dataset, response = statistics.dataset, statistics.response
+    plain = find_contrasts(response, NoiseCovariance.of(len(dataset.rows), dataset.weights))
+    return _Source(dataset.matrix, dataset.rows, response.basis, plain)
+
+
+def sketched(statistics: Statistics, problem: Problem, rows: int, runner: Runner) -> Problem:
+    """A problem of every usable column, each shortened to so many rows, whose response means nothing."""
+    usable, spanned = statistics.usable, spans(statistics.dataset.matrix)
+    parts = [
+        part
+        for part in np.split(usable, np.searchsorted(usable, [span.stop for span in spanned]))
+        if len(part)
+    ]
+    found = runner.map("Normaliser", _sketch, parts, shared=(_source(statistics), rows), cheap=True)
+    response = project_response(np.cos(np.arange(rows)), np.zeros((rows, 0)))
+    return problem.but(
+        matrix=ArrayMatrix(np.hstack([part["sketch"] for part in found])),
+        rows=np.arange(rows),
+        is_gathered=True,
+        members=usable,
+        representatives=usable,
+        response=response,
+        contrasts=find_contrasts(response),
+    )
+
+
+def _sketch(source: _Source, rows: int, columns: np.ndarray) -> Arrays:
+    parts = pieces(columns, len(source.rows))
+    return {"sketch": np.vstack([sketch(source.read(part), rows) for part in parts]).T}
+
+
 def in_passes(
     statistics: Statistics, weights: PriorWeights | None, eta: float, sizes: int, runner: Runner
 ) -> np.ndarray:
     """As ``in_memory`` for one η, with a pass over the matrix for each size."""
-    dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
-    plain = find_contrasts(response, NoiseCovariance.of(len(dataset.rows), dataset.weights))
-    source = _Source(dataset.matrix, dataset.rows, response.basis, plain)
+    dataset, usable, source = statistics.dataset, statistics.usable, _source(statistics)
     usable = usable[np.argsort(statistics.keys[usable], kind="stable")]
     starts = np.flatnonzero(np.diff(statistics.keys[usable], prepend=-1) >= SAME_KEY)
     order = np.argsort(usable[starts])
