@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from ecap_dask import plots
     from ecap_dask.api.classifier import ECAPClassifier
     from ecap_dask.api.colocalising import colocalise
+    from ecap_dask.api.converting import convert
     from ecap_dask.api.functions import cross_validate, log_posterior, screen
     from ecap_dask.api.regressor import ECAPRegressor
     from ecap_dask.api.scanning import scan
     from ecap_dask.api.statistics import finemap, scan_loci
-    from ecap_dask.data.convert import convert
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
     from ecap_dask.scans.result import Scan, load_scan
     from ecap_dask.simulation import simulate
@@ -57,7 +57,7 @@ _MODULES = {
     "Result": "results.result",
     "Scan": "scans.result",
     "colocalise": "api.colocalising",
-    "convert": "data.convert",
+    "convert": "api.converting",
     "cross_validate": "api.functions",
     "finemap": "api.statistics",
     "load_cv": "results.result",

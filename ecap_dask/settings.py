@@ -61,6 +61,7 @@ ETA_CHOICES = ("auto", "paper")
 BACKGROUND_CHOICES = ("auto", "none")
 BLOCKS_CHOICES = ("auto", "always", "none")
 USUAL_CHAINS = 32
+USUAL_MEMORY, _BYTES_A_SAMPLE = 10**9, 46_000
 MOST_STUDIES = 10
 MAX_MODEL_SIZE, MOST_G_WEIGHTS = 200, 20
 _SIZE_PREFIXES = ("", "k", "m", "g", "t")
@@ -89,7 +90,7 @@ class Settings:
     preset: str = "default"
     missing: str = "auto"
     normalise: str = "auto"
-    memory: int | str = "1GB"
+    memory: int | str = "auto"
     seed: int | None = None
     eta: float | str = "auto"
     background: float | str = "auto"
@@ -134,7 +135,8 @@ class Settings:
             self._number(
                 "background", float, lambda v: 0 <= v < 1, "from 0 up to 1, 'auto' or 'none'", optional=False
             )
-        object.__setattr__(self, "memory", parse_size(self.memory))
+        if self.memory != "auto":
+            object.__setattr__(self, "memory", parse_size(self.memory))
         self._check_family()
         self._check_blocks()
 
@@ -199,7 +201,17 @@ class Settings:
 
     @property
     def memory_bytes(self) -> int:
-        return int(self.memory)
+        return USUAL_MEMORY if self.memory == "auto" else int(self.memory)
+
+    def budgeted(self, n_samples: int, available: Callable[[], int]) -> Settings:
+        """With ``auto`` settled where so many samples need more than the usual budget.
+
+        It then grows to hold 2,000 columns, up to half of what is ``available`` to a process. Smaller studies
+        get one budget everywhere, and so one result.
+        """
+        if self.memory != "auto" or (wanted := _BYTES_A_SAMPLE * n_samples) <= USUAL_MEMORY:
+            return self
+        return replace(self, memory=max(min(wanted, available() // 2) // 10**8 * 10**8, USUAL_MEMORY))
 
     def seeded(self) -> Settings:
         """These settings with a seed, drawn now if there is none, so that the run can be repeated."""

@@ -12,7 +12,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-from ecap_dask.api.functions import dataset_from, runner_from, settings_from
+from ecap_dask.api.functions import dataset_from, settings_from
+from ecap_dask.api.runners import runner_from
 from ecap_dask.data.formats.sources import is_anndata
 from ecap_dask.data.io.frames import labelled
 from ecap_dask.data.missing_codes import warn_of_guesses

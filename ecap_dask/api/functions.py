@@ -5,20 +5,17 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ecap_dask.clusters.clients import active_client
-from ecap_dask.clusters.options import ClusterOptions
+from ecap_dask.api.runners import runner_from
 from ecap_dask.data.dataset import Dataset, from_arrays
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.data.selection import Selection
 from ecap_dask.data.variants.weights import with_prior_weights
 from ecap_dask.errors import EcapError
-from ecap_dask.execution.runner import Runner
 from ecap_dask.pipeline import cv, screening
 from ecap_dask.pipeline.one_model import score_one_model
 from ecap_dask.results.result import CrossValidation
@@ -171,13 +168,3 @@ def settings_from(values: dict[str, Any], random_state: Any) -> Settings:
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         random_state = int.from_bytes(random_state.bytes(4), "little")
     return Settings(**values, seed=random_state)
-
-
-def runner_from(client: Client | None, n_jobs: int | None) -> Runner:
-    """The given or active Dask client, else threads: one for None, all cores for −1, as in joblib."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise EcapError(f"n_jobs must be a number of threads, or -1 for all cores; got {n_jobs!r}.")
-    threads = n_jobs or 1
-    if threads < 0:
-        threads = max(ClusterOptions().local_workers + 1 + threads, 1)
-    return Runner(client or active_client(), threads=threads)

@@ -51,7 +51,8 @@ class ECAPRegressor(RegressorMixin, Estimator):
         column's training ``"mean"``, or is an ``"error"``.
     normalise : ``"log-cpm"`` takes X as raw counts, ``"none"`` as it is, and ``"auto"`` tells by its values.
     na_values : codes for missing in X, y and covariates, or ``"none"``. None looks for the usual ones.
-    memory : budget for matrix data, such as ``"1GB"``. A larger matrix is searched in rounds.
+    memory : budget for matrix data, such as ``"4GB"``. A larger matrix is searched in rounds. ``"auto"`` is
+        1 GB, or for many samples up to half of the machine's.
     random_state : one seed gives one result, whatever runs it. None draws one, kept as ``seed_``.
     n_jobs : threads, when there is no Dask client; −1 is all cores.
     client : a Dask client; by default the active one, if any.

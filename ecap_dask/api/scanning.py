@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ecap_dask.api.functions import runner_from, settings_from
+from ecap_dask.api.functions import settings_from
+from ecap_dask.api.runners import runner_from
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.io.locations import output_path

@@ -7,7 +7,8 @@ import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ecap_dask.api.functions import runner_from, settings_from
+from ecap_dask.api.functions import settings_from
+from ecap_dask.api.runners import runner_from
 from ecap_dask.api.scanning import scan_into
 from ecap_dask.fine_mapping.fit import check_settings
 from ecap_dask.fine_mapping.opening import open_loci, open_locus

@@ -1,117 +1,97 @@
-"""The jobs of a batch. Each runs the ordinary pipeline, and finds the others' work in the checkpoints."""
+"""The three steps of any batch: prepare, run a part, and merge."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ecap_dask.batch.plan import Plan, load, spans
-from ecap_dask.data.dataset import Dataset
-from ecap_dask.errors import EcapError, Failures
-from ecap_dask.execution.runner import Progress, Runner
-from ecap_dask.pipeline.blocks.fit import fit_blocks
-from ecap_dask.pipeline.blocks.sweeps import Genome
-from ecap_dask.pipeline.fit import prepare_either
-from ecap_dask.pipeline.infer import run_chains
-from ecap_dask.pipeline.responses import fit_each, prepare_each
-from ecap_dask.results.result import Result
+from ecap_dask.batch.jobs import JOBS, Job
+from ecap_dask.batch.plan import Plan, spans
+from ecap_dask.errors import EcapError
+from ecap_dask.execution.team import Team
+from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.locks import lock
 from ecap_dask.runs.workspace import Workspace
-from ecap_dask.settings import Settings
 
-logger = logging.getLogger("ecap_dask")
+if TYPE_CHECKING:
+    from ecap_dask.execution.runner import Runner
 
-
-def run_part(out: Path, part: int | None, threads: int, progress: Progress | None = None) -> None:
-    """Run one part's chains. With None, run only the stages that all parts share.
-
-    A response that fails does not fail the job, or the queue would drop the jobs that wait for it. The merge
-    names it.
-    """
-    failures = Failures()
-    with opened(out) as (plan, workspace):
-        runner = Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
-        chains = range(0) if part is None else plan.chains(part)
-        datasets, settings = _prepare(plan, workspace, runner, failures)
-        if part is not None:
-            for prepared in prepare_each(datasets, settings, runner, failures, prepare_either):
-                for _ in (
-                    fit_blocks(prepared, runner)
-                    if isinstance(prepared, Genome)
-                    else run_chains(prepared, chains, runner)
-                ):
-                    pass
-            _raise_if_all_failed(datasets, failures)
-            plan.mark_finished(part)
-    for response, reason in failures.reasons.items():
-        logger.warning("%s failed: %s", response, reason)
+Start = Callable[[int, Checkpoints], AbstractContextManager["Runner"]]
+"""Starts the workers, given the number of small fits that they will get."""
 
 
-@contextmanager
-def merged(
-    out: Path, partial: bool, threads: int, failures: Failures, progress: Progress | None = None
-) -> Iterator[tuple[list[Dataset], Iterator[Result]]]:
-    """The datasets and their results. Write them inside the block, which keeps other merges waiting."""
-    with merging(out, partial) as (plan, workspace):
-        runner = Runner(threads=threads, checkpoints=workspace.checkpoints, progress=progress)
-        chains = plan.finished_chains()
-        datasets, settings = _prepare(plan, workspace, runner, failures)
-        yield datasets, fit_each(datasets, settings, runner, failures, chains=chains)
-        if repeated := runner.computed["Chains"]:
-            logger.info("%d chain(s) had no usable checkpoint, and were run here.", repeated)
+def units_of(plan: Plan, part: int) -> range:
+    """With more parts than units, some only help with the shared stages."""
+    if not 0 <= part < plan.parts:
+        raise EcapError(f"--part must be from 0 to {plan.parts - 1}; got {part}.")
+    units = JOBS[plan.kind].units(plan)
+    return range(part * units // plan.parts, (part + 1) * units // plan.parts)
 
 
-@contextmanager
-def opened(out: Path) -> Iterator[tuple[Plan, Workspace]]:
-    kind = Plan.read(out).kind  # refuses a folder that holds no batch before touching it
-    with Workspace(out, kind, shared=True) as workspace:
-        yield Plan.read(out), workspace
+def finished_units(plan: Plan) -> list[int]:
+    units = JOBS[plan.kind].units(plan)
+    return sorted({unit for span in plan.finished() for unit in span if unit < units})
+
+
+def missing_parts(plan: Plan) -> list[int]:
+    finished = set(finished_units(plan))
+    return [part for part in range(plan.parts) if not finished.issuperset(units_of(plan, part))]
+
+
+def run_part(out: Path, part: int | None, start: Start) -> None:
+    """With None, only convert X if need be, and check the data."""
+    with _opened(out) as job:
+        plan, units = job.plan, None if part is None else units_of(job.plan, part)
+        _load(job)
+
+        @contextmanager
+        def in_team(fits: int) -> Iterator[Runner]:
+            with start(fits, job.workspace.checkpoints) as runner:
+                runner.team = Team(part or 0, plan.parts, Checkpoints(_common(job)))
+                yield runner
+
+        if units is not None:
+            job.run(units, in_team)
+            plan.mark_finished(units)
 
 
 @contextmanager
-def merging(out: Path, partial: bool) -> Iterator[tuple[Plan, Workspace]]:
-    """Keeps other merges waiting. Refuses if parts are missing, unless ``partial`` and some are there."""
-    with (
-        opened(out) as (plan, workspace),
-        lock(workspace.work / "merge.lock", f"the result in {out}", wait=True),
-    ):
-        some = plan.finished_chains()
-        if (missing := plan.missing_parts()) and not (partial and some):
+def merged(out: Path, partial: bool, start: Start) -> Iterator[Any]:
+    """The job's outcome. Write it inside the block, which keeps other merges waiting."""
+    with _opened(out) as job, lock(job.workspace.work / "merge.lock", f"the result in {out}", wait=True):
+        some = finished_units(job.plan)
+        if (missing := missing_parts(job.plan)) and not (partial and some):
             raise EcapError(
-                f"{len(missing)} of the {plan.parts} parts in {out} have not finished: {spans(missing)}. "
+                f"{len(missing)} of the {job.plan.parts} parts in {out} have not finished: {spans(missing)}. "
                 "Run each with `ecap batch run --part`"
                 + (", or add --partial to merge the others." if some else ".")
             )
-        yield plan, workspace
+        _load(job)
+        with job.merge(some, lambda fits: start(fits, job.workspace.checkpoints)) as outcome:
+            yield outcome
+        if not missing:
+            shutil.rmtree(_common(job), ignore_errors=True)
+
+
+def _common(job: Job) -> Path:
+    return job.workspace.checkpoints.folder / "team"
 
 
 @contextmanager
-def prepared_once(plan: Plan, workspace: Workspace) -> Iterator[bool]:
-    """True for the first job to get here, which must run the shared stages. Any others wait for it."""
-    if not plan.is_prepared():
-        with lock(workspace.work / "prepare.lock", f"the preparation of {plan.out}", wait=True):
-            if not plan.is_prepared():
-                yield True
-                plan.mark_prepared()
-                return
-    yield False
+def _opened(out: Path) -> Iterator[Job]:
+    kind = JOBS[Plan.read(out).kind]  # refuses a folder that holds no batch before touching it
+    with Workspace(out, kind.folder, shared=True) as workspace:
+        yield kind(Plan.read(out), workspace)
 
 
-def _prepare(
-    plan: Plan, workspace: Workspace, runner: Runner, failures: Failures
-) -> tuple[list[Dataset], Settings]:
-    with prepared_once(plan, workspace) as first:
-        datasets = load(workspace, plan.data, plan.settings, failures)
-        settings = workspace.claim(datasets, plan.settings)
-        if first:
-            for _ in prepare_each(datasets, settings, runner, failures, prepare_either):
-                pass
-            _raise_if_all_failed(datasets, failures)
-    return datasets, settings
-
-
-def _raise_if_all_failed(datasets: list[Dataset], failures: Failures) -> None:
-    if all(dataset.response in failures.errors for dataset in datasets):
-        failures.raise_if_any()
+def _load(job: Job) -> None:
+    """The first job to get here may have X to convert, so any others wait for it."""
+    if not job.plan.is_prepared():
+        with lock(job.workspace.work / "prepare.lock", f"the preparation of {job.plan.out}", wait=True):
+            if not job.plan.is_prepared():
+                job.load()
+                return job.plan.mark_prepared()
+    job.load()

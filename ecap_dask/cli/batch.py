@@ -1,40 +1,34 @@
-"""``ecap batch``: a fit or a scan as a job array."""
+"""``ecap batch``: a fit, a scan or a conversion as a job array."""
 
 from __future__ import annotations
 
-import functools
 import json
 import shlex
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ecap_dask.cli.cluster_options import request_options
-from ecap_dask.cli.data_options import DataOptions, data_options
+from ecap_dask.cli.convert import show_store
+from ecap_dask.cli.data_options import DataOptions, choice_options, data_options, na_values_option
 from ecap_dask.cli.finemap import loci_options, loci_settings
-from ecap_dask.cli.options import out_folder_option, overwrite_option
+from ecap_dask.cli.options import features_in_option, out_folder_option, overwrite_option
 from ecap_dask.cli.publish import show_results, show_scan, write_outcomes
 from ecap_dask.cli.run import open_workspace, running
 from ecap_dask.cli.scan import local_choice
 from ecap_dask.cli.scan_options import changed, scan_options
 from ecap_dask.cli.settings_options import settings_options
-from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
-from ecap_dask.errors import Failures
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.messages import printable
-from ecap_dask.results.kinds import FIT, SCAN
 from ecap_dask.scans.options import ScanOptions
-from ecap_dask.settings import USUAL_CHAINS, Settings
+from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
-    from ecap_dask.batch.plan import Plan
-    from ecap_dask.batch.scan_steps import OpenRunner
-    from ecap_dask.runs.workspace import Workspace
+    from ecap_dask.batch.steps import Start
 
 _folder = click.argument("out", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 _workers = click.option(
@@ -54,7 +48,7 @@ _queue = click.option(
 
 @click.group("batch")
 def command() -> None:
-    """Run a fit or a scan as a job array, with no network between nodes."""
+    """Run a fit, a scan or a conversion as a job array, with no network between nodes."""
 
 
 @changed(responses={"required": False})
@@ -79,22 +73,16 @@ def plan(
     scheduler: str,
     request: Request,
 ) -> None:
-    """Divide a fit's chains or a scan's traits into parts, and write the scripts that submit them."""
+    """Divide a fit or a scan into parts, and write the scripts that submit them."""
     scan = scan or scanning.window is not None
-    if not scan and (scanning != ScanOptions() or not data.responses):
-        raise click.UsageError(
-            "A fit takes --response, and none of a scan's options. For a scan, add --scan."
-        )
+    if not scan and not data.responses:
+        raise click.UsageError("A fit takes --response. For a scan, add --scan.")
     if data.studies and not scan:
         raise click.UsageError("--studies is for a scan's job array. For one response, use `ecap fit`.")
     if scan and not data.y:
         raise click.UsageError("A scan needs --y.")
-    from ecap_dask.batch.plan import make_plan
-
-    def make(workspace: Workspace) -> Plan:
-        return make_plan(workspace, asdict(data), settings, parts, scanning if scan else None)
-
-    _write_plan(make, "scan" if scan else "fit", out, parts, overwrite, scheduler, request)
+    kind = "scan" if scan else "fit"
+    _write_plan(out, kind, asdict(data), asdict(scanning), settings, parts, overwrite, scheduler, request)
 
 
 @command.command("plan-loci")
@@ -115,31 +103,65 @@ def plan_loci(
     request: Request,
 ) -> None:
     """Divide the loci of `ecap finemap` into parts, and write the scripts that submit them."""
-    from ecap_dask.batch.plan import plan_loci
-
-    make = functools.partial(plan_loci, options=options, settings=settings, parts=parts)
-    _write_plan(make, "scan", out, parts, overwrite, scheduler, request)
+    _write_plan(out, "loci", {}, asdict(options), settings, parts, overwrite, scheduler, request)
 
 
-def _write_plan(
-    make: Callable[[Workspace], Plan],
-    kind: str,
+@command.command("plan-convert")
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option("--store", required=True, metavar="STORE", help="The store to write, such as X.zarr.")
+@features_in_option
+@na_values_option
+@choice_options
+@out_folder_option
+@_parts
+@overwrite_option
+@_queue
+@request_options
+def plan_convert(
+    inputs: tuple[str, ...],
+    store: str,
+    features_in: str | None,
+    na_values: tuple[str, ...],
+    choices: dict,
     out: Path,
     parts: int,
     overwrite: bool,
     scheduler: str,
     request: Request,
 ) -> None:
+    """Divide `ecap convert` into parts, and write the scripts that submit them.
+
+    --out is the folder for the scripts and the finished parts.
+    """
+    data = {"x": inputs, "features_in": features_in, "na_values": list(na_values), **choices}
+    options = {"store": store, "overwrite": overwrite}
+    _write_plan(out, "conversion", data, options, Settings(seed=0), parts, overwrite, scheduler, request)
+
+
+def _write_plan(
+    out: Path,
+    kind: str,
+    data: dict[str, Any],
+    options: dict[str, Any],
+    settings: Settings,
+    parts: int,
+    overwrite: bool,
+    scheduler: str,
+    request: Request,
+) -> None:
+    from ecap_dask.batch.jobs import JOBS
+    from ecap_dask.batch.plan import Plan
     from ecap_dask.batch.scripts import scripts, write_scripts
 
-    resources = Resources.resolve(scheduler, request)
+    resources, job = Resources.resolve(scheduler, request), JOBS[kind]
     texts = scripts(out, parts, resources)
-    with open_workspace(kind, out, overwrite) as workspace:
-        settings = make(workspace).settings
+    with open_workspace(job.folder, out, overwrite) as workspace:
+        workspace.available = lambda: resources.memory
+        plan = job(Plan(workspace.out, kind, data, options, settings, parts), workspace).check().write()
         submit = write_scripts(out, texts)
-    work, seed = "a scan" if kind == "scan" else f"{settings.planned_chains} chains", settings.seed
+    seed = "" if kind == "conversion" else f", with seed {plan.settings.seed}"
     click.echo(
-        f"Planned {work} in {parts} part(s), numbered from 0, with seed {seed}.\n"
+        f"Planned a {job.folder} in {parts} part(s), numbered from 0{seed}.\n"
         f"Each {scheduler} job asks for {resources.describe()}. Submit them with:\n\n"
         f"    bash {shlex.quote(str(submit))}"
     )
@@ -148,22 +170,16 @@ def _write_plan(
 @command.command()
 @_folder
 @click.option("--part", type=int, metavar="I", help="The part to run, counting from 0.")
-@click.option("--prepare", is_flag=True, help="Run only the stages that all parts share.")
+@click.option("--prepare", is_flag=True, help="Only convert X if need be, and check the data.")
 @_workers
 def run(out: Path, part: int | None, prepare: bool, workers: int | None) -> None:
     """Run one part. Parts may run in any order, twice, or at the same time."""
     if prepare == (part is not None):
         raise click.UsageError("Give either --part or --prepare.")
-    from ecap_dask.batch.plan import Plan
-    from ecap_dask.batch.scan_steps import run_scan_part
     from ecap_dask.batch.steps import run_part
 
-    if Plan.read(out).kind == "scan":
-        run_scan_part(out, part, _scan_runner(workers))
-    else:
-        with show_progress() as progress:
-            run_part(out, part, ClusterOptions(workers=workers).local_workers, progress)
-    click.echo("The shared stages are finished." if prepare else f"Part {part} is finished.")
+    run_part(out, part, _start(workers))
+    click.echo("The data are ready." if prepare else f"Part {part} is finished.")
 
 
 @command.command()
@@ -171,27 +187,23 @@ def run(out: Path, part: int | None, prepare: bool, workers: int | None) -> None
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 def status(out: Path, as_json: bool) -> None:
     """Say which parts have finished."""
+    from ecap_dask.batch.jobs import JOBS
     from ecap_dask.batch.plan import Plan, spans
+    from ecap_dask.batch.steps import finished_units, missing_parts
 
     plan = Plan.read(out)
-    missing, prepared = plan.missing_parts(), plan.is_prepared()
-    facts = {"parts": plan.parts, "prepared": prepared, "missing": missing}
-    if plan.kind == "scan":
-        merged, total = _merged_traits(out)
-        facts |= {"n_traits": total or None, "traits_merged": merged}
-        noun, detail = "traits", ""
-    else:
-        merged, total, chains = (
-            _merged_chains(out, bool(plan.settings.n_chains)),
-            plan.settings.planned_chains,
-            len(plan.finished_chains()),
-        )
-        facts |= {"n_chains": total, "chains_finished": chains, "chains_merged": merged}
-        noun, detail = "chains", f" ({chains} of {total} chains)"
+    missing, prepared, noun = missing_parts(plan), plan.is_prepared(), JOBS[plan.kind].unit
+    merged, total = JOBS[plan.kind].merged_units(plan)
+    facts = {"parts": plan.parts, "prepared": prepared, "missing": missing, f"n_{noun}": total or None}
+    detail = ""
+    if plan.kind == "fit":
+        facts["chains_finished"] = chains = len(finished_units(plan))
+        detail = f" ({chains} of {total} chains)"
+    facts[f"{noun}_merged"] = merged
     if as_json:
         click.echo(json.dumps(facts))
         return
-    click.echo(f"Shared stages: {'finished' if prepared else 'not finished'}")
+    click.echo(f"Data: {'ready' if prepared else 'not opened by any job yet'}")
     click.echo(f"Parts: {plan.parts - len(missing)} of {plan.parts} finished{detail}")
     if missing:
         click.echo(f"Missing: {spans(missing)}")
@@ -206,36 +218,23 @@ def status(out: Path, as_json: bool) -> None:
 @click.option("--partial", is_flag=True, help="Merge the parts that there are, and mark the result partial.")
 @_workers
 def merge(out: Path, partial: bool, workers: int | None) -> None:
-    """Merge the parts into the result that `ecap fit` or `ecap scan` would give."""
-    from ecap_dask.batch.plan import Plan
-    from ecap_dask.batch.scan_steps import merge_scan
+    """Merge the parts into what `ecap fit`, `scan`, `finemap` or `convert` would give."""
+    from ecap_dask.batch.jobs import Fits
     from ecap_dask.batch.steps import merged
+    from ecap_dask.scans.result import Scan
 
-    if Plan.read(out).kind == "scan":
-        return show_scan(merge_scan(out, partial, _scan_runner(workers)), out)
-    threads = ClusterOptions(workers=workers).local_workers
-    failures = Failures()
-    with show_progress() as progress, merged(out, partial, threads, failures, progress) as (datasets, stream):
-        results = write_outcomes(stream, datasets, failures, out)
-    show_results(out, results)
-    failures.raise_if_any(others_written=True)
+    with merged(out, partial, _start(workers)) as outcome:
+        if isinstance(outcome, Fits):
+            results = write_outcomes(outcome.results, outcome.datasets, outcome.failures, out)
+    if isinstance(outcome, Fits):
+        show_results(out, results)
+        outcome.failures.raise_if_any(others_written=True)
+    elif isinstance(outcome, Scan):
+        show_scan(outcome, out)
+    else:
+        show_store(outcome, outcome.location)
 
 
-def _scan_runner(workers: int | None) -> OpenRunner:
+def _start(workers: int | None) -> Start:
     cluster = ClusterOptions(workers=workers)
-    return lambda traits, checkpoints: running(local_choice(cluster, traits), checkpoints)
-
-
-def _merged_traits(out: Path) -> tuple[int, int]:
-    """The traits that the result covers, and all of them; zeros if there is none."""
-    statuses = SCAN.load_summary(out)["statuses"] if SCAN.is_in(out) else {}
-    return sum(statuses.values()) - statuses.get("not run", 0), sum(statuses.values())
-
-
-def _merged_chains(out: Path, is_given: bool) -> int:
-    folders = [folder for folder in (out, *out.glob("[!.]*")) if FIT.is_in(folder)]
-    found = (FIT.load_summary(folder)["diagnostics"] for folder in folders)
-    # A whole fit runs as many chains as it needs, unless their number was given.
-    return min(
-        (each["n_chains"] if each["partial"] or is_given else USUAL_CHAINS for each in found), default=0
-    )
+    return lambda fits, checkpoints: running(local_choice(cluster, fits), checkpoints)

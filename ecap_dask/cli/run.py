@@ -43,6 +43,7 @@ def run_responses(
     """A whole fit or cross-validation. A response that fails is named at the end, and stops no other."""
     failures = Failures()
     with open_workspace(kind, out, overwrite) as workspace:
+        workspace.available = cluster.memory_of_a_process
         datasets = data.load(settings, workspace.store_path, cluster.needs_store, failures)
         if narrow:
             datasets, settings = narrow(datasets, settings)

@@ -31,6 +31,10 @@ def local_choice(cluster: ClusterOptions, traits: int) -> ClusterOptions:
     return replace(cluster, scheduler="processes") if long else cluster
 
 
+def scheduler_is_open() -> bool:
+    return click.get_current_context().get_parameter_source("scheduler") is click.core.ParameterSource.DEFAULT
+
+
 @changed(
     y={"required": True, "metavar": "TRAITS", "help": "Phenotype BED, or any table of traits by sample id."},
     responses={"required": False, "help": "Scan only these traits. Default: all."},
@@ -67,11 +71,11 @@ def command(
             from ecap_dask.scans.study import Study
 
             study = Study.load(workspace, asdict(data), scanning, settings)
+        workspace.available = lambda: (
+            cluster.memory_of_a_process() // (cluster.local_workers if cluster.scheduler == "threads" else 1)
+        )
         settings = study.claim(workspace, settings)
-        if (
-            click.get_current_context().get_parameter_source("scheduler")
-            is click.core.ParameterSource.DEFAULT
-        ):
+        if scheduler_is_open():
             cluster = local_choice(cluster, len(study.traits.names))
         with running(cluster, workspace.checkpoints) as runner:
             scan = run_scan(study, settings, runner, out)

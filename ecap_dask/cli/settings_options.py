@@ -61,7 +61,11 @@ _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
         None,
         "Turn raw counts into log2 counts per million; with auto, if X plainly holds them.",
     ),
-    "memory": (str, "SIZE", "Matrix data that one process may hold."),
+    "memory": (
+        str,
+        "SIZE",
+        "Matrix data that one process may hold. auto: 1GB, or more if many samples need it.",
+    ),
     "preset": (str, None, "This package's defaults, or the paper's procedure as written."),
     "search": (str, None, "Screened and annealed search, or full shotgun search with swaps."),
     "max_size": (int, "N", "Most features in a model. Default: set by the number of samples."),

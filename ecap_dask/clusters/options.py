@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ecap_dask.clusters.resources import SYSTEMS, Request
+from ecap_dask.clusters.resources import SYSTEMS, Request, Resources
 from ecap_dask.clusters.tls import Keys
 from ecap_dask.errors import EcapError
+from ecap_dask.runs.machine import available_memory
 
 LOCAL = ("threads", "processes")
 
@@ -42,6 +43,12 @@ class ClusterOptions:
     def needs_store(self) -> bool:
         """Whether tasks run in other processes, which read the matrix from a store."""
         return self.scheduler != "threads"
+
+    def memory_of_a_process(self) -> int:
+        """Of one that runs tasks. The workers of the user's own cluster are taken to be like this machine."""
+        if self.scheduler in SYSTEMS:
+            return Resources.resolve(self.scheduler, self.request).memory
+        return available_memory() // (self.local_workers if self.scheduler == "processes" else 1)
 
     @property
     def local_workers(self) -> int:

@@ -26,6 +26,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.probe import version_probe
 from ecap_dask.execution.shared_argument import SharedArgument
 from ecap_dask.execution.tasks import (
+    FAN_IN,
     Arrays,
     Finished,
     aligned_runs,
@@ -44,7 +45,6 @@ _LEAST_SECONDS = 0.05
 _TASK_BYTES = 16e6
 _HELD_BYTES = 256e6  # of results that wait for an earlier one
 _TASKS_PER_THREAD = 2  # one running and one ready
-_FAN_IN = 8  # parts that one task adds; a power of two
 _KEPT, _KEPT_BYTES = 8, 1e4  # arguments of earlier stages, such as their functions
 _GROWTH = 100  # a task has at most this many times the items of one that was timed
 
@@ -231,7 +231,7 @@ class Remote:
                 for run, worker in zip(aligned_runs(len(items), len(slots)), cycle(slots), strict=False)
             ]
             while len(parts) > 1:
-                groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+                groups = (parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN))
                 parts = [
                     (place(self.client, own[0][1], "sum", _add, *(part for part, _ in own)), own[0][1])
                     for own in groups

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+FAN_IN = 8  # parts of a sum that one task adds; a power of two
 Arrays = dict[str, np.ndarray]
 Function = TypeVar("Function", bound=Callable[..., Arrays])
 Finished = Generator[tuple[int, Arrays], None, None]
@@ -70,6 +71,23 @@ def worker_threads() -> int:
         with suppress(ValueError):
             return sys.modules["distributed"].get_worker().state.nthreads
     return 1
+
+
+_held, _freed = [0], threading.Condition()
+
+
+@contextmanager
+def holding(size: int, budget: int) -> Iterator[None]:
+    """Wait until this process's other threads hold so few bytes that these keep within the budget."""
+    with _freed:
+        _freed.wait_for(lambda: not _held[0] or _held[0] + size <= budget)
+        _held[0] += size
+    try:
+        yield
+    finally:
+        with _freed:
+            _held[0] -= size
+            _freed.notify_all()
 
 
 class _BlasLimit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, make_dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from ecap_dask.settings import Settings
 
 _MODEL_OF_0_4 = 3
 _SETTINGS_OF_0_2 = 18
+_ALWAYS_SMALL = 2**25  # cells
 _MARKS = "finished-0.1.0"
 
 
@@ -30,22 +32,28 @@ def comparable_record(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any
     if data and "parts" in data and new["data"] and "parts" in new["data"]:
         given = {part: value for part, value in data["parts"].items() if part != "the loci"}
         data = {"parts": new["data"]["parts"] | given}
+    if data and new["data"] and math.prod(data.get("shape", [0])) > _ALWAYS_SMALL:
+        data = data | {"matrix": new["data"].get("matrix")}  # a large matrix's digest is now made in parts
     options = {kind: comparable(own, new["options"].get(kind, {})) for kind, own in old["options"].items()}
     return old | {"data": data, "settings": comparable(old["settings"], new["settings"]), "options": options}
 
 
 def current_plan(plan: dict[str, Any], digest: Callable[..., bytes]) -> dict[str, Any]:
-    """The content of a plan.json in today's format. Format 1 did not name its folder of finished marks."""
-    if "marks" in plan:
+    """The content of a plan.json in today's format.
+
+    Format 1 had optional parts for a scan and for loci, and did not name its folder of finished marks.
+    """
+    if "kind" in plan:
         return plan
     settings, marks = plan["settings"], _MARKS
-    if plan.get("scan") is not None:
-        options = plan.get("loci") or plan["scan"]
+    kind = "loci" if plan.get("loci") else "fit" if plan.get("scan") is None else "scan"
+    options = plan.get("loci") or plan.get("scan") or {}
+    if kind != "fit":
         marks += f"-{digest(plan['data'], options, _as_digested(settings), plan['parts']).hex()}"
     unchosen = left_at_default(settings) - {"n_chains", "prediction"}  # the parts divide the chains
     chosen = {name: value for name, value in settings.items() if name not in unchosen}
-    kept = {name: value for name, value in plan.items() if name != "version"}
-    return kept | {"settings": chosen, "marks": marks}
+    kept = {name: plan[name] for name in ("data", "parts")}
+    return kept | {"kind": kind, "options": options, "settings": chosen, "marks": marks}
 
 
 def _as_digested(settings: dict[str, Any]) -> Any:

@@ -45,7 +45,7 @@ def cross_validate(
 
     A split whose training samples cannot be fitted predicts their mean, and is named in the result.
     """
-    settings = settings.seeded()
+    settings = settings.seeded().budgeted(dataset.matrix.shape[0], runner.available_memory)
     assert settings.seed is not None
     family = family_of(settings)
     splits, scheme = draw_splits(

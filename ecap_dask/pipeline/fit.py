@@ -33,9 +33,9 @@ from ecap_dask.settings import Settings
 
 def fit(dataset: Dataset, settings: Settings, runner: Runner, tests: bool = True) -> Result:
     """The posterior for one response. responses.py runs the same steps for several."""
+    settings = settings.seeded().budgeted(dataset.matrix.shape[0], runner.available_memory)
     if dataset.studies is not None:
         return fit_studies(dataset, settings, runner)
-    settings = settings.seeded()
     (statistics,) = first_pass([dataset], settings, runner)
     return finish(
         prepare_either(Fillings().of(statistics, settings, runner), settings, runner), runner, tests

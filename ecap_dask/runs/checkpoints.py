@@ -14,11 +14,13 @@ from __future__ import annotations
 import json
 import logging
 import math
+import os
 import re
+import shutil
 import struct
 import uuid
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -46,6 +48,14 @@ class Checkpoints:
         self._opened.append((name, log.own))
         return log
 
+    @property
+    def shelf(self) -> Path:
+        """For the files that tasks write themselves."""
+        return self.folder / "shelf"
+
+    def drop_shelf(self) -> None:
+        shutil.rmtree(self.shelf, ignore_errors=True)
+
     def has_added(self, stage: str) -> bool:
         """Whether a result of this stage was saved through this object."""
         return any(name == stage and path.exists() for name, path in self._opened)
@@ -58,20 +68,25 @@ class StageLog:
         self.folder = folder
         self.own = folder / f"{uuid.uuid4().hex}.log"
         self._writer: BinaryIO | None = None
-        self._places: dict[bytes, tuple[Path, int]] = {}
+        self._places: dict[bytes, list[tuple[Path, int]]] = {}
+        self._read_up_to: dict[Path, int] = {}
 
     def find(self, keys: Collection[bytes]) -> set[bytes]:
-        """Those of the keys that have an undamaged result."""
+        """Those of the keys that have an undamaged result. Asked again, it reads only what was added."""
         wanted = set(keys)
         damaged = set()
         for path in sorted(self.folder.glob("*.log")):
             try:
                 with path.open("rb") as file:
-                    for key, offset, size, checksum in _records(file):
-                        if key not in wanted or key in self._places:
+                    length = os.fstat(file.fileno()).st_size
+                    for key, offset, size, checksum in _records(file, self._read_up_to.get(path)):
+                        if (end := file.tell() + size) > length:  # it is being written, or its writer died
+                            break
+                        self._read_up_to[path] = end
+                        if key not in wanted:
                             continue
                         if zlib.crc32(file.read(size)) == checksum:
-                            self._places[key] = path, offset
+                            self._places.setdefault(key, []).append((path, offset))
                         else:
                             damaged.add(key)
             except OSError as error:
@@ -80,9 +95,14 @@ class StageLog:
             logger.info("%d damaged checkpoint(s) in %s will be computed again.", len(lost), self.folder)
         return set(self._places)
 
-    def load(self, key: bytes) -> dict[str, np.ndarray] | None:
-        """A result that ``find`` found, or None if it has been damaged since."""
-        path, offset = self._places[key]
+    def load(
+        self, key: bytes, is_whole: Callable[[dict[str, np.ndarray]], bool] = lambda arrays: True
+    ) -> dict[str, np.ndarray] | None:
+        """A result that ``find`` found, or None if it is damaged by now. A task may have left several."""
+        results = (self._load(*place) for place in self._places.get(key, ()))
+        return next((result for result in results if result is not None and is_whole(result)), None)
+
+    def _load(self, path: Path, offset: int) -> dict[str, np.ndarray] | None:
         try:
             with path.open("rb") as file:
                 file.seek(offset)
@@ -132,7 +152,7 @@ def _read_header(file: BinaryIO, layout: struct.Struct) -> tuple | None:
     return fields if _header(layout, *fields) == raw else None
 
 
-def _records(file: BinaryIO) -> Iterator[tuple[bytes, int, int, int]]:
+def _records(file: BinaryIO, start: int | None = None) -> Iterator[tuple[bytes, int, int, int]]:
     """Key, offset, size and checksum of each record before the first damaged header."""
     header = _read_header(file, _FILE_HEADER)
     if header is None or header[0] != _MAGIC:
@@ -142,7 +162,7 @@ def _records(file: BinaryIO) -> Iterator[tuple[bytes, int, int, int]]:
             f"{file.name} has checkpoint format version {header[1]}, newer than the version "
             f"{FORMAT_VERSION} that this ecap-dask reads. Upgrade ecap-dask, or use another output folder."
         )
-    offset = file.tell()
+    offset = file.seek(start) if start else file.tell()
     while (header := _read_header(file, _RECORD_HEADER)) is not None:
         key, size, checksum = header
         following = file.tell() + size

@@ -110,6 +110,8 @@ def option_differences(old: dict[str, Any] | None, new: dict[str, Any]) -> Itera
         return
     old = asdict(Settings()) | {"groups": new.get("groups")} | old  # a plan may not have read the groups
     for name, value in new.items():
+        if name == "memory" and "auto" in (old[name], value):  # it is settled once the samples are known
+            continue
         if old.get(name) != value and not (
             name == "n_chains" and (value or USUAL_CHAINS) >= (old[name] or USUAL_CHAINS)
         ):

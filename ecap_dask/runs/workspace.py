@@ -18,6 +18,7 @@ from ecap_dask.protected import protecting_inputs, refuse_if_input
 from ecap_dask.runs.checkpoints import Checkpoints
 from ecap_dask.runs.documents import read_document, write_document
 from ecap_dask.runs.locks import lock
+from ecap_dask.runs.machine import available_memory
 from ecap_dask.runs.manifest import (
     Described,
     answer_options,
@@ -27,7 +28,7 @@ from ecap_dask.runs.manifest import (
     option_differences,
     search_settings,
 )
-from ecap_dask.settings import Settings
+from ecap_dask.settings import USUAL_MEMORY, Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
@@ -61,6 +62,8 @@ class Workspace:
         self.shared = shared
         self.discard = discard
         self.writes = writes
+        self.available: Callable[[], int] = available_memory
+        """The memory of a process that will run tasks."""
         self.work = self.out.absolute() / WORK
         self.store_path = self.work / "matrix.zarr"
         self.checkpoints = Checkpoints(self.work / "checkpoints")
@@ -121,6 +124,13 @@ class Workspace:
         if isinstance(datasets, Sequence):
             extra = (extra or {}) | group_options(datasets)
         old = self._recorded()
+        if old and settings.memory == "auto" and not self.overwrite:  # another machine must not change it
+            settings = replace(
+                settings,
+                memory=old["settings"]["memory"] if old["settings"]["memory"] != USUAL_MEMORY else "auto",
+            )
+        if isinstance(datasets, Sequence):
+            settings = settings.budgeted(datasets[0].matrix.shape[0], self.available)
         may_replace = self.overwrite or (old is not None and old.get("withdrawn", False))
         if old is not None:
             seeded = replace(settings, seed=old["settings"]["seed"]) if settings.seed is None else settings

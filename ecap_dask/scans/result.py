@@ -122,7 +122,9 @@ def discard_all(folder: Path) -> None:
 
 
 def workspace_for(kind: str, out: Path, overwrite: bool) -> Workspace:
-    """The folder of a fit, a cross-validation or a scan."""
+    """The folder of a fit, a cross-validation, a scan, or a conversion's parts."""
+    if kind == "conversion":
+        return Workspace(out, kind, overwrite)
     names = {"fit": FIT, "cv": CV, "scan": SCAN}[kind].files
     return Workspace(out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES))
 

@@ -10,6 +10,7 @@ import pytest
 from ecap_dask import load_result
 from ecap_dask.batch import plan as planning
 from ecap_dask.batch.plan import Plan, spans
+from ecap_dask.batch.steps import units_of
 from tests.support.commands import PATIENCE, answer, background, ecap, python
 from tests.support.study import OUT_OF_CORE
 
@@ -144,7 +145,7 @@ def test_version_1_of_the_plan_is_read(tmp_path):
     shutil.copy(Path(__file__).parent / "fixtures" / "plan-v1.json", tmp_path / ".work" / "plan.json")
     found = Plan.read(tmp_path)
     assert (found.data["x"], found.settings.seed) == (["/data/X.zarr"], 7)
-    assert [list(found.chains(part)) for part in range(3)] == [[0, 1], [2, 3, 4], [5, 6, 7]]
+    assert [list(units_of(found, part)) for part in range(3)] == [[0, 1], [2, 3, 4], [5, 6, 7]]
 
 
 def test_spans():

@@ -10,7 +10,7 @@ import pytest
 import zarr
 from scipy import sparse
 
-from ecap_dask.data.convert import convert
+from ecap_dask import convert
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.data.formats.inputs import load_matrix
 from ecap_dask.data.formats.sources import as_matrix

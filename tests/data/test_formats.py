@@ -11,7 +11,7 @@ import pytest
 import zarr
 from scipy import sparse
 
-from ecap_dask.data.convert import convert
+from ecap_dask import convert
 from ecap_dask.errors import EcapError
 from tests.data.files import (
     GENES,

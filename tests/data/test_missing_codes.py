@@ -8,8 +8,7 @@ import pytest
 import zarr
 from scipy import sparse
 
-from ecap_dask import ECAPRegressor, load_result
-from ecap_dask.data.convert import convert
+from ecap_dask import ECAPRegressor, convert, load_result
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from ecap_dask.data.convert import convert
+from ecap_dask import convert
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.errors import EcapError
 from tests.data.files import (

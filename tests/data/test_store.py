@@ -17,10 +17,12 @@ import pandas as pd
 import pytest
 import zarr
 
-from ecap_dask.data.convert import convert, make_store
+from ecap_dask import convert
 from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.matrix.store import StoreMatrix
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
+from ecap_dask.pipeline.conversion import Conversion
 from tests.data.files import X, assert_holds, assert_is_the_clean_data, ecap, load, read, values, write
 
 WIDE = np.random.default_rng(2).integers(0, 3, (5, 9000)).astype(np.int8)
@@ -65,9 +67,9 @@ def test_version_1_stays_readable():
 
 def test_a_newer_version_is_refused(store):
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["ecap_store"] = {"format_version": 2}
+    metadata["attributes"]["ecap_store"] = {"format_version": 3}
     write(store / "zarr.json", json.dumps(metadata))
-    with pytest.raises(EcapError, match=r"version 2, which is newer.*Upgrade"):
+    with pytest.raises(EcapError, match=r"version 3, which is newer.*Upgrade"):
         as_matrix(store)
 
 
@@ -147,16 +149,15 @@ def test_a_failed_write_leaves_the_old_store_and_nothing_else(store, tmp_path):
         raise OSError(28, "No space left on device")
 
     with pytest.raises(EcapError, match="No space left"):
-        make_store(X, store, features_in=None, overwrite=True, progress=fill_the_disk)
+        Conversion(X, store, overwrite=True).write(Runner(progress=fill_the_disk))
     assert os.listdir(tmp_path) == ["X.zarr"]
     np.testing.assert_array_equal(values(as_matrix(store)), WIDE)
 
 
 def test_a_killed_conversion_leaves_no_store_and_the_next_clears_up(store, tmp_path):
     script = (
-        "import os, sys; from ecap_dask.data.convert import make_store;"
-        "make_store(*sys.argv[1:], features_in=None, overwrite=False,"
-        "progress=lambda *_: os.kill(os.getpid(), 9))"
+        "import os, sys; from ecap_dask.pipeline.conversion import Conversion, Runner;"
+        "Conversion(*sys.argv[1:]).write(Runner(progress=lambda *_: os.kill(os.getpid(), 9)))"
     )
     assert (
         subprocess.run([sys.executable, "-c", script, store, tmp_path / "out/copy"], check=False).returncode

@@ -1,5 +1,7 @@
 """A genome in blocks: against dense formulas, against one model, and against what was planted."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +19,7 @@ from ecap_dask.pipeline.prepare import first_pass
 from ecap_dask.pipeline.presets import size_costs
 from ecap_dask.posterior import predictor
 from ecap_dask.settings import Settings
-from tests.support.commands import answer, ecap
+from tests.support.commands import PATIENCE, answer, background, ecap, python, wait_for
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 WIDTH = 50
@@ -175,6 +177,7 @@ def test_a_polygenic_trait_in_families_has_no_set_and_still_a_report(tmp_path):
     assert load_result(tmp_path / "out").blocks == result.blocks
 
 
+@pytest.mark.slow
 def test_two_classes_beside_a_covariate():
     X, rng = cohort(2400, 800)
     causal, sex = np.flatnonzero(X.std(axis=0) > 0.4)[::45][:10], rng.integers(2, size=(2400, 1))
@@ -185,6 +188,7 @@ def test_two_classes_beside_a_covariate():
     assert np.abs(model.predict_proba(X[2000:], sex[2000:])[:, 1] - chances[2000:]).mean() < 0.06
 
 
+@pytest.mark.slow
 def test_a_skewed_response_is_ranked_and_predicted_in_its_own_units():
     X, rng = cohort(1000, 800)
     trait = mosaics.trait(X, 10, 9, 0.0, rng)
@@ -194,6 +198,7 @@ def test_a_skewed_response_is_ranked_and_predicted_in_its_own_units():
     assert np.polyfit(model.predict(X), y, 1)[0] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_given_kinship_and_repeated_samples():
     X, rng = cohort(800, 800, families=True)
     trait, family = mosaics.trait(X, 8, 11, 0.0, rng), np.arange(800) // 4
@@ -209,6 +214,7 @@ def test_a_given_kinship_and_repeated_samples():
     assert model.result_.groups["share"] == pytest.approx(1 / 1.36, abs=0.1)
 
 
+@pytest.mark.slow
 def test_annotations_are_learnt_and_weights_decide_between_copies():
     X, rng = cohort(1000, 1000)
     X[:, 1::2] = X[:, ::2]
@@ -287,6 +293,7 @@ def test_blocks_that_cannot_be_used_are_refused_with_a_cure(files, tmp_path):
         ECAPRegressor(blocks=tmp_path / "other.bed").fit(X, trait.y)
 
 
+@pytest.mark.slow
 def test_cross_validation_fits_blocks_in_each_split(files):
     _, X, trait = files
     found = cross_validate(X, trait.y, folds=2, **BLOCKS)
@@ -302,3 +309,34 @@ def test_threads_and_a_cluster_give_the_same_tables_and_little_memory_nearly(fil
     fit_files(folder, tmp_path / "small", "--blocks", "always", "--memory", "900kB")
     pips = [load_result(tmp_path / name).features["pip"] for name in ("threads", "small")]
     np.testing.assert_allclose(*pips, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_job_array_and_a_killed_run_end_with_the_tables_of_a_plain_one(files, tmp_path):
+    folder, array, killed = files[0], tmp_path / "array", tmp_path / "killed"
+    fit_files(folder, tmp_path / "plain", "--blocks", "always")
+    data = (
+        folder / "genome.bed",
+        "--y",
+        folder / "y.csv",
+        "--response",
+        "a",
+        "--seed",
+        1,
+        "--blocks",
+        "always",
+    )
+    ecap("batch", "plan", *data, "--parts", 2, "--out", array)
+    with ExitStack() as stack:
+        commands = [python("ecap_dask", "batch", "run", array, "--part", part) for part in (0, 1)]
+        jobs = [stack.enter_context(background(job, tmp_path / f"{n}.log")) for n, job in enumerate(commands)]
+        assert [job.wait(PATIENCE) for job in jobs] == [0, 0]
+    ecap("batch", "merge", array)
+    assert answer(array) == answer(tmp_path / "plain")
+    assert "Missing" not in ecap("batch", "status", array)
+
+    with background(python("ecap_dask", "fit", *data, "--out", killed), tmp_path / "killed.log"):
+        wait_for(lambda: list(killed.glob(".work/checkpoints/*weeps*/*")), "the first sweep", pause=0.005)
+    assert not (killed / "summary.json").exists()
+    assert "taken from checkpoints" in ecap("fit", *data, "--out", killed)
+    assert answer(killed) == answer(tmp_path / "plain")

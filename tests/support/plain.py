@@ -14,6 +14,10 @@ def draw(weights, item):
     return {"value": np.random.default_rng(item).normal(size=len(weights)) * weights, "item": np.array(item)}
 
 
+def term(weights, item):
+    return {"sum": draw(weights, item)["value"]}
+
+
 def counted(folder, item):
     """Leaves a line behind for each call."""
     with Path(folder, "calls").open("a") as file:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ecap_dask.data.ids import NOTHING_KNOWN, Known
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues
+from ecap_dask.data.spread import Spread
 from ecap_dask.errors import EcapError
 
 Progress = Callable[[str, int, int], None]
@@ -29,6 +30,8 @@ class Hints:
     folder: Path | None = None
     """For temporary files."""
     na_values: NaValues = NO_NA_VALUES
+    spread: Spread | None = None
+    """Where a large file may be read in parts."""
 
     def __post_init__(self) -> None:
         if self.features_in not in (None, "rows", "columns"):

@@ -33,6 +33,11 @@ def open_matrix(locations: Sequence[str], hints: Hints) -> Matrix:
     return read_matrix(_detect_all(locations), hints)
 
 
+def state_of(locations: Sequence[str], hints: Hints) -> str | None:
+    """What changes whenever the inputs do; None if that cannot be told without reading them."""
+    return _signature(_detect_all(locations), hints)
+
+
 def load_matrix(
     locations: Sequence[str],
     hints: Hints | None = None,

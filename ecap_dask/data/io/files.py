@@ -78,7 +78,9 @@ class Folder:
             return fetch(location, start, stop)
         if self._fs is None:
             with open(location, "rb") as file:
-                return file.read()[start:stop]
+                first, last, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
+                file.seek(first)
+                return file.read(max(last - first, 0))
         with _named_faults(location):
             path = inside(self._root, name) if self._root else name
             return self._fs.cat_file(path, start=start or None, end=stop)

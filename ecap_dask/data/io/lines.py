@@ -9,7 +9,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from itertools import chain, islice, pairwise
 from typing import IO, Any
 
@@ -74,6 +74,9 @@ class LineSource(ABC):
 
 
 class TextFile(LineSource):
+    first_line = next_line = 1
+    """The latter follows the last line that was read."""
+
     def __init__(
         self, location: str, *, quoted_breaks: bool = True, narrow: bool = False, most_comments: int = 0
     ) -> None:
@@ -88,8 +91,8 @@ class TextFile(LineSource):
         return chain.from_iterable(map(self.lines_of, self.blocks(_CACHED_BLOCK)))
 
     def blocks(self, largest: int = 0) -> Iterator[Block]:
-        number, size, idle_lines, idle_characters = 1, _FIRST_BLOCK, 0, 0
-        with open_text(self._location) as file:
+        number, size, idle_lines, idle_characters = self.first_line, _FIRST_BLOCK, 0, 0
+        with self._opened() as file:
             while text := file.read(size := min(size, largest or BLOCK_CHARACTERS, self._longest)):
                 text = self._checked(number, self._to_end_of_row(file, text, number))
                 count = len(_line_ends(text)) if _has_long_lines(text) else text.count("\n")
@@ -104,7 +107,11 @@ class TextFile(LineSource):
                         f"or {limits.MAX_LINE_LENGTH:,} characters. Delete them, if it is the right file."
                     )
                 yield number, text
-                number, size = number + count, 2 * size
+                self.next_line = number = number + count
+                size *= 2
+
+    def _opened(self) -> AbstractContextManager[IO[str]]:
+        return open_text(self._location)
 
     def _to_end_of_row(self, file: IO[str], text: str, number: int) -> str:
         for _ in range(_MOST_LINES_IN_A_CELL):

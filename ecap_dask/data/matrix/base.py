@@ -22,6 +22,10 @@ SLAB_BYTES = 2**25
 """How much of a matrix is handled at once when all of it must be gone through."""
 
 
+LARGE_BYTES = 2**28
+"""Above this a matrix is converted in parts, and its store has shards."""
+
+
 def block_width(n_samples: int, dtype: np.dtype) -> int:
     """Columns in a chunk of the store: a power of two, of about 1 MiB where the samples allow."""
     column = n_samples * dtype.itemsize
@@ -78,19 +82,28 @@ class Matrix(ABC):
         """As ``take``, in float64 with NaN for missing cells."""
         return widen(self.take(columns), has_missing_code=self.has_missing_code)
 
-    def slabs(self, multiple: int = 1) -> Iterator[tuple[int, np.ndarray]]:
-        """The matrix in slabs of shape (n, width), each with its first column, a multiple of ``multiple``."""
-        n, p = self.shape
-        step = max(SLAB_BYTES // 4 // (n * self.dtype.itemsize * self.chunk_columns), 1) * self.chunk_columns
-        step = -(-step // multiple) * multiple
+    def slabs(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The matrix in slabs of shape (n, width), each with its first column."""
+        p, step = self.shape[1], self._slab_columns
         return ((start, self.read(start, min(start + step, p))) for start in range(0, p, step))
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """The whole matrix, in contiguous blocks of ``block_width`` columns."""
-        width = block_width(self.shape[0], self.dtype)
-        for _, values in self.slabs(width):
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        """These columns, or all, in contiguous blocks of ``block_width`` columns."""
+        width, stop = block_width(self.shape[0], self.dtype), min(stop or self.shape[1], self.shape[1])
+        step = -(-self._slab_columns // width) * width
+        for left in range(start, stop, step):
+            values = self.read(left, min(left + step, stop))
             for first in range(0, values.shape[1], width):
                 yield np.ascontiguousarray(values[:, first : first + width])
+
+    @property
+    def _slab_columns(self) -> int:
+        chunk_bytes = self.shape[0] * self.dtype.itemsize * self.chunk_columns
+        return max(SLAB_BYTES // 4 // chunk_bytes, 1) * self.chunk_columns
+
+    @property
+    def is_large(self) -> bool:
+        return self.nbytes > LARGE_BYTES
 
     def row_blocks(self) -> Iterator[np.ndarray] | None:
         """The matrix in blocks of shape (rows, p) if it is stored by rows; None if columns are cheap."""
@@ -183,15 +196,29 @@ class Fingerprint:
         self.saw_missing_code = False
 
     def add(self, block: np.ndarray) -> None:
-        self._digest.update(block.data)
-        if self._matrix.has_missing_code and not self.saw_missing_code:
-            self.saw_missing_code = bool((block == MISSING_INT8).any())
+        """A large matrix enters by its blocks' own digests, which parts can make."""
+        self.add_digested(
+            block_digest(block) if self._matrix.is_large else block.data,
+            not self.saw_missing_code and has_gaps(self._matrix, block),
+        )
+
+    def add_digested(self, content: Any, saw_missing_code: bool) -> None:
+        self._digest.update(content)
+        self.saw_missing_code |= saw_missing_code
 
     def finish(self) -> str:
         self._digest.update(bytes([self.saw_missing_code]))
         for ids in (self._matrix.samples.ids, self._matrix.features.ids):
             self._digest.update(b"\1" + ("" if ids is None else "\0".join(ids)).encode(errors="replace"))
         return self._digest.hexdigest()[:32]
+
+
+def block_digest(block: np.ndarray) -> bytes:
+    return hashlib.sha256(block.data).digest()
+
+
+def has_gaps(matrix: Matrix, block: np.ndarray) -> bool:
+    return bool(matrix.has_missing_code and block.min() <= MISSING_INT8 and (block == MISSING_INT8).any())
 
 
 def _or_empty(table: pd.DataFrame | None, length: int) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ecap_dask.data.matrix import SLAB_BYTES, Axis, Matrix
 from ecap_dask.data.matrix.arrays import ArrayMatrix
+from ecap_dask.data.matrix.pieces import PiecedMatrix
 from ecap_dask.data.matrix.spool import SpooledMatrix
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
 from ecap_dask.data.missing_codes import (
@@ -186,7 +187,7 @@ def _extremes(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _surveyed(matrix: Matrix) -> Iterator[tuple[int, np.ndarray]]:
     """Blocks of columns, each with its first: all that is cheap to read, or else some from all over."""
     source = matrix.source if isinstance(matrix, RecodedMatrix) else matrix
-    cheap = isinstance(source, ArrayMatrix | SpooledMatrix) or matrix.nbytes <= _SURVEYED_BYTES
+    cheap = isinstance(source, ArrayMatrix | SpooledMatrix | PiecedMatrix) or matrix.nbytes <= _SURVEYED_BYTES
     if not cheap and (row_blocks := matrix.row_blocks()):
         yield 0, next(row_blocks)
     elif cheap:

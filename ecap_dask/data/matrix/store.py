@@ -10,8 +10,9 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,10 @@ from ecap_dask.data.io.locations import absolute, inside, is_served, shown
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.errors import EcapError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""That of a store with shards. One without is written as version 1, which earlier releases read too."""
 ATTRIBUTE = "ecap_store"
-CHECKSUMS = "X_checksums"
+CHECKSUMS, SIZES = "X_checksums", "X_sizes"
 CURE = "Restore the store from a copy, or make it again with `ecap convert`."
 _NOT_SERVED = "is missing (404 Not Found)"
 
@@ -52,7 +54,7 @@ def metadata_digest(metadata: dict[str, Any]) -> str:
 class StoreMatrix(Matrix):
     """A store at a path or URL. Opening it reads one small file."""
 
-    _reopened = ("samples", "features", "_checksums", "_folder")
+    _reopened = ("samples", "features", "_checksums", "_extents", "_folder")
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.location = absolute(location)
@@ -62,6 +64,7 @@ class StoreMatrix(Matrix):
         label = metadata["source"]["label"] if metadata["source"] else self._name
         super().__init__(tuple(metadata["shape"]), np.dtype(metadata["dtype"]), label)
         self.chunk_columns = metadata["chunk_columns"]
+        self.shard_chunks = metadata.get("shard_chunks")
         self.has_missing_code = metadata["missing_code"] is not None
         self.notices = metadata["notices"]
         self.fingerprint = metadata["fingerprint"]
@@ -86,9 +89,16 @@ class StoreMatrix(Matrix):
     def verify(self, only: Callable[[str], bool] | None = None) -> list[str]:
         """What is wrong with each damaged file of the store; empty if it is whole."""
         expected = dict(self.metadata["files"])
-        if not self._fault(f"{CHECKSUMS}/c/0", expected[f"{CHECKSUMS}/c/0"])[1]:
-            expected |= {chunk_key(index): int(value) for index, value in enumerate(self._checksums)}
-        return [fault for key in filter(only, expected) if (fault := self._fault(key, expected[key])[1])]
+        faults = [fault for key in filter(only, expected) if (fault := self._fault(key, expected[key])[1])]
+        lists = [key for key in (f"{CHECKSUMS}/c/0", f"{SIZES}/c/0") if key in expected]
+        if any(self._fault(key, expected[key])[1] for key in lists):
+            return faults
+        for number, first in enumerate(range(0, self.n_chunks, count := self.shard_chunks or 1)):
+            if only is None or only(chunk_key(number)):
+                chunks = range(first, min(first + count, self.n_chunks))
+                found = chain((self._chunk_fault(index)[1] for index in chunks), self._index_fault(chunks))
+                faults += islice(filter(None, found), 1)
+        return faults
 
     @cached_property
     def samples(self) -> Axis:
@@ -103,6 +113,14 @@ class StoreMatrix(Matrix):
         return self._vector(CHECKSUMS, "int64")
 
     @cached_property
+    def _extents(self) -> np.ndarray:
+        """Where each chunk starts in its shard, and its size."""
+        sizes = self._vector(SIZES, "int64")
+        starts = np.cumsum(sizes) - sizes
+        numbers = np.arange(len(sizes))
+        return np.column_stack([starts - starts[numbers - numbers % (self.shard_chunks or 1)], sizes])
+
+    @cached_property
     def _folder(self) -> Folder:
         return Folder(self.location)
 
@@ -115,7 +133,7 @@ class StoreMatrix(Matrix):
         from numcodecs import VLenUTF8
 
         key = f"{array}/c/0"
-        content = _decompress(self._checked(key, self.metadata["files"][key]))
+        content = decompress(self._checked(*self._fault(key, self.metadata["files"][key]))[:-4])
         if kind in ("text", "category"):
             cells = VLenUTF8().decode(content)
             return cells if kind == "text" else pd.Categorical(cells)
@@ -124,11 +142,25 @@ class StoreMatrix(Matrix):
     def _chunk(self, index: int) -> np.ndarray:
         # Decoded into a fresh array: compiled kernels take a read-only one for another type.
         block = np.empty((self.shape[0], self.chunk_columns), self.dtype.newbyteorder("<"))
-        _decompress(self._checked(chunk_key(index), int(self._checksums[index])), block)
+        decompress(memoryview(self._checked(*self._chunk_fault(index)))[:-4], block)
         return block.astype(self.dtype, copy=False)
 
-    def _checked(self, key: str, expected: int) -> bytes:
-        content, fault = self._fault(key, expected)
+    def _chunk_fault(self, index: int) -> tuple[bytes, str]:
+        if not self.shard_chunks:
+            return self._fault(chunk_key(index), int(self._checksums[index]))
+        start, size = self._extents[index].tolist()
+        return self._fault(
+            chunk_key(index // self.shard_chunks), int(self._checksums[index]), start, start + size
+        )
+
+    def _index_fault(self, chunks: range) -> Iterator[str]:
+        """Only other readers of Zarr use a shard's own index."""
+        if self.shard_chunks:
+            sizes = self._extents[chunks, 1].tolist()
+            expected = checksum(shard_index(sizes, self.shard_chunks))
+            yield self._fault(chunk_key(chunks[0] // self.shard_chunks), expected, sum(sizes))[1]
+
+    def _checked(self, content: bytes, fault: str) -> bytes:
         if fault.endswith(_NOT_SERVED):
             raise Absent(f"Cannot read the store {self._name}: {fault}. Check that all of it was uploaded.")
         if fault:
@@ -136,9 +168,9 @@ class StoreMatrix(Matrix):
             raise EcapError(f"The store {self._name} is damaged: {fault}. {cure}")
         return content
 
-    def _fault(self, key: str, expected: int) -> tuple[bytes, str]:
+    def _fault(self, key: str, expected: int, start: int = 0, stop: int | None = None) -> tuple[bytes, str]:
         try:
-            content = self._folder.read(key)
+            content = self._folder.read(key, start, stop)
         except (Absent, FileNotFoundError):
             return b"", f"{self._describe(key)} {_NOT_SERVED if is_served(self.location) else 'is missing'}"
         except OSError as error:
@@ -150,8 +182,9 @@ class StoreMatrix(Matrix):
     def _describe(self, key: str) -> str:
         if not key.startswith("X/c/"):
             return f"{'chunk' if '/c/' in key else 'file'} {key}"
-        start = int(key.rpartition("/")[2]) * self.chunk_columns
-        return f"chunk {key} (columns {start} to {min(start + self.chunk_columns, self.shape[1]) - 1})"
+        width = self.chunk_columns * (self.shard_chunks or 1)
+        start, noun = int(key.rpartition("/")[2]) * width, "shard" if self.shard_chunks else "chunk"
+        return f"{noun} {key} (columns {start} to {min(start + width, self.shape[1]) - 1})"
 
     def _read_metadata(self) -> dict[str, Any]:
         try:
@@ -171,8 +204,32 @@ class StoreMatrix(Matrix):
         return metadata
 
 
-def _decompress(chunk: bytes, out: np.ndarray | None = None) -> bytes:
+def _blosc() -> Any:
     from numcodecs import blosc
 
     blosc.use_threads = False  # as Zarr sets it: the caller's tasks already fill the cores
-    return blosc.decompress(memoryview(chunk)[:-4], out)
+    return blosc
+
+
+def compress(values: np.ndarray) -> bytes:
+    """Shuffled by bits, genotypes leave LZ4 mostly runs of zeros: small on disk, and very quick to decode."""
+    blosc = _blosc()
+    return blosc.compress(values, b"lz4", 5, blosc.BITSHUFFLE if values.itemsize == 1 else blosc.SHUFFLE)
+
+
+def decompress(content: Any, out: np.ndarray | None = None) -> bytes:
+    return _blosc().decompress(content, out)
+
+
+def with_crc32c(content: bytes) -> bytes:
+    """As Zarr's codec of that name gives it."""
+    from numcodecs.checksum32 import CRC32C
+
+    return bytes(CRC32C(location="end").encode(content))
+
+
+def shard_index(sizes: list[int], count: int) -> bytes:
+    """What ends a shard of ``count`` chunks, of which the first have these sizes and the rest are absent."""
+    index = np.full((count, 2), 2**64 - 1, "<u8")
+    index[: len(sizes)] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
+    return with_crc32c(index.tobytes())

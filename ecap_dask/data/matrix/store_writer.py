@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+import shutil
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,21 +14,29 @@ from ecap_dask._version import __version__
 from ecap_dask.atomic import replacing_folder
 from ecap_dask.data.formats.hints import Progress
 from ecap_dask.data.io.locations import absolute, output_path
-from ecap_dask.data.matrix import SLAB_BYTES, Axis, Fingerprint, Matrix, block_width
+from ecap_dask.data.matrix import Axis, Fingerprint, Matrix, block_width
+from ecap_dask.data.matrix.base import block_digest, has_gaps
 from ecap_dask.data.matrix.spool import by_columns
 from ecap_dask.data.matrix.store import (
     ATTRIBUTE,
     CHECKSUMS,
     FORMAT_VERSION,
+    SIZES,
     StoreMatrix,
     checksum,
     chunk_key,
+    compress,
     metadata_digest,
+    shard_index,
+    with_crc32c,
 )
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
+from ecap_dask.data.spread import Arrays, Shelf, Spread
 from ecap_dask.errors import EcapError
 
 _LARGEST_VERIFIED = 2**31
+SHARD_BYTES, _SHARDS = 2**26, 512  # the least of a shard before compression, and the most of them
+_Shelved = tuple[Shelf, list[Arrays]]
 
 
 def check_destination(destination: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -55,8 +63,12 @@ def write_store(
     overwrite: bool = False,
     source: str | None = None,
     progress: Progress | None = None,
+    spread: Spread | None = None,
 ) -> StoreMatrix:
-    """Write any matrix as a store. ``source`` identifies the files it came from, for later reuse."""
+    """Write any matrix as a store. ``source`` identifies the files it came from, for later reuse.
+
+    A large one that workers can read is written in parts, if there is a ``spread``.
+    """
     path = check_destination(destination, overwrite)
 
     def still_wanted() -> bool:
@@ -67,8 +79,10 @@ def write_store(
         return True
 
     try:
+        matrix = by_columns(matrix, path.parent)
+        shards = spread and written_shards(matrix, spread)
         with replacing_folder(path, still_wanted) as aside:
-            _write(by_columns(matrix, path.parent), aside, source, progress)
+            _write(matrix, aside, source, progress, (spread.shelf, shards) if spread and shards else None)
     except OSError as error:
         if not (source and made_from(path, source)):
             raise EcapError(f"Cannot write the store {destination}: {error.strerror or error}.") from error
@@ -95,27 +109,129 @@ def made_from(path: Path, source: str) -> bool:
         return False
 
 
-def _write(matrix: Matrix, folder: Path, source: str | None, progress: Progress | None) -> None:
+def _shard_chunks(matrix: Matrix) -> int | None:
+    if not matrix.is_large:
+        return None
+    chunk_bytes = matrix.shape[0] * block_width(matrix.shape[0], matrix.dtype) * matrix.dtype.itemsize
+    return -(-max(SHARD_BYTES, matrix.nbytes // _SHARDS) // chunk_bytes)
+
+
+def _spans(matrix: Matrix) -> list[range]:
+    """The columns of each shard."""
+    p, width = matrix.shape[1], block_width(matrix.shape[0], matrix.dtype) * (_shard_chunks(matrix) or 1)
+    return [range(start, min(start + width, p)) for start in range(0, p, width)]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A matrix whose fingerprint is not known yet. Its files' state and its ids stand for that."""
+
+    matrix: Matrix = field(compare=False)
+    ids: str
+
+
+def written_shards(matrix: Matrix, spread: Spread) -> list[Arrays]:
+    """By the spread's workers, onto its shelf. Empty for a matrix that is small, or that they cannot read."""
+    if not matrix.is_large or matrix.in_memory or matrix.row_blocks() is not None:
+        return []
+    source = _Source(matrix, Fingerprint(matrix).finish())
+    return list(
+        spread.map("Writing the store", _shelved_shard, _spans(matrix), source, _shard_chunks(matrix))
+    )
+
+
+def _shelved_shard(shelf: Shelf, source: _Source, count: int, span: range) -> Arrays:
+    described: Arrays = {}
+    with shelf.writing(described) as file:
+        described |= _write_shard(source.matrix, count, span, file)
+    return described
+
+
+def _write_shard(matrix: Matrix, count: int, span: range, file: IO[bytes]) -> Arrays:
+    sizes, checksums, digests, gaps = [], [], [], False
+    for block in matrix.blocks(span.start, span.stop):
+        file.write(content := _encoded(block, matrix))
+        sizes.append(len(content))
+        checksums.append(checksum(content))
+        digests.append(block_digest(block))
+        gaps = gaps or has_gaps(matrix, block)
+    file.write(shard_index(sizes, count))
+    joined = np.frombuffer(b"".join(digests), np.uint8)
+    return {
+        "sizes": np.array(sizes),
+        "checksums": np.array(checksums),
+        "digests": joined,
+        "gaps": np.array(gaps),
+    }
+
+
+def _encoded(block: np.ndarray, matrix: Matrix) -> bytes:
+    """A chunk as Zarr would write it, which takes several times as long."""
+    if lacking := min(block_width(len(block), block.dtype), matrix.shape[1]) - block.shape[1]:
+        block = np.pad(block, ((0, 0), (0, lacking)))
+    return with_crc32c(compress(block.astype(block.dtype.newbyteorder("<"), copy=False)))
+
+
+def _write_chunks(matrix: Matrix, folder: Path, fingerprint: Fingerprint, progress: Progress) -> None:
+    checksums, total = list[int](), len(_spans(matrix))
+    for block in matrix.blocks():
+        (folder / chunk_key(len(checksums))).write_bytes(content := _encoded(block, matrix))
+        checksums.append(checksum(content))
+        fingerprint.add(block)
+        progress("Writing the store", len(checksums), total)
+    _write_vector(folder, CHECKSUMS, np.array(checksums, dtype=np.int64), "chunks")
+
+
+def _write_shards(
+    matrix: Matrix, folder: Path, fingerprint: Fingerprint, progress: Progress, shelved: _Shelved | None
+) -> None:
+    shards, spans = list[Arrays](), _spans(matrix)
+    for number, span in enumerate(spans):
+        if shelved:
+            shards.append(shelved[1][number])
+            try:  # the shelf keeps it, in case this run is killed
+                os.link(shelved[0].path(shards[-1]), folder / chunk_key(number))
+            except OSError:
+                shutil.copyfile(shelved[0].path(shards[-1]), folder / chunk_key(number))
+        else:
+            with (folder / chunk_key(number)).open("wb") as file:
+                shards.append(_write_shard(matrix, _shard_chunks(matrix) or 1, span, file))
+            progress("Writing the store", len(shards), len(spans))
+        fingerprint.add_digested(shards[-1]["digests"], bool(shards[-1]["gaps"]))
+    for name, key in ((CHECKSUMS, "checksums"), (SIZES, "sizes")):
+        _write_vector(
+            folder, name, np.concatenate([shard[key] for shard in shards], dtype=np.int64), "chunks"
+        )
+
+
+def _write(
+    matrix: Matrix, folder: Path, source: str | None, progress: Progress | None, shelved: _Shelved | None
+) -> None:
     import zarr
 
-    (n, p), width = matrix.shape, block_width(matrix.shape[0], matrix.dtype)
-    array = _create(folder, "X", matrix.dtype, (n, p), (n, min(width, p)), ("samples", "features"))
-    fingerprint = Fingerprint(matrix)
-    checksums = _write_chunks(matrix, array, folder, fingerprint, progress)
+    (n, p), width, count = matrix.shape, block_width(matrix.shape[0], matrix.dtype), _shard_chunks(matrix)
+    chunks, fingerprint = (n, min(width, p)), Fingerprint(matrix)
+    shards = (n, chunks[1] * count) if count else None
+    array = _create(folder, "X", matrix.dtype, (n, p), chunks, ("samples", "features"), shards)
+    (folder / chunk_key(0)).parent.mkdir(parents=True)
+    if count:
+        _write_shards(matrix, folder, fingerprint, progress or (lambda *_: None), shelved)
+    else:
+        _write_chunks(matrix, folder, fingerprint, progress or (lambda *_: None))
     if fingerprint.saw_missing_code:
         array.attrs["missing_code"] = MISSING_INT8
-    _write_vector(folder, CHECKSUMS, np.array(checksums, dtype=np.int64), "chunks")
     samples, features = (
         _write_axis(folder, "sample", matrix.samples),
         _write_axis(folder, "feature", matrix.features),
     )
     small_files = [*folder.glob("*/zarr.json")] + [f for f in folder.glob("*/c/0") if f.is_file()]
     metadata = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if count else 1,
         "written_by": f"ecap-dask {__version__}",
         "shape": [n, p],
         "dtype": matrix.dtype.name,
         "chunk_columns": min(width, p),
+        **({"shard_chunks": count} if count else {}),
         "missing_code": MISSING_INT8 if fingerprint.saw_missing_code else None,
         "fingerprint": fingerprint.finish(),
         "samples": samples,
@@ -127,30 +243,6 @@ def _write(matrix: Matrix, folder: Path, source: str | None, progress: Progress 
     # The group's own file comes last: without it, what a killed run leaves behind opens as nothing.
     attributes = {ATTRIBUTE: metadata | {"digest": metadata_digest(metadata)}}
     zarr.create_group(folder, zarr_format=3, attributes=attributes)
-
-
-def _write_chunks(
-    matrix: Matrix, array: Any, folder: Path, fingerprint: Fingerprint, progress: Progress | None
-) -> list[int]:
-    """Gives their checksums. One thread compresses and writes, while this one reads a little ahead."""
-    width = array.chunks[1]
-    total, ahead = -(-matrix.shape[1] // width), SLAB_BYTES // 4 // (array.nbytes // array.nchunks)
-
-    def put(index: int, block: np.ndarray) -> int:
-        array[:, index * width : index * width + block.shape[1]] = block
-        return checksum((folder / chunk_key(index)).read_bytes())
-
-    checksums: list[int] = []
-    pending: deque[Future[int]] = deque()
-    with ThreadPoolExecutor(1) as writer:
-        for index, block in enumerate(matrix.blocks()):
-            pending.append(writer.submit(put, index, block))
-            fingerprint.add(block)
-            while len(pending) > (ahead if index + 1 < total else 0):
-                checksums.append(pending.popleft().result())
-                if progress:
-                    progress("Writing the store", len(checksums), total)
-    return checksums
 
 
 def _write_axis(folder: Path, side: str, axis: Axis) -> dict[str, Any]:
@@ -178,16 +270,17 @@ def _create(
     shape: tuple[int, ...],
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...],
+    shards: tuple[int, ...] | None = None,
 ) -> Any:
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
-    # Shuffled by bits, genotypes leave LZ4 mostly runs of zeros: small on disk, and very quick to decode.
     shuffle: Any = "noshuffle" if dtype is str else "bitshuffle" if dtype == INT8 else "shuffle"
     return zarr.create_array(
         folder / name,
         shape=shape,
         chunks=chunks,
+        shards=shards,
         dtype=dtype,
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle=shuffle), Crc32cCodec()],
         dimension_names=dimensions,

@@ -8,8 +8,9 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import largest
+from ecap_dask.model.sketch import sketch
 from ecap_dask.pipeline.background.kinship import Markers, evenly
-from ecap_dask.pipeline.blocks.evidence import sketch
+from ecap_dask.pipeline.blocks.evidence import SKETCH
 from ecap_dask.pipeline.blocks.sweeps import markers_of
 from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -77,4 +78,4 @@ def has_many_peaks(statistics: Statistics, runner: Runner) -> bool:
 @task("sketch")
 def _sketch(markers: Markers, place: int) -> Arrays:
     ((_, values, means),) = markers.pieces([place])
-    return {"sketch": sketch((values - means).T)}
+    return {"sketch": sketch((values - means).T, SKETCH).astype(np.float16)}

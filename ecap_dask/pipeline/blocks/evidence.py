@@ -10,21 +10,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from ecap_dask.execution.scratch import Scratch
+from ecap_dask.execution.tasks import holding
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts
+from ecap_dask.model.sketch import sketch
 from ecap_dask.model.working_set import damping_of
 from ecap_dask.pipeline.background.kinship import Markers
 from ecap_dask.pipeline.blocks.background import Solved, Structure
 from ecap_dask.pipeline.passes import pieces, standardised
 
 _PANEL_FRACTION = 0.2  # of the memory budget, for each of two panels of a block's columns
-_SKETCH = 512  # dimensions
+_ALL_PANELS = 0.6  # of all threads together
+SKETCH = 512  # dimensions
 _GLOBAL = 3.0  # an eigenvector is structure if it is so many times stronger than the block could make it
 _DAMPED = 2.5  # the |z| from which a working response is checked against the exact likelihood
 
@@ -118,7 +120,7 @@ class Evidence:
     def sketches(self, members: np.ndarray) -> np.ndarray:
         """Of these variants, beside any structure."""
         values = self.whitened(members)
-        return sketch(values - values @ self._structure.T @ self._structure)
+        return sketch(values - values @ self._structure.T @ self._structure, SKETCH).astype(np.float16)
 
     def own_response(self, effects: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """About y less the other blocks and the background, given these effects of these whitened rows."""
@@ -131,15 +133,15 @@ class Evidence:
             return gram.astype(float), np.hstack([own for *_, own in self._chunks(places, vectors)])
         gram, products = np.empty((len(places),) * 2, np.float32), np.empty((len(vectors), len(places)))
         width = max(int(_PANEL_FRACTION * samples.memory) // (4 * n), 1)
-        panels = [slice(start, start + width) for start in range(0, len(places), width)]
-        for one, other in combinations_with_replacement(panels, 2):
-            if one == other:
-                left = right = None  # so that they are freed first
+        with holding(4 * n * min(len(places), 2 * width), int(_ALL_PANELS * samples.memory)):
+            for start in range(0, len(places), width):
+                one = slice(start, start + width)
                 left, products[:, one] = self._panel(places[one], vectors)
-            assert left is not None
-            right = left if one == other else self._panel(places[other], vectors[:0])[0]
-            gram[one, other] = left.T @ right
-            gram[other, one], right = gram[one, other].T, None
+                gram[one, one] = left.T @ left
+                for other in (slice(first, first + width) for first in range(one.stop, len(places), width)):
+                    gram[one, other] = left.T @ self._panel(places[other], vectors[:0])[0]
+                    gram[other, one] = gram[one, other].T
+                del left
         samples.grams.save(places, gram)
         return gram.astype(float), products
 
@@ -164,17 +166,6 @@ class Evidence:
             np.multiply(values, 1 / norms[own], out=panel[:, own])
             products.append(found)
         return panel, np.hstack(products)
-
-
-def sketch(values: np.ndarray) -> np.ndarray:
-    """Short rows of unit length with about the same correlations, by a count sketch (Charikar et al. 2002).
-
-    Unlike a sample of people, it keeps the carriers of every rare variant.
-    """
-    n, width = values.shape[1], min(values.shape[1], _SKETCH)
-    signed = values * np.random.default_rng(0).choice(np.array([-1, 1], np.float32), n)
-    sums = np.pad(signed, ((0, 0), (0, -n % width))).reshape(len(values), -(-n // width), width).sum(axis=1)
-    return (sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-30)).astype(np.float16)
 
 
 def _largest_eigenvalue(gram: np.ndarray) -> float:

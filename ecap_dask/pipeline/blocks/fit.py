@@ -15,7 +15,8 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, one_blas_thread
 from ecap_dask.pipeline.blocks.posterior import fit_block
-from ecap_dask.pipeline.blocks.present import present_blocks
+from ecap_dask.pipeline.blocks.predictors import Predicting, predicting
+from ecap_dask.pipeline.blocks.present import Joined, present_blocks
 from ecap_dask.pipeline.blocks.sweeps import Genome
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.posterior.selection import at_false_discovery_rate
@@ -58,7 +59,15 @@ def fit_blocks(genome: Genome, runner: Runner) -> list[Arrays]:
 
 
 @one_blas_thread()
+def last_passes(genome: Genome, runner: Runner) -> tuple[Joined, Predicting]:
+    """All that is left for workers to do."""
+    blocks, usable = Joined(genome, fit_blocks(genome, runner)), genome.markers.part.columns
+    means = {kind: np.nan_to_num(blocks.effects[f"coef_{kind}"][usable]) for kind in ("average", "selected")}
+    return blocks, predicting(genome, means, blocks.pips[usable], runner)
+
+
+@one_blas_thread()
 def finish_blocks(genome: Genome, runner: Runner, tests: bool = True) -> Result:
-    found = fit_blocks(genome, runner)
+    found = last_passes(genome, runner)
     runner.drop_scratch()
-    return present_blocks(genome, found, runner, tests)
+    return present_blocks(genome, *found, tests)

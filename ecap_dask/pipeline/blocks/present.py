@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.messages import Notice, counted
 from ecap_dask.model import p_values
@@ -15,7 +14,7 @@ from ecap_dask.model.prior import log_sum_exp
 from ecap_dask.pipeline.background.choice import relatives_warning
 from ecap_dask.pipeline.background.groups import described_groups
 from ecap_dask.pipeline.blocks.posterior import EFFECTS, Searched
-from ecap_dask.pipeline.blocks.predictors import Predicting, predicting
+from ecap_dask.pipeline.blocks.predictors import Predicting
 from ecap_dask.pipeline.blocks.sweeps import Genome
 from ecap_dask.pipeline.enrichment import FEW_SIGNALS
 from ecap_dask.pipeline.present import of_samples
@@ -30,7 +29,7 @@ from ecap_dask.results.result import Result
 _LEADING, _PLOTTED = 40, 6
 
 
-class _Blocks:
+class Joined:
     """The blocks' arrays, joined by column of X."""
 
     def __init__(self, genome: Genome, found: list[Arrays]) -> None:
@@ -38,6 +37,7 @@ class _Blocks:
         self.columns = [genome.markers.part.columns[places].astype(np.int64) for places in genome.blocks]
         self.searches = pd.DataFrame([own["searched"] for own in found], columns=list(Searched._fields))
         self.pips = self.joined("pip")
+        self.effects = dict(zip(EFFECTS, self.joined("effects", len(EFFECTS), np.nan), strict=True))
         self.sets: list[CredibleSet] = []
         self.signals: list[tuple[np.ndarray, np.ndarray]] = []
         for columns, own in zip(self.columns, found, strict=True):
@@ -70,16 +70,13 @@ class _Blocks:
         return Signals(places, *values)
 
 
-def present_blocks(genome: Genome, found: list[Arrays], runner: Runner, tests: bool) -> Result:
-    blocks, settings, working = _Blocks(genome, found), genome.settings, genome.working
+def present_blocks(genome: Genome, blocks: Joined, predicted: Predicting, tests: bool) -> Result:
+    settings, working = genome.settings, genome.working
     statistics, usable = (
         working.errors.observed if working.learnt else working.statistics,
         genome.markers.part.columns,
     )
-    effects = dict(zip(EFFECTS, blocks.joined("effects", len(EFFECTS), np.nan), strict=True))
-    means = {kind: np.nan_to_num(effects[f"coef_{kind}"][usable]) for kind in ("average", "selected")}
-    predicted = predicting(genome, means, blocks.pips[usable], runner)
-    table = _features(genome, blocks, effects, predicted, tests)
+    table = _features(genome, blocks, predicted, tests)
     fragile = _fragile(genome, blocks)
     table["fragile"][[index for claim in fragile for index in claim.indices]] = True
     features = with_annotations(table, statistics.dataset.matrix.annotations)
@@ -128,14 +125,12 @@ def present_blocks(genome: Genome, found: list[Arrays], runner: Runner, tests: b
     )
 
 
-def _features(
-    genome: Genome, blocks: _Blocks, effects: Arrays, predicted: Predicting, tests: bool
-) -> dict[str, Any]:
+def _features(genome: Genome, blocks: Joined, predicted: Predicting, tests: bool) -> dict[str, Any]:
     statistics, p, usable = genome.working.observed, blocks.p, genome.markers.part.columns
     per_unit = predicted.unit / np.where(statistics.norms > 0, statistics.norms, np.inf)
     effects = {
         name: (np.nan_to_num(own) if name.endswith("average") else own) * per_unit
-        for name, own in effects.items()
+        for name, own in blocks.effects.items()
     }
     table = {"feature": statistics.dataset.matrix.feature_names, "pip": blocks.pips}
     table |= {"selected": blocks.joined("selected", elsewhere=False), "coef": effects["coef_average"]}
@@ -170,7 +165,7 @@ def _g_prior(genome: Genome) -> list[float] | None:
     )
 
 
-def _of_search(genome: Genome, blocks: _Blocks) -> dict[str, Any]:
+def _of_search(genome: Genome, blocks: Joined) -> dict[str, Any]:
     """Where blocks differ, a diagnostic is that of the worst."""
     every, settings = blocks.searches, genome.settings
     searched, log_total = every[every["is_searched"] > 0], float(every["log_total"].sum())
@@ -225,7 +220,7 @@ def _of_search(genome: Genome, blocks: _Blocks) -> dict[str, Any]:
     }
 
 
-def _fragile(genome: Genome, blocks: _Blocks) -> list[FragileClaim]:
+def _fragile(genome: Genome, blocks: Joined) -> list[FragileClaim]:
     dataset, claims = genome.working.observed.dataset, []
     for columns, own in zip(blocks.columns, blocks.found, strict=True):
         for first, evidence, without, *samples in own.get("fragile", np.zeros(0)).tolist():
@@ -239,7 +234,7 @@ def _fragile(genome: Genome, blocks: _Blocks) -> list[FragileClaim]:
     return claims
 
 
-def _notices(genome: Genome, blocks: _Blocks) -> list[str]:
+def _notices(genome: Genome, blocks: Joined) -> list[str]:
     why = (
         "One model cannot hold so many signals, so the"
         if genome.settings.blocks == "auto" and not genome.enrichment
@@ -252,7 +247,7 @@ def _notices(genome: Genome, blocks: _Blocks) -> list[str]:
     return [*genome.notices, Notice("blocks", text)]
 
 
-def _warnings(genome: Genome, blocks: _Blocks) -> list[str]:
+def _warnings(genome: Genome, blocks: Joined) -> list[str]:
     warnings, statistics = list[str](), genome.working.observed
     if genome.solver.kinship is None and statistics.dataset.kinship is None:
         warnings += relatives_warning(statistics, 0.0)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
+from itertools import pairwise
 from math import comb
 from typing import Any
 
@@ -16,40 +19,35 @@ from ecap_dask.data.formats.genotypes.records import UNORDERED, Records, common_
 from ecap_dask.data.formats.genotypes.samples import oxford_samples
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.ids import SampleIds
+from ecap_dask.data.io import parts
 from ecap_dask.data.io.files import is_readable, local_copy
-from ecap_dask.data.io.locations import require, shown
+from ecap_dask.data.io.locations import absolute, is_url, require, shown
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.names import text_array
+from ecap_dask.data.spread import Arrays, Shelf
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
 
+_MOST_PARTS = 2048
 _FAULTS = (ValueError, RuntimeError, IndexError, OSError, MemoryError, OverflowError)
 
 
 def read_bgen(location: str, hints: Hints) -> Matrix:
     location, side = bgen_files(location)
-    label, records = shown(location), None
-    bgen = require("bgen", "genotypes", label)
-    with local_copy(location, hints.folder) as path, _root_logger_untouched():
-        try:
-            with bgen.BgenReader(path, delay_parsing=True) as file:
-                samples, notices = _samples(file, label, side)
-                records = Records(label, samples, file.header.nsamples, hints.folder)
-                for variant in file:
-                    counts, ploidy = _counts(variant)
-                    name = variant.varid if variant.rsid in ("", ".") else variant.rsid
-                    first, *others = variant.alleles
-                    records.describe(name, variant.chrom, variant.pos, first, ",".join(others))
-                    records.add(counts[None], ploidy)
-                if len(records) != file.header.nvariants:
-                    raise ValueError(f"its header lists {counted(file.header.nvariants, 'variant')}")
-        except EcapError:
-            raise
-        except _FAULTS as error:
-            place = "its header" if records is None else f"variant {len(records) + 1:,}"
-            raise EcapError(
-                f"{label} is truncated or damaged at {place} ({error}). Copy it again."
-            ) from error
+    label = shown(location)
+    with local_copy(location, hints.folder) as path, _opened(path, label, 0) as (file, begin):
+        samples, notices = _samples(file, label, side)
+        records = begin(Records(label, samples, file.header.nsamples, hints.folder))
+        step = max(parts.LEAST_PART * 4, os.path.getsize(path) // _MOST_PARTS)
+        if hints.spread and not is_url(absolute(location)):
+            (found,) = hints.spread.map("Finding variants", _find_parts, [step], path, label)
+            spans = [(*one, *other) for one, other in pairwise(found["starts"].tolist())]
+            for part in hints.spread.map("Reading variants", _part, spans, path, label):
+                records.add_part(part, hints.spread.shelf)
+        else:
+            _read(file, records)
+        if len(records) != file.header.nvariants:
+            raise ValueError(f"its header lists {counted(file.header.nvariants, 'variant')}")
     records.notices += notices
     matrix = records.matrix()
     table = matrix.annotations
@@ -57,6 +55,62 @@ def read_bgen(location: str, hints: Hints) -> Matrix:
     if (table["counted_allele"].str.len() != table["other_allele"].str.len()).any():
         table[UNORDERED] = 1
     return matrix
+
+
+@contextmanager
+def _opened(path: str, label: str, before: int) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+    """The reader, and a function to be given the list of what has been read, by which a fault is placed."""
+    bgen, done = require("bgen", "genotypes", label), list[Sized]()
+
+    def begin(variants: Any) -> Any:
+        done.append(variants)
+        return variants
+
+    try:
+        with _root_logger_untouched(), bgen.BgenReader(path, delay_parsing=True) as file:
+            yield file, begin
+    except EcapError:
+        raise
+    except _FAULTS as error:
+        place = f"variant {before + len(done[0]) + 1:,}" if done else "its header"
+        raise EcapError(f"{label} is truncated or damaged at {place} ({error}). Copy it again.") from error
+
+
+def _read(file: Any, records: Records) -> None:
+    for variant in file:
+        counts, ploidy = _counts(variant)
+        name = variant.varid if variant.rsid in ("", ".") else variant.rsid
+        first, *others = variant.alleles
+        records.describe(name, variant.chrom, variant.pos, first, ",".join(others))
+        records.add(counts[None], ploidy)
+
+
+def _find_parts(shelf: Shelf, path: str, label: str, step: int) -> Arrays:
+    """The number and the offset of each part's first variant, and the same for the end."""
+    with _opened(path, label, 0) as (file, begin):
+        ends = begin([])
+        for variant in file:
+            ends.append(variant.next_variant_offset)
+        offsets = np.array([file.header.offset + 4, *ends], np.int64)
+    firsts = np.union1d(np.unique(offsets // step, return_index=True)[1], [len(ends)])
+    return {"starts": np.column_stack([firsts, offsets[firsts]])}
+
+
+def _part(shelf: Shelf, path: str, label: str, span: tuple[int, int, int, int]) -> Arrays:
+    """The library reads only from a file's start, so the part's bytes get a header of their own."""
+    (first, start, after, stop), part = span, dict[str, np.ndarray]()
+    with shelf.writing(part) as counts, tempfile.NamedTemporaryFile(dir=shelf.folder) as own:
+        with open(path, "rb") as whole:
+            header = bytearray(size := whole.read(4)) + whole.read(int.from_bytes(size, "little"))
+            header[8:12] = (after - first).to_bytes(4, "little")
+            own.write(header)
+            whole.seek(start)
+            own.writelines(whole.read(min(2**24, stop - at)) for at in range(start, stop, 2**24))
+            own.flush()
+        with _opened(own.name, label, first) as (file, begin):
+            _read(file, records := begin(Records(label, Axis(), file.header.nsamples, None, counts)))
+        part |= records.as_part()
+    return part
 
 
 @contextmanager

@@ -39,25 +39,25 @@ class Calls:
 
     def __init__(self, label: str, samples: Sequence[str], field: str) -> None:
         self._label, self._samples, self.field = label, samples, field
-        self._seen: Counter[str] = Counter()
+        self.seen: Counter[str] = Counter()
 
     def counts(self, record: Any, chromosome: str, n_others: int) -> tuple[np.ndarray, int]:
         """Shape (1, samples), and the variant's ploidy. It has ``n_others`` ALT alleles."""
         keys = record.FORMAT
         calls = record.genotype.array()[:, :-1] if "GT" in keys else None  # the last column is the phase
-        self._seen["DS"] += "DS" in keys
+        self.seen["DS"] += "DS" in keys
         if calls is not None and calls.max() > n_others:
             sample = self._samples[int(calls.max(axis=1).argmax())]
             raise BadRecord(f"sample {sample!r} has allele {calls.max()}, but ALT lists {n_others}")
         if calls is not None and not (self.field == "DS" and "DS" in keys):
-            self._seen["both"] += "DS" in keys
-            self._seen["called"] += self.field == "DS"
+            self.seen["both"] += "DS" in keys
+            self.seen["called"] += self.field == "DS"
             counts, ploidy = count_alleles(calls)
             return counts[None], common_ploidy(ploidy)
         if "DS" in keys and self.field != "GT":
-            self._seen["unsure"] += calls is None and may_be_haploid(chromosome)
+            self.seen["unsure"] += calls is None and may_be_haploid(chromosome)
             return self._dosages(record, calls, n_others, chromosome)
-        self._seen["neither"] += 1
+        self.seen["neither"] += 1
         return np.full((1, len(self._samples)), MISSING_INT8, INT8), 2
 
     def _dosages(
@@ -68,7 +68,7 @@ class Calls:
             raise BadRecord(f"DS has {values.shape[1]} values for a sample, but ALT lists {n_others}")
         if (coded := values == -1).any():  # as `bcftools +dosage` writes a missing call
             values = np.where(coded, np.nan, values)
-            self._seen["coded"] += int(coded.sum())
+            self.seen["coded"] += int(coded.sum())
         dosages = values[:, 0] if values.shape[1] == 1 else values[:, 0] + np.nansum(values[:, 1:], axis=1)
         if (wrong := (dosages < -ROUNDING) | np.isinf(dosages)).any():
             at = int(wrong.argmax())
@@ -79,7 +79,7 @@ class Calls:
         if calls is not None:
             ploidy, gaps = common_ploidy(count_alleles(calls)[1]), np.isnan(dosages).sum()
             dosages = dosage_counts(dosages[None], calls[None], np.array([may_be_haploid(chromosome)]))[0]
-            self._seen["called"] += bool(np.isnan(dosages).sum() < gaps)
+            self.seen["called"] += bool(np.isnan(dosages).sum() < gaps)
         return dosages[None], MIXED if (dosages > ploidy + ROUNDING).any() else ploidy
 
     def _field_values(self, record: Any) -> np.ndarray:
@@ -88,7 +88,7 @@ class Calls:
             return record.format("DS", float) + np.float32(0)
 
     def notices(self, n_records: int) -> list[str]:
-        label, seen, wanted = self._label, self._seen, self.field or "GT or DS"
+        label, seen, wanted = self._label, self.seen, self.field or "GT or DS"
         if n_records and (seen["neither"] == n_records or (self.field == "DS" and not seen["DS"])):
             raise EcapError(
                 f"{label} has no {wanted} field. Others, such as GP and PL, are not read. "

@@ -6,18 +6,21 @@ counts twice, since PLINK's files cannot tell it from a homozygous one. See docs
 
 from __future__ import annotations
 
+import json
 import sys
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from ecap_dask.data.limits import check_limits
 from ecap_dask.data.matrix import Axis, Matrix
-from ecap_dask.data.matrix.spool import Spool, SpooledMatrix
+from ecap_dask.data.matrix.pieces import PiecedMatrix, PieceWriter
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
 from ecap_dask.data.names import abridged, text_array
+from ecap_dask.data.spread import Arrays, Shelf
 from ecap_dask.data.variants.chromosomes import may_be_haploid
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -114,7 +117,10 @@ def with_variants(matrix: Matrix, samples: Axis, variants: Axis) -> Matrix:
 class Records:
     """Collects a file's variants and their counts, in order and in bounded memory."""
 
-    def __init__(self, label: str, samples: Axis, n_samples: int, folder: Path | None) -> None:
+    def __init__(
+        self, label: str, samples: Axis, n_samples: int, folder: Path | None, file: IO[bytes] | None = None
+    ) -> None:
+        """The counts go to ``file``, or else to a temporary one in ``folder``."""
         check_limits(n_samples, 0, label)
         if not n_samples:
             raise EcapError(
@@ -122,7 +128,8 @@ class Records:
             )
         self.label, self.n_samples, self._samples = label, n_samples, samples
         self.notices: list[str] = []
-        self._spool = Spool(rows_are_features=True, folder=folder)
+        self._writer = PieceWriter(file) if file else PieceWriter.temporary(folder)
+        self._parts: list[tuple[Path, np.ndarray]] = []
         self._names: list[str] = []
         self._chromosomes: list[str] = []
         self._positions: list[int] = []
@@ -143,13 +150,36 @@ class Records:
 
     def add(self, counts: np.ndarray, ploidy: int = 2) -> None:
         """The counts of the next variants, shape (variants, samples)."""
-        self._spool.append(counts)
+        self._writer.append(counts)
         self._ploidy += [ploidy] * len(counts)
 
     def matrix(self) -> Matrix:
         if not self._names:
             raise EcapError(f"{self.label} holds no variants. If it was cut short, copy it again.")
-        matrix = SpooledMatrix(self._spool, self.label)
+        self._writer.flush()
+        own: list[tuple[Any, Any]] = [(self._writer, self._writer.index)]
+        matrix = PiecedMatrix(self._parts or own, self.n_samples, self.label)
         matrix.notices = self.notices
-        columns = self._names, self._chromosomes, self._positions, self._counted, self._other, self._ploidy
-        return with_variants(matrix, self._samples, variant_axis(*columns))
+        return with_variants(matrix, self._samples, variant_axis(*self._columns))
+
+    @property
+    def _columns(self) -> tuple[Any, Any, Any, Any, Any, Any]:
+        return self._names, self._chromosomes, self._positions, self._counted, self._other, self._ploidy
+
+    def as_part(self, **facts: Any) -> Arrays:
+        """All but the counts, as a task's result; and any further facts."""
+        self._writer.flush()
+        described = zlib.compress(json.dumps([self._columns, facts]).encode(), 1)
+        return {
+            "described": np.frombuffer(described, np.uint8),
+            "index": np.array(self._writer.index, np.int64),
+        }
+
+    def add_part(self, part: Arrays, shelf: Shelf) -> dict[str, Any]:
+        """Returns its further facts."""
+        columns, facts = json.loads(zlib.decompress(part["described"].data))
+        columns[1] = map(sys.intern, columns[1])
+        for own, more in zip(self._columns, columns, strict=True):
+            own.extend(more)
+        self._parts.append((shelf.path(part), part["index"]))
+        return facts

@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,12 @@ from ecap_dask.data.formats.genotypes.records import Records
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.lines import Line, TextFile
+from ecap_dask.data.io.locations import absolute, is_url
+from ecap_dask.data.io.parts import TextPart, parts_of
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.values import INT8, MISSING_INT8
 from ecap_dask.data.names import text_array
+from ecap_dask.data.spread import Arrays, Shelf, Spread
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, quoted, shorten
 
@@ -44,21 +48,82 @@ _HEADER = """##fileformat=VCFv4.4
 def read_vcf(location: str, field: str, hints: Hints) -> Matrix:
     """``field`` is GT, DS, or empty for whichever a record has."""
     text = TextFile(location, quoted_breaks=False, most_comments=_MOST_CONTIGS)
-    cyvcf2, lines = htslib(text.label), iter(text)
-    samples = _sample_ids(lines, text.label)
+    htslib(text.label)
+    samples = _sample_ids(lines := iter(text), text.label)
     records = Records(text.label, Axis(text_array(samples)), len(samples), hints.folder)
-    calls = Calls(text.label, samples, field)
+    calls, path = Calls(text.label, samples, field), absolute(location)
+    spans = parts_of(path, b"#CHROM") if hints.spread and not is_url(path) else []
+    if hints.spread and spans:
+        last = _read_parts(_File(path, field, samples), spans, hints.spread, records, calls)
+    else:
+        last = _read_body(lines, records, calls, samples)
+        records.notices += text.notices
+    if last and _ends_within_a_line(location):
+        _require_whole(last, text.label, field)
+        records.notices.append(f"{text.label} has no line end after line {last[0]}. Check that it is whole.")
+    records.notices += calls.notices(len(records))
+    return records.matrix()
+
+
+def _read_body(lines: Iterator[Line], records: Records, calls: Calls, samples: list[str]) -> Line | None:
+    """Returns the last line."""
     header = _HEADER + "\t".join([*_COLUMNS, *map(str, range(len(samples)))]) + "\n"
-    with closing(cyvcf2.Writer.from_string(os.devnull, header)) as parser:
+    with closing(htslib(records.label).Writer.from_string(os.devnull, header)) as parser:
         body, last = _Body(records, calls, parser, samples), None
         for last in lines:
             body.add(*last)
         body.flush()
-    if last and _ends_within_a_line(location):
-        _require_whole(last, text.label, field)
-        records.notices.append(f"{text.label} has no line end after line {last[0]}. Check that it is whole.")
-    records.notices += [*text.notices, *calls.notices(len(records))]
-    return records.matrix()
+    return last
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    field: str
+    samples: list[str]
+
+
+def _read_parts(
+    file: _File, spans: list[tuple[int, int]], spread: Spread, records: Records, calls: Calls
+) -> Line | None:
+    """A part cannot know its lines' numbers. One that has something to say is read again here, with them."""
+    first_line, last, has_spoken = 1, None, False
+    for span, part in zip(spans, spread.map("Reading variants", _try_part, spans, file), strict=True):
+        if "file" not in part or (part["has_notices"] and not has_spoken):
+            part = _part(spread.shelf, file, span, first_line)
+            facts, has_spoken = records.add_part(part, spread.shelf), has_spoken or bool(part["has_notices"])
+            records.notices += facts["notices"]
+        else:
+            facts = records.add_part(part, spread.shelf)
+        calls.seen.update(facts["seen"])
+        last = (first_line + facts["last"][0], facts["last"][1]) if facts["last"] else last
+        first_line += facts["lines"]
+    return last
+
+
+def _try_part(shelf: Shelf, file: _File, span: tuple[int, int]) -> Arrays:
+    try:
+        return _part(shelf, file, span, 1)
+    except EcapError:
+        return {}
+
+
+def _part(shelf: Shelf, file: _File, span: tuple[int, int], first_line: int) -> Arrays:
+    text, part = TextPart(file.path, span, first_line, _MOST_CONTIGS), dict[str, np.ndarray]()
+    lines, calls = iter(text), Calls(text.label, file.samples, file.field)
+    if span[0] == 0:
+        _sample_ids(lines, text.label)
+    with shelf.writing(part) as counts:
+        records = Records(text.label, Axis(), len(file.samples), None, counts)
+        last = _read_body(lines, records, calls, file.samples)
+        # Of the last line only its keys and its last cell are ever looked at.
+        ending = last and (
+            last[0] - first_line,
+            "\t".join([*last[1].split("\t", 9)[:9], last[1].rstrip().rpartition("\t")[2]]),
+        )
+        count = max(text.next_line - first_line, 0)
+        part |= records.as_part(seen=calls.seen, last=ending, lines=count, notices=text.notices)
+    return part | {"has_notices": np.array(bool(text.notices))}
 
 
 def _sample_ids(lines: Iterator[Line], label: str) -> list[str]:
