@@ -18,7 +18,7 @@ from ecap_dask.model.batch import LOG_DETERMINANT, USABLE, Batch
 from ecap_dask.model.gaussian.score import decompose
 from ecap_dask.model.gram import Residuals
 from ecap_dask.model.likelihoods import Operations, register
-from ecap_dask.model.studies.signal import OWN_WEIGHTS, WEIGHTS, evidence, log_factor
+from ecap_dask.model.studies.signal import LEAST_VARIANCE, OWN_WEIGHTS, WEIGHTS, evidence, log_factor
 from ecap_dask.model.studies.workspace import (
     INFORMATION,
     OWN_WEIGHT,
@@ -94,7 +94,7 @@ def _in_turn(likelihood: Studies, work: Work, study: int, size: int) -> None:
         score, information = evidence(likelihood.trust, study, i, z, fitted, left, explained)
         store(work.members, ((2 * i + SCORE) * count + study) * WIDTH, score)
         store(work.members, ((2 * i + INFORMATION) * count + study) * WIDTH, information)
-        inverse = 1.0 / sqrt(left + likelihood.trust.ridge[study])
+        inverse = 1.0 / sqrt(larger(left + likelihood.trust.ridge[study], LEAST_VARIANCE))
         store(factor, i * width + i * WIDTH, inverse)
         store(along, i * WIDTH, (z - fitted) * inverse)
         explained += load(along, i * WIDTH) * load(along, i * WIDTH)
@@ -135,7 +135,9 @@ def beside(likelihood: Studies, work: Work, model: np.ndarray) -> None:
                     entry -= factor[i, k, 0] * factor[j, k, 0]
                 factor[i, j, 0] = entry = entry * factor[j, j, 0]
                 value, left = value - entry * along[0, j, 0], left - entry * entry
-            factor[i, i, 0] = 1.0 / math.sqrt(max(left, 0.0) + likelihood.trust.ridge[study])
+            factor[i, i, 0] = 1.0 / math.sqrt(
+                max(max(left, 0.0) + likelihood.trust.ridge[study], LEAST_VARIANCE)
+            )
             along[0, i, 0] = value = value * factor[i, i, 0]
             explained += value * value
         for at in range(0, p, WIDTH):

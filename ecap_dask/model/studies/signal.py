@@ -12,6 +12,8 @@ from ecap_dask.model.studies.workspace import INFORMATION, SCORE, Studies, Trust
 
 WEIGHTS, OWN_WEIGHTS = 2, 3  # rows of ``Work.signal``
 _FLOOR = 0.3  # of a correlation's error, which stays where two variants are copies in the panel
+LEAST_VARIANCE = 3e-3
+"""Of a residual z. Where other variants all but determine one, rounding would otherwise pass for a signal."""
 _LEAST_LEFT = 1e-9  # of a study's sum of squares
 
 
@@ -25,7 +27,7 @@ def evidence(
     """
     residual, dof, inverse_nu = z - fitted, trust.dof[study], trust.inverse_nu[study]
     noise = left * (1.0 + explained * inverse_nu) + (explained + fitted * fitted) * (_FLOOR * inverse_nu)
-    noise += trust.ridge[study] if others else 0.0
+    noise = larger(noise + (trust.ridge[study] if others else 0.0), LEAST_VARIANCE)
     gain = left / (noise * trust.inflation[study])
     if dof > 0:  # the noise variance is not known, so χ² is that of the likelihood ratio
         rss = larger(dof - explained, _LEAST_LEFT * dof)

@@ -23,7 +23,7 @@ from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.signals import Beside
 from ecap_dask.settings import Settings
 
-_RIDGE, _RIDGE_PEOPLE, _OWN_RIDGE = 0.01, 5.0, 1e-6  # under a panel it is the second over ν, up to the first
+_RIDGE, _RIDGE_PEOPLE = 0.01, 5.0  # under a panel it is the second over ν, up to the first
 _DRAWS = 3000
 _CANDIDATES, _ANCHORS = 256, 24  # variants that a member may be redrawn as: those closest to the likeliest
 
@@ -38,7 +38,7 @@ class StudiesLikelihood(GaussianLikelihood):
 
     def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         inverse = 1 / np.array(self.nu)
-        ridge = np.clip(_RIDGE_PEOPLE * inverse, _OWN_RIDGE, _RIDGE)
+        ridge = np.minimum(_RIDGE_PEOPLE * inverse, _RIDGE)
         trust = Trust(np.array(self.dof, float), inverse, ridge, np.array(self.inflation, float))
         return Studies(settings.alpha, prior_on_g(settings), EFFECTS, trust, settings.eta != 0)
 

@@ -86,7 +86,8 @@ class StudiesProblem(Problem):
 
         values = aligned(4, len(blocks), padded(p))
         values[[Z, WEIGHT, OWN_WEIGHT], :, :p] = np.array([z, weights, own_weights])[:, :, order]
-        lengths = values[WEIGHT] * _DAMPING
+        shares = weights**2 * np.where(own >= 0, 1.0, chances)  # of the studies, in the pooled correlations
+        lengths = pad_rows(np.sqrt(shares / shares.sum(axis=0))[:, order] * _DAMPING)
         np.divide(1.0, lengths, out=values[INVERSE_LENGTH], where=lengths > 0)
         edges = np.cumsum([0, *(padded(block.rows.shape[1]) for block in blocks)])
         count = p if p <= _ALL_KNOWN else _STRONGEST_KNOWN
