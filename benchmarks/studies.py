@@ -50,7 +50,8 @@ for line in sys.stdin:
     sets = infer_sushie_ss(lds, given["n"][:, None], list(z), L=5, pi=prior).cs
     seconds = time.process_time() - start
     numbers, members = sets["CSIndex"].to_numpy(), sets["SNPIndex"].to_numpy()
-    print("FOUND", json.dumps([[members[numbers == k].tolist() for k in np.unique(numbers)], seconds]), flush=True)
+    found = [members[numbers == k].tolist() for k in np.unique(numbers)]
+    print("FOUND", json.dumps([found, seconds]), flush=True)
 """
 
 
