@@ -27,7 +27,16 @@ from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred
-from ecap_dask.scans.fits import TraitFit, Variants, Weigher, pack, trait_seed, unpack
+from ecap_dask.scans.fits import (
+    Deliver,
+    OwnTexts,
+    TraitFit,
+    Variants,
+    Weigher,
+    as_arrays,
+    pack,
+    trait_seed,
+)
 from ecap_dask.scans.options import Region
 from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.settings import Settings
@@ -58,6 +67,7 @@ _Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 class Loci:
     """See ``scans.fits.Scanned``."""
 
+    describer = OwnTexts()
     kind, from_statistics = "loci", False
 
     def __init__(self, options: LociOptions, workspace: Workspace) -> None:
@@ -107,9 +117,14 @@ class Loci:
         return workspace.claim(self._inputs.described(list(self.regions.values())), settings, self.recorded)
 
     def fit(
-        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+        self,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+        deliver: Deliver,
     ) -> Iterator[TraitFit]:
-        return self._map("Loci", _keep_fit, batches, settings, runner, weigher)
+        return self._map("Loci", _keep_fit, batches, settings, runner, weigher, deliver)
 
     def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
         return self._map("Learning the prior", _keep_evidence, batches, settings, runner, None)
@@ -122,11 +137,11 @@ class Loci:
         settings: Settings,
         runner: Runner,
         weigher: Weigher | None,
+        deliver: Deliver = as_arrays,
     ) -> Iterator[TraitFit]:
         items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
         shared = keep, self._inputs.ld, self._inputs.statistics.label, settings
-        for arrays in runner.map(stage, _fit, items, shared=shared):
-            yield from unpack(arrays)
+        yield from deliver(runner, stage, _fit, items, shared)
 
     def _load(self, locus: int, weigher: Weigher | None) -> LocusBatch:
         table, given, notices = (
@@ -143,10 +158,7 @@ class Loci:
         return LocusBatch(self.names[locus], table, notices)
 
     def variants(self, fit: TraitFit) -> Variants:
-        own = dict(fit.variants)
-        return {
-            name: np.array(texts, object) for name, texts in json.loads(own.pop("texts").tobytes()).items()
-        } | own
+        return self.describer.variants(None, fit)
 
     def own_region(self, trait: int) -> None:
         return None

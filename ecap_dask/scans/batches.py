@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ecap_dask.runs.digest import digest
+from ecap_dask.scans.fits import TraitFit, Variants
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class TraitBatch:
     itself: list[int]
     """For each trait, the column that is a copy of it, or -1."""
     windows: list[np.ndarray] | None
-    variants: np.ndarray | None
-    """The names of all the windows' columns, so that a worker need not load every name of the store."""
+    variants: Variants | None
+    """The names and places of the windows' columns, so that a worker need not load all of the store's."""
     elsewhere: list[tuple[np.ndarray, str, np.ndarray | None]] | None
     """For each trait, the columns of its background, any warning of their lack, and any families."""
     learnt: list[np.ndarray] | None
@@ -38,6 +39,20 @@ class TraitBatch:
 
     def load(self) -> TraitBatch:
         return self
+
+
+@dataclass(frozen=True)
+class BatchTexts:
+    """A ``Describer``. Batches without windows share the names and places of ``everything``."""
+
+    everything: Variants | None = field(compare=False)
+    places: bytes
+
+    def variants(self, batch: TraitBatch, fit: TraitFit) -> Variants:
+        known = batch.variants or self.everything
+        assert known
+        rows = np.searchsorted(known["column"], fit.variants["column"])
+        return fit.variants | {name: values[rows] for name, values in known.items()}
 
 
 @dataclass(frozen=True)

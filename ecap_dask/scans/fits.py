@@ -40,6 +40,8 @@ class TraitFit:
     """Each credible set's probability, least correlation, and whether it is fragile."""
     variants: Arrays = field(default_factory=dict)
     """Under ``signals``, shape (2, sets, variants): log Bayes factors, and z."""
+    parts: list[Any] = field(default_factory=list)
+    """In place of ``variants``, if the worker has written its rows: see ``rows.written``."""
 
     def keep(
         self, inference: Inference, table: Arrays, tested: np.ndarray, lead: str, remarks: Remarks
@@ -71,6 +73,32 @@ class TraitFit:
         self.variants["signals"] = np.where(members[places] == kept, summary.signals[:, :, places], np.nan)
 
 
+Deliver = Callable[[Runner, str, Callable[..., Arrays], Sequence, tuple], Iterator[TraitFit]]
+"""Runs a stage, from its name, its task, its batches and its shared arguments. The task returns ``pack``."""
+
+
+def as_arrays(
+    runner: Runner, stage: str, function: Callable[..., Arrays], items: Sequence, shared: tuple
+) -> Iterator[TraitFit]:
+    for arrays in runner.map(stage, function, items, shared=shared):
+        yield from unpack(arrays)
+
+
+class Describer(Protocol):
+    def variants(self, batch: Any, fit: TraitFit) -> Variants:
+        """As ``Scanned.variants``, on a worker."""
+
+
+@dataclass(frozen=True)
+class OwnTexts:
+    """For fits that hold their variants' names and alleles, as JSON."""
+
+    def variants(self, batch: Any, fit: TraitFit) -> Variants:
+        own = dict(fit.variants)
+        texts = json.loads(own.pop("texts").tobytes())
+        return {name: np.array(values, object) for name, values in texts.items()} | own
+
+
 class Scanned(Protocol):
     """Traits go by their numbers."""
 
@@ -97,6 +125,9 @@ class Scanned(Protocol):
         """Those that ``variants`` gives, of the ones that not every scan has."""
 
     @property
+    def describer(self) -> Describer: ...
+
+    @property
     def batches(self) -> Sequence[list[int]]:
         """They do not depend on the workers, so a scan can resume on any."""
 
@@ -104,7 +135,12 @@ class Scanned(Protocol):
         """Record the scan, or check that it is the recorded one. Returns the settings that traits get."""
 
     def fit(
-        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+        self,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+        deliver: Deliver,
     ) -> Iterator[TraitFit]:
         """In order. Batches that have a checkpoint are read from it."""
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ecap_dask.execution.runner import Runner
 from ecap_dask.scans import shared_prior
 from ecap_dask.scans.enrichment import Learner
-from ecap_dask.scans.fits import Scanned, TraitFit, Weigher
+from ecap_dask.scans.fits import Scanned, TraitFit, Weigher, as_arrays
 from ecap_dask.scans.report import write_report
 from ecap_dask.scans.result import Scan, load_scan
+from ecap_dask.scans.rows import written
 from ecap_dask.scans.writer import write_scan
 from ecap_dask.settings import Settings
 
@@ -36,7 +38,10 @@ def fit_traits(
 ) -> Iterator[TraitFit]:
     if settings.rule != "fdr":  # the rate then serves only across traits, and changing it needs no new fit
         settings = replace(settings, fdr=Settings.fdr)
-    return study.fit(batches, settings, runner, weigher)
+    is_last_round = weigher or not study.annotations
+    return study.fit(
+        batches, settings, runner, weigher, partial(written, study) if is_last_round else as_arrays
+    )
 
 
 def run_scan(

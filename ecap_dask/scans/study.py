@@ -23,10 +23,11 @@ from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.features import Fillings, normalised
 from ecap_dask.pipeline.studies.samples import names_of
 from ecap_dask.pipeline.studies.search import check_settings
+from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
-from ecap_dask.scans.batches import Deferred, TraitBatch
-from ecap_dask.scans.fits import TraitFit, Variants, Weigher, unpack
+from ecap_dask.scans.batches import BatchTexts, Deferred, TraitBatch
+from ecap_dask.scans.fits import Deliver, TraitFit, Variants, Weigher, as_arrays
 from ecap_dask.scans.options import Region, ScanOptions
 from ecap_dask.scans.positions import Genome
 from ecap_dask.scans.surroundings import Surroundings
@@ -158,10 +159,15 @@ class Study:
         return [order[start : start + size] for start in range(0, len(order), size)]
 
     def fit(
-        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+        self,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+        deliver: Deliver,
     ) -> Iterator[TraitFit]:
         keep = keep_fit if weigher else keep_fit_and_test
-        yield from self._map("Batches of traits", keep, batches, settings, runner, weigher)
+        yield from self._map("Batches of traits", keep, batches, settings, runner, weigher, deliver)
         if self._surroundings:
             self._tell_of_own_samples(self._partial.intersection(chain(*batches)))
 
@@ -176,18 +182,19 @@ class Study:
         settings: Settings,
         runner: Runner,
         weigher: Weigher | None,
+        deliver: Deliver = as_arrays,
     ) -> Iterator[TraitFit]:
         runner.check_workers(self.template.matrix)
         shared = keep, self.template, settings, self.options.min_maf, *self._kept
         items = [Deferred(partial(self._load, traits, weigher)) for traits in batches]
-        for arrays in runner.map(stage, fit_batch, items, shared=shared):
-            yield from unpack(arrays)
+        yield from deliver(runner, stage, fit_batch, items, shared)
 
     def _load(self, traits: list[int], weigher: Weigher | None) -> TraitBatch:
         matrix, windows, variants, elsewhere, learnt = self.template.matrix, None, None, None, None
         if self.genome and self._surroundings:
             windows = [self.genome.columns(self.spans[trait]) for trait in traits]
-            variants = matrix.names_of(np.unique(np.concatenate(windows)))
+            columns = np.unique(np.concatenate(windows))
+            variants = self._described(columns) | {"column": columns}
             around = (self._around(trait).of(self.regions[trait]) for trait in traits)
             elsewhere = [(each.columns, each.warning, each.groups) for each in around]
         if weigher:
@@ -211,6 +218,15 @@ class Study:
         is_weighted = self.annotations or self.template.prior_weights is not None
         weights = ["prior_weight", "pip_unweighted"] if is_weighted else []
         return [*(["chromosome", "position"] if self.genome else []), *self._alleles, *weights]
+
+    @cached_property
+    def describer(self) -> BatchTexts:
+        """The matrix's fingerprint covers its names, but not its places and alleles."""
+        columns, genome = np.arange(self.template.matrix.shape[1]), self.genome
+        texts = [*self._alleles.values(), *([np.asarray(genome.chromosomes, object)] if genome else [])]
+        places = digest(genome.positions if genome else None, [pd.util.hash_array(one) for one in texts])
+        has_windows = self.genome and self._surroundings
+        return BatchTexts(None if has_windows else self._described(columns) | {"column": columns}, places)
 
     def variants(self, fit: TraitFit) -> Variants:
         return fit.variants | self._described(fit.variants["column"])

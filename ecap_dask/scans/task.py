@@ -116,9 +116,9 @@ def _windows(
     everything = (
         np.arange(whole.shape[1]) if batch.windows is None else np.unique(np.concatenate(batch.windows))
     )
-    if batch.windows is not None:
+    if batch.variants:
         template = on_columns(
-            template, Columns(whole, everything, Axis(batch.variants)).held(settings), everything
+            template, Columns(whole, everything, Axis(batch.variants["feature"])).held(settings), everything
         )
     rare: dict[bytes, np.ndarray] = {}  # by the samples that a trait has
     alike: dict[bytes, list[int]] = {}

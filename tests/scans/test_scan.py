@@ -121,6 +121,21 @@ def test_a_stopped_scan_resumes(files, scanned, tmp_path, monkeypatch):
     assert "2 of 2 taken from checkpoints" in ecap("scan", *arguments, "--fdr", 0.1, "--overwrite")
 
 
+def test_rows_that_workers_write_are_the_same_and_are_written_again_if_damaged(
+    files, scanned, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ecap_dask.scans.rows._LEAST_GROUP", 30)
+    monkeypatch.setattr("ecap_dask.scans.rows._LEAST_FILE", 0)
+    arguments = files.arguments(tmp_path, "--window", "10kb", "--workers", 1)
+    ecap("scan", *arguments)
+    pd.testing.assert_frame_equal(load_scan(tmp_path).probabilities(), load_scan(scanned).probabilities())
+    pd.testing.assert_frame_equal(load_scan(tmp_path).signals("gene0"), load_scan(scanned).signals("gene0"))
+    before, (one, _) = tables(tmp_path), (tmp_path / ".work" / "checkpoints" / "shelf").iterdir()
+    one.write_bytes(one.read_bytes()[::-1])
+    assert "1 of 2 taken from checkpoints" in ecap("scan", *arguments)
+    assert tables(tmp_path) == before
+
+
 def test_a_job_array_gives_the_same_files(files, scanned, tmp_path):
     ecap("batch", "plan", *files.arguments(tmp_path, *WINDOW, "--parts", 3))
     ecap("batch", "run", tmp_path, "--part", 1)

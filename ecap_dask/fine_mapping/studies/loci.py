@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,7 +31,17 @@ from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred
-from ecap_dask.scans.fits import TraitFit, Variants, Weigher, as_array, pack, trait_seed, unpack
+from ecap_dask.scans.fits import (
+    Deliver,
+    OwnTexts,
+    TraitFit,
+    Variants,
+    Weigher,
+    as_array,
+    as_arrays,
+    pack,
+    trait_seed,
+)
 from ecap_dask.scans.options import Region
 from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.scans.studies import keep_joint_fit
@@ -69,7 +78,7 @@ class JointBatch:
 class JointLoci:
     """See ``scans.fits.Scanned``."""
 
-    kind, from_statistics = "loci", True
+    kind, from_statistics, describer = "loci", True, OwnTexts()
 
     def __init__(self, options: LociOptions, workspace: Workspace) -> None:
         self._inputs, self._options = StudiesInputs(options, workspace.work), options
@@ -116,9 +125,14 @@ class JointLoci:
         return workspace.claim(self._inputs.described(list(self.regions.values())), settings, self.recorded)
 
     def fit(
-        self, batches: Sequence[list[int]], settings: Settings, runner: Runner, weigher: Weigher | None = None
+        self,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+        deliver: Deliver,
     ) -> Iterator[TraitFit]:
-        return self._map("Loci", False, batches, settings, runner, weigher)
+        return self._map("Loci", False, batches, settings, runner, weigher, deliver)
 
     def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
         return self._map("Learning the prior", True, batches, replace(settings, lam=None), runner, None)
@@ -131,11 +145,11 @@ class JointLoci:
         settings: Settings,
         runner: Runner,
         weigher: Weigher | None,
+        deliver: Deliver = as_arrays,
     ) -> Iterator[TraitFit]:
         items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
         shared = is_survey, self._sources, self._inputs.correlations, settings
-        for arrays in runner.map(stage, _fit, items, shared=shared):
-            yield from unpack(arrays)
+        yield from deliver(runner, stage, _fit, items, shared)
 
     def _tables(self, locus: int) -> list[pd.DataFrame]:
         return [own.statistics.within(*self.regions[locus]) for own in self._inputs.each.values()]
@@ -152,9 +166,7 @@ class JointLoci:
         return JointBatch(self.names[locus], tables, weights, notices)
 
     def variants(self, fit: TraitFit) -> Variants:
-        own = dict(fit.variants)
-        texts = json.loads(own.pop("texts").tobytes())
-        return {name: np.array(values, object) for name, values in texts.items()} | own
+        return self.describer.variants(None, fit)
 
     def own_region(self, trait: int) -> None:
         return None
