@@ -10,13 +10,19 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from benchmarks import trust_sources
+
 POPULATIONS = {"EUR": "CEU TSI FIN GBR IBS", "AFR": "YRI LWK GWD MSL ESN", "EAS": "CHB JPT CHS CDX KHV"}
 SIZES, WIDTH, PANEL = (200_000, 40_000, 80_000), 900, 500
 _COMMON = 0.14  # the standard deviation of an allele count
 
 
 @cache
-def ancestries(data: Path) -> list[np.ndarray]:
+def ancestries(data: Path | None) -> list[np.ndarray]:
+    """Without the public data, simulated stand-ins."""
+    if data is None:
+        first, second = trust_sources.people(None)
+        return [first[:250], second, first[250:]]
     from bed_reader import open_bed
 
     with open_bed(data / "kg_chr20" / "chr20.bed", num_threads=1) as bed:
@@ -42,11 +48,11 @@ class Gwas:
     def is_exact(self) -> bool:
         return self.panel is self.people
 
-    def with_effects(self, effects: np.ndarray, rng: Generator) -> Gwas:
-        """Effects are per allele."""
+    def with_effects(self, effects: np.ndarray, rng: Generator | None) -> Gwas:
+        """Effects are per allele. Without ``rng`` there is no noise."""
         factor = self.has * (self.people - self.people.mean(axis=0)) / self.people.std(axis=0).clip(0.01)
         factor /= np.sqrt(len(factor))
-        noise = rng.standard_normal(len(factor))
+        noise = rng.standard_normal(len(factor)) if rng else 0.0
         return replace(self, z=(factor @ (effects * self.precisions) + noise) @ factor)
 
     def table(self) -> pd.DataFrame:
@@ -65,7 +71,7 @@ class Locus:
     effects: np.ndarray  # (studies, variants), per allele
 
 
-def locus(data: Path, scenario: str, seed: int, is_null: bool = False) -> Locus:
+def locus(data: Path | None, scenario: str, seed: int, is_null: bool = False) -> Locus:
     """``exact`` has each study's own LD, and ``panel`` that of 500 people drawn from its population.
 
     In ``rare`` a variant need be common in only one ancestry. There is one signal with a combined z of 7 to

@@ -5,6 +5,7 @@ python -m benchmarks.trust --only X=missing,counts   the cells with one of these
 python -m benchmarks.trust --cell family=binary covariates=pairs
                                                      one cell; other factors take their first level
 python -m benchmarks.trust --kinds [NAME ...]        one locus with one flaw, beside clean data
+python -m benchmarks.trust --studies [FLAW ...]      the statistics of three ancestries, with a flaw in one
 
 A repeat is one matrix with two null and two planted traits. A set is false if it holds no causal feature.
 Coverage is the share of the planted traits' sets that hold one, and power the share of causal features in a
@@ -37,6 +38,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks import trust_data as data
+from benchmarks import trust_studies
 from benchmarks.trust_data import Cell, Study
 from benchmarks.trust_design import covering_array
 from benchmarks.trust_kinds import KINDS, simulate_kind
@@ -139,6 +141,8 @@ def trial(
 ) -> list[Row]:
     """One repeat of a cell or of a kind: a row for each trait. Its data depend on no other cell."""
     what, number = job
+    if what in trust_studies.CELLS:
+        return _joint_trial(str(what), number, seed, folder, checkout)
     cell: Cell
     if isinstance(what, str):
         cell, study = PLAIN, simulate_kind(what, np.random.default_rng([seed, number]), folder)
@@ -160,6 +164,16 @@ def trial(
             return [key | {"refused": str(refusal)}]
         seconds = (time.process_time() - start) / len(found)
     return [key | count(*each) | {"seconds": seconds} for each in zip(found, study.causal, strict=True)]
+
+
+def _joint_trial(cell: str, number: int, seed: int, folder: Path | None, checkout: Path | None) -> list[Row]:
+    key, ecap, start = {"cell": cell, "repeat": number}, _package(checkout), time.process_time()
+    try:
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+            found = trust_studies.fits(ecap, cell, seed, number, folder)
+    except ValueError as refusal:
+        return [key | {"refused": str(refusal)}]
+    return [key | count(*each) | {"seconds": (time.process_time() - start) / len(found)} for each in found]
 
 
 def count(sets: Sets, causal: np.ndarray) -> Row:
@@ -248,6 +262,13 @@ def print_kinds(outcomes: Iterable[list[Row]]) -> None:
         _print_row(name, *(_shown(each, 3) for each in shares), *times, _remarks(rows))
 
 
+def print_studies(outcomes: Iterable[list[Row]]) -> None:
+    _print_header("LD and flaw", "False sets per null fit", "Coverage", "Power", "")
+    for rows in outcomes:
+        *shares, _ = measures(rows).values()
+        _print_row(rows[0]["cell"].removeprefix("studies "), *map(_shown, shares), _remarks(rows))
+
+
 def run(chosen: list[Any], repeats: int, options: argparse.Namespace) -> Iterator[list[Row]]:
     """The rows of each cell or kind in turn."""
     fixed = {
@@ -303,6 +324,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     add("--cell", nargs="+", type=_levels, metavar="FACTOR=LEVELS", help="several levels are crossed")
     add("--kinds", nargs="*", choices=KINDS)
+    add("--studies", nargs="*", choices=trust_studies.FLAWS)
     add("--design", type=int, default=0, help="another covering array, in which other triples meet")
     add("--repeats", type=int, help="10 for a cell, and 100 for a kind")
     add("--seed", type=int, default=REPORTING_SEED)
@@ -313,6 +335,13 @@ def main(arguments: list[str] | None = None) -> None:
     add("--record", type=Path, help="a file of each fit's counts, from which a stopped run continues")
     add("--workers", type=int, default=1, help="processes")
     options = parser.parse_args(arguments)
+    if options.studies is not None:
+        joint = [
+            cell
+            for cell in trust_studies.CELLS
+            if cell.split()[-1] in (options.studies or trust_studies.FLAWS)
+        ]
+        return print_studies(run(joint, options.repeats or 30, options))
     if options.kinds is not None:
         wanted = {*(asked := options.kinds or KINDS), *(KINDS[name].clean for name in asked)}
         return print_kinds(run([name for name in KINDS if name in wanted], options.repeats or 100, options))

@@ -33,6 +33,7 @@ class Cohort(NamedTuple):
     shared: float = 0.0  # and that of the errors
     others: float = 0.0  # the share of another ancestry, whose mean differs. No covariate labels it.
     labelled: bool = False  # whether the fit is given the units as groups
+    are_studies: bool = False  # whether the ancestries are given as studies, and differ in effects and noise
 
     def units(self, n: int) -> np.ndarray:
         return np.arange(n) // self.size
@@ -47,6 +48,7 @@ SAMPLES = {
     "grouped": Cohort(4, alike=1.0, shared=0.7, labelled=True),
     "related": Cohort(8, alike=0.5, shared=0.3),
     "ancestries": Cohort(others=0.2),
+    "studies": Cohort(others=0.4, are_studies=True),
 }
 SIZES = {"few": 120, "many": 400}  # the expression data have only 240
 
@@ -210,6 +212,8 @@ FAMILIES = {
 
 def can_meet(levels: Cell) -> bool:
     """Whether one cell can have all of these levels."""
+    if (levels.get("samples"), levels.get("covariates")) == ("studies", "pairs"):  # a pair would span two
+        return False
     return levels.get("family", "gaussian") == "gaussian" or levels.get("errors", "normal") == "normal"
 
 
@@ -242,14 +246,17 @@ def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> 
         effects = family.boost * _Z[: len(true)] / np.sqrt(information) * rng.choice([-1, 1], len(true))
         mean = covariates.effect + features.hidden + 0.8 * other
         for column, effect in zip(true, effects, strict=True):
-            mean = mean + effect * stats.zscore(features.true[:, column])
+            own = np.where(other, rng.choice([0.0, 0.7, 1.5]), 1.0) if cohort.are_studies else 1.0
+            mean = mean + effect * own * stats.zscore(features.true[:, column])
         noise = np.sqrt([cohort.shared, 1 - cohort.shared]) @ [
             errors.draw(rng, n)[units],
             errors.draw(rng, n),
         ]
+        noise *= 1 + 0.5 * other * cohort.are_studies
         traits.append(family.observe(rng, mean + errors.size(mean, in_group) * noise, covariates))
         causal.append(true)
     given = {"groups": units} if cohort.labelled else {}
+    given |= {"studies": other.astype(int)} if cohort.are_studies else {}
     return Study(features.seen, traits, causal, covariates.table, features.is_mapped, given)
 
 
