@@ -41,10 +41,10 @@ def ld(X):
     return pd.DataFrame(np.corrcoef(X.T), *[[f"v{j}" for j in range(X.shape[1])]] * 2)
 
 
-def write_panel(path, X, spacing=1000):
+def write_panel(path, X, spacing=1000, start=0):
     p = X.shape[1]
     variants = {"sid": [f"v{j}" for j in range(p)], "chromosome": ["1"] * p, "allele_1": ["A"] * p}
-    variants |= {"allele_2": ["G"] * p, "bp_position": spacing * (1 + np.arange(p))}
+    variants |= {"allele_2": ["G"] * p, "bp_position": start + spacing * (1 + np.arange(p))}
     to_bed(path, X, properties=variants)
     return path
 

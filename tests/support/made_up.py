@@ -10,6 +10,7 @@ import pytest
 from ecap_dask import convert
 from tests.data.files import geo_text
 from tests.data.genotype_files import Variant, vcf_text, write_bgen
+from tests.support import ancestries
 
 N, P = 80, 30
 RNG = np.random.default_rng(0)
@@ -88,7 +89,18 @@ def _statistics(name):
     pd.DataFrame(table | {"Z": z.to_numpy(), "N": N}).to_csv(name, sep="\t", index=False)
 
 
+def _ancestry(name):
+    """Each has people of its own."""
+    seed, (stem, _, ending) = ["eur", "afr"].index(name[:3]), name.partition(".")
+    people = ancestries.people(1000, 40, seed)
+    if ending == "bed":
+        return ancestries.write_panel(name, people, start=44_200_000)
+    table = ancestries.statistics(people, ancestries.trait(people, {10: 0.5}, seed))
+    table.assign(position=table["position"] + 44_200_000).to_csv(f"{stem}.{ending}", sep="\t", index=False)
+
+
 WRITERS = {
+    **dict.fromkeys(("eur.bed", "afr.bed", "eur.tsv.gz", "afr.tsv.gz"), _ancestry),
     "chr1.bed": _panel,
     "chr1.finemap_sumstats.txt.gz": _statistics,
     "weights.tsv": _table(pd.DataFrame({"weight": 1.0 + np.arange(P)}, pd.Index(X.columns, name="feature"))),
