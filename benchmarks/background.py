@@ -1,4 +1,4 @@
-"""Relatives and dense signals: false credible sets, agreement between seeds, and predictive coverage.
+"""Relatives and dense signals: false credible sets, and predictive coverage.
 
 python -m benchmarks.background [--repeats 24] [--released CHECKOUT] [--only PART...]
 """
@@ -7,13 +7,12 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import released, study
-from benchmarks.datasets import hidden_factors, polygenic_mice, public
+from benchmarks.datasets import hidden_factors, polygenic_mice
 from ecap_dask import cross_validate
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
@@ -52,36 +51,6 @@ def relatives(options: argparse.Namespace, runner: Runner) -> None:
     study.print_table(header, map(row, dict.fromkeys([None, options.released])))
 
 
-def one_seed(folder: Path, name: str, response: str, seed: int, number: int) -> Arrays:
-    X, table = public(folder, name)
-    found = study.fit(X, table[response].to_numpy(), seed + number)
-    return {
-        "pips": found.inclusion_probabilities_[None],
-        "h": np.array(found.background_),
-        "warned": np.array(study.wants_chains(found)),
-    }
-
-
-def seeds(options: argparse.Namespace, runner: Runner) -> None:
-    def rows() -> Iterator[list[str]]:
-        for name, prefix in (("wheat", "yield"), ("bglr_mice", "Obesity")):
-            with (options.data / name / "y.csv").open() as file:
-                responses = [each for each in file.readline().strip().split(",") if each.startswith(prefix)]
-            for response in responses:
-                found = study.repeat(runner, one_seed, 3, options.data, name, response, options.seed)
-                spread = np.ptp(found["pips"], axis=0).max()
-                yield [
-                    f"{name} {response}",
-                    f"{found['h'].mean():.2f}",
-                    f"{spread:.3f}",
-                    str(found["warned"].sum()),
-                ]
-
-    study.print_table(
-        ["Trait", "h", "Largest range of a probability over three seeds", "Fits that warned"], rows()
-    )
-
-
 def cover(seed: int, number: int) -> Arrays:
     X, y = hidden_factors(np.random.default_rng([seed, number]), 260, 1500)
     held_out = cross_validate(X[:60], y[:60], folds=6, random_state=number).predictions
@@ -99,4 +68,4 @@ def coverage(options: argparse.Namespace, runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    study.run_parts(__doc__, 24, relatives, seeds, coverage)
+    study.run_parts(__doc__, 24, relatives, coverage)

@@ -124,31 +124,5 @@ def noise(options: argparse.Namespace, runner: Runner) -> None:
     study.print_table(["Data", "Fits", "False features"], (row(*kind) for kind in [*kinds, *screened]))
 
 
-def three_seeds(name: str, seed: int, folder: Path, number: int) -> Arrays:
-    X, y, _ = scenario(name, number, seed, folder)
-    fits = [study.fit(X, y, 3 * number + own) for own in range(3)]
-    differ = np.ptp([each.inclusion_probabilities_ for each in fits], axis=0).max() > 0.1
-    return {"differ": np.full(3, differ), "warned": np.array([study.wants_chains(each) for each in fits])}
-
-
-def seeds(options: argparse.Namespace, runner: Runner) -> None:
-    def row(name: str) -> list[str]:
-        found = study.repeat(runner, three_seeds, options.repeats // 5, name, options.seed, options.data)
-        warned, differ = found["warned"], found["differ"]
-        return [name, *(f"{warned[which].sum()} of {which.sum()}" for which in (differ, ~differ))]
-
-    names = (
-        "Case 1",
-        "mouse_liver, five",
-        "mouse_liver, three weak",
-        "riboflavin, module",
-        "n3finemapping, three weak",
-    )
-    study.print_table(
-        ["Data", "Fits that warned, where three seeds differ by over 0.1", "Where they do not"],
-        map(row, names),
-    )
-
-
 if __name__ == "__main__":
-    study.run_parts(__doc__, 200, planted, modules, noise, seeds)
+    study.run_parts(__doc__, 200, planted, modules, noise)

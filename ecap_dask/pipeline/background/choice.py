@@ -19,9 +19,10 @@ from ecap_dask.model.contrasts import SINGLE_PRECISION, find_contrasts, kinship_
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.pipeline.background import relatedness
 from ecap_dask.pipeline.background.group_means import by_group, is_constant_within
-from ecap_dask.pipeline.background.groups import Groups
+from ecap_dask.pipeline.background.groups import groups_alone, with_groups
 from ecap_dask.pipeline.background.kinds import Background, Decompositions, ExactBackground
 from ecap_dask.pipeline.background.kinship import Given, Markers, Part
+from ecap_dask.pipeline.background.labels import Groups
 from ecap_dask.pipeline.background.low_rank import Solver
 from ecap_dask.pipeline.background.repeats import SAME_GENOME, groups_in
 from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
@@ -60,7 +61,9 @@ class Backgrounds:
         under = partial(self._under, statistics, settings, runner)
         noise = given_noise(statistics)
         background = (
-            groups.fitted(statistics, noise, leading_columns(statistics), under) if groups else under(noise)
+            with_groups(groups, statistics, noise, leading_columns(statistics), under)
+            if groups
+            else under(noise)
         )
         if statistics.family.has_noise or not (
             background.has_kinship or background.contrasts.noise.group_share
@@ -74,7 +77,7 @@ class Backgrounds:
             notice = "Related samples are no more alike than others, so no background is fitted."
             return statistics, Background(find_contrasts(statistics.response, noise), notices=(notice,))
         threshold, leading = entry_threshold(statistics), leading_columns(statistics)
-        leading = groups.alone(statistics, noise, leading)[1] if groups else leading
+        leading = groups_alone(groups, statistics, noise, leading)[1] if groups else leading
         leading = background.standing(statistics.response, leading, threshold)
         statistics = statistics.family.likelihood.linearised(statistics, leading, threshold)
         return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
@@ -127,7 +130,11 @@ def refitted(
 ) -> Background:
     """For a working response or its weights, with any groups' share estimated again."""
     under = partial(background.refitted, statistics, runner=runner)
-    return background.groups.fitted(statistics, noise, features, under) if background.groups else under(noise)
+    return (
+        with_groups(background.groups, statistics, noise, features, under)
+        if background.groups
+        else under(noise)
+    )
 
 
 def _groups_in_x(statistics: Statistics) -> Groups | None:

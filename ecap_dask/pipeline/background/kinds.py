@@ -14,10 +14,10 @@ from ecap_dask.model.contrasts import Contrasts, KinshipContrasts, find_contrast
 from ecap_dask.model.group_share import Solution
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.model.reml import Mixed
+from ecap_dask.pipeline.background.labels import Groups
 from ecap_dask.runs.digest import digest
 
 if TYPE_CHECKING:
-    from ecap_dask.pipeline.background.groups import Groups
     from ecap_dask.pipeline.stages.statistics import Statistics
 
 

@@ -15,7 +15,7 @@ from ecap_dask.model.group_share import Solution as GroupSolution
 from ecap_dask.model.group_share import beside_kinship, rounded
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.pipeline.background.choice import given_noise
-from ecap_dask.pipeline.background.groups import Groups
+from ecap_dask.pipeline.background.groups import Groups, groups_alone
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.blocks.background import PROBES, Solution, Solver
 from ecap_dask.pipeline.stages.error_model import ErrorModel, is_wanted
@@ -52,7 +52,10 @@ class Working:
             statistics = observed.family.likelihood.linearised(observed, nothing, entry_threshold(observed))
         noise = given_noise(statistics)
         return cls(
-            observed, statistics, groups.alone(statistics, noise, nothing)[0] if groups else noise, groups
+            observed,
+            statistics,
+            groups_alone(groups, statistics, noise, nothing)[0] if groups else noise,
+            groups,
         )
 
     @cached_property
@@ -88,7 +91,7 @@ class Working:
             statistics = observed.family.likelihood.linearised(observed, features, entry_threshold(observed))
         noise = given_noise(statistics)
         if self.groups:
-            share = self.groups.alone(statistics, noise, features)[0].group_share
+            share = groups_alone(self.groups, statistics, noise, features)[0].group_share
             noise = rounded(noise, self.groups.labels, min(share, self._share_beside(solver, solution)))
         if is_wanted(observed, settings):
             plain = find_contrasts(observed.response, noise)
