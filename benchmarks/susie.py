@@ -28,7 +28,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, study, timing, workloads
-from benchmarks.finemap import figures, locus
+from benchmarks.finemap import figures
+from benchmarks.finemap_data import locus
 from ecap_dask import ECAPRegressor, finemap
 
 # For each line "rows columns samples", it fits the file's matrix and vector. 0 samples mean X and y.
@@ -71,7 +72,8 @@ def statistics(data: Path, width: int, seed: int, number: int) -> Case:
     """Rare variants are dropped from a locus, so it is drawn wider and then trimmed to the width."""
     most = workloads.europeans(data, varying=False)[0].shape[1] - 1
     for drawn in np.unique(np.geomspace(min(width, most), most, 20).astype(int)):
-        table, panel, true = locus(data, "panel", seed + number, int(drawn))
+        own = locus(data, "panel", seed + number, int(drawn))
+        table, panel, true = own.table, own.panel.to_numpy(), own.panel.columns.get_indexer(own.causal)
         if len(table) >= width:
             break
     else:

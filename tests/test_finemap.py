@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from scipy import stats
+from scipy import special, stats
 
 from ecap_dask import EcapError, ECAPRegressor, finemap, load_result, load_scan, scan_loci
 from ecap_dask.data.gwas.ld import open_ld
 from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.data.gwas.summary import open_statistics
-from ecap_dask.fine_mapping.agreement import beside_the_signals, completed, expected_z
+from ecap_dask.fine_mapping.agreement import beside_the_signals, expected_z
+from ecap_dask.fine_mapping.sample_sizes import completed
 from ecap_dask.model import uncertain_ld
 from tests.support.commands import ecap
 
@@ -219,8 +220,10 @@ def test_the_conditional_factor_and_the_completion_are_their_plain_formulas(gwas
         z[others] @ solved[:, 0],
     )
     noise = left * (1 + explained / 300) + 0.3 * (explained + fitted**2) / 300 + 0.01
-    wide = noise + np.geomspace(10, max(2560, 2 * (z**2).max()), 3000)[:, None] * left**2
-    expected = 0.5 * ((z - fitted) ** 2 * (1 / noise - 1 / wide) - np.log(wide / noise)).max(axis=0)
+    prior = np.array([1, 1, 1, 1, 1, 1 / 2, 1 / 4])[:, None] / 6  # of 1 + g = 5, 20, 80 and so on
+    wide = noise + (5 * 4 ** np.arange(7) - 1)[:, None] * left**2
+    expected = special.logsumexp(stats.norm.logpdf(z, fitted, wide**0.5), 0, prior)
+    expected -= stats.norm.logpdf(z, fitted, noise**0.5)
     np.testing.assert_allclose(uncertain_ld.beside(z, R[others], others, 300)[0][0], expected, atol=1e-4)
     shares, K = np.where(np.arange(120) % 5, 1, 0.6), R + (z**2).max() / 30 * R @ R + 0.01 * np.eye(120)
     whole = K @ np.linalg.solve(K + np.diag(1 / shares - 1), z / np.sqrt(shares))

@@ -86,8 +86,12 @@ def _ids(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> t
     return entries or None
 
 
+def ids_option(name: str, text: str) -> Decorator:
+    return click.option(f"--{name.replace('_', '-')}", multiple=True, metavar="IDS", callback=_ids, help=text)
+
+
 _CHOICES: dict[str, Decorator] = {
-    name: click.option(f"--{name.replace('_', '-')}", multiple=True, metavar="IDS", callback=_ids, help=text)
+    name: ids_option(name, text)
     for name, text in {
         "keep_samples": "Use only these samples: ids with commas between, or a file of ids.",
         "drop_samples": "Leave out these samples.",

@@ -30,6 +30,7 @@ def command(folder: Path, out: Path | None, prediction: str | None, overwrite: b
     """Write a fit's weights as a score, with no sample's data.
 
     The first row is the intercept. Add it to the sum that PLINK gives, SCORE1_SUM, to get the prediction.
+    A folder of loci gives one score for all of them, and a scan the weights of each trait.
 
     \b
     Example:
@@ -38,9 +39,11 @@ def command(folder: Path, out: Path | None, prediction: str | None, overwrite: b
     """
     from ecap_dask.results.export import COLUMNS, score_table
     from ecap_dask.results.folder import result_folders
-    from ecap_dask.results.kinds import FIT
+    from ecap_dask.results.kinds import FIT, SCAN
     from ecap_dask.results.result import load_result
 
+    if SCAN.is_in(folder):
+        return _export_scan(folder, out, prediction, overwrite)
     if len(folders := result_folders(folder)) > 1:
         raise EcapError(f"{folder} holds several responses. Name the folder of one: {listing(folders)}.")
     for name in FIT.files:
@@ -54,3 +57,20 @@ def command(folder: Path, out: Path | None, prediction: str | None, overwrite: b
     if out and table["effect_allele"].notna().any() and ".csv" not in out.name.lower():
         plink = f"plink2 --bfile NEW --score {shlex.quote(str(out))} header cols=+scoresums"
         say(f"The score is the intercept plus SCORE1_SUM of: {plink}", wrap=False)
+
+
+def _export_scan(folder: Path, out: Path | None, prediction: str | None, overwrite: bool) -> None:
+    from ecap_dask.results.export import COLUMNS
+    from ecap_dask.results.kinds import SCAN
+    from ecap_dask.scans.export import scan_weights
+    from ecap_dask.scans.result import load_scan
+
+    for name in SCAN.files:
+        protect(folder / name)
+    check_replaceable(out, COLUMNS[:3], overwrite)
+    table, notices = scan_weights(load_scan(folder), prediction)
+    log_notices([notices])
+    write_table_file(table, out)
+    if out:
+        traits = f" for {counted(table['trait'].nunique(), 'trait')}" if "trait" in table else ""
+        say(f"Wrote {counted(len(table), 'weight')}{traits} to {out}", wrap=False)

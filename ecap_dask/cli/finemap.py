@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ecap_dask.cli.cluster_options import cluster_options
+from ecap_dask.cli.data_options import ids_option
 from ecap_dask.cli.options import Decorator, Several, gathered, out_folder_option, overwrite_option
 from ecap_dask.cli.publish import show_results, show_scan
 from ecap_dask.cli.run import open_workspace, running
@@ -55,6 +56,13 @@ def _options(**values: Any) -> LociOptions:
     return LociOptions(**values)
 
 
+_IDS = {
+    "keep_samples": "Use only these people of the panel: ids with commas between, or a file of ids.",
+    "drop_samples": "Leave out these people of the panel.",
+    "keep_features": "Use only these variants.",
+    "drop_features": "Leave out these variants.",
+    "condition": "Variants that every model includes, as covariates.",
+}
 _OPTIONS: list[Decorator] = [
     click.argument("statistics", nargs=-1, required=True, metavar="STATISTICS..."),
     click.option(
@@ -93,6 +101,17 @@ _OPTIONS: list[Decorator] = [
     ),
     click.option("--trait", metavar="NAME", help="The trait, in a file that holds several."),
     click.option("--prior-weights", metavar="FILE", help="A table of each variant's name and weight."),
+    click.option(
+        "--min-maf",
+        type=float,
+        default=0.0,
+        metavar="F",
+        help="Leave out variants with a rarer minor allele.",
+    ),
+    click.option(
+        "--min-info", type=float, default=0.0, metavar="Q", help="Leave out variants with a lower INFO."
+    ),
+    *(ids_option(name, text) for name, text in _IDS.items()),
     click.option("--loci", metavar="BED", help="The loci to fit. Default: those that --threshold finds."),
     click.option(
         "--threshold",
@@ -133,8 +152,9 @@ def command(
 ) -> None:
     """Fine-map a GWAS from its summary statistics.
 
-    With --region or --ld, one locus gives a result as `ecap fit` does. Otherwise every locus is fitted, and
-    the folder is that of a scan. `ecap batch plan-loci` does that as a job array.
+    With --region or --ld, one locus gives a result as `ecap fit` does. Otherwise every locus is fitted, or
+    every gene of a file of several, and the folder is that of a scan. `ecap batch plan-loci` does that as a
+    job array. Without --reference or --ld, each answer supposes one signal.
 
     Up to 10 studies of different people are fitted together. Give --reference, --ld, --ld-samples and --n
     once for all, or once for each in their order, with - where a study has none.

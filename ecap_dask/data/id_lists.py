@@ -68,6 +68,35 @@ def find_ids(
     return np.unique(np.concatenate(found))
 
 
+def find_names(
+    given: Any, option: str, has: Callable[[Sequence[str]], np.ndarray], label: str, notices: list[str]
+) -> list[str]:
+    """The listed variants, for a source that has too many to index. ``has`` says which names it knows."""
+
+    def look_up(names: Sequence[str]) -> np.ndarray:
+        return np.where(has(names), pd.factorize(np.array(names, object))[0], -1)
+
+    entries: list[Any] = [given] if isinstance(given, str | os.PathLike) else list(given)
+    files = [entry for entry in entries if _is_file(entry)] if len(entries) <= _MOST_FILES else []
+    found = [as_cell(entry) for entry in entries if entry not in files]
+    if unknown := [name for name, known in zip(found, has(found), strict=True) if not known]:
+        raise EcapError(
+            f"{option} names {listing(unknown, 20)}, which is neither a variant of {label} nor a file. Check "
+            "its spelling."
+        )
+    for file in map(os.fspath, files):
+        ids, at = _from_file(file, look_up, None)
+        found += [name for name, place in zip(ids, at, strict=True) if place >= 0]
+        if unknown := [name for name, place in zip(ids, at, strict=True) if place < 0]:
+            said = (
+                f"{file} ({option}) has {counted(len(unknown), 'id')} that {label} lacks: {listing(unknown)}."
+            )
+            if len(unknown) == len(ids) or option == "--condition":
+                raise EcapError(f"{said} Correct the list.")
+            notices.append(said)
+    return sorted(set(found))
+
+
 def _is_file(entry: Any) -> bool:
     if isinstance(entry, str):
         return is_url(entry) or os.path.isfile(absolute(entry))

@@ -8,66 +8,82 @@ import numpy as np
 
 from ecap_dask.data.gwas.locus import Locus
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.fine_mapping.evidence import STRONG, Evidence
+from ecap_dask.fine_mapping.evidence import STRONG, Evidence, carriers, people_of
+from ecap_dask.fine_mapping.own_ld import effects_are_absurd
 from ecap_dask.fine_mapping.problem import ridge_for
 from ecap_dask.messages import counted, listing
-from ecap_dask.pipeline.infer import Inference
-from ecap_dask.pipeline.stages.cautions import AT_CAP
 
-_INFLATED_OWN, _INFLATED = 30.0, 10.0  # a member's variance inflation, under the study's LD and a panel's
+_INFLATED = 10.0  # a member's variance inflation factor
+_MASKED = 1.5  # a conditional z over the marginal one
 _BLURRED = 5.0  # the largest error that rounding leaves in the lead's log Bayes factor
 _FEW_ALLELES = 10
 
 
-def rests_on_differences(inference: Inference, evidence: Evidence) -> bool:
-    """Whether the best model's χ² is far above what its members have one by one."""
-    best = inference.summary.map_model
-    if evidence.factor is None or len(best) < (4 if evidence.nu == math.inf else 3):
+def rests_on_differences(best: np.ndarray, evidence: Evidence) -> bool:
+    """Whether the best model's χ² is far above what its members have one by one, under a panel."""
+    if evidence.ld != "panel" or len(best) < 2:
         return False
     z, inverse = evidence.z[best], _inverse(evidence, best, ridge_for(evidence.nu))
-    return bool(z @ inverse @ z > 2 * z @ z + 50)
+    return bool(z @ inverse @ z > (2 if len(best) > 2 else 4) * z @ z + 50)
 
 
-def signals_cancel(inference: Inference, evidence: Evidence) -> bool:
-    """Whether near-copies get opposite effects, which is how a fit mends small errors in the LD."""
-    summary, is_own = inference.summary, evidence.nu == math.inf
-    is_full = inference.diagnostics.probability_at_max_size > AT_CAP
-    # Under a panel the best model may hold a few such pairs, which the redrawing then removes.
-    leads = summary.map_model if is_own or is_full else _leads(inference)
-    if evidence.factor is None or len(leads) < 2:
-        return False
+def masked_signals(leads: np.ndarray, evidence: Evidence) -> int:
+    """How many signals show only beside the others. Errors in the LD of rare variants make several such."""
+    if evidence.ld != "panel" or len(leads) < 3:
+        return 0
     z, inverse = evidence.z[leads], _inverse(evidence, leads, 0.0)
-    effects, is_inflated = inverse @ z, inverse.diagonal() > (_INFLATED_OWN if is_own else _INFLATED)
+    conditional = inverse @ z / np.sqrt(inverse.diagonal())
+    return int(np.count_nonzero(conditional**2 > _MASKED * conditional * z))
+
+
+def signals_cancel(model: np.ndarray, evidence: Evidence) -> bool:
+    """Whether near-copies get opposite effects, which is how a fit mends small errors in the LD."""
+    if evidence.factor is None or len(model) < 2:
+        return False
+    if evidence.nu == math.inf:
+        members = evidence.members
+        return effects_are_absurd(evidence.linear_z[members], evidence.factor, members.searchsorted(model))
+    z, inverse = evidence.z[model], _inverse(evidence, model, 0.0)
+    effects = inverse @ z
     is_opposed = (effects * z < 0) | (np.abs(effects) > 2 * np.abs(z))
-    return bool((is_inflated & is_opposed).sum() >= 2)
+    return bool(((inverse.diagonal() > _INFLATED) & is_opposed).sum() >= 2)
 
 
 def _inverse(evidence: Evidence, variants: np.ndarray, ridge: float) -> np.ndarray:
     assert evidence.factor is not None
     rows = evidence.factor[np.searchsorted(evidence.members, variants)]
-    return np.linalg.inv(rows @ rows.T + (ridge + 1e-9) * np.eye(len(rows)))
+    correlations = rows @ rows.T
+    np.fill_diagonal(correlations, 1 + ridge + 1e-6)
+    return np.linalg.inv(correlations)
 
 
-def _leads(inference: Inference) -> np.ndarray:
-    return inference.target.problem.members[[own[0] for own in inference.summary.set_members()]]
+def warnings_on(locus: Locus, evidence: Evidence, leads: np.ndarray, in_sets: np.ndarray) -> list[str]:
+    """``leads`` are the rows of the sets' likeliest variants, and ``in_sets`` those of all their members."""
+    return [
+        *_absent(locus, in_sets),
+        *_rounded(locus, leads),
+        *_rare(locus, evidence, leads),
+        *_untested(locus, leads),
+    ]
 
 
-def warnings_on(locus: Locus, evidence: Evidence, inference: Inference) -> list[str]:
-    leads = _leads(inference)
-    return [*_absent(locus), *_rounded(locus, leads), *_rare(locus, evidence, leads)]
-
-
-def _absent(locus: Locus) -> list[str]:
+def _absent(locus: Locus, in_sets: np.ndarray) -> list[str]:
     """Of variants without LD that could be the causal ones."""
-    absent, best = locus.absent, locus.table["z"].abs().max()
-    strong = absent[absent["z"].abs() > max(STRONG, 0.9 * best)].sort_values("z", key=lambda z: -z.abs())
-    if not len(strong):
+    table, absent = locus.table, locus.absent
+    best, kept = table["z"][~table["lacks_ld"]].abs().max(), table.iloc[in_sets].query("lacks_ld")["variant"]
+    strong = absent[(absent["z"].abs() > max(STRONG, 0.9 * best)) | absent["variant"].isin(kept)]
+    if not len(strong := strong.sort_values("z", key=lambda z: -z.abs())):
         return []
+    outcome = "If one of them is causal, the sets hold its proxies instead."
+    if table["lacks_ld"].any():
+        outcome = (
+            "Those that could be causal were kept as candidates, with LD guessed from the z-scores, so their "
+            "probabilities are rough and a weaker signal nearby may be missed."
+        )
     return [
         f"The LD lacks {counted(len(strong), 'strong variant')}, with |z| up to "
         f"{abs(strong['z'].iloc[0]):.1f} where the best that it has is {best:.1f}: "
-        f"{listing(strong['variant'])}. If one of them is causal, the sets hold its proxies instead. Use a "
-        "panel that has them."
+        f"{listing(strong['variant'])}. {outcome} Use a panel that has them."
     ]
 
 
@@ -86,15 +102,26 @@ def _rare(locus: Locus, evidence: Evidence, leads: np.ndarray) -> list[str]:
     """A few carriers give correlations too rough to tell one signal from two."""
     if evidence.nu == math.inf or len(leads) < 2:
         return []
-    if locus.panel is None:
-        frequency = locus.table["frequency"].to_numpy(float)[leads]
-        alleles = 2 * frequency * (1 - frequency) * (locus.ld_samples or evidence.nu)
-    else:
-        alleles = locus.panel[:, leads].var(axis=0) * len(locus.panel)
+    alleles = carriers(locus, people_of(locus))[leads]
     if not len(rare := leads[alleles < _FEW_ALLELES]):
         return []
     names = listing(locus.table["variant"].iloc[rare])
     return [
         f"The panel has under {_FEW_ALLELES} carriers of {names}, so their "
         "LD is rough, and one signal may show as several sets. Use a larger panel."
+    ]
+
+
+def _untested(locus: Locus, leads: np.ndarray) -> list[str]:
+    """A set cannot hold a variant that has no statistic."""
+    if not (locus.untested and len(leads)):
+        return []
+    proxies = locus.untested.proxies_of(locus.table.iloc[leads])
+    if not len(proxies):
+        return []
+    return [
+        f"The statistics lack {locus.untested.count:,} of the panel's "
+        f"{counted(locus.untested.total, 'variant')} here, among them close proxies of the leads: "
+        f"{listing(proxies)}. Any of those could be causal, so the sets are too sure. Give the statistics of "
+        "every variant in the locus, imputed if need be."
     ]

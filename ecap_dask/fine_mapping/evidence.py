@@ -7,24 +7,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ecap_dask.data.gwas.locus import Locus
-from ecap_dask.fine_mapping.agreement import (
-    Expected,
-    are_other_peoples,
-    beside_the_signals,
-    completed,
-    effective_size,
-    expected_z,
-    explain_too_much,
-)
-from ecap_dask.fine_mapping.factor import factor_of
-from ecap_dask.messages import counted, listing
+from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
+from ecap_dask.data.gwas.rounding import largest_error
+from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z
+from ecap_dask.fine_mapping.factor import factor_of, loadings_of
+from ecap_dask.fine_mapping.own_ld import linear, misfit, student
+from ecap_dask.fine_mapping.panel import components_to_remove, polygenic_excess, worth_of
+from ecap_dask.fine_mapping.sample_sizes import completed, shares_of
+from ecap_dask.messages import Notice, counted, listing
 
 MODEST_PANEL = 500
-_PARTIAL, _TOO_FEW = 0.95, 0.1  # of the study's samples, for a variant
 STRONG = 5.45  # |z| at p = 5e-8
+MISFIT = "ld-misfit"  # the code of a reason to do without the LD that cleaning the variants may remove
+_TOO_FEW = 0.1  # of the study's samples, for a variant
 _UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
-_LEAST_NU, _MOST_CONTRADICTING = 20.0, 0.15  # beyond either the LD does not fit
+_LEAST_NU, _MOST_CONTRADICTING = 4.0, 0.15  # beyond either the LD does not fit
+_PER_CARRIER = 8.0  # the most that a panel counts for each carrier of the lead, on whom its LD rests
+_SLIGHT_MISFIT, _NEARLY_OWN = 5.0, 5000  # own LD that is so little off counts as a panel of this size
+_CLEARLY_BETTER = 0.5  # the ratio of two misfits
+_ONE_SIGNAL = (
+    "this is the answer that needs no LD, which supposes one signal and can be wrong if there are more."
+)
 
 
 @dataclass
@@ -32,12 +35,27 @@ class Evidence:
     """Arrays go by the rows of the locus's table."""
 
     z: np.ndarray
+    """As the fit takes them: Student's t if ``nu`` is infinite, and otherwise linear in the LD."""
     status: np.ndarray
     expected: np.ndarray
+    scales: np.ndarray
+    """A variant's effect is its z here, times this, times its standard error."""
+    dof: float
+    """Of the study, after its covariates. Infinite if its size is not known."""
     factor: np.ndarray | None = None
-    """None if the LD is of no use."""
+    """A row for each candidate. None if the LD is of no use."""
     nu: float = math.inf
+    """The effective size of the panel. Infinite for the study's own LD, and without any."""
     ld_fit: str = ""
+    components: int = 0
+    """Of ancestry, that were taken out of the panel."""
+    blocks: int = 1
+    are_t: bool = False
+    """Whether the study's own LD shows the statistics to be Student's t, whatever the file calls them."""
+    inflation: np.ndarray | float = 1.0
+    """What the variance of ``z`` was divided by, to allow for errors in the LD with other signals."""
+    absorbed: dict[int, float] = field(default_factory=dict)
+    """Apparent signals that a variant without LD may explain, with their conditional z."""
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -45,89 +63,93 @@ class Evidence:
     def members(self) -> np.ndarray:
         return np.flatnonzero(self.status == "candidate")
 
+    @property
+    def ld(self) -> str:
+        return "none" if self.factor is None else "study" if self.nu == math.inf else "panel"
 
-def weigh(locus: Locus, excluded: np.ndarray) -> Evidence:
-    z, names = locus.table["z"].to_numpy(float), locus.table["variant"].to_numpy(object)
-    sizes = locus.table["n"].to_numpy(float)
-    shares = (
-        np.ones(len(z))
-        if np.isnan(sizes).all()
-        else np.nan_to_num(sizes / np.nanquantile(sizes, 0.95), nan=1)
-    )
-    shares[shares > _PARTIAL] = 1.0
+    @property
+    def linear_z(self) -> np.ndarray:
+        return linear(self.z, self.dof) if self.nu == math.inf else self.z
+
+    def take(self, z: np.ndarray) -> None:
+        """Change the z-scores, and keep each variant's effect."""
+        self.scales, self.z = self.scales * np.divide(self.z, z, out=np.ones(len(z)), where=z != 0), z
+
+
+def weigh(
+    locus: Locus, excluded: np.ndarray, dropped: np.ndarray | None = None, most_nu: float = math.inf
+) -> Evidence:
+    """``dropped`` has the status of each variant that is to play no part, and is empty for the others."""
+    table = locus.table
+    z, n = table["z"].to_numpy(float), np.fmax.reduce(table["n"].to_numpy(float))
+    shares, shown_by = shares_of(table, trust_errors=locus.ld_samples != math.inf)
     status = np.where(excluded, "excluded", np.where(shares < _TOO_FEW, "too few samples", "candidate"))
-    found = Evidence(z.copy(), status.astype(object), np.full(len(z), np.nan))
-    if (few := status == "too few samples").any():
-        text = (
-            f"Set aside {counted(int(few.sum()), 'variant')} typed in under {_TOO_FEW:.0%} of the study: "
-            f"{listing(names[few][np.argsort(-np.abs(z[few]), kind='stable')])}."
-        )
-        if (strongest := np.abs(z[few]).max()) > STRONG:
-            found.warnings.append(
-                f"{text} Their |z| is up to {strongest:.1f}. If one is causal, the sets hold its proxies "
-                "instead. Fine-map the cohorts that have them, apart from the rest."
-            )
-        else:
-            found.notices.append(text)
+    status = status.astype(object) if dropped is None else np.where(dropped != "", dropped, status)
+    n = np.fmin.reduce(table["dof"].to_numpy(float)) + 2 if np.isnan(n) else n  # as the p-values show it
+    dof = round(n) - 1 if np.isfinite(n) else math.inf
+    found = Evidence(z.copy(), status, np.full(len(z), np.nan), np.ones(len(z)), dof)
+    _tell_of_few_samples(locus, found)
     if not len(found.members):
         return found
     if locus.fault:
-        return without_ld(found, locus.fault)
-    factor, typed = factor_of(locus), shares >= _TOO_FEW
-    panel = _panel(locus, found, factor, shares)
-    scaled = (z / np.sqrt(shares.clip(_TOO_FEW)))[typed]
-    expected = expected_z(
-        scaled, factor if typed.all() else factor[typed], panel, only_close=panel == math.inf
-    )
-    if panel == math.inf and (
-        _is_impossible(scaled, expected)
-        or are_other_peoples(z, factor)
-        or explain_too_much(z, factor, np.fmax.reduce(sizes))
-    ):
-        panel = MODEST_PANEL if locus.panel is None else len(locus.panel)
+        return without_ld(found, locus.fault, locus)
+    used = np.flatnonzero((shares >= _TOO_FEW) & np.isin(status, ("candidate", "excluded")))
+    factor, panel = _rows(factor_of(locus), used), _stated_panel(locus, found, shares[used])
+    if panel == math.inf and (distance := _misfit_of_own_ld(locus, found, used, factor)) <= 1:
+        expected = student(expected_z(found.linear_z[used], factor, panel).z, dof)
+        found.expected[used] = expected * found.scales[used]
+        found.factor = _rows(factor, np.flatnonzero(status[used] == "candidate"))
+        found.ld_fit = "The z-scores agree with the LD, which is the study's own."
+        return found
+    if panel == math.inf:
+        is_slight = distance < _SLIGHT_MISFIT
+        panel = _NEARLY_OWN if is_slight else MODEST_PANEL
+        panel = panel if locus.panel is None else min(panel, len(locus.panel))
         found.warnings.append(
-            "The LD was said to be the study's own, but the z-scores do not agree with it, so it was taken "
-            f"for a panel of {panel}. Check that both are of the same people, alleles, covariates and n."
+            "The LD was said to be the study's own, but the z-scores do not agree with "
+            f"it{' exactly' * is_slight}, so it was taken for a panel of {panel:,.0f}. Check that both are "
+            "of the same people, alleles and n. Covariates such as ancestry, and a logistic or mixed model, "
+            "can also cause this."
         )
-        expected = expected_z(scaled, factor[typed], panel)
-    if panel < math.inf:
-        expected = beside_the_signals(scaled, factor if typed.all() else factor[typed], panel, expected)
-    found.expected[typed] = expected.z * np.sqrt(shares[typed])
-    wrong = np.flatnonzero(typed)[expected.contradicts]
-    telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(scaled)) > 3)
-    if len(wrong) > max(_MOST_CONTRADICTING * telling, 5):
-        return without_ld(found, f"The LD does not fit: {len(wrong):,} variants contradict their neighbours.")
-    found.status[wrong] = "contradicts its neighbours"
-    members = found.members
-    found.factor = factor if len(members) == len(z) else factor[members]
-    if len(members) and (shares[members] < 1).any():
-        found.z[members] = completed(z[members], found.factor, shares[members])
-        found.notices.append(
-            f"The z-scores of {counted(int((shares[members] < 1).sum()), 'variant')} with fewer samples were "
-            "completed from their neighbours."
-        )
-    if panel < math.inf and len(members):
-        found.nu = effective_size(found.z[members], found.factor, panel)
-        if found.nu < min(_LEAST_NU, panel / 4):
-            found.status[wrong], found.z = "candidate", z
-            return without_ld(found, "The LD does not fit: the z-scores scatter far beyond what it predicts.")
-    if len(wrong):
-        text = (
-            f"Set aside {counted(len(wrong), 'variant')} whose z contradicts the neighbours', as a turned "
-            f"allele would: {listing(names[wrong])}. Check their alleles in both files."
-        )
-        could_be_signals = expected.contradicts & (expected.left > _UNTAGGED)
-        if (
-            np.abs(scaled - expected.z)[could_be_signals] > STRONG * expected.left[could_be_signals] ** 0.5
-        ).any():
-            found.warnings.append(f"{text} If those are right, one may be a signal that the sets lack.")
-        else:
-            (found.warnings if np.abs(z[wrong]).max() > STRONG else found.notices).append(text)
-    found.ld_fit = _in_words(panel, found.nu, len(wrong))
-    return found
+    return _with_a_panel(locus, found, used, factor, shares, shown_by, panel, most_nu)
 
 
-def _panel(locus: Locus, found: Evidence, factor: np.ndarray, shares: np.ndarray) -> float:
+def people_of(locus: Locus) -> float:
+    """Those behind LD that is not the study's own."""
+    stated = locus.ld_samples or math.inf
+    return len(locus.panel) if locus.panel is not None else stated if stated < math.inf else MODEST_PANEL
+
+
+def carriers(locus: Locus, people: float) -> np.ndarray:
+    """About how many of the panel's people have each minor allele; infinite where that is not known."""
+    minor, variances = (locus.table[name].to_numpy(float) for name in ("maf", "panel_variance"))
+    return np.nan_to_num(
+        people * np.where(np.isnan(variances), 2 * minor * (1 - minor), variances), nan=math.inf
+    )
+
+
+def _rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return factor if len(rows) == len(factor) else factor[rows]
+
+
+def _tell_of_few_samples(locus: Locus, found: Evidence) -> None:
+    if not (few := found.status == "too few samples").any():
+        return
+    names, sizes = locus.table["variant"].to_numpy(object)[few], np.abs(found.z[few])
+    text = (
+        f"Set aside {counted(len(names), 'variant')} typed in under {_TOO_FEW:.0%} of the study: "
+        f"{listing(names[np.argsort(-sizes, kind='stable')])}."
+    )
+    if sizes.max() > STRONG:
+        found.warnings.append(
+            f"{text} Their |z| is up to {sizes.max():.1f}. If one is causal, the sets hold its proxies "
+            "instead. Fine-map the cohorts that have them, apart from the rest."
+        )
+    else:
+        found.notices.append(text)
+
+
+def _stated_panel(locus: Locus, found: Evidence, shares: np.ndarray) -> float:
     if locus.ld_samples is None:
         found.notices.append(
             f"The LD's origin is not stated, so it was taken for a panel of {MODEST_PANEL} people. Give "
@@ -136,29 +158,118 @@ def _panel(locus: Locus, found: Evidence, factor: np.ndarray, shares: np.ndarray
         return MODEST_PANEL
     if locus.ld_samples == math.inf and (shares < 1).any():
         found.notices.append("The variants' samples differ, so the study's LD is not exactly theirs.")
-        return float(np.nanmin(locus.table["n"].to_numpy(float)[shares >= _TOO_FEW]))
+        return MODEST_PANEL if found.dof == math.inf else round((found.dof + 1) * shares.min())
     return locus.ld_samples
 
 
-def _is_impossible(z: np.ndarray, expected: Expected) -> bool:
-    """A variant that its neighbours all but determine is far from what they say."""
-    far = (expected.left < 0.02) & (np.abs(z - expected.z) > 1.0 + 0.08 * np.abs(z))
-    return bool((far | expected.contradicts).any())
+def _misfit_of_own_ld(locus: Locus, found: Evidence, used: np.ndarray, factor: np.ndarray) -> float:
+    """Up to 1 if the LD is exact. It can also show whether the statistic is Student's t or a score test."""
+    z, beta, se = (locus.table[name].to_numpy(float)[used] for name in ("z", "beta", "se"))
+    rounding = largest_error(beta, se) * np.isclose(z * se, beta, 1e-9, 0) + largest_error(z, np.ones(len(z)))
+    as_t = as_z = misfit(linear(z, found.dof), factor, found.dof, rounding)
+    if np.abs(linear(z, found.dof) - z).max() > 0.02:
+        as_z = misfit(z, factor, found.dof, rounding)
+    found.are_t = as_t <= 1 and as_t < _CLEARLY_BETTER * as_z
+    if as_z <= 1 and (as_t > 1 or as_z < _CLEARLY_BETTER * as_t):
+        found.take(student(found.z, found.dof))
+    return min(as_t, as_z)
 
 
-def without_ld(found: Evidence, reason: str) -> Evidence:
-    found.factor, found.nu, found.ld_fit = None, math.inf, reason
-    found.warnings.append(
-        f"{reason} So this is the answer that needs no LD, which supposes one signal and can be wrong if "
-        "there are more. Give signed correlations from people of the study's ancestry, for the same alleles."
-    )
+def linear_for_a_panel(z: np.ndarray, dofs: np.ndarray, strongest: float) -> np.ndarray:
+    """Student's t is not linear in the LD. This is, and it leaves the ``strongest`` |t| as it is."""
+    inverse = np.nan_to_num(1 / dofs)
+    return z * np.sqrt((1 + strongest**2 * inverse) / (1 + z * z * inverse))
+
+
+def _with_a_panel(
+    locus: Locus,
+    found: Evidence,
+    used: np.ndarray,
+    factor: np.ndarray,
+    shares: np.ndarray,
+    shown_by: str,
+    panel: float,
+    most_nu: float,
+) -> Evidence:
+    found.take(linear_for_a_panel(found.z, locus.table["dof"].to_numpy(float), np.abs(found.z[used]).max()))
+    z = (found.z / np.sqrt(shares.clip(_TOO_FEW)))[used]
+    if (loadings := loadings_of(locus)).size and (
+        count := components_to_remove(z, factor, loadings[used], panel)
+    ):
+        found.components, factor = count, _rows(factor_of(locus, count), used)
+    expected = beside_the_signals(z, factor, panel, expected_z(z, factor, panel))
+    found.expected[used] = expected.z * np.sqrt(shares[used]) * found.scales[used]
+    wrong = used[expected.contradicts]
+    telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(z)) > 3)
+    if len(wrong) > max(_MOST_CONTRADICTING * telling, 5):
+        reason = f"The LD does not fit: {len(wrong):,} variants contradict their neighbours."
+        return without_ld(found, Notice(MISFIT, reason), locus)
+    found.status[wrong] = "contradicts its neighbours"
+    if not len(members := found.members):
+        return found
+    found.factor = _rows(factor, np.flatnonzero(found.status[used] == "candidate"))
+    if partial := int((shares[members] < 1).sum()):
+        found.z[members] = completed(found.z[members], found.factor, shares[members])
+        found.scales[members] *= np.sqrt(shares[members])
+        found.notices.append(
+            f"{shown_by or 'The sample sizes'} show that only part of the study has "
+            f"{counted(partial, 'variant')}. Their z-scores were completed from their neighbours."
+        )
+    polygenic = polygenic_excess(found.z[members], places_of(locus.table)[members])
+    found.nu, scatter, explained, is_poor = worth_of(found.z[members], found.factor, panel, polygenic)
+    lead = members[np.abs(found.z[members]).argmax()]
+    found.nu = min(found.nu, most_nu, max(_PER_CARRIER * carriers(locus, people_of(locus))[lead], panel / 8))
+    if explained and scatter - 1 > max(explained / min(_LEAST_NU, panel / 20), 0.3):
+        reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
+        return without_ld(found, Notice(MISFIT, reason), locus)
+    _tell_of_contradictions(locus, found, z, expected, wrong)
+    found.ld_fit = _in_words(panel, found, is_poor, len(wrong))
     return found
 
 
-def _in_words(panel: float, nu: float, contradicting: int) -> str:
+def _tell_of_contradictions(
+    locus: Locus, found: Evidence, z: np.ndarray, expected: Expected, wrong: np.ndarray
+) -> None:
+    if not len(wrong):
+        return
+    text = (
+        f"Set aside {counted(len(wrong), 'variant')} whose z contradicts the neighbours', as it would if the "
+        f"alleles were swapped: {listing(locus.table['variant'].iloc[wrong])}. Check their alleles in both "
+        "files."
+    )
+    apart = expected.contradicts & (expected.left > _UNTAGGED)
+    if (np.abs(z - expected.z)[apart] > STRONG * expected.left[apart] ** 0.5).any():
+        found.warnings.append(f"{text} If those are right, one may be a signal that the sets lack.")
+    else:
+        (found.warnings if np.abs(found.z[wrong]).max() > STRONG else found.notices).append(text)
+
+
+def without_ld(found: Evidence, reason: str, locus: Locus) -> Evidence:
+    """Undoes all that rested on the LD."""
+    found.factor, found.nu, found.ld_fit, found.components = None, math.inf, reason, 0
+    found.z, found.scales = locus.table["z"].to_numpy(float, copy=True), np.ones(len(locus.table))
+    found.status[found.status == "contradicts its neighbours"] = "candidate"
+    cure = "Give signed correlations from people of the study's ancestry, for the same alleles."
+    if getattr(reason, "code", "") == NO_LD:
+        cure = "To look for several, give --reference or --ld."
+    found.warnings.append(f"{reason} So {_ONE_SIGNAL} {cure}")
+    return found
+
+
+def _in_words(panel: float, found: Evidence, is_poor: bool, contradicting: int) -> str:
     but = f", apart from {counted(contradicting, 'variant')}" if contradicting else ""
-    if panel == math.inf:
-        return "The z-scores agree with the LD, which is the study's own."
-    if nu > 0.8 * panel:
-        return f"The LD fits the z-scores as well as a panel of {panel:,.0f} people can{but}."
-    return f"The LD fits only as well as a panel of {nu:,.0f} people would{but}, and the fit allows for that."
+    text = (
+        f"The LD fits only as well as a panel of {found.nu:,.0f} people would{but}, and the fit allows for "
+        "that."
+    )
+    if not is_poor and found.nu > panel / 4:
+        text = (
+            f"The LD fits the z-scores about as well as a panel of {panel:,.0f} people can{but}. To be safe, "
+            f"it was counted as {found.nu:,.0f}."
+        )
+    if found.components:
+        text += (
+            f" It fits best with {counted(found.components, 'principal component')} of the panel regressed "
+            "out, as for a study that was adjusted for ancestry."
+        )
+    return text

@@ -19,6 +19,7 @@ from ecap_dask.posterior.signals import Beside
 from ecap_dask.settings import Settings
 
 _DRAWS = 3000
+_UNSEEN = 0.15  # what signals hidden by the LD's errors add to a z's variance, in the strongest χ² over ν
 _CANDIDATES, _ANCHORS = 768, 24  # variants that a member may be redrawn as: those closest to the likeliest
 
 
@@ -40,7 +41,9 @@ class PanelLikelihood(GaussianLikelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         correlations = beside.gram / np.outer(space.damping[beside.context], space.damping)
         correlations[np.arange(len(beside.context)), beside.context] = 1.0
-        out = uncertain_ld.beside(self._z(space), correlations, beside.context, self.nu)[0]
+        out = uncertain_ld.beside(
+            self._z(space), correlations, beside.context, self.nu, joint.prior.likelihood.g
+        )[0]
         return out[uncertain_ld.LOGS], out[uncertain_ld.RESIDUALS] / np.sqrt(out[uncertain_ld.NOISE])
 
     def redrawn(
@@ -59,7 +62,11 @@ class PanelLikelihood(GaussianLikelihood):
             closeness = np.abs(space.columns[anchors] @ space.columns[: space.n_groups].T).max(axis=0)
             among = np.union1d(largest(closeness, _CANDIDATES // 2), compact(draws)[0])
         rows = space.columns[among] / space.damping[among, None]
-        work = uncertain_ld.Conditional.of(self._z(space)[among], rows @ rows.T, self.nu, draws.shape[1])
+        work = uncertain_ld.Conditional.of(
+            self._z(space)[among], rows @ rows.T, self.nu, draws.shape[1], joint.prior.likelihood.g
+        )
+        strongest = (work.z[: len(among)] ** 2 * (work.correlations[:, : len(among)] != 0)).max(axis=1)
+        work.unseen[: len(among)] = _UNSEEN * strongest / self.nu
         places = np.where(draws >= 0, np.searchsorted(among, draws), -1).astype(np.int32)
         uncertain_ld.redraw(work, space.log_masses[among], places, rng)
         draws = in_order(np.append(among, -1)[places])

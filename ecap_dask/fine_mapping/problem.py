@@ -17,7 +17,7 @@ from ecap_dask.model.contrasts import find_contrasts
 from ecap_dask.model.working_set import WorkingSet, membership
 from ecap_dask.pipeline.problem import CACHE_FRACTION, PriorWeights, Problem
 
-_RIDGE_PEOPLE, _MOST_RIDGE = 20.0, 0.04  # the LD's diagonal gains the first over ν
+_RIDGE_PEOPLE, _MOST_RIDGE = 20.0, 0.04  # ridge = min(20 / ν, 0.04)
 _UNSTATED_N = 10**6
 _COPY = 1e-6  # in 1 − |r|
 
@@ -71,7 +71,7 @@ class LocusProblem(Problem):
         """Copies have nearly equal products with any vector, so only neighbours in that order are tried."""
         keys = np.abs(self.factor @ np.random.default_rng(0).normal(size=self.factor.shape[1]))
         order, first = np.argsort(keys, kind="stable"), np.arange(len(keys))
-        lengths = np.linalg.norm(self.factor, axis=1)
+        lengths = np.linalg.norm(self.factor, axis=1).clip(0.999)  # rounding shortens a row by less
         for place in np.flatnonzero(np.diff(keys[order]) < 1e-4):
             one, other = order[place], order[place + 1]
             if abs(self.factor[one] @ self.factor[other]) > (1 - _COPY) * lengths[one] * lengths[other]:
@@ -84,7 +84,7 @@ def ridge_for(nu: float) -> float:
 
 
 def locus_problem(
-    evidence: Evidence, n: float | None, errors: np.ndarray, weights: np.ndarray | None, memory: int
+    evidence: Evidence, errors: np.ndarray, weights: np.ndarray | None, memory: int
 ) -> LocusProblem:
     """``errors`` has each row's standard error, in the units that the effects are wanted in."""
     members = evidence.members
@@ -93,11 +93,11 @@ def locus_problem(
         np.ones((len(members), 1)) if evidence.factor is None else evidence.factor,
     )
     family: Family = GAUSSIAN
+    dof = round(evidence.dof) if evidence.dof < math.inf else _UNSTATED_N
     if evidence.nu == math.inf:  # each z is then the t of a least-squares fit
-        dof = round(n or _UNSTATED_N) - 1
         roots, ridge = np.sqrt(z * z + dof - 1), 0.0
     else:
-        dof, scale = round(n or _UNSTATED_N) - 1, max(float(_UNSTATED_N), 1e3 * float((z * z).max()))
+        scale = max(float(_UNSTATED_N), 1e3 * float((z * z).max()))
         family, ridge = (
             replace(family, likelihood=PanelLikelihood(evidence.nu, 1 / scale)),
             ridge_for(evidence.nu),
@@ -119,7 +119,7 @@ def locus_problem(
         prior_weights=PriorWeights.of(weights, members),
         factor=factor,
         xy=z / roots,
-        norms=1 / (errors[members] * roots),
+        norms=1 / ((errors * evidence.scales)[members] * roots),
         damping=(1 + ridge) ** -0.5,
         folds=evidence.nu == math.inf and evidence.factor is not None,
     )

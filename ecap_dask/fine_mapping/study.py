@@ -1,4 +1,4 @@
-"""Every locus of a GWAS, as a scan."""
+"""Every locus of a GWAS, or every gene of an eQTL study, as a scan."""
 
 from __future__ import annotations
 
@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.gwas.ld import LdSource
-from ecap_dask.data.gwas.loci import find_loci
-from ecap_dask.data.gwas.locus import make_locus
+from ecap_dask.data.gwas.loci import LocusPlan, find_loci
+from ecap_dask.data.gwas.standard import ALLELES_ASSUMED, WARNINGS
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.fine_mapping.filters import Filters
 from ecap_dask.fine_mapping.fit import LocusFit, check_settings, fit_locus
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
+from ecap_dask.fine_mapping.traits import trait_p_value
+from ecap_dask.messages import with_code
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.remarks import Remarks
@@ -52,6 +55,9 @@ class LocusBatch:
     table: pd.DataFrame
     """With ``prior_weight``, if there are any."""
     notices: list[str]
+    is_trait: bool
+    allele_doubt: str
+    """That of the whole file."""
 
     @property
     def fingerprint(self) -> bytes:
@@ -67,41 +73,67 @@ _Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 class Loci:
     """See ``scans.fits.Scanned``."""
 
-    describer = OwnTexts()
-    kind, from_statistics = "loci", False
+    describer, from_statistics = OwnTexts(), True
 
     def __init__(self, options: LociOptions, workspace: Workspace) -> None:
-        if options.reference is None:
+        if options.ld is not None:
             raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
-        self._inputs, self._options = Inputs(options, workspace.work), options
+        self._inputs, self._options = Inputs(options, workspace.work, several=True), options
         statistics = self._inputs.statistics
-        plans = find_loci(
-            statistics, self._inputs.ld, threshold=options.threshold, window=options.window, loci=options.loci
-        )
-        if not plans:
-            raise EcapError(
-                f"No variant of {statistics.label} has a p-value under {options.threshold:g}, so there is no "
-                "locus. Raise --threshold, or give --loci or --region."
-            )
         if self._inputs.weights and self._inputs.weights.names is None:
             raise EcapError("For every locus, give prior_weights by the variants' names.")
-        self.names = [plan.name for plan in plans]
+        self.kind = "traits" if len(statistics.traits) > 1 else "loci"
+        if self.kind == "traits" and options.loci is not None:
+            raise EcapError(
+                f"{statistics.label} has several traits, each a locus. For --loci, choose one with --trait."
+            )
+        plans = [] if self.kind == "traits" else self._plans()
+        self.names = [plan.name for plan in plans] or statistics.traits
         self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
         self.samples: Any = np.nan
         self.studies: list[str] = []
         self.unfit: dict[int, tuple[str, str]] = {}
-        self.notices, self.warnings = [*statistics.notices, *self._inputs.ld.notices], list[str]()
+        told = [*statistics.notices, *self._inputs.ld.notices]
+        self.warnings = [notice for code in WARNINGS for notice in with_code(told, code)]
+        self.notices = [notice for notice in told if notice not in self.warnings]
         if weights := self._inputs.weights:  # one locus may lack them, but not most
-            some = evenly(np.arange(len(plans)), _CHECKED)
-            tables = [statistics.within(*self.regions[locus]) for locus in some.tolist()]
+            some = evenly(np.arange(len(self.names)), _CHECKED)
+            tables = [*map(self._table, some.tolist())]
             weights.of(np.concatenate([table["variant"].to_numpy(object) for table in tables]), [])
         self.annotations = Annotations.read(options.annotations, None, True, self.notices)
+
+    def _plans(self) -> list[LocusPlan]:
+        options, inputs = self._options, self._inputs
+        limits: dict[str, Any] = {
+            "threshold": options.threshold,
+            "window": options.window,
+            "loci": options.loci,
+        }
+        if not (plans := find_loci(inputs.statistics, inputs.ld, **limits, wanted=inputs.filters.passing)):
+            raise EcapError(
+                f"No variant of {inputs.statistics.label} has a p-value under {options.threshold:g}, so "
+                "there is no locus. Raise --threshold, or give --loci or --region."
+            )
+        return plans
+
+    def _table(self, locus: int) -> pd.DataFrame:
+        statistics = self._inputs.statistics
+        return (
+            statistics.within(*self.regions[locus])
+            if self.regions
+            else statistics.of_trait(self.names[locus])
+        )
 
     @property
     def recorded(self) -> dict[str, Any]:
         learnt = self.annotations.recorded if self.annotations else {}
-        return {"window": None, "min_maf": 0.0, "threshold": self._options.threshold, **learnt}
+        return {
+            "window": None,
+            "min_maf": self._options.min_maf,
+            "threshold": self._options.threshold,
+            **learnt,
+        }
 
     @property
     def variant_columns(self) -> list[str]:
@@ -110,7 +142,7 @@ class Loci:
 
     @property
     def batches(self) -> list[list[int]]:
-        return [[locus] for locus in self.regions]
+        return [[locus] for locus in range(len(self.names))]
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         check_settings(settings)
@@ -140,12 +172,14 @@ class Loci:
         deliver: Deliver = as_arrays,
     ) -> Iterator[TraitFit]:
         items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
-        shared = keep, self._inputs.ld, self._inputs.statistics.label, settings
+        inputs = self._inputs
+        inputs.ld.ancestry  # noqa: B018  # computed here once, and not by every worker
+        shared = keep, inputs.ld, inputs.statistics.label, inputs.filters, settings
         yield from deliver(runner, stage, _fit, items, shared)
 
     def _load(self, locus: int, weigher: Weigher | None) -> LocusBatch:
         table, given, notices = (
-            self._inputs.statistics.within(*self.regions[locus]),
+            self._table(locus),
             self._inputs.weights,
             list[str](),
         )
@@ -155,7 +189,8 @@ class Loci:
             if weigher:
                 weights = weights * weigher(locus, variants | {"position": table["position"].to_numpy(float)})
             table = table.assign(prior_weight=weights)
-        return LocusBatch(self.names[locus], table, notices)
+        doubts = with_code(self._inputs.statistics.notices, ALLELES_ASSUMED)
+        return LocusBatch(self.names[locus], table, notices, self.kind == "traits", " ".join(doubts))
 
     def variants(self, fit: TraitFit) -> Variants:
         return self.describer.variants(None, fit)
@@ -163,7 +198,9 @@ class Loci:
     def own_region(self, trait: int) -> None:
         return None
 
-    def overview(self) -> pd.DataFrame:
+    def overview(self) -> pd.DataFrame | None:
+        if self.kind == "traits":
+            return None
         table = self._inputs.statistics.for_plot(_PLOTTED)
         return table[["chromosome", "position"]].assign(
             minus_log10_p=p_values.of_z(table["z"].to_numpy(float))
@@ -171,14 +208,20 @@ class Loci:
 
 
 @task("locus")
-def _fit(keep: _Keep, ld: LdSource, label: str, settings: Settings, planned: LocusBatch | Deferred) -> Arrays:
+def _fit(
+    keep: _Keep,
+    ld: LdSource,
+    label: str,
+    filters: Filters,
+    settings: Settings,
+    planned: LocusBatch | Deferred,
+) -> Arrays:
     batch, failures = planned.load(), Failures()
     fit = TraitFit({"trait": batch.name, "seed": trait_seed(settings.seed, batch.name)})
     with failures.of(batch.name):
-        locus = make_locus(batch.table, ld, label)
-        given = locus.table
-        weights = given["prior_weight"].to_numpy(float) if "prior_weight" in given else None
-        found = fit_locus(locus, weights, replace(settings, seed=fit.row["seed"]), Runner())
+        locus = filters.locus(batch.table, ld, label)
+        condition = batch.table["variant"][batch.table["variant"].isin(filters.condition)].unique().tolist()
+        found = fit_locus(locus, None, replace(settings, seed=fit.row["seed"]), Runner(), condition)
         keep(found, [*ld.notices], batch, fit)
     if reason := failures.reasons.get(batch.name):
         fit = TraitFit(
@@ -198,11 +241,28 @@ def _keep_fit(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit
     target, summary = found.inference.target, found.inference.summary
     table = found.table(target.problem.family.likelihood.effects(target.joint, summary.thinned, None))
     table |= {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
+    table |= {name: found.tests[name] for name in ("conditional_z", "signal_probability")}
+    table["z"], groups = given["z"].to_numpy(float), found.tests["unexplained_lead"]
     own = [notice for notice in found.notices if notice not in told]
     remarks = Remarks([], [found.why_no_set, found.evidence.ld_fit, *batch.notices, *own], found.warnings)
     lead = str(given["variant"].iloc[found.evidence.members[summary.lead]])
-    fit.keep(found.inference, table, found.evidence.members, lead, remarks)
+    evidence = found.evidence
+    fit.keep(
+        found.inference, table, np.union1d(evidence.members, np.flatnonzero(pd.notna(groups))), lead, remarks
+    )
     kept = given.iloc[fit.variants["row"]].astype(object)
     texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+    texts["unexplained_lead"] = groups[fit.variants["row"]].tolist()
     fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
-    fit.row |= {"samples": found.n or np.nan, "p_value": float(table["p_value"].min())}
+    p_value = float(table["p_value"].min())
+    if batch.is_trait:
+        p_value = trait_p_value(found.conditional_tests, evidence.factor, fit.row["seed"])
+    fit.row |= {
+        "samples": found.n or np.nan,
+        "variants": len(evidence.members),
+        "p_value": p_value,
+        "ld": evidence.ld,
+        "effective_ld_samples": evidence.nu if evidence.ld == "panel" else np.nan,
+        "unexplained": len(set(groups) - {None}),
+        "allele_doubt": f"{batch.allele_doubt} {found.allele_doubt}".strip(),
+    }

@@ -13,6 +13,10 @@ def of_z(z: np.ndarray) -> np.ndarray:
     return np.abs(log_ndtr(-np.abs(z)) + np.log(2)) / np.log(10)
 
 
+def of_t(t: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    return np.abs(_log_p(np.minimum(t * t / (t * t + dof), 1 - 1e-16), dof)) / np.log(10)
+
+
 def of_correlation(r: np.ndarray, dof: int) -> np.ndarray:
     """By Student's t on ``dof`` degrees of freedom."""
     if len(r) <= 2 * _TABLE:
@@ -34,9 +38,10 @@ def _deviance(r: np.ndarray, dof: int) -> np.ndarray:
     return -dof * np.log1p(-np.minimum(r * r, 1 - 1e-16))
 
 
-def _log_p(squares: np.ndarray, dof: int) -> np.ndarray:
+def _log_p(squares: np.ndarray, dof: np.ndarray | int) -> np.ndarray:
     half, p = dof / 2, betainc(dof / 2, 0.5, 1 - squares)
     logs, tiny = np.log(np.maximum(p, SMALLEST)), p < SMALLEST
+    half = np.broadcast_to(half, len(p))[tiny]
     leading = half * np.log1p(-squares[tiny]) - 0.5 * np.log(squares[tiny])  # of the series
     logs[tiny] = leading - np.log(half) - betaln(half, 0.5)
     return logs

@@ -1,9 +1,9 @@
 """One more variant's Bayes factor beside some others, from z-scores and correlations that hold errors.
 
-With Q the χ² of the others, f what they predict of a z-score, l the part of its variance that they leave,
-and ν
-the effective size of the panel, the residual has the variance l (1 + Q / ν) + 0.3 (Q + f²) / ν. The last term
-is for variants that are copies in the panel and not in the study.
+Let Q be the χ² of the others in the variant's LD block, f what they predict of its z-score, l the part of its
+variance that they leave, and ν the effective size of the panel. The residual then has the variance
+l (1 + Q / ν) + 0.3 (Q + f²) / ν. The last term is for variants that are copies in the panel and not in the
+study. Two variants are in different blocks if their correlation is exactly 0.
 """
 
 from __future__ import annotations
@@ -14,12 +14,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, aligned, exp, larger, load, log, padded, smaller, splat, store
+from ecap_dask.kernels.lanes import (
+    WIDTH,
+    aligned,
+    differs,
+    exp,
+    larger,
+    load,
+    log,
+    padded,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 from ecap_dask.model.columns import pad_rows
+from ecap_dask.model.g_prior import GPrior
 from ecap_dask.model.prior import extend_cholesky
 
 _RIDGE, _FLOOR = 0.01, 0.3
-_LEAST_VARIANCE = 10.0  # of an effect, on the scale of z
+_USUAL_G = GPrior.weighted()
 LOGS, RESIDUALS, LEFT, NOISE = range(4)  # rows of Conditional.out
 
 
@@ -29,23 +43,29 @@ class Conditional(NamedTuple):
     z: np.ndarray
     correlations: np.ndarray  # (rows, variants)
     nu: float
-    most_variance: float
+    unseen: np.ndarray  # the variance that signals too weak to be found add to each z
+    g: np.ndarray  # (2, values): the prior variances of an effect on the scale of z, and their weights
     factor: np.ndarray
     along: np.ndarray  # the others' z, and then eight variants' correlations, through that factor
     out: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, correlations: np.ndarray, nu: float, size: int) -> Conditional:
+    def of(
+        cls, z: np.ndarray, correlations: np.ndarray, nu: float, size: int, g: GPrior = _USUAL_G
+    ) -> Conditional:
         room = np.zeros((size + 1, size + 1)), aligned(2, size + 1, WIDTH), aligned(4, padded(len(z)))
-        most = max(2560.0, 2.0 * float((z * z).max()))
-        return cls(pad_rows(z[None])[0], pad_rows(correlations), float(nu), most, *room)
+        count = int(np.searchsorted(g.values, 4 * float((z * z).max()))) + 1  # larger ones add little
+        values = np.array([g.values[:count], np.exp(g.log_weights[:count])])
+        return cls(
+            pad_rows(z[None])[0], pad_rows(correlations), float(nu), aligned(padded(len(z))), values, *room
+        )
 
 
 def beside(
-    z: np.ndarray, correlations: np.ndarray, others: np.ndarray, nu: float
+    z: np.ndarray, correlations: np.ndarray, others: np.ndarray, nu: float, g: GPrior = _USUAL_G
 ) -> tuple[np.ndarray, float]:
-    """The rows of ``Conditional.out``, and Q. ``correlations`` has a row for each of the ``others``."""
-    work = Conditional.of(z, correlations, nu, len(others))
+    """The rows of ``Conditional.out``, and the others' χ². ``correlations`` has a row for each of them."""
+    work = Conditional.of(z, correlations, nu, len(others), g)
     explained = _fill(work, np.arange(len(others), dtype=np.int32), others.astype(np.int32), len(others))
     return work.out[:, : len(z)], explained
 
@@ -54,8 +74,16 @@ def redraw(work: Conditional, log_weights: np.ndarray, models: np.ndarray, rng: 
     """Draw each member of each model again, in place, given the rest. ``correlations`` must be square."""
     weights = np.full(len(work.z), -np.inf)
     weights[: len(log_weights)] = log_weights
-    others = np.zeros(models.shape[1], np.int32)
-    _redraw(work, weights, models, rng.random((len(models), models.shape[1] + 1)), others)
+    sizes = (models >= 0).sum(axis=1)
+    starts = rng.integers(sizes.clip(1))
+    for turn in range(sizes.max()):
+        rows = np.flatnonzero(sizes > turn)
+        places = (starts[rows] + turn) % sizes[rows]
+        models[rows, places] = -1
+        others = -np.sort(-models[rows], axis=1)
+        order, drawn = np.lexsort(others.T), np.zeros(len(rows), np.int32)  # equal rows share their work
+        _draw(work, weights, others[order], rng.random(len(rows)), drawn)
+        models[rows[order], places[order]] = drawn
 
 
 @kernel
@@ -71,11 +99,12 @@ def _fill(work: Conditional, rows: np.ndarray, others: np.ndarray, size: int) ->
             value -= factor[i, j] * along[0, j, 0]
         along[0, i, 0] = value = value / factor[i, i]
         explained += value * value
-    lower, extra = along.shape[1] * WIDTH, _RIDGE if size else 0.0
+    lower, extra, last = along.shape[1] * WIDTH, _RIDGE if size else 0.0, work.g.shape[1] - 1
     for at in range(0, p, WIDTH):
-        fitted, left = splat(0.0), splat(1.0)
+        fitted, left, near = splat(0.0), splat(1.0), splat(0.0)
         for i in range(size):
             part = load(work.correlations, rows[i] * p + at) * root
+            near += where(differs(part, 0.0), along[0, i, 0] * along[0, i, 0], 0.0)
             for j in range(i):
                 part -= load(along, lower + j * WIDTH) * factor[i, j]
             part *= 1.0 / factor[i, i]
@@ -83,11 +112,16 @@ def _fill(work: Conditional, rows: np.ndarray, others: np.ndarray, size: int) ->
             fitted, left = fitted + part * along[0, i, 0], left - part * part
         left, residual = larger(left, 0.0), load(work.z, at) - fitted
         noise = (
-            left * (1.0 + explained / work.nu) + (explained + fitted * fitted) * (_FLOOR / work.nu) + extra
+            left * (1.0 + load(work.unseen, at) + near / work.nu)
+            + (near + fitted * fitted) * (_FLOOR / work.nu)
+            + extra
         )
-        square, gain = residual * residual / noise, left * left / noise
-        wider = smaller(larger(square, 1.0 + _LEAST_VARIANCE * gain), 1.0 + work.most_variance * gain)
-        store(work.out, LOGS * p + at, 0.5 * (square - square / wider - log(wider)))
+        half, gain = 0.5 * residual * residual / noise, left * left / noise
+        least, mass = 1.0 / (1.0 + work.g[0, last] * gain), splat(0.0)
+        for k in range(last + 1):
+            kept = 1.0 / (1.0 + work.g[0, k] * gain)
+            mass += work.g[1, k] * sqrt(kept) * exp(larger(half * (least - kept), -600.0))
+        store(work.out, LOGS * p + at, half * (1.0 - least) + log(mass))
         store(work.out, RESIDUALS * p + at, residual)
         store(work.out, LEFT * p + at, left)
         store(work.out, NOISE * p + at, noise)
@@ -95,21 +129,20 @@ def _fill(work: Conditional, rows: np.ndarray, others: np.ndarray, size: int) ->
 
 
 @kernel
-def _redraw(
-    work: Conditional, log_weights: np.ndarray, models: np.ndarray, uniforms: np.ndarray, others: np.ndarray
+def _draw(
+    work: Conditional, log_weights: np.ndarray, others: np.ndarray, uniforms: np.ndarray, drawn: np.ndarray
 ) -> None:
-    logs, p = work.out[LOGS], len(work.z)
-    for row in range(len(models)):
-        model, size = models[row], 0
-        for feature in model:
-            size += feature >= 0
-        for turn in range(size):
-            place = (turn + int(uniforms[row, -1] * size)) % size
-            for i in range(size - 1):
-                others[i] = model[i + (i >= place)]
-            _fill(work, others, others, size - 1)
-            for i in range(size - 1):
-                logs[others[i]] = -np.inf
+    """One more variant for each row of ``others``."""
+    logs, p, mass = work.out[LOGS], len(work.z), 0.0
+    for row in range(len(others)):
+        size, is_new = 0, row == 0
+        for i in range(others.shape[1]):
+            size += others[row, i] >= 0
+            is_new = is_new or others[row, i] != others[row - 1, i]
+        if is_new:
+            _fill(work, others[row], others[row], size)
+            for i in range(size):
+                logs[others[row, i]] = -np.inf
             peak, mass = -1e300, 0.0
             for j in range(p):
                 logs[j] += log_weights[j]
@@ -118,9 +151,10 @@ def _redraw(
                 store(logs, at, exp(larger(load(logs, at) - peak, -600.0)))
             for j in range(p):
                 mass += logs[j]
-            mass *= uniforms[row, turn]
-            for j in range(p):
-                mass -= logs[j]
-                if mass < 0 and logs[j] > 1e-200:
-                    model[place] = j
+        rest = mass * uniforms[row]
+        for j in range(p):
+            rest -= logs[j]
+            if logs[j] > 1e-200:
+                drawn[row] = j
+                if rest < 0:
                     break

@@ -26,6 +26,8 @@ def headline(outcome: FitData | CvData) -> str:
         return cv_headline(outcome, response)
     fragile = len(outcome.fragile)
     doubt = f" {counted(fragile, 'claim')} {_is(fragile)} fragile." if fragile else ""
+    if (outcome.from_statistics or {}).get("ld") == "none":
+        doubt += " No LD was used, so this supposes one signal."
     return _fit_headline(outcome, response) + doubt
 
 

@@ -56,7 +56,7 @@ def score_table(result: FitData, prediction: str | None = None) -> tuple[pd.Data
     variants = variants[variants["weight"] != 0].reindex(columns=columns).astype({"effect_allele": object})
     if variants.empty:
         notices.append("No feature has a weight, so the score is the same for all genotypes.")
-    notices += _for_plink(variants)
+    notices += notices_for_plink(variants)
     # A record with several ALT alleles counts them together.
     alleles = variants["effect_allele"].map(lambda cell: cell.split(",") if isinstance(cell, str) else cell)
     variants = variants.assign(effect_allele=alleles).explode("effect_allele")
@@ -102,7 +102,7 @@ def _how_to_use(result: FitData, kind: str) -> list[str]:
     return notices
 
 
-def _for_plink(variants: pd.DataFrame) -> list[str]:
+def notices_for_plink(variants: pd.DataFrame) -> list[str]:
     names, notices = variants["feature"].astype(str), []
     if variants["effect_allele"].isna().all():
         return ["The features have no alleles, so PLINK cannot use these weights."] if len(names) else []

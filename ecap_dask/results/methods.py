@@ -35,6 +35,8 @@ _SEARCHES = {
     "s5": "simplified shotgun stochastic search with screening (Shin et al., 2018)",
     "sss": "shotgun stochastic search (Hans et al., 2007)",
 }
+CLEANED = "rare", "low INFO", "frequency unlike the panel's"
+"""The statuses of variants that were set aside to make the LD fit."""
 _NOISE = {"integrate": "integrated out", "lasso": "estimated by the adaptive lasso"}
 
 
@@ -129,6 +131,8 @@ def _statistics(result: FitData) -> list[str]:
         f"The data were summary statistics for {counted(result.n_candidates, 'candidate variant')}{samples}, "
         f"with linkage disequilibrium (LD) from {source}."
     ]
+    if result.from_statistics.get("ld_given") is False:
+        return [sentences[0].partition(", with linkage")[0] + ". No LD was used, so one signal was supposed."]
     if not result.features["lead_r2"].count():
         sentences.append(
             "The LD did not fit the statistics, so it was not used, and one signal was supposed."
@@ -137,6 +141,24 @@ def _statistics(result: FitData) -> list[str]:
         sentences.append(
             "To allow for errors in the LD, the evidence for signals beyond a model's strongest was tempered "
             f"as for a panel of effective size {effective:,.0f}."
+        )
+    if count := result.from_statistics.get("ancestry_components"):
+        sentences.append(
+            f"{counted(count, 'principal component')} of the panel were regressed out of its LD."
+        )
+    if (count := result.from_statistics.get("ld_blocks", 1)) > 1:
+        sentences.append(f"The LD between {count} unlinked blocks was set to zero.")
+    if "lacks_ld" in result.features and (count := int(result.features["lacks_ld"].sum())):
+        sentences.append(
+            f"{counted(count, 'strong variant')} that the LD lacked stayed candidates, with LD inferred from "
+            "their z-scores."
+        )
+    if len(fixed := result.features["feature"][result.features["status"] == "conditioned"]):
+        sentences.append(f"The statistics were conditioned on {in_words(fixed, 30)}.")
+    if count := int(result.features["status"].isin(CLEANED).sum()):
+        sentences.append(
+            f"To make the LD fit, we set aside {counted(count, 'variant')} with a minor allele frequency "
+            "under 0.01, INFO under 0.8, or a frequency over 0.2 from the panel's."
         )
     if aside := int((result.features["status"] == "contradicts its neighbours").sum()):
         sentences.append(f"We set aside {counted(aside, 'variant')} whose z-score contradicted the LD.")

@@ -71,7 +71,7 @@ def describe_data(datasets: Sequence[Dataset] | Described) -> dict[str, Any]:
 def data_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     if "parts" in old or "parts" in new:
         before, after = old.get("parts", {}), new.get("parts", {"the data": ""})
-        yield from (f"{part} changed" for part in after if before.get(part) != after[part])
+        yield from (f"{part} changed" for part in after | before if before.get(part) != after.get(part))
         return
     if old["shape"] != new["shape"]:
         yield "X was {} × {} and is now {} × {}".format(*old["shape"], *new["shape"])

@@ -10,6 +10,7 @@ from ecap_dask.results.reliance import lifted_sets
 from ecap_dask.results.tables import Column, Table, number_column, text_column, yes_or_no
 from ecap_dask.results.text import p_value, probability
 from ecap_dask.scans.fdr import FEW_TRAITS
+from ecap_dask.scans.of_statistics import ld_in_words, unexplained_in_words
 from ecap_dask.scans.result import Scan, read_parquet
 
 
@@ -46,6 +47,7 @@ def explanation(scan: Scan) -> list[str]:
             sentences.append(
                 f"An estimated {scan.null_share:.0%} of the traits have no effect, or one too weak to see."
             )
+    sentences += [*ld_in_words(scan), *unexplained_in_words(scan)]
     wanted = ["trait", "credible_set", "pip", "pip_unweighted"]
     members = read_parquet(scan.folder / "credible_sets.parquet", columns=wanted)
     if "pip_unweighted" in members and sets.any():
@@ -99,13 +101,16 @@ def trait_table(scan: Scan, limit: int, brief: bool = False) -> Table:
         columns.append(
             number_column("q-value", rows["q_value"], lambda q: "<0.001" if q < 0.0005 else f"{q:.3f}")
         )
-        note = "The p-value is by permutation, and the" if "p_value" in rows else "The"
+        how = "allows for the number of variants" if scan.from_statistics else "is by permutation"
+        note = f"The p-value {how}, and the" if "p_value" in rows else "The"
         note += " q-value allows for the number of traits. One that is not significant shows no PIP or set."
     columns += [
         text_column("Lead variant", rows["lead_variant"].map(lambda name: shorten(name, 24))),
         number_column("Its PIP", rows["lead_pip"].where(found), probability),
         number_column("Sets", rows["sets"].where(found), "{:.0f}".format),
     ]
+    if "ld" in rows and rows["ld"].eq("none").any():
+        columns.append(yes_or_no("LD used", rows["ld"].ne("none")))
     if rows["fragile"].any():
         columns.append(yes_or_no("Fragile", rows["fragile"]))
     if not brief:

@@ -9,6 +9,7 @@ from ecap_dask.results.error_words import IN_A_SCAN
 from ecap_dask.results.methods import cited, notices_in_words, transform_in_words
 from ecap_dask.results.studies import MODEL
 from ecap_dask.scans.answer import count_of
+from ecap_dask.scans.of_statistics import ld_in_words
 from ecap_dask.scans.result import Scan, read_parquet
 
 
@@ -20,24 +21,29 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         if scan.window is None
         else f"against the variants within {scan.window:,} bases"
     )
-    if scan.kind == "loci":
-        data = "from summary statistics and linkage disequilibrium"
+    of_samples = not scan.from_statistics
+    if scan.from_statistics:
+        has_ld = (
+            "ld" not in scan.traits or not scan.traits["ld"].dropna().eq("none").all() or scan.study_names
+        )
+        data = "from summary statistics" + " and linkage disequilibrium (LD)" * bool(has_ld)
     sentences = [
         f"We fine-mapped {fitted} {data}, by Bayesian sparse {family_of(settings).prose.regression} "
         "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
         f"{scan.versions.get('ecap-dask', '')} with seed {settings.seed}.",
         *transform_in_words(settings, "Each trait"),
         *notices_in_words(scan.notices),
+        *ld_in_words(scan),
     ]
-    if scan.kind == "traits" and resolve(settings).missing == "auto":
+    if of_samples and resolve(settings).missing == "auto":
         sentences.append("Any missing values were imputed by regression on correlated features.")
-    if scan.kind == "traits" and family_of(settings).has_noise and resolve(settings).errors == "auto":
+    if of_samples and family_of(settings).has_noise and resolve(settings).errors == "auto":
         sentences.append(IN_A_SCAN)
     if scan.study_names:
         sentences += [f"The studies {in_words(scan.study_names, 10)} were fitted together.", *MODEL]
     if scan.min_maf:
         sentences.append(f"Variants with a minor allele frequency under {scan.min_maf:g} were left out.")
-    if scan.kind == "traits" and "p_value" in scan.traits and settings.background not in ("none", 0):
+    if of_samples and "p_value" in scan.traits and settings.background not in ("none", 0):
         start = (
             "Among related samples, a" if scan.window is not None and settings.background == "auto" else "A"
         )
@@ -53,7 +59,13 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
             f"{in_words([parts[name] for name in scan.learnt])} ({scan.learnt_options})."
         )
     sentences.append(f"Credible sets hold one signal with {settings.coverage_in_words} probability.")
-    if scan.kind == "traits" and "p_value" in scan.traits:
+    if scan.kind == "traits" and scan.from_statistics:
+        sentences.append(
+            "Each trait's smallest p-value was corrected for its variants, by simulation from their LD or by "
+            f"Bonferroni's bound. Traits were called at a false discovery rate of {settings.fdr:g}, by "
+            "q-values (Storey and Tibshirani, 2003)."
+        )
+    elif scan.kind == "traits" and "p_value" in scan.traits:
         sentences.append(
             "Each trait's p-value compared the Bayes factor for one effect with that of permutations of its "
             "residuals, within strata where their variance differed, and with the tail extrapolated. "

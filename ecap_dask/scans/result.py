@@ -54,6 +54,10 @@ class Scan:
         return read_parquet(self.folder / "studies.parquet") if self.study_names else None
 
     @property
+    def from_statistics(self) -> bool:
+        return self.kind == "loci" or "ld" in self.traits
+
+    @property
     def learnt_options(self) -> str:
         """Those settings, as ``ecap fit`` and ``ecap finemap`` take them."""
         values = (",".join(f"{each:g}" for each in getattr(self.settings, name)) for name in self.learnt)
@@ -133,7 +137,7 @@ def verify_scan(folder: Path) -> None:
     """Read every page of the Parquet files, which tests their checksums."""
     added = [name for name in SCAN.optional if (folder / name).exists()]
     for name in (name for name in (*SCAN.always, *added) if name.endswith(".parquet")):
-        with _opened(folder / name) as parquet:
+        with opened_parquet(folder / name) as parquet:
             for group in range(parquet.num_row_groups):
                 parquet.read_row_group(group)
 
@@ -142,7 +146,7 @@ def read_parquet(
     path: Path, trait: str | Sequence[str] | None = None, columns: Sequence[str] | None = None
 ) -> pd.DataFrame:
     """A table of the folder, or its rows for some traits, for which most groups of rows need not be read."""
-    with _opened(path) as parquet:
+    with opened_parquet(path) as parquet:
         names = [name for name in parquet.schema_arrow.names if columns is None or name in columns]
         if trait is None:
             return parquet.read(names, use_threads=False).to_pandas()
@@ -158,7 +162,7 @@ def read_parquet(
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+def opened_parquet(path: Path) -> Iterator[pq.ParquetFile]:
     with naming_damage(path), path.open("rb") as file:
         try:
             yield pq.ParquetFile(file, page_checksum_verification=True)

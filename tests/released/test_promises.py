@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 RELEASES = ("0.2.0", "0.3.0", "0.4.0")
 PINNED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
 # By argument, as repr() gives them. Each has its line in CHANGELOG.md.
-BETTER_DEFAULTS = {"missing": "'auto'", "n_chains": "None", "memory": "'auto'"}
+BETTER_DEFAULTS = {"reference": "None", "missing": "'auto'", "n_chains": "None", "memory": "'auto'"}
 each_release = pytest.mark.parametrize("release", RELEASES)
 since_0_3 = pytest.mark.parametrize("release", RELEASES[1:])
 

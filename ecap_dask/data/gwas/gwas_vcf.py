@@ -16,7 +16,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.messages import listing
 
 _FIXED = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
-_KEYS = ["ES", "SE", "LP", "AF", "EZ"]
+_KEYS = ["ES", "SE", "LP", "AF", "EZ", "SI"]
 
 
 def is_vcf(table: Table) -> bool:

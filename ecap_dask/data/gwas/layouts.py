@@ -29,15 +29,22 @@ _USUAL = {
     "p": "p pvalue pval pvalnominal pwald pboltlmm pboltlmminf plrt pscore",
     "log10_p": "neglog10pvalue neglog10p log10p mlogp mlog10p minuslog10p lp",
     "sign": "sign direction",
-    "n": "n obsct nmiss samplesize ntotal totaln totalsamplesize nsamples neff neffective",
+    "n": "n obsct nmiss samplesize ntotal totaln totalsamplesize nsamples ncompletesamples neff neffective",
     "n_cases": "ncase ncases nca ncas numcases",
     "n_controls": "nctrl ncontrol ncontrols nco ncon numcontrols",
     "frequency": "effectallelefrequency effectallelefreq eaf a1freq freqa1 af1 freq1 frequency freq frq",
+    "maf": "maf minoraf minorallelefrequency",
+    "info": "info infoscore imputationinfo impinfo imputationquality rsq machr2",
     "trait": "moleculartraitid phenotypeid",
 }
 ROLES = tuple(_USUAL)
-_HELPERS = {"ref": "ref", "alt": "alt"}
-"""Roles that only layouts give are these, and ``test`` and ``allele_number``."""
+_HELPERS = {"ref": "ref", "alt": "alt", "cohorts": "direction", "minor_allele": "minorallele"}
+_HELPERS["gene"] = (
+    "gene geneid genename genesymbol ensembl probe probeid protein phenotype pheno trait traitid"
+)
+"""Roles that only layouts give are these, and ``test``, ``allele_number`` and ``studies``. A ``gene`` may be
+the trait, or only the nearest to a variant."""
+_OPTIONAL = ("variant", "maf", "info", *_HELPERS)  # of which a second column does no harm
 NUMBERS = (
     *("position", "z", "beta", "odds_ratio", "se", "ci_lower", "ci_upper", "log10_p"),
     *("n", "n_cases", "n_controls", "allele_number", "frequency"),
@@ -57,6 +64,8 @@ class Program:
     """Where it departs from the usual names. An empty one means that it has no such column."""
     alleles_in_ids: bool = False
     """Whether an id such as ``chr1_100_A_G`` ends in the other allele and then the effect allele."""
+    is_normal: bool = False
+    """Whether its tests are normal ones, also for a linear model. Others give Student's t there."""
 
 
 _FOR_ALT = {"effect_allele": "alt", "other_allele": "ref"}
@@ -73,25 +82,34 @@ _LAYOUTS = (
     ),
     Program("GWAS-SSF", "basepairlocation effectallele"),
     Program(
-        "GWAS-VCF", "chrom pos ref alt format es", _FOR_ALT | {"z": "ez", "n": "ss ns", "frequency": "af"}
+        "GWAS-VCF",
+        "chrom pos ref alt format es",
+        _FOR_ALT | {"z": "ez", "n": "ss ns", "frequency": "af", "info": "si"},
     ),
+    Program("PLINK's meta-analysis", "snp n pr orr q", {"n": "", "studies": "n"}, is_normal=True),
+    Program("PLINK's meta-analysis", "snp n pr betar q", {"n": "", "studies": "n"}, is_normal=True),
     Program("PLINK 2", "id a1 test", {"test": "test"}),
     Program("PLINK 1", "snp a1 test nmiss", {"test": "test", "z": "stat"}),
     Program(
-        "regenie", "genpos allele0 allele1 log10p", _ONE_AND_ZERO | {"position": "genpos", "test": "test"}
+        "regenie",
+        "genpos allele0 allele1 log10p",
+        _ONE_AND_ZERO | {"position": "genpos", "test": "test"},
+        is_normal=True,
     ),
-    Program("BOLT-LMM", "allele1 allele0 genpos bp", _ONE_AND_ZERO),
+    Program("BOLT-LMM", "allele1 allele0 genpos bp", _ONE_AND_ZERO, is_normal=True),
     Program("GEMMA", "rs ps allele1 allele0", _ONE_AND_ZERO | {"n": "nobs", "frequency": "af"}),
     Program(
         "SAIGE",
         "allele1 allele2 afallele2",
         {"effect_allele": "allele2", "other_allele": "allele1", "frequency": "afallele2", "z": ""},
+        is_normal=True,
     ),
     Program(
         "METAL",
         "markername allele1 allele2 direction",
         {"effect_allele": "allele1", "other_allele": "allele2", "sign": ""}
         | {"n": "n totalsamplesize weight", "log10_p": "logp"},
+        is_normal=True,
     ),
     Program("FinnGen", "ref alt sebeta mlogp", _FOR_ALT | {"frequency": "afalt maf"}),
     Program("FinnGen", "ref alt sebeta rsids", _FOR_ALT | {"frequency": "afalt maf"}),
@@ -100,9 +118,13 @@ _LAYOUTS = (
         "v allele1 allele2 csspecificprob",
         {"effect_allele": "allele2", "other_allele": "allele1", "trait": "trait"},
     ),
-    Program("the eQTL Catalogue", "moleculartraitid ref alt", _FOR_ALT | {"allele_number": "an"}),
+    Program(
+        "the eQTL Catalogue", "moleculartraitid ref alt", _FOR_ALT | {"allele_number": "an", "info": "r2"}
+    ),
     Program("the eQTL Catalogue", "moleculartraitid variant", {"variant": "variant"}, alleles_in_ids=True),
     Program("tensorQTL", "variantid slope", {"trait": "phenotypeid geneid", "frequency": "af"}, True),
+    Program("Neale's UK Biobank results", "variant minorallele", {"variant": "variant"}, alleles_in_ids=True),
+    Program("EPACTS", "beg markerid sebeta", {"position": "beg", "n": "ns"}, alleles_in_ids=True),
     Program("", "allele1 allele0", _ONE_AND_ZERO),
     Program("", ""),
 )
@@ -112,7 +134,7 @@ def header_roles(columns: Mapping[str, str]) -> Roles:
     """What tells the header of a table of statistics from a title or a comment."""
     titles = {role: names.replace(" ", "|") for role, names in (_USUAL | _HELPERS).items()}
     titles |= {f"named {role}": re.escape(plain(name)) for role, name in columns.items() if name}
-    return Roles(titles | {name: name for layout in _LAYOUTS for name in layout.marks.split()})
+    return Roles(titles | {f"mark {name}": name for layout in _LAYOUTS for name in layout.marks.split()})
 
 
 def check_roles(columns: Mapping[str, str]) -> None:
@@ -136,7 +158,7 @@ def assign_roles(
         if role not in barred and (name := next((n for n in usual.split() if n in names), None)):
             roles[role] = names.index(name)
             twins = [title for title in titles if plain(title) == name]
-            if len(twins) > 1 and role != "variant":
+            if len(twins) > 1 and role not in _OPTIONAL:
                 raise EcapError(
                     f"{label} has the columns {listing(twins)}, and either could be the {role}. Rename one."
                 )

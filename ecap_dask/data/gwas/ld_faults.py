@@ -3,30 +3,42 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import lapack
 
 _ROUNDING = 0.02
 _MOST_CHECKED = 1000
+BAND = 256
+"""Rows at a time, so that no step holds a second matrix."""
 _CURE = "Give signed correlations, as `plink --r square` writes them, or the genotypes as --reference."
 
 
 def complete_variants(values: np.ndarray) -> np.ndarray:
     """Which variants to keep so that no correlation is missing. A constant one has NaN or zeros."""
-    gaps = ~np.isfinite(values)
-    keep = ~gaps.diagonal() & ((values.diagonal() != 0) | values.any(axis=1))
-    counts = gaps[:, keep].sum(axis=1) * keep if gaps.any() else np.zeros(1)
-    while counts.max() > 0:
+    keep = np.isfinite(values.diagonal()) & ((values.diagonal() != 0) | values.any(axis=1))
+    counts = np.zeros(len(values), int)
+    for start in range(0, len(values), BAND):
+        counts[start : start + BAND] = (~np.isfinite(values[start : start + BAND]) & keep).sum(axis=1)
+    while (counts := counts * keep).any():
         keep[worst := counts.argmax()] = False
-        counts = (counts - gaps[:, worst]) * keep
+        counts -= ~np.isfinite(values[:, worst])
     return keep
 
 
-def fill_triangle(values: np.ndarray) -> None:
-    """Mirror a matrix of which only one half was written."""
-    if len(values) > 1 and not (values[0, 1:].any() and values[1:, 0].any()):
-        lower, upper = np.tril(values, -1), np.triu(values, 1)
-        if not (lower.any() and upper.any()):
-            values += lower.T + upper.T
+def fill_triangle(values: np.ndarray, places: np.ndarray) -> None:
+    """Mirror a matrix of which only one half was written. ``places`` are those of its rows in the file."""
+    has_lower = has_upper = False
+    for start in range(0, len(values), BAND):
+        filled, own = np.abs(values[start : start + BAND]) > 0, places[start : start + BAND, None]
+        has_lower, has_upper = (
+            has_lower or filled[own > places].any(),
+            has_upper or filled[own < places].any(),
+        )
+        if has_lower and has_upper:
+            return
+    for start in range(0, len(values), BAND):
+        band, own = slice(start, start + BAND), places[start : start + BAND, None]
+        np.copyto(values[band], values[:, band].T.copy(), where=own < places if has_lower else own > places)
 
 
 def fault_of(values: np.ndarray, z: np.ndarray, label: str) -> str | None:
@@ -35,8 +47,8 @@ def fault_of(values: np.ndarray, z: np.ndarray, label: str) -> str | None:
         return f"{label} is no correlation matrix: its diagonal is not 1. {_CURE}"
     if max(values.max(), -values.min()) > 1 + _ROUNDING:
         return f"{label} is no correlation matrix: it has values beyond −1 and 1. {_CURE}"
-    for start in range(0, len(values), 256):
-        band = slice(start, start + 256)
+    for start in range(0, len(values), BAND):
+        band = slice(start, start + BAND)
         if np.abs(values[band, start:] - values[start:, band].T).max() > _ROUNDING:
             return f"{label} is no correlation matrix: it is not symmetric. {_CURE}"
     # The costlier checks look only around the strongest variant.
@@ -49,6 +61,22 @@ def fault_of(values: np.ndarray, z: np.ndarray, label: str) -> str | None:
     if lapack.spotrf((part + slack * np.eye(len(part))).astype(np.float32), clean=False)[1]:
         return f"{label} is no correlation matrix: it is far from positive semidefinite. {_CURE}"
     return None
+
+
+def signs_by_frequency(values: np.ndarray, table: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
+    """These signs, unless the z-scores agree far better with a matrix that counts every minor allele."""
+    z, frequency = (table[name].to_numpy(float) for name in ("z", "frequency"))
+    if np.isnan(frequency).any():
+        return signs
+    some, other = np.argsort(-np.abs(z), kind="stable")[:_MOST_CHECKED], np.where(frequency > 0.5, -1.0, 1.0)
+    some = some[np.abs(z[some]) > 2]
+    r = np.triu(values[np.ix_(some, some)], 1)
+    linked = np.abs(r) > 0.7
+
+    def opposed(own: np.ndarray) -> int:
+        return int((np.outer((z * own)[some], (z * own)[some]) * r < 0)[linked].sum())
+
+    return other if opposed(signs) > max(0.2 * linked.sum(), 5 * opposed(other), 4) else signs
 
 
 def _looks_unsigned(values: np.ndarray, z: np.ndarray, label: str) -> bool:

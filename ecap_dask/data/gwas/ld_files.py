@@ -5,11 +5,10 @@ from __future__ import annotations
 import io
 import math
 import os
-import re
 import struct
 import zipfile
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from tokenize import TokenError
 from typing import Any
 
@@ -17,17 +16,13 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data import limits
-from ecap_dask.data.formats.detect import detect_table
-from ecap_dask.data.formats.genotypes.plink import BIM_COLUMNS
-from ecap_dask.data.formats.hints import Hints
-from ecap_dask.data.formats.inputs import open_matrix
+from ecap_dask.data.formats.detect import Format, detect_table
 from ecap_dask.data.formats.square import open_square, read_square, too_large
-from ecap_dask.data.formats.tables import open_table
-from ecap_dask.data.gwas.layouts import header_roles
+from ecap_dask.data.gwas.companions import ANNOTATIONS, companion, listed_variants, with_companion
+from ecap_dask.data.gwas.ld_matrix import LdMatrix
 from ecap_dask.data.gwas.variants import LdVariants
 from ecap_dask.data.io.files import open_binary
 from ecap_dask.data.io.locations import local_path, split_part
-from ecap_dask.data.io.table import Roles
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted
@@ -35,33 +30,10 @@ from ecap_dask.messages import counted
 _DAMAGE = (ValueError, LookupError, EOFError, OSError, RuntimeError, OverflowError, SyntaxError, TypeError)
 _DAMAGE_IN_ARCHIVES = (struct.error, zipfile.BadZipFile, zlib.error, TokenError)
 _TITLES_OF_PAIRS = {"R", "R2", "UNPHASED_R", "UNPHASED_R2", "PHASED_R", "PHASED_R2"}
-_SUFFIXES = re.compile(
-    r"(\.(ld|bin|gz|zst|bz2|xz|npy|npz|txt|tsv|csv|parquet|xlsx|zip|(un)?phased|vcor[12]))+$", re.IGNORECASE
+_SQUARE = (
+    "Give a square matrix, as `plink --r square` or `plink2 --r-unphased square` writes it, or the "
+    "genotypes as --reference."
 )
-_SQUARE = "Give a square matrix, as `plink --r square` writes it, or the genotypes as --reference."
-_ANNOTATIONS = ["name", "chromosome", "position", "counted_allele", "other_allele"]
-
-
-@dataclass(frozen=True)
-class LdMatrix:
-    values: Any
-    """Shape (p, p): an array, which may be mapped from its file, or a sparse one in CSR form."""
-    variants: LdVariants
-    samples: int | None = None
-    in_step_with_z: bool = False
-    """FINEMAP's convention: the statistics have the matrix's signs, whichever allele they are for."""
-    notices: list[str] = field(default_factory=list)
-
-    def among(self, variants: np.ndarray, label: str) -> np.ndarray:
-        """A copy of these rows and columns, in float64."""
-        whole = np.array_equal(variants, np.arange(self.variants.count))
-        try:
-            part = self.values if whole else self.values[np.ix_(variants, variants)]
-            if not isinstance(part, np.ndarray):
-                return part.astype(np.float64).toarray()
-            return np.array(part, np.float64, copy=whole or None)
-        except MemoryError:
-            raise too_large(f"The locus's part of {label}", len(variants)) from None
 
 
 def read_ld(location: str) -> LdMatrix:
@@ -87,7 +59,7 @@ def read_ld(location: str) -> LdMatrix:
         ) from error
     matrix = ld_matrix(values, names, location)
     if (found := companion(location)) and names is None:
-        matrix = _with_companion(matrix, found, location)
+        matrix = with_companion(matrix, found, location)
     return replace(matrix, notices=[*notices, *matrix.notices])
 
 
@@ -107,73 +79,33 @@ def _check_size(count: int, label: str) -> None:
         )
 
 
-def companion(location: str) -> str | None:
-    """The file that lists a matrix's variants, if there is one."""
-    stem = _SUFFIXES.sub("", location := split_part(location)[0])
-    options = [
-        f"{location.removesuffix('.zst')}.vars",
-        *(stem + end for end in (".vars", ".bim", ".z", ".snplist")),
-    ]
-    options += [f"{stem}.gz"] * location.endswith(".npz")
-    return next((file for file in options if os.path.isfile(local_path(file, "LD matrices"))), None)
-
-
-def _with_companion(matrix: LdMatrix, file: str, label: str) -> LdMatrix:
-    finemap = file.endswith((".z", ".gz"))
-    listed = open_table(file, header_roles({}) if finemap else Roles())
-    columns = {name: j for j, name in enumerate(_ANNOTATIONS[: 5 if finemap else 1])}
-    columns = BIM_COLUMNS if file.endswith(".bim") else columns
-    if listed.width <= max(columns.values()):
-        raise EcapError(
-            f"{file}, beside {label}, has too few columns for a file of its kind. List the matrix's variants "
-            "there, or rename it."
-        )
-    if len(rows := listed.read(columns)) != matrix.variants.count:
-        raise EcapError(
-            f"{label} has {counted(matrix.variants.count, 'variant')}, but {file} beside it has "
-            f"{counted(len(rows), 'line')}. List the matrix's variants there, or rename it."
-        )
-    table = pd.DataFrame({name: rows.cells(name) for name in columns})
-    notices = [f"The variants of {label} are those of {file}."]
-    if file.endswith(".bim"):
-        notices += _settle_plink_signs(table, matrix, file, label)
-    variants = _variants(table, file, notices)
-    return replace(matrix, variants=variants, in_step_with_z=finemap, notices=notices)
-
-
-def _variants(table: pd.DataFrame, label: str, notices: list[str]) -> LdVariants:
-    names, renamed = make_distinct(text_array(table["name"]), label)
-    notices += renamed
-    return LdVariants(len(table), names, table.drop(columns="name"))
-
-
-def _settle_plink_signs(table: pd.DataFrame, ld: LdMatrix, bim: str, label: str) -> list[str]:
-    """PLINK 1 counts minor alleles unless it is told otherwise. The genotypes, if there, show which."""
-    if not all(os.path.isfile(local_path(bim[:-3] + end, "LD matrices")) for end in ("bed", "fam")):
-        return [f"{label} must count the first alleles of {bim}: PLINK 1 needs --keep-allele-order for that."]
-    matrix, columns = open_matrix([bim], Hints()), np.arange(len(table))
-    parts = np.array_split(columns, len(columns) // 1000 + 1)
-    major = (
-        np.concatenate([np.ma.masked_invalid(matrix.take_floats(part)).mean(0).filled(0) for part in parts])
-        > 1
-    )
-    some = columns[:: len(columns) // 500 + 1]
-    dosages = np.ma.masked_invalid(matrix.take_floats(some))
-    centred = (dosages - dosages.mean(axis=0)).filled(0)
-    agreement = np.nan_to_num(ld.among(some, label)) * (centred.T @ centred)
-    signs = np.where(major[some], -1.0, 1.0)
-    if signs @ agreement @ signs <= agreement.sum() * (1 + 1e-9):
-        return []
-    table.loc[major, _ANNOTATIONS[3:]] = table.loc[major, _ANNOTATIONS[:2:-1]].to_numpy()
-    return [f"The genotypes beside {label} show that it counts minor alleles, and that was allowed for."]
-
-
 def _read_binary(path: str, label: str) -> np.ndarray:
-    size = os.path.getsize(path)
-    for dtype in map(np.dtype, ("<f4", "<f8")):  # no size fits both
-        if size and (p := math.isqrt(size // dtype.itemsize)) ** 2 * dtype.itemsize == size:
-            return np.memmap(path, dtype, "r", shape=(p, p))
-    raise EcapError(f"{label} has {size:,} bytes, which no square matrix has. It may be truncated. {_SQUARE}")
+    """A square, or PLINK's lower triangle. One size may fit two readings, and the diagonal tells which."""
+    size, squares = os.path.getsize(path), list[np.ndarray]()
+    for dtype in (own for own in map(np.dtype, ("<f4", "<f8")) if size % own.itemsize == 0):
+        values = np.memmap(path, dtype, "r")
+        if (p := math.isqrt(len(values))) ** 2 == len(values):
+            squares.append(np.memmap(path, dtype, "r", shape=(p, p)))
+        if (p := math.isqrt(2 * len(values))) * (p + 1) == 2 * len(values):
+            _check_size(p, label)
+            if 2 * np.isclose(values[np.cumsum(np.arange(1, p + 1)) - 1], 1, atol=0.01).sum() > p > 2:
+                return _unpacked(values, label)
+    if not squares:
+        raise EcapError(
+            f"{label} has {size:,} bytes, which neither a square matrix nor its triangle has. It may be "
+            f"truncated. {_SQUARE}"
+        )
+    return squares[0]
+
+
+def _unpacked(triangle: np.ndarray, label: str) -> np.ndarray:
+    try:
+        values = np.zeros((p := math.isqrt(2 * len(triangle)), p), triangle.dtype)
+    except MemoryError:
+        raise too_large(label, p) from None
+    for i in range(p):
+        values[i, : i + 1] = triangle[i * (i + 1) // 2 :][: i + 1]
+    return values
 
 
 def _read_polyfun(path: str, label: str) -> Any:
@@ -237,14 +169,16 @@ def _read_bcor(path: str, label: str) -> LdMatrix:
             column = np.where(stored == 208 * 256 ** (width - 1), np.nan, stored * 2.0 ** (2 - 8 * width) - 1)
             values[j + 1 :, j] = values[j, j + 1 :] = column
     notices: list[str] = []
-    variants = _variants(pd.DataFrame(rows, columns=_ANNOTATIONS), label, notices)
-    return LdMatrix(values, variants, samples, True, notices)
+    variants = listed_variants(pd.DataFrame(rows, columns=ANNOTATIONS), label, notices)
+    return LdMatrix(values, variants, samples, True, notices, signs_known=True)
 
 
 def _read_table(location: str, notices: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
     """A square or a lower triangle, with or without ids above and to the left."""
-    table = open_square(detect_table(location))
-    if _TITLES_OF_PAIRS & set(table.header or ()):
+    found = detect_table(location)
+    top = "" if found.format is Format.PARQUET else next(iter(found.lines(narrow=True)), (0, ""))[1][:2000]
+    table = None if _TITLES_OF_PAIRS & set(top.split()) else open_square(found)
+    if table is None or _TITLES_OF_PAIRS & set(table.header or ()):
         raise EcapError(f"{location} is a list of pairs, which leaves out weak LD. {_SQUARE}")
     try:
         np.empty((table.width, table.width))  # better refused now than after minutes of reading
@@ -253,9 +187,7 @@ def _read_table(location: str, notices: list[str]) -> tuple[np.ndarray, np.ndarr
     square = read_square(table)
     notices += square.notices
     if (values := square.values).ndim == 1:
-        values = np.zeros((p := math.isqrt(2 * len(values)), p))
-        for i in range(p):
-            values[i, : i + 1] = square.values[i * (i + 1) // 2 :][: i + 1]
+        values = _unpacked(values, location)
     if len(values) != values.shape[1]:
         raise EcapError(
             f"{location} has {counted(len(values), 'row')} of {values.shape[1]:,} numbers. It may be "

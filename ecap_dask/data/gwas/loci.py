@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -12,6 +13,7 @@ from scipy.special import ndtri
 
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.locus import make_locus
+from ecap_dask.data.gwas.p_values import minus_log10_p
 from ecap_dask.data.gwas.summary import SummaryStatistics
 from ecap_dask.data.names import make_distinct, text_array
 from ecap_dask.data.variants.places import Chromosomes, natural_order
@@ -54,10 +56,11 @@ def find_loci(
     window: int = 500_000,
     loci: Any = None,
     most_variants: int = 20_000,
+    wanted: Callable[[pd.DataFrame], pd.DataFrame] = lambda rows: rows,
 ) -> list[LocusPlan]:
     """The stretches within ``window`` of a p-value below ``threshold``, or else the given ``loci``.
 
-    They come in the genome's order and never overlap. There may be none.
+    They come in the genome's order and never overlap. There may be none. Only the ``wanted`` rows count.
     """
     if not 0 < threshold < 1 or window < 0 or most_variants < 2:
         raise EcapError(
@@ -67,11 +70,12 @@ def find_loci(
     statistics.locate(source)
     statistics.within("", 0, 0)  # refuses those with no positions
     size = float(-ndtri(threshold / 2))
-    strong = statistics.stronger_than(size)
+    strong = wanted(statistics.stronger_than(0.98 * size))
+    strong = strong[minus_log10_p(strong) >= -np.log10(threshold)]
     plans = _around(strong, int(window)) if loci is None else _listed(loci, statistics.notices)
     plans.sort(key=lambda plan: (natural_order(plan.chromosome), plan.start))
     finder, found = _Finder(statistics, source, size, most_variants), []
-    notable = strong if loci is None else statistics.stronger_than(min(size, _NOTABLE))
+    notable = strong if loci is None else wanted(statistics.stronger_than(min(size, _NOTABLE)))
     spelling = Chromosomes(notable["chromosome"].unique().tolist())
     for chromosome, group in groupby(plans, lambda plan: plan.chromosome):
         code = spelling.find(chromosome)
@@ -148,7 +152,7 @@ class _Finder:
 
     def merge_linked(self, plans: list[LocusPlan], strong: pd.DataFrame) -> list[LocusPlan]:
         """Of one chromosome. A second signal can reach into the next locus as well as the first."""
-        if len(plans) == 1 or not len(strong):
+        if len(plans) == 1 or not len(strong) or self.source.is_none:
             return plans
         leads = np.concatenate([self._leads(_inside(strong, plan)) for plan in plans])
         positions, z, r = self._linkage(strong[strong["position"].isin(leads)])
@@ -178,7 +182,7 @@ class _Finder:
 
     def split(self, plan: LocusPlan) -> list[LocusPlan]:
         table = self.statistics.within(plan.chromosome, plan.start, plan.end).dropna(subset="z")
-        if len(table) <= self.most_variants:
+        if len(table) <= self.most_variants or self.source.is_none:
             return [plan]
         cuts = self._cuts(table.sort_values("position", kind="stable"))
         edges = [plan.start - 1, *(position for position, _ in cuts), plan.end]

@@ -114,14 +114,61 @@ def _with_alleles(
     own_keys = variants.keys[candidates] if variants.has_positions else np.full(len(candidates), NOWHERE)
     theirs = _described(variants.names[candidates], own_keys, *variants.alleles(candidates))
     effect, other = (table[side].to_numpy(object) for side in ("effect_allele", "other_allele"))
+    effect, other = _indels_spelt_out(effect, other, keys, named, candidates, variants)
     ours = _described(table["variant"].to_numpy(object), keys, effect, other)
     rows = np.flatnonzero([isinstance(allele, str) and "," not in allele for allele in effect])
     namesakes = np.where(named >= 0, np.searchsorted(candidates, named), -1)
     matched = match_variants(ours, theirs, rows, namesakes[rows], either_strand=True)
     found.at[rows] = np.where(matched.at >= 0, candidates[matched.at], -1)
     found.swapped[rows], found.other_strand[rows] = matched.swapped, matched.other_strand
+    found.at[mirrored := _other_indels(table, found, variants)], found.swapped[mirrored] = -1, False
     found.unlike = (found.at < 0) & ((named >= 0) | ((keys != NOWHERE) & np.isin(keys, own_keys)))
     return found
+
+
+def _indels_spelt_out(
+    effect: np.ndarray,
+    other: np.ndarray,
+    keys: np.ndarray,
+    named: np.ndarray,
+    candidates: np.ndarray,
+    variants: LdVariants,
+) -> tuple[np.ndarray, np.ndarray]:
+    """I stands for the longer allele of the LD's indel and D for the shorter, and R for whichever is left."""
+    pairs = pd.Series(effect, dtype=object).fillna("") + "/" + pd.Series(other, dtype=object).fillna("")
+    if not len(rows := np.flatnonzero(pairs.isin(["I/D", "D/I", "I/R", "R/I", "D/R", "R/D"]))):
+        return effect, other
+    effect, other, alleles = effect.copy(), other.copy(), np.transpose(variants.alleles(candidates))
+    indels = np.array([len(one) != len(two) for one, two in alleles], bool)
+    places = variants.keys[candidates] if variants.has_positions else np.full(len(candidates), NOWHERE)
+    for row in rows:
+        own = indels & (candidates == named[row])
+        own = own if own.any() else indels & (places == keys[row]) & (places != NOWHERE)
+        if own.sum() == 1:
+            is_longer = effect[row] == "I" or other[row] == "D"
+            effect[row], other[row] = sorted(alleles[own][0], key=len, reverse=is_longer)
+    return effect, other
+
+
+def _other_indels(table: pd.DataFrame, found: LdMatches, variants: LdVariants) -> np.ndarray:
+    """The rows where an insertion, C to CT, was matched with the deletion at its place, CT to C.
+
+    They have different rs numbers; or other ids, in files whose single bases are never swapped.
+    """
+    assert variants.names is not None
+    rows = np.flatnonzero(found.at >= 0)
+    one, other = (
+        pd.Series(side, dtype=object).str.len().to_numpy() for side in variants.alleles(found.at[rows])
+    )
+    ours, theirs = (
+        pd.Series(names, dtype=str)
+        for names in (table["variant"].to_numpy()[rows], variants.names[found.at[rows]])
+    )
+    bases = found.swapped[rows[one == other]]
+    by_reference = len(bases) >= 20 and (bases.all() or not bases.any())
+    both_numbered = (ours.str.fullmatch(r"rs\d+") & theirs.str.fullmatch(r"rs\d+")).to_numpy(bool)
+    against = found.swapped[rows] != (len(bases) > 0 and bases.all())
+    return rows[(one != other) & against & (ours != theirs).to_numpy(bool) & (by_reference | both_numbered)]
 
 
 def _described(names: np.ndarray, keys: np.ndarray, counted: np.ndarray, other: np.ndarray) -> pd.DataFrame:

@@ -27,6 +27,8 @@ class SortedRows:
     """Of each: its first and last key, and its largest |z|."""
     rows: int
     placed: int
+    traits: dict[str, list[int]]
+    """The batches that hold each, if the table has that column."""
 
     def tables(self, chosen: Iterable[int] | None = None) -> Iterator[pa.Table]:
         """The batches, a few at a time; at least one table, which may be empty."""
@@ -40,21 +42,28 @@ class SortedRows:
 
 def write_sorted(tables: Iterable[pa.Table], path: str | None) -> SortedRows:
     """Into memory, if there is no ``path``."""
-    chromosomes, batches, rows, placed = Chromosomes(), [], 0, 0
+    chromosomes, batches, rows, placed = Chromosomes(), list[tuple[int, int, float]](), 0, 0
     options = pa.ipc.IpcWriteOptions(compression="lz4" if path else None, use_threads=False)
     writer: Any = None
+    traits: dict[str, list[int]] = {}
     with pa.OSFile(path, "wb") if path else pa.BufferOutputStream() as sink:
         for table in tables:
+            names = table["trait"].unique().to_pylist() if "trait" in table.schema.names else []
+            traits |= {name: [] for name in names if name not in traits}  # in the order of the file
             table, keys = _sorted(table, chromosomes)
             writer = writer or pa.ipc.new_file(sink, table.schema, options=options)
             sizes = np.nan_to_num(np.abs(table["z"].to_numpy()))
             for start in range(0, len(table), _BATCH_ROWS):
                 part = slice(start, start + _BATCH_ROWS)
                 writer.write_table(table[part])
+                for name in table["trait"][part].unique().to_pylist() if names else ():
+                    traits[name].append(len(batches))
                 batches.append((int(keys[start]), int(keys[part][-1]), float(sizes[part].max())))
             rows, placed = rows + len(table), placed + int((keys != NOWHERE).sum())
         writer.close()
-        return SortedRows(path or sink.getvalue().to_pybytes(), chromosomes.names, batches, rows, placed)
+        return SortedRows(
+            path or sink.getvalue().to_pybytes(), chromosomes.names, batches, rows, placed, traits
+        )
 
 
 def _sorted(table: pa.Table, chromosomes: Chromosomes) -> tuple[pa.Table, np.ndarray]:

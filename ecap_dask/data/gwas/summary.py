@@ -10,8 +10,9 @@ import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,16 +26,16 @@ from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
 from ecap_dask.data.gwas.layouts import check_roles, header_roles
 from ecap_dask.data.gwas.sorted_rows import SortedRows, write_sorted
-from ecap_dask.data.gwas.standard import COLUMNS, Standardiser
+from ecap_dask.data.gwas.standard import COLUMNS, Metadata, Standardiser, several_traits
 from ecap_dask.data.io.digests import checksum, digest, file_digest
 from ecap_dask.data.io.files import is_readable
 from ecap_dask.data.io.lines import TextFile
 from ecap_dask.data.io.locations import is_url, shown, split_part
 from ecap_dask.data.io.table import Table
-from ecap_dask.data.io.text_table import TextTable
+from ecap_dask.data.io.text_table import TextTable, is_remark
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes, natural_order
 from ecap_dask.errors import EcapError
-from ecap_dask.messages import counted
+from ecap_dask.messages import Notice, codes_of, counted
 
 if TYPE_CHECKING:
     from ecap_dask.data.gwas.ld import LdSource
@@ -63,6 +64,25 @@ class SummaryStatistics:
     @property
     def has_positions(self) -> bool:
         return self._rows.placed > 0
+
+    @property
+    def traits(self) -> list[str]:
+        """Empty unless the table was opened for several, and has a column of them."""
+        return list(self._rows.traits)
+
+    def of_trait(self, trait: str) -> pd.DataFrame:
+        tables = self._rows.tables(self._rows.traits[trait])
+        return self._frame(table.filter(pc.equal(table["trait"], trait)) for table in tables)
+
+    def has(self, names: Sequence[str]) -> np.ndarray:
+        """Whether each is the name of a variant."""
+        wanted, found = pa.array(names, pa.string()), set[str]()
+        for table in self._rows.tables():
+            found.update(table["variant"].filter(pc.is_in(table["variant"], wanted)).to_pylist())
+        return np.array([name in found for name in names], bool)
+
+    def has_values(self, column: str) -> bool:
+        return any(np.isfinite(table[column].to_numpy()).any() for table in self._rows.tables())
 
     def everything(self) -> pd.DataFrame:
         return self._frame(self._rows.tables())
@@ -136,13 +156,18 @@ class SummaryStatistics:
         return frame
 
     def _read(
-        self, table: Table, columns: Mapping[str, str], trait: str | None, *sizes: float | None
+        self,
+        table: Table,
+        columns: Mapping[str, str],
+        trait: str | None,
+        n: float | None,
+        stated: Metadata,
+        several: bool,
     ) -> None:
-        n, stated = sizes
         if isinstance(table, TextTable) and is_vcf(table):
             table = VcfTable(table, trait)
-            trait, stated = None, table.n
-        standardiser = Standardiser(table, columns, trait, n, stated)
+            trait, stated = None, Metadata(table.n)
+        standardiser = Standardiser(table, columns, trait, n, stated, several)
         self._write(self.fingerprint, standardiser.tables(), standardiser.notices)
 
     def _reuse(self, name: str) -> bool:
@@ -154,7 +179,10 @@ class SummaryStatistics:
             stored = json.loads(path.with_suffix(".json").read_text())
             if stored.pop("checksum") != _seal(stored, path):
                 return False
-            self._rows, self.notices = SortedRows(str(path), **stored["rows"]), stored["notices"]
+            codes, self._rows = stored["codes"], SortedRows(str(path), **stored["rows"])
+            self.notices = [
+                Notice(codes[text], text) if text in codes else text for text in stored["notices"]
+            ]
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return False
         return True
@@ -173,14 +201,14 @@ class SummaryStatistics:
             with tempfile.TemporaryDirectory(dir=self._folder) as aside:
                 rows = write_sorted(tables, os.path.join(aside, "table"))
                 index = {key: value for key, value in asdict(rows).items() if key != "file"}
-                stored = {"rows": index, "notices": notices()}
+                stored = {"rows": index, "notices": (told := notices()), "codes": codes_of(told)}
                 sealed = stored | {"checksum": _seal(stored, Path(aside, "table"))}
                 Path(aside, "index").write_text(json.dumps(sealed))
                 os.replace(rows.file, path)
                 os.replace(Path(aside, "index"), path.with_suffix(".json"))
         except OSError as error:
             raise EcapError(f"Cannot write a temporary file in {self._folder}: {error}.") from error
-        self._rows, self.notices = replace(rows, file=str(path)), notices()
+        self._rows, self.notices = replace(rows, file=str(path)), told
 
 
 def _seal(index: dict[str, Any], table: Path) -> str:
@@ -195,10 +223,12 @@ def open_statistics(
     n: float | None = None,
     trait: str | None = None,
     work: Path | None = None,
+    several: bool = False,
 ) -> SummaryStatistics:
     """From a path, a URL or a data frame. ``columns`` gives the column of a role; ``n`` is the sample size.
 
-    A large table is kept in ``work``, where a later call finds it, or else in a temporary folder.
+    With ``several``, it may hold more than one trait. A large table is kept in ``work``, where a later call
+    finds it, or else in a temporary folder.
     """
     columns, work = dict(columns or {}), None if work is None else Path(work).absolute()
     check_roles(columns)
@@ -206,31 +236,44 @@ def open_statistics(
         raise EcapError(f"n is the study's number of samples, and must exceed 2; got {n!r}.")
     # A stopped run is known by these, so they keep their form.
     options = (1, sorted(columns.items()), n and float(n), trait)
-    table = open_table(source, header_roles(columns), "statistics")
+    table = _with_lone_title(open_table(source, header_roles(columns), "statistics"))
     if isinstance(source, str | os.PathLike):
         location = os.fspath(source)
         file, part = split_part(location)
-        stated = _size_in_metadata(file)
+        stated = _metadata_beside(file)
         small = not is_url(file) and os.path.getsize(os.path.expanduser(file)) <= _LARGEST_HELD
-        fingerprint = digest(file_digest(file), part, stated, options)
+        fingerprint = digest(file_digest(file), part, stated.n, options, *[0] * (stated.first_position == 0))
         statistics = SummaryStatistics(shown(location), fingerprint, work, small)
         if not statistics._reuse(fingerprint):
-            statistics._read(table, columns, trait, n, stated)
+            statistics._read(table, columns, trait, n, stated, several)
+        if len(statistics.traits) > 1 and not several:
+            raise several_traits(statistics.label, statistics.traits)
         return statistics
     statistics = SummaryStatistics("statistics", "", None, True)
-    statistics._read(table, columns, trait, n, None)
+    statistics._read(table, columns, trait, n, Metadata(), several)
     content = statistics._rows.file
     assert isinstance(content, bytes)
     statistics.fingerprint = hashlib.sha256(content).hexdigest()[:32]
     return statistics
 
 
-def _size_in_metadata(file: str) -> float | None:
-    """The GWAS Catalog gives the size of each cohort in a file beside the table."""
+def _with_lone_title(table: Table) -> Table:
+    """A header is known by two titles, but PAINTOR's table may have only a column of z."""
+    if isinstance(table, TextTable) and table.header is None and table.width == 1:
+        above = [line for _, line in takewhile(lambda line: line[0] < table.first_line, table.source)]
+        if above and not is_remark(above[-1]):
+            return replace(table, header=[above[-1].strip(' \t"')], assumed=[])
+    return table
+
+
+def _metadata_beside(file: str) -> Metadata:
+    """The GWAS Catalog gives the size of each cohort, and where positions start, in a file of its own."""
     if is_url(file) or not is_readable(metadata := f"{file}-meta.yaml"):
-        return None
-    sizes = (
-        re.match(r"[\s-]*sample_size: *(\d+)", line)
-        for _, line in TextFile(metadata, quoted_breaks=False, narrow=True)
-    )
-    return float(sum(int(size[1]) for size in sizes if size)) or None
+        return Metadata()
+    total, first = 0, 1
+    for _, line in TextFile(metadata, quoted_breaks=False, narrow=True):
+        if size := re.match(r"[\s-]*sample_size: *(\d+)", line):
+            total += int(size[1])
+        elif re.match(r"coordinate_system:\W*0-based", line):
+            first = 0
+    return Metadata(float(total) or None, first)

@@ -18,6 +18,8 @@ class LdVariants:
         """``names`` are distinct, and ``table`` has the annotations that genotype readers give."""
         self.count, self.names = count, names
         self.table = pd.DataFrame() if table is None else table
+        self.aliases: np.ndarray | None = None
+        """The names as they were written, if they held alleles too."""
         self.chromosomes = Chromosomes()
         self.has_positions = {"chromosome", "position"} <= set(self.table) and bool((self.keys >= 0).any())
 
@@ -41,7 +43,8 @@ class LdVariants:
 
     def named(self, names: Any) -> np.ndarray:
         """The variant of each name, or -1."""
-        return np.full(len(names), -1) if self.names is None else self._index.get_indexer(names)
+        at = np.full(len(names), -1) if self.names is None else self._index.get_indexer(names)
+        return at if self.aliases is None else np.maximum(at, pd.Index(self.aliases).get_indexer(names))
 
     def places(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chromosomes and positions of these variants; None and NaN for -1."""

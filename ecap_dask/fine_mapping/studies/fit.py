@@ -106,7 +106,7 @@ class _Study:
 
     def alone(self, settings: Settings, runner: Runner) -> bool:
         """Take the verdict on its LD from a fit of its own. Returns whether that changed anything."""
-        before, found = self.evidence, fit_locus(self.part.locus, self.weights, settings, runner)
+        before, found = self.evidence, fit_locus(self.part.locus, self.weights, settings, runner, plain=True)
         found.inference.target.problem.release()
         self.evidence = after = found.evidence
         return (before.nu, len(before.members)) != (after.nu, len(after.members)) or not self.has_ld

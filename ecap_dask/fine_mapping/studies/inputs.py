@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.fine_mapping.inputs import Inputs
@@ -42,6 +41,8 @@ def naming(study: str) -> Iterator[None]:
 
 class StudiesInputs:
     def __init__(self, options: LociOptions, work: Path | None) -> None:
+        if options.condition is not None:
+            raise EcapError("--condition serves one study at a time. Leave it out, or fit each study alone.")
         self.each: dict[str, Inputs] = {}
         for k, (name, own) in enumerate(by_study(options).items()):
             with naming(name):
@@ -77,7 +78,9 @@ class StudiesInputs:
         parts, notices = [], list[str]()
         for name, own in self.each.items():
             with naming(name):
-                locus = make_locus(own.table(region), own.ld, label := own.statistics.label)
+                locus = own.filters.locus(
+                    own.table(region), own.ld, label := own.statistics.label, settings.memory
+                )
             parts.append(
                 Part(name, replace(locus, notices=[*own.statistics.notices, *locus.notices]), own.ld, label)
             )

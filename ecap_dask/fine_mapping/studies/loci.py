@@ -13,11 +13,11 @@ from scipy.special import ndtri
 
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.loci import LocusPlan, find_loci
-from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes
 from ecap_dask.errors import EcapError, Failures, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
+from ecap_dask.fine_mapping.filters import Filters
 from ecap_dask.fine_mapping.fit import check_settings
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.fine_mapping.studies.fit import JointLocus, Part, fit_parts, shared_panel
@@ -56,6 +56,7 @@ class _Source(NamedTuple):
     name: str
     ld: LdSource
     label: str
+    filters: Filters
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,9 @@ class JointLoci:
     def __init__(self, options: LociOptions, workspace: Workspace) -> None:
         self._inputs, self._options = StudiesInputs(options, workspace.work), options
         each, self.studies = self._inputs.each, list(self._inputs.each)
-        self._sources = [_Source(name, own.ld, own.statistics.label) for name, own in each.items()]
+        self._sources = [
+            _Source(name, own.ld, own.statistics.label, own.filters) for name, own in each.items()
+        ]
         if any(own.ld.genotypes is None for own in each.values()):
             raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
         plans = _plans(self._inputs, options)
@@ -196,7 +199,12 @@ def _plans(inputs: StudiesInputs, options: LociOptions) -> list[LocusPlan]:
     for own in inputs.each.values():
         before = plans
         plans = find_loci(
-            own.statistics, own.ld, threshold=options.threshold, window=options.window, loci=loci
+            own.statistics,
+            own.ld,
+            threshold=options.threshold,
+            window=options.window,
+            loci=loci,
+            wanted=own.filters.passing,
         )
         for i, plan in enumerate(plans):
             told = [text for earlier in before if _overlap(earlier, plan) for text in earlier.notices]
@@ -270,7 +278,7 @@ def _parts(sources: list[_Source], batch: JointBatch) -> tuple[dict[int, Part], 
     parts, remarks = {}, Remarks([], list(batch.notices), [])
     for k, (source, table) in enumerate(zip(sources, batch.tables, strict=True)):
         try:
-            locus = make_locus(table, source.ld, source.label)
+            locus = source.filters.locus(table, source.ld, source.label)
         except EcapError as error:
             said = remarks.warnings if table["z"].notna().any() else remarks.notices
             said.append(f"{source.name} was left out here: {error}")

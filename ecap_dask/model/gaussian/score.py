@@ -9,9 +9,9 @@ Columns and y have unit length. With d and Γ the eigenvalues and eigenvectors o
     log m = −½ Σ log(1 + g w) − α (Q − 1) / (2σ²)        σ² given
     log m = −½ Σ log(1 + g w) − α (n − q)/2 · log Q      σ² integrated out
 
-With correlations from a panel, a model's χ², E, counts as e + ν log((ν + E) / (ν + e)), where e is that of
-its best member. A strong effect turns a small error in a correlation into a large residual, which this
-discounts.
+With correlations from a panel, the χ² of a model's members in one LD block, E, counts as
+e + ν log((ν + E) / (ν + e)), where e is that of the best of them. A strong effect turns a small error in a
+correlation into a large residual, which this discounts.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import (
     WIDTH,
     Lanes,
+    differs,
     exp,
     fabs,
     larger,
@@ -32,10 +33,11 @@ from ecap_dask.kernels.lanes import (
     smaller,
     some,
     splat,
+    sqrt,
     store,
     where,
 )
-from ecap_dask.model.batch import LOG_DETERMINANT, RSS, SCORE, TRACE, USABLE, Batch, G
+from ecap_dask.model.batch import LOG_DETERMINANT, RSS, SCORE, TRACE, USABLE, Batch, G, triangle
 from ecap_dask.model.g_prior import GPrior
 from ecap_dask.model.gaussian.spectrum import diagonalise
 from ecap_dask.model.prior import CONDITION_LIMIT, ESTIMATE
@@ -208,25 +210,47 @@ def _maximise_over_g(batch: Batch, size: int, likelihood: Gaussian) -> None:
 
 
 @kernel
-def _temper(batch: Batch, size: int, best: Lanes, nu: float) -> None:
-    explained = splat(1e-300)
+def _temper(batch: Batch, size: int, nu: float) -> None:
+    """Shrink ``batch.xy`` in each LD block. Members of different blocks have a correlation of exactly 0."""
+    gram, along = batch.gram, batch.work
+    for i in range(size):  # a Cholesky factor in place, which gives each member's part of the χ²
+        row, value = triangle(i, 0) * WIDTH, load(batch.xy, i * WIDTH)
+        for j in range(i + 1):
+            other, entry = triangle(j, 0) * WIDTH, load(gram, row + j * WIDTH)
+            for k in range(0, j * WIDTH, WIDTH):
+                entry -= load(gram, row + k) * load(gram, other + k)
+            if j < i:
+                entry = entry / load(gram, other + j * WIDTH)
+                value -= entry * load(along, j * WIDTH)
+            else:
+                entry = sqrt(larger(entry, 1e-12))
+                store(along, i * WIDTH, value / entry)
+            store(gram, row + j * WIDTH, entry)
+    for i in range(size - 1, -1, -1):  # and back
+        for j in range(i, -1, -1):
+            row, other, entry = triangle(i, 0) * WIDTH, triangle(j, 0) * WIDTH, splat(0.0)
+            for k in range(0, (j + 1) * WIDTH, WIDTH):
+                entry += load(gram, row + k) * load(gram, other + k)
+            store(gram, row + j * WIDTH, entry)
+    for i in range(size):
+        explained, best = splat(1e-300), splat(0.0)
+        for j in range(size):
+            together = differs(load(gram, triangle(max(i, j), min(i, j)) * WIDTH), 0.0)
+            part, alone = load(along, j * WIDTH), load(batch.xy, j * WIDTH)
+            explained += where(together, part * part, 0.0)
+            best = larger(where(together, alone * alone, 0.0), best)
+        tempered = best + nu * log((nu + larger(explained, best)) / (nu + best))
+        store(batch.more_work, i * WIDTH, sqrt(tempered / explained))
     for i in range(0, size * WIDTH, WIDTH):
-        explained += load(batch.xy, i)
-    tempered = best + nu * log((nu + larger(explained, best)) / (nu + best))
-    for i in range(0, size * WIDTH, WIDTH):
-        store(batch.xy, i, load(batch.xy, i) * tempered / explained)
-    store(batch.out, RSS * WIDTH, 1.0 - tempered)
+        store(batch.xy, i, load(batch.xy, i) * load(batch.more_work, i))
 
 
 @kernel
 def gaussian_log_marginals(likelihood: Gaussian, batch: Batch, size: int, lams: np.ndarray) -> None:
     """Fill ``batch.log_marginals`` and ``batch.g``. One eigendecomposition serves every λ."""
-    best = splat(0.0)
-    for i in range(0, size * WIDTH, WIDTH):
-        best = larger(load(batch.xy, i) * load(batch.xy, i), best)
+    if likelihood.panel > 0 and size > 1:
+        _temper(batch, size, likelihood.panel * likelihood.sigma2)
     decompose(batch, size)
-    if likelihood.panel > 0:
-        _temper(batch, size, best, likelihood.panel * likelihood.sigma2)
     for k in range(len(lams)):
         if k == 0 or size > 1:  # λ does nothing to a single feature
             _at_lambda(batch, size, likelihood, lams[k])

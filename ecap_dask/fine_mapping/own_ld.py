@@ -1,0 +1,73 @@
+"""Whether statistics can be those of the very samples that gave the LD.
+
+If they are, each variant's correlation r with the trait is a product with one vector. So r lies in the
+span of the LD matrix R, r'R⁺r is at most 1, and beside the signals the other variants predict each r as
+closely as R says. None of that depends on how many signals there are, or on how strong.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+_LEAST_ERROR = 0.002  # the variance of a z-score's error that is always let pass
+_COVARIATES, _MOST_SHIFT = 4.0, 0.03  # they change a z by a share of about the first over n
+_MOST_SIGNALS, _WINDOW = 100, 512
+_CAP, _EXCESS = 25.0, 1.5  # of one squared residual; and of their mean, beyond its sampling error
+_OUTLIER = 7.0
+
+
+def linear(t: np.ndarray, dof: float) -> np.ndarray:
+    """√dof times the correlation with the trait. Unlike t, that is linear in the LD."""
+    return t if dof == math.inf else t * np.sqrt(dof / (t * t + dof - 1))
+
+
+def student(z: np.ndarray, dof: float) -> np.ndarray:
+    """The inverse of ``linear``."""
+    return z if dof == math.inf else z * np.sqrt((dof - 1) / np.maximum(dof - z * z, 1e-13 * dof))
+
+
+def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) -> float:
+    """Over 1 if these ``linear`` z-scores cannot have come from this LD. ``rounding`` is their error."""
+    errors = _LEAST_ERROR + rounding**2 / 3 + (z * min(_COVARIATES / dof, _MOST_SHIFT)) ** 2
+    residuals, explained = _without_signals(z, factor, dof, errors)
+    if explained > dof:
+        return math.inf
+    squares, determined = np.zeros(len(z)), np.zeros(len(z), bool)
+    for rows in np.array_split(np.arange(len(z)), -(-len(z) // _WINDOW)):
+        own = factor[rows] @ factor[rows].T
+        np.fill_diagonal(own, 1 + errors[rows])
+        inverse = np.linalg.inv(own)
+        squares[rows] = (inverse @ residuals[rows]) ** 2 / inverse.diagonal()
+        determined[rows] = inverse.diagonal() * errors[rows] > 0.2
+    spread = np.minimum(squares, _CAP).mean() / (_EXCESS + 5 * math.sqrt(2 / len(z)))
+    return float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2))
+
+
+def _without_signals(
+    z: np.ndarray, factor: np.ndarray, dof: float, errors: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The residuals of forward selection, and the χ² that it explains."""
+    residuals, left, explained = z.copy(), 1 + errors, 0.0
+    columns = np.zeros((min(_MOST_SIGNALS, len(z)), len(z)))
+    for step in range(len(columns)):
+        best = int((gains := residuals**2 / left).argmax())
+        if gains[best] < 2 * math.log(len(z)) + 4:
+            break
+        column = factor @ factor[best] - columns[:step, best] @ columns[:step]
+        column[best] = left[best]
+        columns[step] = column = column / math.sqrt(left[best])
+        residuals -= column * (residuals[best] / math.sqrt(left[best]))
+        left, explained = np.maximum(left - column**2, errors / 2), explained + gains[best]
+    return residuals, explained
+
+
+def effects_are_absurd(z: np.ndarray, factor: np.ndarray, model: np.ndarray) -> bool:
+    """Whether a model mends small errors in the LD, by giving near-copies effects that dwarf every z."""
+    if len(model) < 2:
+        return False
+    correlations = factor[model] @ factor[model].T
+    np.fill_diagonal(correlations, 1 + 1e-9)
+    sizes = np.abs(np.linalg.solve(correlations, z[model])) / np.abs(z).max()
+    return bool(sizes.max() > 4 or np.count_nonzero(sizes > 2) > 2)

@@ -1,0 +1,81 @@
+"""What a reference panel is worth for a study: its effective size, and whether to take its ancestry out."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecap_dask.data.gwas.ancestry import ld_scores
+from ecap_dask.fine_mapping.agreement import given, leading_signals
+from ecap_dask.model.uncertain_ld import LEFT, RESIDUALS
+
+_LOOSELY_LINKED = 0.2  # of a variant's variance that the signals leave; near-copies have their own noise
+_LOSSES = 2.0 ** np.arange(0, 12, 0.25)  # the panel's size over its effective size
+_AS_STATED, _TAIL = 0.3, 1.5  # the prior probability of no loss, and the power by which that of a loss falls
+_EAGER = 2.0  # signals are sought as if the panel were so much larger, or a true one would pass for scatter
+FAR = 3e6  # bases, beyond which only strong LD is believed
+_MOST_POLYGENIC, _FEWEST_FAR = 1.0, 50
+_MOST_SIGNALS = 12
+_CLOSER = 0.97  # the share of the scatter that further components must bring it under
+
+
+class Worth(NamedTuple):
+    nu: float
+    """The panel's effective size."""
+    scatter: float
+    """The mean square of the residuals about what the leading signals predict. Chance gives 1."""
+    explained: float
+    """The χ² of those signals."""
+    is_poor: bool
+    """Whether the panel is probably worth under half of its size."""
+
+
+def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float = 0.0) -> Worth:
+    """An error in the LD with a signal of χ² Q adds Q / ν to the variance of the other z-scores.
+
+    1 / ν is its posterior mean. Each variant counts by the inverse of its LD score, so that a large group of
+    near-copies counts once.
+    """
+    _, out, explained, _ = leading_signals(z, factor, _EAGER * panel, most=_MOST_SIGNALS)
+    scatter, count = scatter_of(out, 1 / ld_scores(factor))
+    prior = np.append(_AS_STATED, (1 - _AS_STATED) * (tail := _LOSSES[1:] ** -_TAIL) / tail.sum())
+    variances = 1 + polygenic + explained * _LOSSES / panel
+    logs = np.log(prior) - 0.5 * count * (np.log(variances) + scatter / variances)
+    posterior = np.exp(logs - logs.max())
+    nu = float(panel * posterior.sum() / (posterior @ _LOSSES))
+    return Worth(nu, scatter, explained, bool(posterior[_LOSSES > 2].sum() > 0.8 * posterior.sum()))
+
+
+def polygenic_excess(z: np.ndarray, places: np.ndarray) -> float:
+    """The mean χ² beyond 1 of the variants far from the lead, which errors in its LD cannot have caused."""
+    far = np.abs(places - places[np.abs(z).argmax()]) > FAR
+    excess = np.minimum(z[far] ** 2, 25).mean() - 1 if far.sum() >= _FEWEST_FAR else 0.0
+    return float(np.clip(excess, 0, _MOST_POLYGENIC))
+
+
+def scatter_of(out: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The weighted mean square of the standardised residuals, and its degrees of freedom."""
+    weights = weights * (out[LEFT] > _LOOSELY_LINKED)
+    squares = out[RESIDUALS] ** 2 / np.maximum(out[LEFT], _LOOSELY_LINKED)
+    return (float(weights @ squares / count) if (count := float(weights.sum())) else 1.0), count
+
+
+def components_to_remove(z: np.ndarray, factor: np.ndarray, loadings: np.ndarray, panel: float) -> int:
+    """How many of the panel's principal components the study seems to have had as covariates.
+
+    ``loadings`` are the variants' correlations with them, shape (variants, components).
+    """
+    members, weights = (
+        leading_signals(z, factor, panel / 16).members or [np.abs(z).argmax()],
+        1 / ld_scores(factor),
+    )
+    plain, best, least = factor[members] @ factor.T, 0, np.inf
+    for count in range(loadings.shape[1] + 1):
+        own = loadings[:, :count]
+        lengths = np.sqrt(np.maximum(1 - (own**2).sum(axis=1), 1e-6))
+        correlations = (plain - own[members] @ own.T) / np.outer(lengths[members], lengths)
+        scatter = scatter_of(given(z, correlations, members, panel)[0], weights)[0]
+        if scatter < _CLOSER * least:
+            best, least = count, scatter
+    return best
