@@ -27,6 +27,7 @@ _NEIGHBOURHOOD, _LIKE_FREQUENCY = 30.0, 0.35  # in variants; in the log of the m
 _UNTAGGED = 0.005  # the density of a causal variant's z, times its chance of having no twin
 _LIKELIER, _SURE, _NEGLIGIBLE = 3.0, 7.0, -6.0  # log odds against a signal's best variant
 _REACH, _MOST_PARTS, _LEAST_PART = 1e6, 6, 6.0  # bases; further tags of one variant, and their least χ²
+_LINKED = 0.2  # the correlation of two tags
 _MOST_SIGNALS, _MOST_TWINS = 12, 40
 
 
@@ -149,17 +150,26 @@ def _add_in_front(
 ) -> list[int]:
     """Add the variant as the source of one lead's signal. Returns the leads that remain beside it."""
     lead, others = leads[signal], leads[:signal] + leads[signal + 1 :]
-    out = beside(found.z, found.factor, others, nu)[0][:, lead]
-    gap = np.sign(out[RESIDUALS] * found.z[lead]) * (abs(variants.z[row]) - abs(variants.z[found.rows[lead]]))
-    square, most = (np.array([0, gap]) + abs(out[RESIDUALS])) ** 2 / max(out[LEFT], 1e-6)
-    z, tag = _near_copy(found.z[lead], out, log_odds if log_odds < _SURE else math.inf, most)
-    direction = tag * found.factor[lead]
+
+    def squares(context: list[int]) -> tuple[np.ndarray, float, float]:
+        """The lead's conditional, its χ², and the absent variant's."""
+        out = beside(found.z, found.factor, context, nu)[0][:, lead]
+        gap = abs(variants.z[row]) - abs(variants.z[found.rows[lead]])
+        sizes = abs(out[RESIDUALS]) + np.array([0, np.sign(out[RESIDUALS] * found.z[lead]) * gap])
+        return out, *(sizes**2 / max(out[LEFT], 1e-6))
+
+    links, explained = np.abs(found.factor @ found.factor[lead]), np.zeros(found.factor.shape[1])
+    _, square, most = squares([other for other in others if links[other] <= _LINKED])
     if log_odds >= _SURE and most > square:
         near = ~(np.abs(variants.places[found.rows] - variants.places[row]) > _REACH)
         others, explained = _further_tags(found, lead, others, most - square, near)
-        direction += explained * math.copysign(
-            math.sqrt((1 - tag**2 * (1 - out[LEFT])) / most), out[RESIDUALS]
-        )
+    out, square, most = squares(others)
+    z, tag = _near_copy(found.z[lead], out, log_odds if log_odds < _SURE else math.inf, most)
+    scale = min(
+        math.sqrt((1 - tag**2 * (1 - out[LEFT])) / max(most, 1e-6)),
+        math.sqrt(max(1 - tag**2, 0) / max(explained @ explained, 1e-9)),
+    )
+    direction = tag * found.factor[lead] + explained * math.copysign(scale, out[RESIDUALS])
     if tag < 0.5:
         found.absorbed[lead] = math.copysign(math.sqrt(square), out[RESIDUALS])
     length, sign = float(np.linalg.norm(direction)), 1.0 if z * variants.z[row] > 0 else -1.0
@@ -173,7 +183,8 @@ def _further_tags(
     """Several variants may each tag a part of an absent one, and then look like signals of their own.
 
     Together they cannot have more χ² than it has. Those that fit into its ``spare`` χ² are counted as its
-    tags. Returns the other leads, and the part of the trait that the tags explain.
+    tags: a linked one roughly, since its LD has errors, and any other with room to spare.
+    Returns the other leads, and the part of the trait that the tags explain.
     """
 
     def conditional(base: list[int]) -> np.ndarray:
@@ -184,15 +195,18 @@ def _further_tags(
         rows = found.factor[base]
         return np.linalg.solve(rows @ rows.T + 1e-6 * np.eye(len(base)), found.z[base]) @ rows
 
-    kept, tags = list(others), list[int]()
-    for other in others[::-1]:
-        z = conditional([lead, *tags, *(own for own in kept if own != other)])[other]
-        if near[other] and z * z <= spare:
-            kept.remove(other)
-            tags, spare, found.absorbed[other] = [*tags, other], spare - z * z, float(z)
-    for _ in range(_MOST_PARTS):
-        squares = conditional([lead, *tags, *kept]) ** 2 * near
-        if not _LEAST_PART < squares[best := int(squares.argmax())] <= spare:
-            break
-        tags, spare = [*tags, best], spare - squares[best]
+    kept, tags, links = list(others), list[int](), np.abs(found.factor @ found.factor[lead])
+    for allowed in (near & (links > _LINKED), near):  # the likelier tags first
+        for other in sorted(kept, key=lambda own: -links[own]):
+            z = conditional([lead, *tags, *(own for own in kept if own != other)])[other]
+            if allowed[other] and z * z <= spare * (1.5 if links[other] > _LINKED else 0.5):
+                kept.remove(other)
+                tags, spare = [*tags, other], spare - z * z
+                if links[other] <= _LINKED:
+                    found.absorbed[other] = float(z)
+        for _ in range(_MOST_PARTS):
+            squares = conditional([lead, *tags, *kept]) ** 2 * allowed
+            if not _LEAST_PART < squares[best := int(squares.argmax())] <= spare:
+                break
+            tags, spare = [*tags, best], spare - squares[best]
     return kept, explained([lead, *kept, *tags]) - explained([lead, *kept])

@@ -23,8 +23,8 @@ _TOO_FEW = 0.1  # of the study's samples, for a variant
 _UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
 _LEAST_NU, _MOST_CONTRADICTING = 4.0, 0.15  # beyond either the LD does not fit
 _PER_CARRIER = 8.0  # the most that a panel counts for each carrier of the lead, on whom its LD rests
-_SLIGHT_MISFIT, _NEARLY_OWN = 5.0, 5000  # own LD that is so little off counts as a panel of this size
-_CLEARLY_BETTER = 0.5  # the ratio of two misfits
+_SLIGHT_MISFIT, _NEARLY_OWN = 0.4, 5000  # own LD that fits each z so closely counts as a panel of this size
+_CLEARLY_BETTER = 8.0  # in deviance
 _ONE_SIGNAL = (
     "this is the answer that needs no LD, which supposes one signal and can be wrong if there are more."
 )
@@ -95,14 +95,14 @@ def weigh(
         return without_ld(found, locus.fault, locus)
     used = np.flatnonzero((shares >= _TOO_FEW) & np.isin(status, ("candidate", "excluded")))
     factor, panel = _rows(factor_of(locus), used), _stated_panel(locus, found, shares[used])
-    if panel == math.inf and (distance := _misfit_of_own_ld(locus, found, used, factor)) <= 1:
+    if panel == math.inf and _is_exact(locus, found, used, factor):
         expected = student(expected_z(found.linear_z[used], factor, panel).z, dof)
         found.expected[used] = expected * found.scales[used]
         found.factor = _rows(factor, np.flatnonzero(status[used] == "candidate"))
         found.ld_fit = "The z-scores agree with the LD, which is the study's own."
         return found
     if panel == math.inf:
-        is_slight = distance < _SLIGHT_MISFIT
+        is_slight = _is_exact(locus, found, used, factor, _SLIGHT_MISFIT)
         panel = _NEARLY_OWN if is_slight else MODEST_PANEL
         panel = panel if locus.panel is None else min(panel, len(locus.panel))
         found.warnings.append(
@@ -162,17 +162,24 @@ def _stated_panel(locus: Locus, found: Evidence, shares: np.ndarray) -> float:
     return locus.ld_samples
 
 
-def _misfit_of_own_ld(locus: Locus, found: Evidence, used: np.ndarray, factor: np.ndarray) -> float:
-    """Up to 1 if the LD is exact. It can also show whether the statistic is Student's t or a score test."""
+def _is_exact(
+    locus: Locus, found: Evidence, used: np.ndarray, factor: np.ndarray, slack: float = 0.0
+) -> bool:
+    """Or, with ``slack``, whether most z-scores fit to within that.
+
+    Exact LD also shows whether the statistic is Student's t or a score test, and ``found`` is told.
+    """
     z, beta, se = (locus.table[name].to_numpy(float)[used] for name in ("z", "beta", "se"))
     rounding = largest_error(beta, se) * np.isclose(z * se, beta, 1e-9, 0) + largest_error(z, np.ones(len(z)))
-    as_t = as_z = misfit(linear(z, found.dof), factor, found.dof, rounding)
+    as_t = as_z = misfit(linear(z, found.dof), factor, found.dof, rounding + slack)
     if np.abs(linear(z, found.dof) - z).max() > 0.02:
-        as_z = misfit(z, factor, found.dof, rounding)
-    found.are_t = as_t <= 1 and as_t < _CLEARLY_BETTER * as_z
-    if as_z <= 1 and (as_t > 1 or as_z < _CLEARLY_BETTER * as_t):
+        as_z = misfit(z, factor, found.dof, rounding + slack)
+    if slack:
+        return min(as_t.spread, as_z.spread) <= 1
+    found.are_t = as_t.distance <= 1 and as_t.deviance < as_z.deviance - _CLEARLY_BETTER
+    if as_z.distance <= 1 and (as_t.distance > 1 or as_z.deviance < as_t.deviance - _CLEARLY_BETTER):
         found.take(student(found.z, found.dof))
-    return min(as_t, as_z)
+    return min(as_t.distance, as_z.distance) <= 1
 
 
 def linear_for_a_panel(z: np.ndarray, dofs: np.ndarray, strongest: float) -> np.ndarray:

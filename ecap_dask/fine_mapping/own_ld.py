@@ -8,6 +8,7 @@ closely as R says. None of that depends on how many signals there are, or on how
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,39 +29,52 @@ def student(z: np.ndarray, dof: float) -> np.ndarray:
     return z if dof == math.inf else z * np.sqrt((dof - 1) / np.maximum(dof - z * z, 1e-13 * dof))
 
 
-def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) -> float:
-    """Over 1 if these ``linear`` z-scores cannot have come from this LD. ``rounding`` is their error."""
+class Misfit(NamedTuple):
+    distance: float
+    """Over 1 if the z-scores cannot have come from this LD."""
+    spread: float
+    """The same, if a few outlying variants are forgiven."""
+    deviance: float
+    """The χ² that the signals leave, and a penalty for each of those."""
+
+
+def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) -> Misfit:
+    """Of ``linear`` z-scores, each of which may be off by ``rounding``."""
     errors = _LEAST_ERROR + rounding**2 / 3 + (z * min(_COVARIATES / dof, _MOST_SHIFT)) ** 2
-    residuals, explained = _without_signals(z, factor, dof, errors)
+    residuals, explained, deviance = _without_signals(z, factor, dof, errors)
     if explained > dof:
-        return math.inf
+        return Misfit(math.inf, math.inf, math.inf)
     squares, determined = np.zeros(len(z)), np.zeros(len(z), bool)
     for rows in np.array_split(np.arange(len(z)), -(-len(z) // _WINDOW)):
         own = factor[rows] @ factor[rows].T
         np.fill_diagonal(own, 1 + errors[rows])
         inverse = np.linalg.inv(own)
         squares[rows] = (inverse @ residuals[rows]) ** 2 / inverse.diagonal()
+        deviance += residuals[rows] @ inverse @ residuals[rows]
         determined[rows] = inverse.diagonal() * errors[rows] > 0.2
     spread = np.minimum(squares, _CAP).mean() / (_EXCESS + 5 * math.sqrt(2 / len(z)))
-    return float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2))
+    return Misfit(
+        float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2)), float(spread), float(deviance)
+    )
 
 
 def _without_signals(
     z: np.ndarray, factor: np.ndarray, dof: float, errors: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The residuals of forward selection, and the χ² that it explains."""
+) -> tuple[np.ndarray, float, float]:
+    """The residuals of forward selection, the χ² that it explains, and the penalty for its steps."""
     residuals, left, explained = z.copy(), 1 + errors, 0.0
+    cost = 2 * math.log(len(z)) + 4
     columns = np.zeros((min(_MOST_SIGNALS, len(z)), len(z)))
     for step in range(len(columns)):
         best = int((gains := residuals**2 / left).argmax())
-        if gains[best] < 2 * math.log(len(z)) + 4:
+        if gains[best] < cost:
             break
         column = factor @ factor[best] - columns[:step, best] @ columns[:step]
         column[best] = left[best]
         columns[step] = column = column / math.sqrt(left[best])
         residuals -= column * (residuals[best] / math.sqrt(left[best]))
         left, explained = np.maximum(left - column**2, errors / 2), explained + gains[best]
-    return residuals, explained
+    return residuals, explained, cost * int(columns.any(axis=1).sum())
 
 
 def effects_are_absurd(z: np.ndarray, factor: np.ndarray, model: np.ndarray) -> bool:

@@ -28,7 +28,9 @@ class Allowance:
         wanted = f"{math.ceil(size / 1e8) / 10:g}GB" if size > 1e8 else f"{math.ceil(size / 1e6)}MB"
         text = f"{self.label} needs up to {wanted} of memory, as {why}."
         if self.memory != "auto":
-            raise EcapError(f"{text} Give --memory {wanted}, a smaller --region, or the genotypes as --reference.")
+            raise EcapError(
+                f"{text} Give --memory {wanted}, a smaller --region, or the genotypes as --reference."
+            )
         if not self.notices:
             self.notices.append(text)
             logging.getLogger("ecap_dask").info("%s", text)

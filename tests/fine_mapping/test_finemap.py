@@ -16,29 +16,10 @@ from ecap_dask.data.gwas.summary import open_statistics
 from ecap_dask.fine_mapping.agreement import beside_the_signals, expected_z
 from ecap_dask.fine_mapping.sample_sizes import completed
 from ecap_dask.model import uncertain_ld
+from tests.fine_mapping.loci import people, sets, statistics
 from tests.support.commands import ecap
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def people(n, p, seed):
-    """Variants copy most alleles from the one before, within blocks of twenty."""
-    rng, alleles = np.random.default_rng(seed), np.zeros((2, n, p), np.int8)
-    for j in range(p):
-        fresh = rng.random((2, n)) < 0.3
-        alleles[:, :, j] = np.where((rng.random((2, n)) < 0.93) & (j % 20 > 0), alleles[:, :, j - 1], fresh)
-    return alleles.sum(axis=0, dtype=np.int8)
-
-
-def statistics(X, y):
-    centred, n = X - X.mean(axis=0), len(y)
-    beta = y @ centred / (centred**2).sum(axis=0)
-    se = np.sqrt((y.var() / X.var(axis=0) - beta**2) / (n - 2))
-    return pd.DataFrame({"variant": [f"v{j}" for j in range(X.shape[1])], "beta": beta, "se": se, "n": n})
-
-
-def sets(result):
-    return sorted(sorted(found.features.tolist()) for found in result.credible_sets)
 
 
 @pytest.fixture(scope="module")
