@@ -156,7 +156,8 @@ def _add_in_front(
         out = beside(found.z, found.factor, context, nu)[0][:, lead]
         gap = abs(variants.z[row]) - abs(variants.z[found.rows[lead]])
         sizes = abs(out[RESIDUALS]) + np.array([0, np.sign(out[RESIDUALS] * found.z[lead]) * gap])
-        return out, *(sizes**2 / max(out[LEFT], 1e-6))
+        square, own = (sizes**2 / max(out[LEFT], 1e-6)).tolist()
+        return out, square, own
 
     links, explained = np.abs(found.factor @ found.factor[lead]), np.zeros(found.factor.shape[1])
     _, square, most = squares([other for other in others if links[other] <= _LINKED])
@@ -167,7 +168,7 @@ def _add_in_front(
     z, tag = _near_copy(found.z[lead], out, log_odds if log_odds < _SURE else math.inf, most)
     scale = min(
         math.sqrt((1 - tag**2 * (1 - out[LEFT])) / max(most, 1e-6)),
-        math.sqrt(max(1 - tag**2, 0) / max(explained @ explained, 1e-9)),
+        math.sqrt(max(1 - tag**2, 0) / max(float(explained @ explained), 1e-9)),
     )
     direction = tag * found.factor[lead] + explained * math.copysign(scale, out[RESIDUALS])
     if tag < 0.5:

@@ -33,7 +33,7 @@ class Misfit(NamedTuple):
     distance: float
     """Over 1 if the z-scores cannot have come from this LD."""
     spread: float
-    """The same, if a few outlying variants are forgiven."""
+    """Over 1 if the typical variant fits worse than the tolerance allows."""
     deviance: float
     """The χ² that the signals leave, and a penalty for each of those."""
 
@@ -52,9 +52,10 @@ def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) 
         squares[rows] = (inverse @ residuals[rows]) ** 2 / inverse.diagonal()
         deviance += residuals[rows] @ inverse @ residuals[rows]
         determined[rows] = inverse.diagonal() * errors[rows] > 0.2
-    spread = np.minimum(squares, _CAP).mean() / (_EXCESS + 5 * math.sqrt(2 / len(z)))
+    mean = np.minimum(squares, _CAP).mean()
+    spread = mean / (_EXCESS + 5 * math.sqrt(2 / len(z)))
     return Misfit(
-        float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2)), float(spread), float(deviance)
+        float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2)), float(mean / _EXCESS), float(deviance)
     )
 
 
