@@ -57,21 +57,38 @@ def _fit(ecap: ModuleType, study: Study, X: Any, family: str, settings: dict[str
 
 
 def _scan(ecap: ModuleType, study: Study, X: Any, family: str, settings: dict[str, Any]) -> list[Sets]:
+    """A scan's traits share one column of events or offsets, so traits with their own get a scan each."""
+    if not isinstance(study.traits[0], pd.DataFrame):
+        traits = pd.DataFrame(np.transpose(study.traits)).add_prefix("t")
+        return _scan_of(ecap, study, X, traits, list(traits), family, settings)
+    tables = {f"t{i}": y.rename(columns={y.columns[0]: f"t{i}"}) for i, y in enumerate(study.traits)}
+    return [_scan_of(ecap, study, X, y, [name], family, settings)[0] for name, y in tables.items()]
+
+
+def _scan_of(
+    ecap: ModuleType,
+    study: Study,
+    X: Any,
+    table: pd.DataFrame,
+    traits: list[str],
+    family: str,
+    settings: dict[str, Any],
+) -> list[Sets]:
     """With genotypes, a trait's window is its chromosome."""
-    traits, p = pd.DataFrame(np.transpose(study.traits)).add_prefix("t"), study.X.shape[1]
+    p = study.X.shape[1]
     given, names = _accepted(ecap.scan, study.given), pd.Index([f"x{j}" for j in range(p)])
     if study.is_mapped:
         chromosome, position = np.divmod(np.arange(p), p // data.CHROMOSOMES)
         given |= {
             "window": "1Mb",
             "positions": pd.DataFrame(
-                {"chromosome": 1 + np.unique(chromosome), "position": 1}, traits.columns
+                {"chromosome": [1 + int(name[1:]) for name in traits], "position": 1}, traits
             ),
             "variant_positions": pd.DataFrame(
                 {"chromosome": 1 + chromosome, "position": 1 + position}, names
             ),
         }
-    found = ecap.scan(X, traits, covariates=study.covariates, family=family, **given, **settings)
+    found = ecap.scan(X, table, covariates=study.covariates, family=family, **given, **settings)
     if len(failed := found.traits.query("status != 'ok'")):
         raise ValueError(failed["reason"].iloc[0])
     members = found.credible_sets
@@ -109,7 +126,7 @@ FACTORS: dict[str, list[str]] = {
     "X": [*data.MATRICES],
     "covariates": [*data.COVARIATES],
     "samples": [*data.SAMPLES],
-    "errors": [*data.ERRORS],
+    "errors": [*dict.fromkeys(level for own in data.LEVELS.values() for level in own)],
 }
 PLAIN = {name: levels[0] for name, levels in FACTORS.items()}
 

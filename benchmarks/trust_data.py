@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import stats
 
+from benchmarks.trust_outcomes import OUTCOMES
 from benchmarks.trust_sources import people, tumours
 
 Cell = Mapping[str, str]
@@ -194,7 +195,8 @@ ERRORS = {
 
 class Family(NamedTuple):
     estimator: str  # its name in ecap_dask
-    observe: Callable[[Generator, np.ndarray, Covariates], Any]  # y, from the mean plus the errors
+    observe: Callable[[Generator, np.ndarray, Covariates], Any] = lambda rng, values, covariates: values
+    """y, from the mean plus the errors; unless trust_outcomes.py has the family."""
     boost: float = 1.0  # of the effects, for what observing loses
 
 
@@ -205,16 +207,20 @@ def _classes(rng: Generator, liability: np.ndarray, covariates: Covariates) -> n
 
 
 FAMILIES = {
-    "gaussian": Family("ECAPRegressor", lambda rng, values, covariates: values),
+    "gaussian": Family("ECAPRegressor"),
     "binary": Family("ECAPClassifier", _classes, boost=1.6),
+    "cox": Family("ECAPSurvival"),
+    "count": Family("ECAPCountRegressor"),
 }
+LEVELS = {"gaussian": [*ERRORS], "binary": ["normal"]} | {name: [*own] for name, own in OUTCOMES.items()}
+"""Of the factor ``errors``, for each family."""
 
 
 def can_meet(levels: Cell) -> bool:
     """Whether one cell can have all of these levels."""
     if (levels.get("samples"), levels.get("covariates")) == ("studies", "pairs"):  # a pair would span two
         return False
-    return levels.get("family", "gaussian") == "gaussian" or levels.get("errors", "normal") == "normal"
+    return "family" not in levels or levels.get("errors", "normal") in LEVELS[levels["family"]]
 
 
 @dataclass(frozen=True)
@@ -232,7 +238,9 @@ class Study:
 
 def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> Study:
     """Without a ``folder`` of public data, on stand-ins."""
-    cohort, family, errors = SAMPLES[cell["samples"]], FAMILIES[cell["family"]], ERRORS[cell["errors"]]
+    cohort, family = SAMPLES[cell["samples"]], FAMILIES[cell["family"]]
+    level = OUTCOMES.get(cell["family"], {}).get(cell["errors"])
+    errors = ERRORS["normal" if level else cell["errors"]]
     features = MATRICES[cell["X"]](rng, cohort, SIZES[cell["size"]], p, folder)
     covariates, n = COVARIATES[cell["covariates"]](rng, features.true), len(features.true)
     units, other = cohort.units(n), cohort.is_other(n)
@@ -243,7 +251,9 @@ def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> 
     for number, columns in enumerate(np.array_split(np.arange(p), CHROMOSOMES)):
         eligible = columns[features.eligible[columns]]
         true = _apart(rng, features.true, eligible, len(_Z) * (number % 2))
-        effects = family.boost * _Z[: len(true)] / np.sqrt(information) * rng.choice([-1, 1], len(true))
+        effects = (
+            (level or family).boost * _Z[: len(true)] / np.sqrt(information) * rng.choice([-1, 1], len(true))
+        )
         mean = covariates.effect + features.hidden + 0.8 * other
         for column, effect in zip(true, effects, strict=True):
             own = np.where(other, rng.choice([0.0, 0.7, 1.5]), 1.0) if cohort.are_studies else 1.0
@@ -253,7 +263,11 @@ def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> 
             errors.draw(rng, n),
         ]
         noise *= 1 + 0.5 * other * cohort.are_studies
-        traits.append(family.observe(rng, mean + errors.size(mean, in_group) * noise, covariates))
+        if level:
+            bystander = stats.zscore(features.true[:, rng.choice(np.setdiff1d(eligible, true))])
+            traits.append(level.observe(rng, mean, noise, bystander))
+        else:
+            traits.append(family.observe(rng, mean + errors.size(mean, in_group) * noise, covariates))
         causal.append(true)
     given = {"groups": units} if cohort.labelled else {}
     given |= {"studies": other.astype(int)} if cohort.are_studies else {}

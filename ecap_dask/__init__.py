@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from ecap_dask.api.classifier import ECAPClassifier
     from ecap_dask.api.colocalising import colocalise
     from ecap_dask.api.converting import convert
+    from ecap_dask.api.counts import ECAPCountRegressor
     from ecap_dask.api.functions import cross_validate, log_posterior, screen
     from ecap_dask.api.regressor import ECAPRegressor
     from ecap_dask.api.scanning import scan
     from ecap_dask.api.statistics import finemap, scan_loci
+    from ecap_dask.api.survival import ECAPSurvival
     from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
     from ecap_dask.scans.result import Scan, load_scan
     from ecap_dask.simulation import simulate
@@ -30,7 +32,9 @@ if TYPE_CHECKING:
 __all__ = [
     "CrossValidation",
     "ECAPClassifier",
+    "ECAPCountRegressor",
     "ECAPRegressor",
+    "ECAPSurvival",
     "EcapError",
     "Result",
     "Scan",
@@ -53,7 +57,9 @@ __all__ = [
 _MODULES = {
     "CrossValidation": "results.result",
     "ECAPClassifier": "api.classifier",
+    "ECAPCountRegressor": "api.counts",
     "ECAPRegressor": "api.regressor",
+    "ECAPSurvival": "api.survival",
     "Result": "results.result",
     "Scan": "scans.result",
     "colocalise": "api.colocalising",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,20 @@ class EcapError(ValueError):
 
 class NothingToFit(EcapError):
     """These samples cannot be fitted, though others of the same data may: a response is constant, say."""
+
+
+class Question(EcapError):
+    """The data could mean two things. Each answer has the options that settle it."""
+
+    def __init__(self, text: str, answers: dict[str, list[str]] | None = None) -> None:
+        self.text, self.answers = text, answers or {}
+        super().__init__(
+            text + "".join(f" {what}, add {shlex.join(own)}." for what, own in self.answers.items())
+        )
+
+    def with_commands(self, typed: list[str]) -> str:
+        lines = (f"\n{what}:\n  {shlex.join([*typed, *own])}" for what, own in self.answers.items())
+        return without_secrets(self.text + "".join(lines))
 
 
 class NotConverged(EcapError):

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
-from ecap_dask.results.figures import associations, checks, classes, effects, marks, posterior
+from ecap_dask.results.figures import associations, checks, classes, effects, marks, posterior, survival
 from ecap_dask.results.figures import inclusion as along_features
 from ecap_dask.results.figures import locus as around_lead
 
@@ -27,6 +27,7 @@ __all__ = [
     "correlation",
     "cross_validation",
     "effects_per_sd",
+    "expected_events",
     "expected_z",
     "inclusion",
     "lambda_curve",
@@ -36,6 +37,7 @@ __all__ = [
     "qq",
     "residuals",
     "response",
+    "risk_groups",
     "roc",
 ]
 
@@ -127,6 +129,16 @@ def roc(outcome: Result | CrossValidation, ax: Axes | None = None) -> Axes:
 def calibration(outcome: Result | CrossValidation, ax: Axes | None = None) -> Axes:
     """For two classes: the share of cases against their predicted probability."""
     return _draw(classes.calibration(outcome), ax)
+
+
+def risk_groups(held_out: CrossValidation, ax: Axes | None = None) -> Axes:
+    """For survival times: Kaplan–Meier curves of held-out samples, by thirds of their predicted risk."""
+    return _draw(survival.risk_groups(held_out), ax)
+
+
+def expected_events(held_out: CrossValidation, ax: Axes | None = None) -> Axes:
+    """For survival times and counts: what held-out samples had against what was expected of them."""
+    return _draw(survival.expected_events(held_out), ax)
 
 
 def _draw(chart: marks.Chart | marks.Blank, ax: Axes | None, width: float = 6.4) -> Axes:

@@ -18,7 +18,7 @@ from ecap_dask.errors import EcapError
 class OutcomeColumn(NamedTuple):
     """A column that belongs to the response, such as a survival time's events. Its role names its option."""
 
-    reads: str  # as "numbers", "labels", or two "classes"
+    reads: str  # as "numbers", "labels" or "events"
     required: bool
     help: str
 
@@ -26,22 +26,41 @@ class OutcomeColumn(NamedTuple):
 class FamilyEntry(NamedTuple):
     """What must be known of a family before any data are read. The rest is in ``families/<name>``."""
 
-    reads: str  # the response as "numbers", or as two "classes"
+    reads: str  # the response as "numbers", as two "classes", or as "labels" of several
     called: str  # in messages
     allowed: dict[str, tuple[Any, ...]]  # for the settings that it limits, the values that have a meaning
     columns: Mapping[str, OutcomeColumn] = MappingProxyType({})  # by their roles
 
 
+_WITHOUT_NOISE: dict[str, tuple[Any, ...]] = {
+    "sigma2": (None,),
+    "phi": (None, 0),
+    "transform": (None,),
+    "preset": ("default",),
+}
 FAMILIES = {
     "gaussian": FamilyEntry("numbers", "a numeric response", {}),
-    "binary": FamilyEntry(
-        "classes",
-        "two classes",
+    "binary": FamilyEntry("classes", "two classes", _WITHOUT_NOISE),
+    "multiclass": FamilyEntry("labels", "several classes", _WITHOUT_NOISE),
+    "cox": FamilyEntry(
+        "numbers",
+        "survival times",
+        _WITHOUT_NOISE,
         {
-            "sigma2": (None,),
-            "phi": (None, 0),
-            "transform": (None,),
-            "preset": ("default",),
+            "event": OutcomeColumn("events", True, "It says whether each time is of an event, or censored."),
+            "entry": OutcomeColumn("numbers", False, "The time at which each sample came under observation."),
+            "strata": OutcomeColumn("labels", False, "Groups that each have their own baseline hazard."),
+        },
+    ),
+    "count": FamilyEntry(
+        "numbers",
+        "counts",
+        _WITHOUT_NOISE,
+        {
+            "offset": OutcomeColumn("numbers", False, "For counts: a known term of the mean's logarithm."),
+            "exposure": OutcomeColumn(
+                "numbers", False, "For counts: a size or time that the mean is in proportion to."
+            ),
         },
     ),
 }
@@ -158,8 +177,10 @@ class Settings:
     def _check_family(self) -> None:
         if self.case is not None:
             object.__setattr__(self, "case", str(self.case))
-            if self.reads != "classes":
-                raise EcapError("case names one of two classes, so it needs --family binary.")
+            if not self.takes_case:
+                raise EcapError(
+                    "case names one of two classes or an event, so it needs --family binary or cox."
+                )
         family = FAMILIES[self.family]
         for name, allowed in family.allowed.items():
             if (value := getattr(self, name)) not in allowed:
@@ -167,8 +188,12 @@ class Settings:
 
     @property
     def reads(self) -> str:
-        """How the response is read: as "numbers", or as two "classes"."""
+        """How the response is read; see ``FamilyEntry``."""
         return FAMILIES[self.family].reads
+
+    @property
+    def takes_case(self) -> bool:
+        return self.reads == "classes" or "event" in FAMILIES[self.family].columns
 
     def _number(
         self, name: str, kind: type, allowed: Callable[[float], bool], wanted: str, optional: bool = True

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,14 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
-from ecap_dask.api.estimator import Estimator, one_column
+from ecap_dask.api.estimator import WithCase, one_column
 from ecap_dask.api.functions import complete
 from ecap_dask.data.samples.classes import label_of
 from ecap_dask.data.selection import Selection
 from ecap_dask.results.prediction import NewSamples
-from ecap_dask.settings import Settings
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
-class ECAPClassifier(ClassifierMixin, Estimator):
+class ECAPClassifier(ClassifierMixin, WithCase):
     """Bayesian variable selection for logistic regression, with the priors and search of ``ECAPRegressor``.
 
     Parameters
@@ -50,61 +45,6 @@ class ECAPClassifier(ClassifierMixin, Estimator):
     __metadata_request__predict_log_proba: ClassVar = {"covariates": True}
     __metadata_request__decision_function: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
-
-    def __init__(
-        self,
-        *,
-        case: Any = None,
-        n_chains: int | None = None,
-        screen: int | None = None,
-        eta: float | str = Settings.eta,
-        background: float | str = Settings.background,
-        blocks: Any = Settings.blocks,
-        lam: float | None = None,
-        g: float | None = None,
-        g_prior: Sequence[float] | None = None,
-        alpha: float = Settings.alpha,
-        a: float | None = None,
-        c: float | Sequence[float] = Settings.c,
-        max_size: int | None = None,
-        search: str = Settings.search,
-        rule: str = Settings.rule,
-        fdr: float = Settings.fdr,
-        coverage: float = Settings.coverage,
-        prediction: str | None = None,
-        missing: str = Settings.missing,
-        normalise: str = Settings.normalise,
-        na_values: Any = None,
-        memory: int | str = Settings.memory,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        client: Client | None = None,
-    ) -> None:
-        self.case = case
-        self.n_chains = n_chains
-        self.screen = screen
-        self.eta = eta
-        self.background = background
-        self.blocks = blocks
-        self.lam = lam
-        self.g = g
-        self.g_prior = g_prior
-        self.alpha = alpha
-        self.a = a
-        self.c = c
-        self.max_size = max_size
-        self.search = search
-        self.rule = rule
-        self.fdr = fdr
-        self.coverage = coverage
-        self.prediction = prediction
-        self.missing = missing
-        self.normalise = normalise
-        self.na_values = na_values
-        self.memory = memory
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.client = client
 
     def fit(
         self,

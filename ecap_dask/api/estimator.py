@@ -1,10 +1,12 @@
-"""What the regressor and the classifier share."""
+"""What the estimators share."""
 
 from __future__ import annotations
 
 import logging
 import os
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ from ecap_dask.migrations.pickles import state_of_estimator
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.results.prediction import Forecast, NewSamples, refuse_studies
 from ecap_dask.results.result import Result
+from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -93,6 +96,41 @@ class Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state_of_estimator(type(self), state))
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class WithoutNoise(Estimator):
+    """The parameters of every family but the Gaussian one."""
+
+    n_chains: int | None = None
+    screen: int | None = None
+    eta: float | str = Settings.eta
+    background: float | str = Settings.background
+    blocks: Any = Settings.blocks
+    lam: float | None = None
+    g: float | None = None
+    g_prior: Sequence[float] | None = None
+    alpha: float = Settings.alpha
+    a: float | None = None
+    c: float | Sequence[float] = Settings.c
+    max_size: int | None = None
+    search: str = Settings.search
+    rule: str = Settings.rule
+    fdr: float = Settings.fdr
+    coverage: float = Settings.coverage
+    prediction: str | None = None
+    missing: str = Settings.missing
+    normalise: str = Settings.normalise
+    na_values: Any = None
+    memory: int | str = Settings.memory
+    random_state: Any = None
+    n_jobs: int | None = None
+    client: Client | None = None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class WithCase(WithoutNoise):
+    case: Any = None
 
 
 def one_column(y: Any) -> Any:

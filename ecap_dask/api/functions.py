@@ -12,6 +12,7 @@ import pandas as pd
 
 from ecap_dask.api.runners import runner_from
 from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.outcome import as_table
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.data.selection import Selection
 from ecap_dask.data.variants.weights import with_prior_weights
@@ -156,6 +157,7 @@ def complete(y: Any) -> Any:
     """As scikit-learn does, refuse a missing response rather than change the number of samples."""
     if y is None:
         raise EcapError("ECAP requires y to be passed, but the target y is None.")
+    y = as_table(y) if isinstance(y, np.ndarray) else y
     if (gaps := np.count_nonzero(pd.isna(np.asarray(y := single_column(y))))) > 0:
         raise EcapError(f"Input y contains NaN for {gaps:,} sample(s). Drop those rows from X and y.")
     return y

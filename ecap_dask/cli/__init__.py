@@ -17,7 +17,7 @@ import click
 
 from ecap_dask._version import __version__
 from ecap_dask.cli.terminal import logging_to_stderr
-from ecap_dask.errors import EcapError
+from ecap_dask.errors import EcapError, Question
 from ecap_dask.messages import printable
 from ecap_dask.protected import protecting_inputs
 
@@ -61,10 +61,16 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["typed"] = ["ecap", *args]
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with logging_to_stderr(), _signals_as_interrupts(), protecting_inputs():
                 return super().invoke(ctx)
+        except Question as question:
+            _fail(question.with_commands(ctx.meta["typed"]))
         except EcapError as error:
             _fail(str(error))
         except BrokenPipeError:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import csv
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from ecap_dask.cli.options import Decorator, features_in_option, gathered, matrix_argument
 from ecap_dask.cli.terminal import show_waiting
@@ -19,6 +20,8 @@ from ecap_dask.settings import FAMILIES, Settings
 
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class DataOptions:
     prior_weights: str | None = None
     studies: str | None = None
     outcome_columns: dict[str, str] | None = None
+    family_is_open: bool = False
+    """Whether the command has --family, and it was not given."""
 
     def load(
         self,
@@ -64,6 +69,18 @@ class DataOptions:
                 failures=failures,
                 settings=settings,
             )
+
+
+def as_its_family(attempt: Callable[[DataOptions, Settings], T], data: DataOptions, settings: Settings) -> T:
+    """What ``attempt`` gives. A response that turns out to be text of several classes is tried as such."""
+    from ecap_dask.data.samples.classes import SeveralClasses
+
+    try:
+        return attempt(data, settings)
+    except SeveralClasses as found:
+        if not found.is_text or len(data.responses) > 1:
+            raise
+    return attempt(replace(data, family_is_open=False), replace(settings, family="multiclass"))
 
 
 def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> tuple[str, ...]:
@@ -174,11 +191,16 @@ _SAMPLING: dict[str, Decorator] = {
 def data_options_with(*names: str) -> Decorator:
     """The usual flags, and these of the others; the command gets ``data``."""
     roles = {role: column.help for family in FAMILIES.values() for role, column in family.columns.items()}
-    usual = [field.name for field in fields(DataOptions) if field.name not in (*_SAMPLING, "outcome_columns")]
+    usual = [
+        field.name
+        for field in fields(DataOptions)
+        if field.name not in (*_SAMPLING, "outcome_columns", "family_is_open")
+    ]
 
     def build(**values: Any) -> DataOptions:
         given = {role: name for role in roles if (name := values.pop(role))}
-        return DataOptions(**values, outcome_columns=given or None)
+        is_open = click.get_current_context().get_parameter_source("family") is ParameterSource.DEFAULT
+        return DataOptions(**values, outcome_columns=given or None, family_is_open=is_open)
 
     options: list[Decorator] = [
         click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in roles.items()

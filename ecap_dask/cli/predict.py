@@ -15,6 +15,13 @@ from ecap_dask.messages import counted
 from ecap_dask.settings import CHOICES
 
 
+def _times(ctx: click.Context, param: click.Parameter, value: str | None) -> list[float] | None:
+    try:
+        return None if value is None else list(dict.fromkeys(map(float, value.split(","))))
+    except ValueError:
+        raise click.BadParameter("give numbers, with commas between them.") from None
+
+
 @click.command("predict")
 @result_argument
 @matrix_argument
@@ -23,7 +30,8 @@ from ecap_dask.settings import CHOICES
     "--covariate-file",
     "--y",
     metavar="FILE",
-    help="Table of the new samples' covariates by id, if the fit has any and X does not hold them.",
+    help="Table of the new samples' covariates, strata or offsets by id, if the fit has any and X lacks "
+    "them.",
 )
 @click.option(
     "--kinship",
@@ -43,6 +51,12 @@ from ecap_dask.settings import CHOICES
     type=click.Choice(CHOICES["prediction"]),
     help="From the average over models, or from the selected model. Default: as in the fit.",
 )
+@click.option(
+    "--times",
+    metavar="T1,T2",
+    callback=_times,
+    help="For survival times: add the chance of surviving each of these.",
+)
 @features_in_option
 @na_values_option
 @choice_options
@@ -55,6 +69,7 @@ def command(
     kinship: str | None,
     level: float,
     prediction: str | None,
+    times: list[float] | None,
     features_in: str | None,
     na_values: tuple[str, ...],
     choices: dict,
@@ -62,7 +77,7 @@ def command(
 ) -> None:
     """Predict the response of new samples, with intervals.
 
-    For two classes, the prediction is the probability of the case.
+    For two classes, the prediction is the probability of the case, and for survival times a log hazard ratio.
     DIR is the folder that `ecap fit` wrote. Features of X are matched to the fit's by name.
 
     \b
@@ -92,6 +107,7 @@ def command(
             prediction=prediction,
             na_values=na_values,
             kinship=related,
+            times=times,
         )
         tables[result.response] = table.reset_index()
     warnings = dict.fromkeys(warning for table in tables.values() for warning in table.attrs["warnings"])

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecap_dask.cli.cluster_options import open_runner
-from ecap_dask.cli.data_options import DataOptions
+from ecap_dask.cli.data_options import DataOptions, as_its_family
 from ecap_dask.cli.publish import show_results, write_outcomes
 from ecap_dask.cli.terminal import show_progress
 from ecap_dask.clusters.options import ClusterOptions
@@ -41,14 +41,22 @@ def run_responses(
     narrow: Callable[[list[Dataset], Settings], tuple[list[Dataset], Settings]] | None = None,
 ) -> None:
     """A whole fit or cross-validation. A response that fails is named at the end, and stops no other."""
-    failures = Failures()
+
+    def load(data: DataOptions, settings: Settings) -> tuple[list[Dataset], Settings, Failures]:
+        failures = Failures()
+        return data.load(settings, workspace.store_path, cluster.needs_store, failures), settings, failures
+
     with open_workspace(kind, out, overwrite) as workspace:
         workspace.available = cluster.memory_of_a_process
-        datasets = data.load(settings, workspace.store_path, cluster.needs_store, failures)
+        datasets, settings, failures = as_its_family(load, data, settings)
         if narrow:
             datasets, settings = narrow(datasets, settings)
         settings = workspace.claim(datasets, settings, extra)
         with running(cluster, workspace.checkpoints) as runner:
+            if data.family_is_open and len(datasets) == 1:
+                from ecap_dask.pipeline.unordered import ask_if_unordered
+
+                ask_if_unordered(datasets[0], settings, runner)
             outcomes = write_outcomes(analyse(datasets, settings, runner, failures), datasets, failures, out)
         show_results(out, outcomes)
     failures.raise_if_any(others_written=True)

@@ -26,7 +26,7 @@ ROWS_BESIDE_A_FILE = 10
 
 @click.command("screen", cls=SectionedCommand)
 @data_options_with()
-@some_settings_options("missing", "normalise", "memory")
+@some_settings_options("family", "case", "missing", "normalise", "memory")
 @table_file_option
 @click.option("--keep", required=True, type=click.IntRange(min=1), metavar="K", help="Features to list.")
 @overwrite_option

@@ -32,11 +32,12 @@ def _numbers(value: str) -> float | tuple[float, ...]:
 
 # Field of Settings: (type, metavar, help). Choices and defaults come from Settings itself.
 _SETTINGS: dict[str, tuple[Any, str | None, str]] = {
-    "family": (str, None, "A numeric response, or one with two classes."),
+    "family": (str, None, "Numbers, two classes, several classes, survival times or counts."),
     "case": (
         str,
         "LABEL",
-        "The class whose odds are modelled. Default: the one named like a case, else the last.",
+        "The class whose odds are modelled, or the value of --event that marks an event. Default: by its "
+        "name.",
     ),
     "n_chains": (int, "N", "Independent searches. Default: as many as the fit needs, up to 128."),
     "seed": (int, "N", "One seed gives one result. Without it, one is drawn and recorded."),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,16 +15,16 @@ from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.ids import Known
 from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.matrix import Matrix
-from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses, without_codes
+from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, warn_of_guesses
 from ecap_dask.data.names import text_array
-from ecap_dask.data.outcome import Outcome, kinds_of, split_table
-from ecap_dask.data.samples.classes import Classes, read_classes
+from ecap_dask.data.outcome import Outcome, read_outcome, split_response
+from ecap_dask.data.samples.classes import Classes
 from ecap_dask.data.samples.covariates import (
     CovariateCoding,
     covariate_frame,
     numbered_factors,
 )
-from ecap_dask.data.samples.labels import SampleOrder, single_column
+from ecap_dask.data.samples.labels import SampleOrder
 from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.studies import with_own_covariates
 from ecap_dask.data.selection import EVERYTHING, Selection
@@ -94,6 +94,8 @@ class Dataset:
     """The recipe by which ``matrix`` was made from raw counts, or empty. None until that is settled."""
     outcome_columns: dict[str, np.ndarray] = field(default_factory=dict)
     """Those that belong to y, by their roles; see ``Outcome``."""
+    outcome_names: dict[str, str] = field(default_factory=dict, compare=False, kw_only=True)
+    """What their table calls them."""
     annotations: Annotated | None = field(default=None, kw_only=True)
 
     @property
@@ -140,6 +142,11 @@ def complete_cases(
         raise EcapError(
             f"{response} is infinite for samples {listing(ids[np.isinf(y)])}. Mend or blank them."
         )
+    for role, values in outcome.columns.items():
+        if values.dtype != object and np.isinf(values).any():
+            raise EcapError(
+                f"The {role} is infinite for samples {listing(ids[np.isinf(values)])}. Mend or blank them."
+            )
     notices, keep = list(notices), np.ones(len(rows), dtype=bool) if chosen is None else chosen.copy()
     if sampling.studies is not None:
         covariates = with_own_covariates(covariates, sampling.studies, notices)
@@ -180,36 +187,25 @@ def from_arrays(
     studies: Any = None,
     settings: Settings | None = None,
     selection: Selection = EVERYTHING,
+    outcome_columns: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """A dataset from Python objects. Rows go by their labels where both sides have some.
 
     ``settings`` name the family, which says how y is read.
     """
-    y, columns = split_table(y, settings)
-    codes, y = NaValues.parse(na_values), single_column(y)
+    settings, codes = settings or Settings(), NaValues.parse(na_values)
+    y, columns = split_response(y, outcome_columns or {}, settings)
     matrix = as_matrix(X, _hints(y, codes))
     notices = list(matrix.notices)
     order = SampleOrder(matrix, notices, X)
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) and y.name else "y"
 
-    def read(values: Any, name: str, what: str, kind: str) -> tuple[np.ndarray, Classes | None]:
-        rule, classes, case = codes.rule(name), None, settings.case if settings else None
-        if kind == "labels":
-            return order.objects(values, what), None
-        if kind == "classes":
-            values, classes, said = read_classes(order.objects(values, what), name, rule, case)
-        else:
-            values, said = without_codes(order.vector(values, what), name, what, rule)
-        notices.extend(said)
-        return values, classes
-
-    values, classes = read(y, response, "y", settings.reads if settings else "numbers")
-    kinds = kinds_of(columns, settings)
-    outcome = Outcome(values, {role: read(columns[role], role, role, kinds[role])[0] for role in kinds})
+    outcome, classes = read_outcome(order, y, columns, response, settings, codes, notices)
+    values = outcome.y
     frame = covariate_frame(order.aligned(covariates, "covariates"), codes, notices)
     if frame.shape[1] and len(frame) != len(values):
         raise EcapError(f"covariates has {len(frame):,} rows, but X has {len(values):,}.")
-    codes.check_names([response, *kinds, *frame.columns])
+    codes.check_names([response, *columns, *frame.columns])
     warn_of_guesses(notices)
     counters = np.array(summary_rows(matrix, notices), np.int64)
     # Whole numbers in an index are mostly row numbers, which would pass for positions in X.
@@ -219,7 +215,9 @@ def from_arrays(
     sampling = Sampling.of_objects(order, len(values), weights, groups, kinship, studies)
     chosen = selection.samples(matrix, labels, notices)
     dataset = complete_cases(matrix, rows, outcome, response, frame, notices, labels, sampling, codes, chosen)
-    return selection.applied([replace(dataset, excluded=counters, classes=classes)])[0]
+    return selection.applied(
+        [replace(dataset, excluded=counters, classes=classes, outcome_names={role: role for role in columns})]
+    )[0]
 
 
 def _hints(y: Any, na_values: NaValues) -> Hints:

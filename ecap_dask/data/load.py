@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.dataset import Dataset, complete_cases
+from ecap_dask.data.each_class import each_class
 from ecap_dask.data.formats.counts import summary_rows
 from ecap_dask.data.formats.hints import Hints
 from ecap_dask.data.formats.inputs import DEFAULT_MEMORY, load_matrix
@@ -21,8 +22,10 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NaValues
 from ecap_dask.data.names import loose, nearest, repeated
 from ecap_dask.data.outcome import Outcome, kinds_of
+from ecap_dask.data.samples.classes import read_labels
 from ecap_dask.data.samples.matching import Match, match_all, possible_ids
 from ecap_dask.data.samples.phenotypes import read_table
+from ecap_dask.data.samples.questions import ask_of_table
 from ecap_dask.data.samples.sampling import Sampling
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.data.samples.variables import Variable, Variables
@@ -56,6 +59,7 @@ def load_datasets(
     settings: Settings | None = None,
     prior_weights: str | None = None,
     outcome_columns: Mapping[str, str] | None = None,
+    family_is_open: bool = False,
     **choices: Any,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix. With no responses it is one template, whose y is 0.
@@ -68,7 +72,8 @@ def load_datasets(
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
     ``settings`` name the family, which says how responses are read. ``outcome_columns`` names the column for
-    each of its roles.
+    each of its roles. Several classes give a dataset each. With ``family_is_open`` the user named no family,
+    and a response that is plainly of another one is refused.
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
     roles = outcome_columns or {}
@@ -85,6 +90,8 @@ def load_datasets(
         )
         if file
     ]
+    for name in responses if y and family_is_open else ():
+        ask_of_table(tables[-1], name)
     hints = Hints(
         features_in,
         sample_ids=Known(key for table in tables for key in possible_ids(table, wanted)),
@@ -113,7 +120,11 @@ def load_datasets(
     kind = settings.reads if settings else "numbers"
     phenotypes = matched[-1:] if y else []
     outcomes = [] if responses else [Variable(TEMPLATE, np.zeros(len(rows)))]
+    if kind == "labels" and len(responses) != 1:
+        raise EcapError("Several classes are fitted for one --response at a time, and not in a scan.")
     for name in responses:
+        if family_is_open:
+            variables.ask_about(name, phenotypes)
         known = any(table.find(name) is not None for table, _ in phenotypes)  # a misspelt name is refused
         with failures.of(name) if failures and known else nullcontext():
             outcomes.append(variables.get(name, phenotypes, "response", kind))
@@ -141,24 +152,39 @@ def load_datasets(
     notices = list(dict.fromkeys([*matrix.notices, *read, *variables.notices, *notices]))
 
     frame = pd.DataFrame({variable.name: variable.values for variable in forced}, index=range(len(rows)))
-    datasets = []
+    datasets, names_by_role = [], {role: column.name for role, column in beside.items()}
     for outcome in outcomes:
         with failures.of(outcome.name) if failures else nullcontext():
             whole = Outcome(outcome.values, {role: column.values for role, column in beside.items()})
+            if kind == "labels":
+                whole = Outcome.of_labels(read_labels(outcome.values, codes.rule(outcome.name)))
             dataset = complete_cases(
                 matrix, rows, whole, outcome.name, frame, notices, labels, sampling, codes
             )
             unwanted = np.array(sorted({*excluded, *counters}), np.int64)
-            datasets.append(replace(dataset, excluded=unwanted, classes=outcome.classes, warnings=warnings))
+            datasets.append(
+                replace(
+                    dataset,
+                    excluded=unwanted,
+                    classes=outcome.classes,
+                    warnings=warnings,
+                    outcome_names=names_by_role,
+                )
+            )
     if failures and not datasets:
         failures.raise_if_any()
-    return with_prior_weights(selection.applied(datasets), prior_weights)
+    datasets = with_prior_weights(selection.applied(datasets), prior_weights)
+    return each_class(datasets[0]) if kind == "labels" else datasets
 
 
-def check_responses(y: str, responses: Sequence[str], covariates: Sequence[str] = ()) -> None:
+def check_responses(
+    y: str, responses: Sequence[str], covariates: Sequence[str] = (), family_is_open: bool = False
+) -> None:
     """Refuse a table that cannot be read or lacks a response, without opening the matrix."""
     table = read_table(y, (*responses, *covariates))
     for name in responses:
+        if family_is_open:
+            ask_of_table(table, name)
         if table.find(name) is None and not (table.without_ids and table.without_ids.find(name) is not None):
             raise EcapError(
                 f"There is no response {name!r} in {y}. {nearest(name, list(filter(None, table.names)))} "

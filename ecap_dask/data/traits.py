@@ -159,6 +159,8 @@ def traits_from_arrays(
     X: Any, table: Any, covariates: Any, na_values: Any, folder: Path, settings: Settings, **options: Any
 ) -> tuple[Dataset, Traits]:
     """As ``load_traits``, from a data frame, an AnnData or an array of shape (samples, traits)."""
+    if settings.reads == "labels":
+        raise EcapError("Several classes are fitted for one response at a time, and not in a scan.")
     codes = NaValues.parse(na_values)
     if is_anndata(table):
         held = as_matrix(table, Hints(na_values=NaValues(("none",))))

@@ -39,6 +39,10 @@ class Likelihood(ABC):
 
     A likelihood without one gets its background through ``linearised``.
     """
+    is_quadratic: ClassVar[bool] = False
+    """Whether it is searched through ``linearised`` in every fit, with a background or without."""
+    sure: ClassVar[float] = 1.0
+    """Times the threshold, the χ² that a feature needs beside any background to be offered to that."""
 
     @abstractmethod
     def response(self, dataset: Dataset) -> Response:
@@ -69,10 +73,17 @@ class Likelihood(ABC):
         """
 
     @abstractmethod
-    def from_covariates(
-        self, dataset: Dataset, settings: Settings, training: np.ndarray, test: np.ndarray
-    ) -> np.ndarray:
-        """Predictions for the samples ``test``, by a fit of the covariates alone."""
+    def covariates_alone(self, dataset: Dataset) -> np.ndarray:
+        """The intercept and the covariates' coefficients, in a fit without features."""
+
+    def inverse_link(self, linear: np.ndarray) -> np.ndarray:
+        return linear
+
+    def findings(
+        self, dataset: Dataset, response: Response, features: np.ndarray, names: Any
+    ) -> dict[str, Any]:
+        """The family's own fields of a result, beside these standardised columns."""
+        return {}
 
     def signal_factors(
         self, joint: Joint, space: WorkingSet, beside: Beside
@@ -88,10 +99,10 @@ class Likelihood(ABC):
         """The weighted models as they are to be reported, and the number of draws that this took."""
         return models, weights, float("inf")
 
-    def single_features(self, response: Response) -> Any:
+    def single_features(self, response: Response, is_mixed: bool) -> Any:
         """A function from standardised columns to their coefficients, errors and z, each feature alone.
 
-        None if least squares gives those.
+        None if least squares gives those. ``is_mixed`` says that there is a background, or groups.
         """
         return None
 
@@ -105,5 +116,6 @@ class Likelihood(ABC):
         """The fit's statistics with a Gaussian working response, its weights, and a likelihood for those.
 
         It is expanded at a fit of the standardised columns ``leading`` whose χ² is far over the threshold.
+        Statistics that have one already can be expanded again, beside other columns.
         """
         raise NotImplementedError

@@ -6,7 +6,7 @@ A missing cell (NaN, or a code in int8 data) counts as its column's mean over th
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,17 @@ class Response:
     null_model: Any = None  # the fit of the covariates, for a likelihood of model/laplace
     observed: np.ndarray | None = None  # y, if ``values`` are a working response of that model
     stated_dof: int | None = None  # where there are statistics and no samples
+    working: Any = None  # how a working response was made; see model/laplace/working.py
+    n_strata: int = 0  # leading rows of the basis that have no covariates, and so no coefficients
+
+    def for_values(self, values: np.ndarray) -> Response:
+        """Another response on the same samples and covariates."""
+        deviations = values - values.mean()
+        residual = deviations - (loadings := self.basis @ deviations) @ self.basis
+        norm = float(np.linalg.norm(residual))
+        return replace(
+            self, values=values, unit=residual / norm, norm=norm, mean=float(values.mean()), loadings=loadings
+        )
 
     @property
     def dof(self) -> int:
@@ -67,13 +78,27 @@ def covariate_basis(covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return basis, means, right[kept].T / singular[kept] / lengths[:, None]
 
 
-def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> Response:
+def _beside_strata(covariates: np.ndarray, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``covariate_basis``, with that of the strata's indicators first."""
+    first, means = covariate_basis(strata)[0], covariates.mean(axis=0)
+    left = covariates - means - first.T @ (first @ covariates)
+    left *= np.square(left).sum(axis=0) > EXPLAINED * np.square(covariates - means).sum(axis=0)
+    basis, _, to_basis = covariate_basis(left)
+    return np.vstack([first, basis]), means, np.pad(to_basis, ((0, 0), (len(first), 0)))
+
+
+def project_response(
+    y: np.ndarray, covariates: np.ndarray, name: str = "y", strata: np.ndarray | None = None
+) -> Response:
     if np.ptp(y) == 0:
         raise NothingToFit(
             f"The response {name!r} is constant ({y[0]:g}) over the {len(y)} analysed sample(s). "
             "Choose a response that varies."
         )
-    basis, means, to_basis = covariate_basis(covariates)
+    count = 0 if strata is None else strata.shape[1]
+    basis, means, to_basis = (
+        covariate_basis(covariates) if strata is None or not count else _beside_strata(covariates, strata)
+    )
     shifted = y - y[0]
     deviations = shifted - shifted.mean()
     loadings = basis @ deviations
@@ -84,7 +109,8 @@ def project_response(y: np.ndarray, covariates: np.ndarray, name: str = "y") -> 
             f"The covariates explain the response {name!r} exactly, leaving nothing to select. "
             "Remove the covariate that repeats it."
         )
-    return Response(y, residual / norm, norm, float(y[0] + shifted.mean()), basis, loadings, means, to_basis)
+    mean = float(y[0] + shifted.mean())
+    return Response(y, residual / norm, norm, mean, basis, loadings, means, to_basis, n_strata=count)
 
 
 class Scaling(NamedTuple):

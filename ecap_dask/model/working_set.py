@@ -16,7 +16,6 @@ from ecap_dask.kernels.lanes import WIDTH, Arena, aligned, dot, dot_rows, load, 
 from ecap_dask.model.columns import Response, Scaling, pad_rows, standardise
 from ecap_dask.model.contrasts import Contrasts
 from ecap_dask.model.gram import GramCache, every_gram_column, float32_copy, new_gram_cache
-from ecap_dask.model.laplace.single import score_tests
 from ecap_dask.model.score import Strata
 from ecap_dask.model.subsets import in_order
 
@@ -201,7 +200,7 @@ def build_working_set(
         scaling=scaling,
         damping=damping_of(columns[: len(firsts), : len(response.unit)], response),
     )
-    return space if contrasts.is_identity else _contrasted(space)
+    return space if contrasts.is_identity and not response.working else _contrasted(space)
 
 
 def membership(members: np.ndarray, group: np.ndarray, prior_weights: np.ndarray | None) -> dict[str, Any]:
@@ -219,11 +218,10 @@ def membership(members: np.ndarray, group: np.ndarray, prior_weights: np.ndarray
 
 
 def damping_of(columns: np.ndarray, response: Response) -> np.ndarray:
-    """A working response overrates a rare variant in a rare class, so its z is held to the saddlepoint's."""
+    """1, unless the response is a working one."""
     damping = np.ones(len(columns))
-    for part in _parts(columns) if response.observed is not None else ():
-        scores, variances, z = score_tests(response.null_model, columns[part])
-        damping[part] = np.minimum((np.abs(z) + 1e-9) / (np.abs(scores) / np.sqrt(variances) + 1e-9), 1.0)
+    for part in _parts(columns) if response.working else ():
+        damping[part] = response.working.damping(columns[part])
     return np.maximum(damping, 0.01)
 
 

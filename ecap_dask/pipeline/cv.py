@@ -13,10 +13,10 @@ from ecap_dask.data.derived.counts import Normalised
 from ecap_dask.errors import EcapError, NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
-from ecap_dask.families import Family, family_of
+from ecap_dask.families import family_of
 from ecap_dask.messages import Notice, counted, in_words, with_code
 from ecap_dask.pipeline.background.near_copies import near_copy_warnings
-from ecap_dask.pipeline.covariates_alone import covariates_errors
+from ecap_dask.pipeline.covariates_alone import from_covariates, from_nothing
 from ecap_dask.pipeline.features import conditioned_columns, normalised
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.pipeline.passes import pieces
@@ -27,7 +27,7 @@ from ecap_dask.pipeline.stages.statistics import column_statistics
 from ecap_dask.pipeline.tables import versions
 from ecap_dask.results import error_words
 from ecap_dask.results.new_features import fill, libraries_of
-from ecap_dask.results.prediction import Forecast
+from ecap_dask.results.prediction import Forecast, held_out_columns
 from ecap_dask.results.result import CrossValidation, Result
 from ecap_dask.settings import Settings
 
@@ -62,32 +62,41 @@ def cross_validate(
     (whole,) = column_statistics([modelled], replace(settings, screen=None), runner)
     # All splits agree on whether X holds counts, but each learns its own normalisation.
     shared = dataset, replace(settings, normalise="log-cpm" if modelled.normalising else "none")
-    outcomes = list(runner.map("Splits", _fit_split, list(enumerate(splits)), shared=shared))
+    outcomes = list(map(dict, runner.map("Splits", _fit_split, list(enumerate(splits)), shared=shared)))
     failed = {i: o["failure"].tobytes().decode() for i, o in enumerate(outcomes) if "failure" in o}
     if len(failed) == len(splits):
         raise EcapError(f"No split can be fitted. In the training samples of split 0: {failed[0]}")
 
+    for test, outcome in zip(splits, outcomes, strict=True) if dataset.covariates.shape[1] else ():
+        outcome["from_covariates"] = from_covariates(dataset, settings, test)
     rows = [
-        _split_row(dataset, family, number, splits[number], outcome)
+        _split_row(dataset, settings, number, splits[number], outcome)
         for number, outcome in enumerate(outcomes)
     ]
     table = pd.DataFrame(rows)
     spread, shares = table.sem().fillna(0.0), [_weights(dataset)[test].sum() for test in splits]
-    predictions = _predictions(dataset, splits, outcomes)
+    predictions, tests = _predictions(dataset, splits, outcomes), np.concatenate(splits)
+    units = np.unique(tests if dataset.groups is None else dataset.groups[tests], return_inverse=True)[1]
+    alone = [
+        family.validation.error(dataset.outcome.subset(test), own["from_covariates"])
+        if "from_covariates" in own
+        else np.nan
+        for test, own in zip(splits, outcomes, strict=True)
+    ]
     return CrossValidation(
         response=dataset.response,
         scheme=scheme,
-        error=float(np.average(table["error"], weights=shares)),
+        error=_mean(table["error"], shares),
         standard_error=float(spread["error"]),
-        mean_error=float(np.average(table["mean_error"], weights=shares)),
+        mean_error=_mean(table["mean_error"], shares),
         mean_error_standard_error=float(spread["mean_error"]),
-        covariates_error=float(np.average(covariates_errors(dataset, settings, splits), weights=shares)),
+        covariates_error=_mean(alone, shares),
         size=float(table["size"].mean()),
         size_standard_error=float(spread["size"]),
         splits=table,
         predictions=predictions,
         classes=dataset.classes,
-        scores=family.validation.pooled_scores(table, predictions),
+        scores=family.validation.pooled_scores(table, predictions, units),
         frequencies=_frequencies(dataset, outcomes),
         failed_splits=list(failed),
         settings=settings,
@@ -120,9 +129,7 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
         )
     except NothingToFit as error:
         return {
-            "predicted": np.full(
-                len(test), family_of(settings).validation.baseline(dataset.outcome.subset(training))
-            ),
+            "predicted": from_nothing(dataset, settings, test),
             "lower": np.full(len(test), np.nan),
             "upper": np.full(len(test), np.nan),
             "selected": np.empty(0, np.int64),
@@ -131,12 +138,8 @@ def _fit_split(dataset: Dataset, settings: Settings, split: tuple[int, np.ndarra
         }
     except EcapError as error:
         raise EcapError(f"In the training samples of split {number}: {error}") from error
-    forecast = _forecast(result, dataset, training, test)
-    lower, upper = forecast.interval().T
     return {
-        "predicted": forecast.centre(),
-        "lower": lower,
-        "upper": upper,
+        **held_out_columns(result, _forecast(result, dataset, training, test), dataset.outcome.subset(test)),
         "selected": np.flatnonzero(result.features["selected"]),
         "lambda": np.array(result.lam),
         **({"errors": np.array(True)} if result.errors else {}),
@@ -180,6 +183,12 @@ def _forecast(result: Result, dataset: Dataset, training: np.ndarray, test: np.n
     )
 
 
+def _mean(errors: Any, shares: list[float]) -> float:
+    """Over the splits that have one."""
+    known = ~np.isnan(errors := np.asarray(errors))
+    return float(np.average(errors[known], weights=np.array(shares)[known])) if known.any() else np.nan
+
+
 def _dense(values: Any) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.toarray()
 
@@ -189,10 +198,10 @@ def _weights(dataset: Dataset) -> np.ndarray:
 
 
 def _split_row(
-    dataset: Dataset, family: Family, number: int, test: np.ndarray, outcome: Arrays
+    dataset: Dataset, settings: Settings, number: int, test: np.ndarray, outcome: Arrays
 ) -> dict[str, float]:
-    validation, held_out = family.validation, dataset.outcome.subset(test)
-    baseline = validation.baseline(dataset.outcome.subset(np.delete(np.arange(len(dataset.y)), test)))
+    validation, held_out = family_of(settings).validation, dataset.outcome.subset(test)
+    baseline = from_nothing(dataset, settings, test)
     row = {
         "split": number,
         "n_train": len(dataset.y) - len(test),
@@ -207,14 +216,20 @@ def _split_row(
 
 def _predictions(dataset: Dataset, splits: list[np.ndarray], outcomes: list[Arrays]) -> pd.DataFrame:
     tests = np.concatenate(splits)
+    further = {name: None for own in outcomes for name in own if name.endswith(("_events", "_covariates"))}
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([own.get(name, own["predicted"] * np.nan) for own in outcomes])
+
     return pd.DataFrame(
         {
             "split": np.repeat(np.arange(len(splits)), [len(test) for test in splits]),
             "sample": dataset.sample_ids[tests],
             "observed": dataset.y[tests],
-            **{name: np.concatenate([o[name] for o in outcomes]) for name in ("predicted", "lower", "upper")},
+            **{name: joined(name) for name in ("predicted", "lower", "upper")},
             **({} if dataset.weights is None else {"weight": dataset.weights[tests]}),
             **dataset.outcome.subset(tests).columns,
+            **{name: joined(name) for name in sorted(further)},
         }
     )
 

@@ -15,6 +15,7 @@ from ecap_dask.pipeline.background.group_means import for_each_sample, for_singl
 from ecap_dask.pipeline.background.groups import described_groups
 from ecap_dask.pipeline.features import recipes
 from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.outcomes import family_fields, leads_of, training_predictions
 from ecap_dask.pipeline.prepare import Prepared
 from ecap_dask.pipeline.remarks import Remarks, remarks_on
 from ecap_dask.pipeline.stages.associations import associations, null_share
@@ -23,6 +24,7 @@ from ecap_dask.pipeline.stages.leading import read_standardised
 from ecap_dask.pipeline.stages.ranges import training_ranges
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.pipeline.tables import feature_table, result_of, sample_table
+from ecap_dask.pipeline.unordered import unordered_warnings
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
@@ -51,7 +53,10 @@ def present(prepared: Prepared, inference: Inference, runner: Runner, tests: boo
     predictor = predictors[settings.prediction]
     residuals = averages[settings.prediction].residuals
     remarks, variances = remarks_on(prepared, inference), averages["average"].variances
-    table, leads = feature_table(statistics, inference, averages, predictor, tested), _leads(inference)
+    if tests and statistics.family.has_noise:
+        remarks.warnings.extend(unordered_warnings(fitted, settings, runner))
+    table = feature_table(statistics, inference, averages, predictor, tested)
+    leads = leads_of(table)
     table["fragile"][[index for claim in remarks.fragile for index in claim.indices]] = True
     plotted = leads[:_PLOTTED] if len(leads) else problem.members[inference.summary.leading[:3]]
     # An effect that rests on a few outliers would be counted as if it were known beforehand.
@@ -82,12 +87,16 @@ def of_samples(
     """The fields of a ``Result`` that take the samples, for one model or for blocks."""
     fitted, family, predictor = statistics.dataset, statistics.family, predictors[settings.prediction]
     dataset, residuals = fitted.averaged_from or fitted, for_each_sample(fitted, residuals)
+    if statistics.response.n_strata:  # whose own levels are no part of a prediction
+        residuals = dataset.y - training_predictions(dataset, predictor)
+    own = family_fields(statistics, table)
+    notices, warnings = family.prose.on_findings(own)
     noise = float(variances[2]) if family.has_noise else np.nan
     shares = zip(("features", "background", "noise"), (variances / variances.sum()).tolist(), strict=True)
     return dict(
         response=dataset.response,
         classes=dataset.classes,
-        samples=sample_table(dataset, residuals, settings.transform),
+        samples=family.predictions.samples(sample_table(dataset, residuals, settings.transform)),
         lead_values={"columns": plotted, "values": dataset.matrix.take_floats(plotted)[dataset.rows]},
         intercept=predictor.intercept,
         covariate_coef=dict(zip(dataset.coding.columns, predictor.covariate_coef.tolist(), strict=True)),
@@ -99,23 +108,17 @@ def of_samples(
         covariates=dataset.coding,
         notices=[
             *remarks.notices,
+            *notices,
             *family.prose.fitted_notices(dataset, dataset.y - residuals),
             *[_WEIGHTED] * bool(heritability and dataset.weights is not None),
             *[_SWAYED] * bool(heritability and remarks.fragile),
             *p_values.notices_on(table.get("minus_log10_p", np.zeros(0))),
         ],
-        warnings=remarks.warnings,
+        warnings=[*remarks.warnings, *warnings],
+        **own,
         **recipes(replace(statistics, dataset=dataset), table["pip"], predictors.values(), settings),
         ranges=training_ranges(dataset, predictors.values()),
     )
-
-
-def _leads(inference: Inference) -> np.ndarray:
-    """The best column of each credible set, and the selected ones outside them, the most probable first."""
-    summary = inference.summary
-    alone = np.flatnonzero(summary.selected & (summary.set_of_member < 0))
-    leads = np.array([*(own[0] for own in summary.set_members()), *alone], np.int64)
-    return inference.target.problem.members[leads[np.argsort(-summary.pips[leads], kind="stable")]]
 
 
 def _heritability(prepared: Prepared, leads: np.ndarray) -> dict[str, float] | None:

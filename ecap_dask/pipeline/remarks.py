@@ -50,7 +50,7 @@ def remarks_about(
         *said,
         *([error_words.notice(dataset.response, errors)] if (errors := model.described) else []),
         *family.prose.notices(dataset, settings),
-        *[family.prose.under_background] * (statistics.response.observed is not None),
+        *filter(None, [family.prose.under_background] * (statistics.response.observed is not None)),
     ]
     repeats = repeat_warnings(dataset.averaged_from or dataset, statistics.usable)
     warnings = [*dataset.warnings, *background.warnings, *repeats, *doubts]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def draw_splits(
     """The test samples of each split, and the scheme in words. More repeats only add splits.
 
     Samples with equal ``groups``, shape (n,), are held out together. There are no more folds than groups.
-    With ``is_case``, shape (n,), each split gets its share of both classes.
+    With ``is_case``, shape (n,), each split gets its share of both classes, or of several that it numbers.
     """
     _check("repeats", repeats, 1, 10**6)
     members = None if groups is None else _members(groups)
@@ -52,8 +53,7 @@ def draw_splits(
         else:
             shuffled = [members[i] for i in rng.permutation(len(members))]
             if is_case is not None:
-                rarer = is_case == (is_case.mean() < 0.5)
-                kinds = np.array([rarer[group].mean() >= rarer.mean() for group in shuffled])
+                kinds = np.array([_kind_of(group, is_case) for group in shuffled])
                 shuffled = [shuffled[i] for i in _stratified(kinds, rng, mixed=test_size is not None)]
             splits += _even_folds(shuffled, folds) if test_size is None else [_first(shuffled, test_size)]
     if is_case is not None:
@@ -74,12 +74,20 @@ def _check(name: str, value: int | None, low: int, high: int) -> None:
         )
 
 
+def _kind_of(group: np.ndarray, classes: np.ndarray) -> Any:
+    """Whether it has its share of the rarer of two classes; of several, its commonest."""
+    if classes.dtype != bool:
+        return np.bincount(classes[group]).argmax()
+    rarer = classes == (classes.mean() < 0.5)
+    return rarer[group].mean() >= rarer.mean()
+
+
 def _stratified(marked: np.ndarray, rng: np.random.Generator, mixed: bool) -> np.ndarray:
     """An order with the marked ones first, to be dealt out in turn; or ``mixed`` evenly among the rest."""
     if not mixed:
         return np.argsort(~marked, kind="stable")
     places = np.empty(len(marked))
-    for kind in (marked, ~marked):
+    for kind in (marked == each for each in np.unique(marked)[::-1]):
         places[kind] = (np.arange(kind.sum()) + rng.random()) / max(kind.sum(), 1)
     return np.argsort(places)
 

@@ -19,6 +19,7 @@ from ecap_dask.model.response_scale import ResponseScale
 from ecap_dask.model.subsets import model_sizes
 from ecap_dask.pipeline.background.relatedness import are_dosages
 from ecap_dask.pipeline.infer import Inference
+from ecap_dask.pipeline.outcomes import ratio_columns
 from ecap_dask.pipeline.presets import ETA_WEIGHTS, resolved
 from ecap_dask.pipeline.stages.lambda_curve import curve_of
 from ecap_dask.pipeline.stages.statistics import STATUS, Statistics
@@ -196,7 +197,14 @@ def completed_features(
     sd = np.where(untested, np.nan, statistics.norms / np.sqrt(statistics.response.dof))
     # Scripts that read features.tsv by position rely on this order.
     first = [*list(table)[:11], "correlation", "status", "fragile", "pip_mc_error", "coef_background"]
-    return dict.fromkeys(first) | table | associations | {"feature_sd": sd} | frequencies(statistics)
+    return (
+        dict.fromkeys(first)
+        | table
+        | associations
+        | {"feature_sd": sd}
+        | frequencies(statistics)
+        | ratio_columns(statistics.family, table)
+    )
 
 
 def _models(posterior: Posterior) -> pd.DataFrame:

@@ -30,7 +30,14 @@ class SharedError(NamedTuple):
     factor: np.ndarray  # F, of the covariance F F' on the basis of the intercept and covariates
 
 
+class ScaleError(NamedTuple):
+    """Doubt about the scale of the whole linear predictor, which a working response does not show."""
+
+    relative: np.ndarray
+
+
 _PARTS: dict[str, Any] = {
+    "scale_error": ScaleError,
     "shared": SharedError,
     "link": Link,
     "which_link": WhichLink,
@@ -73,6 +80,7 @@ class Predictor:
     new_errors: NewErrors | None = None  # where they are not normal, or not equal
     shared: SharedError | None = None
     which_link: WhichLink | None = None  # None in older results, where any link is the logit
+    scale_error: ScaleError | None = None
 
     @property
     def takes_kinship(self) -> bool:
@@ -282,4 +290,5 @@ class LinearisedPredictor(ClassPredictor):
         self, values: np.ndarray, covariates: np.ndarray, kinship: Any, precisions: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Without the noise."""
-        return Predictor._mixture(self, values, covariates, kinship, np.full(len(values), np.inf))
+        centres, scales = Predictor._mixture(self, values, covariates, kinship, np.full(len(values), np.inf))
+        return centres, np.hypot(scales, self.scale_error.relative * centres) if self.scale_error else scales

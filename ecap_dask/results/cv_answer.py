@@ -12,6 +12,8 @@ from ecap_dask.results.text import number
 def cv_headline(cv: CvData, response: str) -> str:
     """The features get no credit for what the covariates predict."""
     prose = family_of(cv.settings).prose
+    if own := prose.cv_headline(response, cv.scores):
+        return own
     rival, error = prose.baseline, cv.mean_error
     if not math.isnan(cv.covariates_error):
         rival, error = "the covariates alone", cv.covariates_error
@@ -30,6 +32,6 @@ def cv_explanation(cv: CvData) -> list[str]:
     values = {name: getattr(cv, name) for name in names} | cv.scores
     shown = {name: number(value) for name, value in values.items() if value is not None}
     errors = f"Over {cv.scheme}, {prose.held_out(shown)}"
-    if not math.isnan(cv.covariates_error):
+    if not math.isnan(cv.covariates_error) and prose.an_error:
         errors += f" The covariates alone have {prose.an_error} of {number(cv.covariates_error)}."
     return [errors, size]

@@ -204,6 +204,14 @@ class FitData:
     blocks: dict[str, Any] | None = None
     """After a fit in blocks: their ``count``, how many were ``searched`` in full, the ``sweeps``, the
     ``expected_signals`` of the learnt prior, and any annotations' ``enrichment``."""
+    outcome_columns: dict[str, str] = field(default_factory=dict)
+    """The names of the columns that belong to the response, by their roles, such as ``event``."""
+    covariates_alone: list[float] | None = None
+    """The intercept and the coefficients of ``covariate_coef``, in a fit without features."""
+    dispersion: float | None = None
+    """For counts: one of mean m has the variance m + dispersion m², beside the selected features."""
+    proportional_hazards: list[dict[str, Any]] | None = None
+    """For survival times: each selected ``feature``, with the ``z`` and ``p_value`` of a trend over time."""
 
     @property
     def n_samples(self) -> int | None:

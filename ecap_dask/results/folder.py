@@ -48,7 +48,8 @@ _FIT_ARRAYS = ("map_model", "chain_best", "leading", "leading_correlation", "lea
 _FIT_FIELDS = ("response", "phi", "sigma2", "intercept", "covariate_coef", "n_candidates")
 _ADDED_FIELDS = ("eta", "background", "variance_shares", "probability_of_any_effect", "log_bayes_factor")
 _EVIDENCE = ("eta_evidence", "background_evidence")
-_OPTIONAL = ("heritability", "lead", "annotations", "from_statistics", "errors", "groups", "blocks")
+_OPTIONAL: tuple[str, ...] = ("heritability", "lead", "annotations", "from_statistics", "errors", "groups")
+_OPTIONAL += ("blocks", "outcome_columns", "covariates_alone", "dispersion", "proportional_hazards")
 _SET_COLUMNS: tuple[str, ...] = (
     "chromosome",
     "position",

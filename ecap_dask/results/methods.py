@@ -19,6 +19,8 @@ REFERENCES = {
     "generalized linear mixed models. Journal of the American Statistical Association 88(421), 9–25.",
     "Giambartolomei et al., 2014": "Giambartolomei, C. et al. (2014). Bayesian test for colocalisation "
     "between pairs of genetic association studies using summary statistics. PLoS Genetics 10(5), e1004383.",
+    "Grambsch and Therneau, 1994": "Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests "
+    "and diagnostics based on weighted residuals. Biometrika 81(3), 515–526.",
     "Hans et al., 2007": "Hans, C., Dobra, A. and West, M. (2007). Shotgun stochastic search for “large p” "
     "regression. Journal of the American Statistical Association 102(478), 507–516.",
     "Liu et al., 2018": "Liu, C., Yang, Y., Bondell, H. and Martin, R. (2018). Bayesian inference in "

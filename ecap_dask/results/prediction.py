@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +16,20 @@ from ecap_dask.data.formats.sources import as_matrix
 from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.missing_codes import without_codes
 from ecap_dask.data.names import loose
-from ecap_dask.data.samples.classes import label_of
-from ecap_dask.data.samples.covariates import as_frame, covariate_frame
+from ecap_dask.data.outcome import Outcome, read_outcome, split_response
+from ecap_dask.data.samples.classes import label_of, read_labels
+from ecap_dask.data.samples.covariates import CovariateCoding, as_frame, covariate_frame
 from ecap_dask.data.samples.kinship.match import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
+from ecap_dask.data.samples.variables import NoSuchColumn
 from ecap_dask.errors import EcapError
 from ecap_dask.families import family_of
-from ecap_dask.messages import in_words, listing
+from ecap_dask.messages import in_words, listing, quoted
 from ecap_dask.posterior.predictor import ClassPredictor
 from ecap_dask.results.fields import FitData
 from ecap_dask.results.new_features import NewFeatures
 from ecap_dask.results.unlike_training import unlike_training
+from ecap_dask.settings import FAMILIES
 
 if TYPE_CHECKING:
     from ecap_dask.model.response_scale import ResponseScale
@@ -52,6 +56,8 @@ def predict(
     prediction: str | None,
     na_values: Any = None,
     kinship: Any = None,
+    times: Sequence[float] | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """See ``Result.predict``."""
     refuse_studies(result)
@@ -64,18 +70,39 @@ def predict(
     if kind not in result.predictors:
         raise EcapError(f"prediction must be one of {', '.join(result.predictors)}; got {prediction!r}.")
     new = NewSamples(result, X, na_values)
-    forecast = new.forecast(kind, covariates, kinship)
-    lower, upper = forecast.interval(level).T
+    known = new.columns(covariates, columns or {})
+    table = finished(result, new.forecast(kind, covariates, kinship), known, level)
+    if times is not None:
+        chances = new.family.predictions.at_times(result, table["prediction"].to_numpy(), known, times)
+        table[[f"survival_{time:g}" for time in np.ravel(times)]] = chances
+        new.notices += ["A chance of survival is blank beyond the training follow-up."] * bool(
+            np.isnan(chances).any()
+        )
     own_index = isinstance(X, pd.DataFrame) and not (
         is_numbered(X.index) and new.matrix.sample_ids is not None
     )
-    table = pd.DataFrame(
-        {"prediction": forecast.centre(), "lower": lower, "upper": upper},
-        index=X.index if own_index else new.matrix.ids_of(np.arange(len(lower))),
-    ).rename_axis("sample")
-    new.notices += family_of(result.settings).prose.label_predictions(table, result.response, result.classes)
+    table = table.set_axis(X.index if own_index else new.matrix.ids_of(np.arange(len(table)))).rename_axis(
+        "sample"
+    )
+    new.notices += new.family.prose.label_predictions(table, result.response, result.classes)
     table.attrs.update(notices=new.notices, warnings=new.warnings)
     return table
+
+
+def finished(
+    result: FitData, forecast: Forecast, columns: Mapping[str, np.ndarray], level: float
+) -> pd.DataFrame:
+    """``prediction``, ``lower``, ``upper`` and what the family adds, given these columns of the outcome."""
+    lower, upper = forecast.interval(level).T
+    table = pd.DataFrame({"prediction": forecast.centre(), "lower": lower, "upper": upper})
+    return family_of(result.settings).predictions.finish(table, result, columns, level)
+
+
+def held_out_columns(result: FitData, forecast: Forecast, outcome: Outcome) -> dict[str, np.ndarray]:
+    """Of the table of predictions, for samples whose outcome is known."""
+    table = finished(result, forecast, outcome.columns, 0.95).rename(columns={"prediction": "predicted"})
+    own = {name: table[name].to_numpy() for name in ("predicted", "lower", "upper")}
+    return own | family_of(result.settings).predictions.against(result, own["predicted"], outcome)
 
 
 @dataclass(frozen=True)
@@ -115,7 +142,7 @@ class NewSamples:
             self.matrix = open_new_matrix([os.fspath(X)], result.features, na_values=self._codes)
         else:
             self.matrix = as_matrix(X, Hints(na_values=self._codes))
-        self.notices = list(self.matrix.notices)
+        self.notices, self.family = list(self.matrix.notices), family_of(result.settings)
         self.warnings: list[str] = []
         """Those of the notices that are reasons to doubt the predictions."""
         self.order = SampleOrder(self.matrix, self.notices, X)
@@ -126,6 +153,63 @@ class NewSamples:
         values, said = without_codes(self.order.vector(y, "y"), name, "y", self._codes.rule(name))
         self.notices += said
         return values
+
+    def outcome(self, y: Any, given: Mapping[str, Any]) -> tuple[Outcome, np.ndarray]:
+        """Of the samples that have one, and their mask."""
+        settings, name = self._result.settings, self._result.response
+        y, columns = split_response(y, given, settings)
+        found = read_outcome(self.order, y, columns, name, settings, self._codes, self.notices)[0]
+        known = ~np.any([pd.isna(values) for values in (found.y, *found.columns.values())], axis=0)
+        return found.subset(known), known
+
+    def columns(self, covariates: Any, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """Those of an outcome that a prediction takes, such as an offset.
+
+        One that is not given is looked for among the covariates, under the name that it had in the fit.
+        """
+        settings, names, predictions = (
+            self._result.settings,
+            self._result.outcome_columns,
+            self.family.predictions,
+        )
+        given, found = {role: own for role, own in given.items() if own is not None}, {}
+        if unknown := given.keys() - set(predictions.roles):
+            raise EcapError(
+                f"{in_words(sorted(unknown))} has no meaning for these predictions. Leave it out."
+            )
+        for role in given or (role for role in predictions.roles if role in names):
+            is_label = FAMILIES[settings.family].columns[role].reads == "labels"
+            if (
+                values := given[role] if given else self._looked_up(names[role], is_label, covariates)
+            ) is None:
+                if predictions.without_roles:
+                    self._warn(
+                        f"The fit had the {role} {quoted(names[role])}, which the new samples lack. "
+                        f"{predictions.without_roles} Give it in --covariate-file, or as {role}= in Python."
+                    )
+                continue
+            rule = self._codes.rule(names.get(role, role))
+            found[role] = (
+                read_labels(self.order.objects(values, role), rule)
+                if is_label
+                else self.order.vector(values, role)
+            )
+            if (lacking := pd.isna(found[role])).any():
+                ids = listing(self.matrix.ids_of(np.flatnonzero(lacking)))
+                raise EcapError(f"The {role} is missing for samples {ids}. Fill it in, or drop them.")
+        return found
+
+    def _looked_up(self, name: str, is_label: bool, covariates: Any) -> Any:
+        if isinstance(covariates, pd.DataFrame) and name in covariates:
+            return covariates[name]
+        coding = CovariateCoding([name], {name: []} if is_label else {})
+        try:
+            table = covariate_values(
+                self.matrix, coding, os.fspath(covariates) if _is_path(covariates) else None, self._codes
+            )[0]
+        except NoSuchColumn:
+            return None
+        return None if table is None else table[name].to_numpy()
 
     def classes(self, y: Any) -> np.ndarray:
         """As ``response``, with 1 for a case and 0 for a control."""
@@ -184,6 +268,8 @@ class NewSamples:
 
     def _covariates(self, given: Any) -> Any:
         coding = self._result.covariates
+        if not coding.names and self._result.outcome_columns.keys() & set(self.family.predictions.roles):
+            return None
         if given is None or _is_path(given):
             return self._covariates_from_file(given and os.fspath(given))
         if not coding.names:

@@ -18,7 +18,17 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, studies, tables, text
 from ecap_dask.results.fields import CvData, FitData
-from ecap_dask.results.figures import associations, checks, classes, effects, files, locus, posterior, svg
+from ecap_dask.results.figures import (
+    associations,
+    checks,
+    classes,
+    effects,
+    files,
+    locus,
+    posterior,
+    survival,
+    svg,
+)
 from ecap_dask.results.figures import studies as study_figures
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
@@ -38,9 +48,16 @@ from ecap_dask.settings import FAMILIES, Settings
 MOST_ROWS = 300
 _CHECKS: dict[str, Any] = {  # that a family's wording can name
     figure.__name__: figure
-    for figure in (checks.residuals, checks.cross_validation, classes.roc, classes.calibration)
+    for figure in (
+        checks.residuals,
+        checks.cross_validation,
+        classes.roc,
+        classes.calibration,
+        survival.risk_groups,
+        survival.expected_events,
+    )
 }
-_OF_SAMPLES = ("residuals", "cross_validation")  # which have a point for each
+_OF_SAMPLES = ("residuals", "cross_validation", "risk_groups")  # which have a point or a step for each
 
 
 def save(
@@ -157,6 +174,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "sets": tables.set_table(result, names=30),
         "statuses": [(status.capitalize(), f"{n:,}") for status, n in statuses.items() if n],
         "covariates": tables.covariate_table(result),
+        "proportionality": tables.proportionality_table(result),
     }
 
 
@@ -170,7 +188,7 @@ def shown_settings(settings: Settings) -> dict[str, str]:
     shown["memory"] = f"{settings.memory_bytes / 1e6:,g} MB"
     for name in (
         *FAMILIES[settings.family].allowed.keys() - {"preset"},
-        *["case"] * (settings.reads != "classes"),
+        *["case"] * (not settings.takes_case),
     ):
         del shown[name]
     return shown | {name: "off" for name in ("screen", "transform") if shown.get(name) == "automatic"}

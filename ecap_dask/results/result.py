@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -74,6 +75,8 @@ class Result(FitData, _Shown):
         prediction: str | None = None,
         na_values: Any = None,
         kinship: Any = None,
+        times: Sequence[float] | None = None,
+        **columns: Any,
     ) -> pd.DataFrame:
         """``prediction``, ``lower`` and ``upper`` for each sample of X, indexed by sample.
 
@@ -81,9 +84,20 @@ class Result(FitData, _Shown):
         ``"average"`` or ``"selected"``; the default is the fit's. X and ``covariates`` may be paths.
         ``attrs["notices"]`` says what was matched or imputed. ``kinship``, for a fit that was given one,
         relates the new samples to the training ones.
+
+        For survival times, ``times`` adds the chance of surviving each. ``columns`` are the new samples'
+        ``strata``, ``offset`` or ``exposure``, if the fit had them.
         """
         table = predict(
-            self, X, covariates, level=level, prediction=prediction, na_values=na_values, kinship=kinship
+            self,
+            X,
+            covariates,
+            level=level,
+            prediction=prediction,
+            na_values=na_values,
+            kinship=kinship,
+            times=times,
+            columns=columns,
         )
         for warning in table.attrs["warnings"]:
             warnings.warn(warning, UserWarning, stacklevel=2)

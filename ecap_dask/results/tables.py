@@ -118,6 +118,11 @@ def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Col
         note = _STATISTICS_UNITS[result.from_statistics["units"]]
     note += ", averaged over the studies by their precision" * (result.studies is not None)
     columns = allele_columns(rows)[: 1 if brief else None]
+    if family.prose.ratio and (name := family.prose.ratio_column) in rows:
+        ends = rows[f"{name}_lower"], rows[f"{name}_upper"]
+        columns += _ratio_columns(family.prose.ratio, rows[name], *ends, "" if brief else "If included")
+        if brief:
+            return columns, f"{note}. They suppose that the feature is included."
     if "coef_if_included" in rows:
         columns += included_columns(rows, title, "" if brief else "If included")
         if brief:
@@ -145,6 +150,26 @@ def _effects(result: FitData, rows: pd.DataFrame, brief: bool) -> tuple[list[Col
             Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group),
         ]
     return columns, f"{note}."
+
+
+def _ratio_columns(
+    title: str, ratios: pd.Series, lower: pd.Series, upper: pd.Series, group: str = ""
+) -> list[Column]:
+    ends = Column("95% interval", list(map(interval, lower, upper)), lower.tolist(), group=group)
+    return [number_column(title, ratios, number, group), ends]
+
+
+def proportionality_table(result: FitData) -> Table | None:
+    if not result.proportional_hazards:
+        return None
+    rows = pd.DataFrame(result.proportional_hazards)
+    columns = [
+        text_column("Feature", rows["feature"]),
+        number_column("Trend with time, z", rows["z"], "{:.1f}".format),
+        number_column("p-value", rows["p_value"], "{:.2g}".format),
+    ]
+    note = "A small p-value means that the effect changes with time. With z above 0 it grows."
+    return Table("Proportional hazards", columns, note)
 
 
 def included_columns(rows: pd.DataFrame, title: str, group: str = "") -> list[Column]:
@@ -247,6 +272,10 @@ def covariate_table(result: FitData) -> Table:
         number_column(title, rows["coef"], number),
         Column("95% interval", intervals, rows["lower"].tolist()),
     ]
+    if ratio := family_of(result.settings).prose.ratio:
+        columns += _ratio_columns(
+            ratio, *(np.exp(rows[name].clip(upper=700)) for name in ("coef", "lower", "upper"))
+        )
     note = "Per unit of the covariate, or against its first level, with the features held fixed."
     if rows["lower"].isna().any():
         note += " A covariate that is constant, or that others repeat, has no interval."

@@ -46,7 +46,11 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     families.
     """
     statistics, dataset = prepared.statistics, prepared.statistics.dataset
-    if statistics.family.has_noise or prepared.background.has_kinship:
+    if (
+        statistics.family.has_noise
+        or statistics.family.likelihood.is_quadratic
+        or prepared.background.has_kinship
+    ):
         return prepared, h
     if dataset.kinship is None and not (
         dataset.elsewhere.matrix if dataset.elsewhere else statistics.shows_relatives

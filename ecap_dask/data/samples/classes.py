@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,12 +50,32 @@ class Classes:
         return f"{quoted(self.case)} is the case and {quoted(self.control)} the control"
 
 
+class SeveralClasses(EcapError):
+    """A response has three classes or more. Text leaves no doubt of that, where numbers do."""
+
+    def __init__(self, message: str, is_text: bool = True) -> None:
+        super().__init__(message)
+        self.is_text = is_text
+
+
 def label_of(value: Any) -> str | None:
     """As text, in which 1, 1.0 and "1.00" are one label; None for a missing value."""
     if pd.isna(value):
         return None
     number = _number(text := str(value))
     return f"{number + 0.0:.15g}" if number is not None else text
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Numbers by their size, and then text."""
+    return sorted(labels, key=_order)
+
+
+def read_labels(values: np.ndarray, rule: Rule) -> np.ndarray:
+    """As text, with None where they are missing."""
+    places, distinct = pd.factorize(np.asarray(values, object))
+    labels = [own if own and not rule.is_missing_label(own) else None for own in map(label_of, distinct)]
+    return np.array([*labels, None], object)[places]
 
 
 def read_classes(
@@ -71,7 +92,7 @@ def read_classes(
     # Elsewhere 0, 1 and 2 may well be three classes.
     if rule.guess and (plink or "-9" in coded) and {"0", "2"} <= present <= {"0", "1", "2"}:
         present, coded = present - {"0"}, coded | {"0"}
-    classes = _two_classes(sorted(present, key=_order), name, case)
+    classes = _two_classes(in_order(present), name, case)
     codes = [
         1.0 if label == classes.case else 0.0 if label == classes.control else np.nan for label in labels
     ]
@@ -84,7 +105,7 @@ def _two_classes(labels: list[str], name: str, case: str | None) -> Classes:
         found = f"only one class ({quoted(labels[0])})" if labels else "no values"
         raise NothingToFit(f"The response {quoted(name)} has {found}. Give one with cases and controls.")
     if len(labels) > 2:
-        raise EcapError(f"Only binary classification is supported. {_too_many(labels, name)}")
+        raise _too_many(labels, name, case)
     first, second = labels
     if case is None:
         swap = _leaning(first, second) > _leaning(second, first)
@@ -98,19 +119,25 @@ def _two_classes(labels: list[str], name: str, case: str | None) -> Classes:
     return Classes(second, first) if swap else Classes(first, second)
 
 
-def _too_many(labels: list[str], name: str) -> str:
+def _too_many(labels: list[str], name: str, case: str | None) -> EcapError:
     numbers = [_number(label) for label in labels]
     if None not in numbers and any(number % 1 for number in numbers if number):
-        return (
+        return EcapError(
             f"The response {quoted(name)} is continuous, with {counted(len(labels), 'value')}. "
             "Leave out --family binary, or use ECAPRegressor."
         )
-    cure = f"Merge classes, or leave one out with --na-values {name}:LABEL"
+    cure = f"To leave one out, give --na-values {name}:LABEL"
     if labels == ["0", "1", "2"]:
         cure = f"If 0 stands for missing, as in PLINK, give --na-values {name}:0"
+    text = (
+        f"The response {quoted(name)} has {len(labels):,} classes: {listing(labels)}. {cure} (na_values in "
+        f"Python). `ecap fit --family multiclass`{' with no --case' * (case is not None)} fits each against "
+        "the rest."
+    )
     return (
-        f"The response {quoted(name)} has {len(labels):,} classes: {listing(labels)}. "
-        f"{cure}. In Python the argument is na_values."
+        SeveralClasses(text, is_text=not any(each is not None for each in numbers))
+        if case is None
+        else EcapError(text)
     )
 
 

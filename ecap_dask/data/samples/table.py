@@ -155,10 +155,11 @@ class SampleTable:
             return quick.astype(np.float64)
         cells = [_TRUTH.get(cell.lower(), cell) for cell in cells]
         if not any(map(is_numeric, cells)) and (words := sorted(set(filter(is_text, cells)))):
+            family = "binary" if len(words) <= 2 else "multiclass"
             raise EcapError(
                 f"{self.place(cells.index(words[0]), column)}: the column holds text ({listing(words, 3)}), "
-                "not numbers. Code it as numbers, or name another column."
-                + (" For a response with two classes, give --family binary." if len(words) == 2 else "")
+                f"not numbers. If it is a response of classes, give --family {family}; else name another "
+                "column."
             )
         parsed = (to_number(cell, decimal) for cell in cells)
         values = np.array([math.inf if value is None else value for value in parsed])

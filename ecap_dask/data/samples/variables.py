@@ -14,10 +14,16 @@ from ecap_dask.data.matrix import Matrix
 from ecap_dask.data.missing_codes import NO_NA_VALUES, NaValues, without_codes
 from ecap_dask.data.names import find_name, loose, nearest
 from ecap_dask.data.samples.classes import Classes, read_classes
+from ecap_dask.data.samples.events import read_events
 from ecap_dask.data.samples.matching import Match
+from ecap_dask.data.samples.questions import ask_of_table, ask_of_time
 from ecap_dask.data.samples.table import SampleTable
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import quoted
+
+
+class NoSuchColumn(EcapError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,13 @@ class Variables:
     def get(
         self, name: str, tables: Sequence[tuple[SampleTable, Match]], role: str, kind: str | None
     ) -> Variable:
-        """``kind`` is ``numbers``, ``labels``, ``classes``, or None for whichever the cells are."""
+        """``kind`` is ``numbers``, ``labels``, ``classes``, ``events``, or None for what the cells are."""
         matrix = self._matrix
+        if kind == "events":
+            own = self.get(name, tables, role, "labels")
+            events, said = read_events(own.values, own.name, self._na_values.rule(own.name), self._case)
+            self.notices += said
+            return Variable(own.name, events, own.feature, Classes("0", "1"))
         for table, matched in tables:
             if found := self._from_table(name, table, matched, kind):
                 return found
@@ -66,7 +77,20 @@ class Variables:
         option = "--y" if role == "response" else "that file"
         cure = "" if tables else f" If it is in another file, give {option}."
         offered = names if tables else [*names, *features[:100_000]]
-        raise EcapError(f"There is no {role} {name!r} in {label}. {nearest(name, offered)}{cure}")
+        raise NoSuchColumn(f"There is no {role} {name!r} in {label}. {nearest(name, offered)}{cure}")
+
+    def ask_about(self, response: str, tables: Sequence[tuple[SampleTable, Match]]) -> None:
+        """Refuse a response of the matrix file that is plainly of another family."""
+        if any(table.find(response) is not None for table, _ in tables):
+            return
+        if self._annotations[0].find(response) is not None:
+            ask_of_table(self._annotations[0], response)
+        elif self._matrix.has_feature_names and response in self._matrix.feature_names:
+            ask_of_time(
+                response,
+                self._matrix.feature_names,
+                lambda name: self.get(name, (), "column", "labels").values,
+            )
 
     def _from_table(self, name: str, table: SampleTable, matched: Match, kind: str | None) -> Variable | None:
         column = table.find(name)

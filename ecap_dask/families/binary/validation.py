@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecap_dask.errors import EcapError, NothingToFit
-from ecap_dask.families.validation import Validation
+from ecap_dask.errors import NothingToFit
+from ecap_dask.families.concordance import concordance
+from ecap_dask.families.scores import Score, fitted_slope, mean_of, ratio
+from ecap_dask.families.validation import WithoutNoise
 from ecap_dask.messages import counted
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
     from ecap_dask.data.outcome import Outcome
 
+_LEAST = np.finfo(float).eps
 _POOLED = {
     "brier": "error",
     "base_brier": "mean_error",
@@ -24,14 +27,7 @@ _POOLED = {
 }
 
 
-class BinaryValidation(Validation):
-    def check_samples(self, dataset: Dataset) -> None:
-        if dataset.weights is not None:
-            raise EcapError(
-                "--weights (weights= in Python) has no meaning for two classes, whose model has no noise "
-                "variance. Leave it out."
-            )
-
+class BinaryValidation(WithoutNoise):
     def check_outcome(self, dataset: Dataset) -> None:
         if np.ptp(dataset.y) == 0:
             raise NothingToFit(
@@ -42,23 +38,51 @@ class BinaryValidation(Validation):
     def strata(self, outcome: Outcome) -> np.ndarray | None:
         return outcome.y == 1
 
-    def split_scores(self, held_out: Outcome, predicted: np.ndarray, baseline: float) -> dict[str, float]:
-        from sklearn.metrics import log_loss  # slow to import
-
+    def split_scores(
+        self, held_out: Outcome, predicted: np.ndarray, baseline: np.ndarray
+    ) -> dict[str, float]:
         return {
-            "log_loss": log_loss(held_out.y, predicted, labels=[0, 1]),
-            "base_log_loss": log_loss(held_out.y, np.full(len(predicted), baseline), labels=[0, 1]),
-            "auc": _auc(held_out.y, predicted),
+            "log_loss": _log_loss(held_out.y, predicted).value,
+            "base_log_loss": _log_loss(held_out.y, baseline).value,
+            "auc": _auc(held_out.y, predicted).value,
         }
 
-    def pooled_scores(self, splits: pd.DataFrame, predictions: pd.DataFrame) -> dict[str, float]:
+    def pooled_scores(
+        self, splits: pd.DataFrame, predictions: pd.DataFrame, units: np.ndarray
+    ) -> dict[str, float]:
         means = {
             name: float(np.average(splits[own], weights=splits["n_test"])) for name, own in _POOLED.items()
         }
-        return means | {"auc": _auc(*predictions[["observed", "predicted"]].to_numpy().T), "base_auc": 0.5}
+        return means | {
+            "auc": _auc(*predictions[["observed", "predicted"]].to_numpy().T).value,
+            "base_auc": 0.5,
+        }
+
+    def scores(self, held_out: Outcome, predicted: np.ndarray) -> dict[str, Score]:
+        y = held_out.y
+        brier = mean_of(self.losses(held_out, predicted), "loss")
+        return {"auc": _auc(y, predicted), "brier": brier, "log_loss": _log_loss(y, predicted)}
+
+    def calibration(self, held_out: Outcome, table: pd.DataFrame) -> dict[str, Score]:
+        predicted = table["predicted"].to_numpy()
+        return {
+            "calibration_slope": odds_slope(held_out.y, predicted),
+            "observed_over_expected": ratio(held_out.y, predicted),
+        }
 
 
-def _auc(observed: np.ndarray, predicted: np.ndarray) -> float:
-    from sklearn.metrics import roc_auc_score
+def odds_slope(observed: np.ndarray, predicted: np.ndarray) -> Score:
+    from scipy.special import logit
 
-    return float(roc_auc_score(observed, predicted)) if np.ptp(observed) else np.nan
+    from ecap_dask.model.logistic import Logistic
+
+    return fitted_slope(Logistic.of(observed), logit(predicted.clip(_LEAST, 1 - _LEAST)))
+
+
+def _log_loss(observed: np.ndarray, predicted: np.ndarray) -> Score:
+    return mean_of(-np.log(np.where(observed == 1, predicted, 1 - predicted).clip(_LEAST)), "loss")
+
+
+def _auc(observed: np.ndarray, predicted: np.ndarray) -> Score:
+    """By ranks, so that probabilities near 0 stay apart."""
+    return concordance(np.unique(predicted, return_inverse=True)[1], 1 - observed, observed)

@@ -78,19 +78,14 @@ class GaussianLikelihood(Likelihood):
         coef = np.linalg.lstsq(white.T, white_y)[0]
         return [with_residual(y, coef @ leaders[0], contrasts.transposed((white_y - coef @ white) * scales))]
 
-    def from_covariates(
-        self, dataset: Dataset, settings: Settings, training: np.ndarray, test: np.ndarray
-    ) -> np.ndarray:
-        from ecap_dask.model.response_scale import ResponseScale
+    def covariates_alone(self, dataset: Dataset) -> np.ndarray:
+        from ecap_dask.model.columns import covariate_basis
 
-        y, seen = dataset.y[training], dataset.covariates[training]
-        varies = np.ptp(seen, axis=0) > 0
-        standard = (dataset.covariates - seen.mean(axis=0))[:, varies] / seen.std(axis=0)[varies]
-        design = np.column_stack([np.ones(len(standard)), standard])
-        scale = ResponseScale.learn(settings.transform, y, dataset.response, dataset.sample_ids[training])
-        root = np.ones(len(y)) if dataset.weights is None else np.sqrt(dataset.weights[training])
-        coef = np.linalg.lstsq(design[training] * root[:, None], scale.forward(y) * root, rcond=1e-10)[0]
-        return scale.back(design[test] @ coef)
+        basis, means, to_basis = covariate_basis(dataset.covariates)
+        root = np.ones(len(dataset.y)) if dataset.weights is None else np.sqrt(dataset.weights)
+        coef = np.linalg.lstsq((np.vstack([np.ones(len(root)), basis]) * root).T, dataset.y * root)[0]
+        slopes = to_basis @ coef[1:]
+        return np.append(coef[0] - means @ slopes, slopes)
 
 
 class GaussianProse(Prose):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from ecap_dask.model.gaussian.coefficients import Coefficients, coefficient_posterior, degrees_of_freedom
@@ -14,23 +17,46 @@ from ecap_dask.posterior.predictor import Predictor
 _AT_ZERO = 0.003  # the prior of h = 0 in predictions, where that of the others is h
 
 
+class Components(NamedTuple):
+    """Of the posterior: the groups in use, and for each triple its terms, g and coefficients."""
+
+    groups: np.ndarray
+    terms: np.ndarray
+    triples: Triples
+    g: np.ndarray
+    coefficients: Coefficients  # in the units of y, for standardised columns
+
+
+Refine = Callable[[Joint, Components], tuple[np.ndarray, np.ndarray]]
+"""Gives the means and scales of the coefficients as they are reported, each of the shape of ``terms``."""
+
+
+def as_they_are(joint: Joint, found: Components) -> tuple[np.ndarray, np.ndarray]:
+    return found.coefficients.means, np.linalg.norm(found.coefficients.factors, axis=2)
+
+
 def _log_tilt(joint: Joint) -> np.ndarray | None:
     """Selection needs a prior that doubts the background, and predictions one that favours it."""
     return None if len(joint.h_grid) == 1 else np.log(np.maximum(joint.h_grid, _AT_ZERO) / joint.h_prior)
 
 
-def linear_effects(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> np.ndarray:
-    groups, terms, found, posterior = _components(joint, thinned)
-    copies = Copies.of(joint.space, groups, only)
-    return copies.effects(joint.space, terms, found.weights, posterior.means, posterior.factors)
+def linear_effects(
+    joint: Joint, thinned: Thinned, only: np.ndarray | None, refine: Refine = as_they_are
+) -> np.ndarray:
+    found = _components(joint, thinned)
+    copies, (means, spreads) = Copies.of(joint.space, found.groups, only), refine(joint, found)
+    return copies.effects(joint.space, found.terms, found.triples.weights, means, spreads[..., None])
 
 
-def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Average:
+def average_coefficients(
+    joint: Joint, thinned: Thinned, only: np.ndarray | None, refine: Refine = as_they_are
+) -> Average:
     """A group's columns share its coefficient equally."""
     space, contrasts, response = joint.space, joint.space.contrasts, joint.space.response
-    groups, terms, found, posterior = _components(joint, thinned)
+    groups, terms, found, _, posterior = components = _components(joint, thinned)
+    means, spreads = refine(joint, components)
     weights, h = found.weights, joint.h_grid[found.stratum]
-    coef, m = by_term(posterior.means, terms, len(groups)), len(contrasts.eigenvalues)
+    coef, m = by_term(means, terms, len(groups)), len(contrasts.eigenvalues)
     term_coef = found.predictive @ coef
     y, columns = (
         space.y[:m] * space.y_length * response.norm,
@@ -68,23 +94,19 @@ def average_coefficients(joint: Joint, thinned: Thinned, only: np.ndarray | None
         **copies.linear_part(space, term_coef, response.mean + shift, response.loadings + on_basis[1:]),
         models=terms[few],
         weights=few_weights,
-        means=posterior.means[few],
+        means=means[few],
         factors=posterior.factors[few],
         sigma2=posterior.sigma2[few],
         dof=np.array(degrees_of_freedom(joint.prior.likelihood)),
         kriging=kriging,
     )
-    intervals = copies.intervals(terms, weights, posterior.means, posterior.factors, float(predictor.dof))
+    intervals = copies.intervals(terms, weights, means, spreads[..., None], float(predictor.dof))
     residuals = contrasts.noise.times(contrasts.transposed(noise))
-    effects = copies.effects(space, terms, weights, posterior.means, posterior.factors)
+    effects = copies.effects(space, terms, weights, means, spreads[..., None])
     return Average(predictor, effects, intervals, residuals, contrasts.transposed(background), variances)
 
 
-def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray, Triples, Coefficients]:
-    """The groups in use, each triple's terms, the triples, and their coefficients.
-
-    Coefficients are in the units of y, for standardised columns.
-    """
+def _components(joint: Joint, thinned: Thinned) -> Components:
     space, chosen = joint.space, triples(thinned, _log_tilt(joint))
     model, stratum, lam = chosen[:3]
     groups, terms = compact(thinned.models[model])
@@ -104,4 +126,4 @@ def _components(joint: Joint, thinned: Thinned) -> tuple[np.ndarray, np.ndarray,
         scales = unit / np.append(lengths, 1.0)[terms[rows]]
         found.means[rows], found.factors[rows] = own.means * scales, own.factors * scales[:, :, None]
         found.sigma2[rows] = own.sigma2 * unit**2
-    return groups, terms, chosen, found
+    return Components(groups, terms, chosen, thinned.terms.g[model, stratum, lam], found)

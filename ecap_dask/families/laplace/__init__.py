@@ -17,6 +17,7 @@ from ecap_dask.settings import FAMILIES
 if TYPE_CHECKING:
     from ecap_dask.data.dataset import Dataset
     from ecap_dask.data.outcome import Outcome
+    from ecap_dask.families.gaussian.averaging import Components
     from ecap_dask.model.columns import Response
     from ecap_dask.model.contrasts import Contrasts
     from ecap_dask.model.joint import Joint
@@ -27,13 +28,18 @@ if TYPE_CHECKING:
     from ecap_dask.settings import Settings
 
 _EXACT = 48  # features of a signal
+# Times the threshold, for a feature to be in the expansion. There its test is Wald's, which would cost a
+# doubtful one its place.
+_FAR_BEYOND = 4.0
 
 
 @dataclass(frozen=True)
 class LaplaceLikelihood(Likelihood):
     has_noise = False
     link: ClassVar[str]  # a key of ``posterior.links.LINKS``
-    latent_variance: ClassVar[float]  # of the noise, on the scale of the linear predictor
+    latent_variance: ClassVar[
+        float
+    ]  # of the noise, on the scale of the linear predictor; for an exact search
 
     @abstractmethod
     def outcome(self, outcome: Outcome, covariates: np.ndarray) -> Any:
@@ -43,9 +49,41 @@ class LaplaceLikelihood(Likelihood):
         """For y, wherever least squares only ranks or screens. These are the covariates' residuals."""
         return (null.residuals * null.stretch)[: len(y)]
 
-    def rescaled(self, joint: Joint, effects: np.ndarray) -> Joint:
-        """Under a background: put right the scale of the working response, whose fit gave these effects."""
+    def level(self, outcome: Any, linear: np.ndarray) -> float:
+        """The intercept beside this linear predictor. ``outcome`` is the solver's."""
+        from ecap_dask.model.laplace.coefficients import best_level
+
+        return best_level(outcome, linear)
+
+    def fitted(self, outcome: Any, linear: np.ndarray) -> np.ndarray:
+        return self.inverse_link(linear)
+
+    def expanded(
+        self, response: Response, leading: np.ndarray, threshold: float
+    ) -> tuple[Laplace, np.ndarray]:
+        """The model at which a working response is taken, and those of ``leading`` that it holds."""
+        from ecap_dask.model.laplace.null import with_features
+        from ecap_dask.model.laplace.single import score_tests
+
+        null, held = response.null_model, list[int]()
+        for number, column in enumerate(leading[:, None]):
+            if score_tests(null, column).z[0] ** 2 > _FAR_BEYOND * threshold:
+                null, held = with_features(null, column), [*held, number]
+        return null, leading[held]
+
+    def expected_weights(self, null: Laplace, dataset: Dataset) -> np.ndarray | None:
+        """For a working response, up to scale. None if the weights do not depend on the outcome."""
+        return None
+
+    def rescaled(self, joint: Joint, thinned: Thinned, only: np.ndarray | None) -> Joint:
+        """With the scale of the working response put right for these models."""
         return joint
+
+    def refined(self, joint: Joint, found: Components) -> tuple[np.ndarray, np.ndarray]:
+        """The working response's coefficients as they are reported; see ``gaussian.averaging.Refine``."""
+        from ecap_dask.families.gaussian.averaging import as_they_are
+
+        return as_they_are(joint, found)
 
     def null_model(self, outcome: Outcome, covariates: np.ndarray) -> Laplace:
         from ecap_dask.model.laplace.null import null_model
@@ -102,20 +140,19 @@ class LaplaceLikelihood(Likelihood):
             for leader in leaders
         ]
 
-    def from_covariates(
-        self, dataset: Dataset, settings: Settings, training: np.ndarray, test: np.ndarray
-    ) -> np.ndarray:
+    def covariates_alone(self, dataset: Dataset) -> np.ndarray:
         """As a whole fit does it, or the features would get the credit for a better fit of the covariates."""
         from ecap_dask.model.columns import covariate_basis
         from ecap_dask.model.laplace.coefficients import covariate_fit
 
-        n, seen = len(training), dataset.covariates[training]
-        basis, means, to_basis = covariate_basis(seen)
-        null = self.null_model(dataset.outcome.subset(training), seen)
-        coef = covariate_fit(null, np.vstack([np.full(n, n**-0.5), basis]), np.zeros(n))[0]
-        return LINKS[self.link].inverse(
-            coef[0] / n**0.5 + (dataset.covariates[test] - means) @ to_basis @ coef[1:]
-        )
+        n, (basis, means, to_basis) = len(dataset.y), covariate_basis(dataset.covariates)
+        null = self.null_model(dataset.outcome, dataset.covariates)
+        coef = covariate_fit(null, np.vstack([np.full(n, n**-0.5), basis]), np.zeros(n))[0][1:]
+        slopes = to_basis @ coef
+        return np.append(self.level(null.outcome, coef @ basis) - means @ slopes, slopes)
+
+    def inverse_link(self, linear: np.ndarray) -> np.ndarray:
+        return LINKS[self.link].inverse(linear)
 
     def signal_factors(
         self, joint: Joint, space: WorkingSet, beside: Beside
@@ -130,7 +167,7 @@ class LaplaceLikelihood(Likelihood):
         logs[best] = exact
         return logs, z
 
-    def single_features(self, response: Response) -> Any:
+    def single_features(self, response: Response, is_mixed: bool) -> Any:
         from ecap_dask.model.laplace.single import associations
 
         return partial(associations, response.null_model)
@@ -138,4 +175,4 @@ class LaplaceLikelihood(Likelihood):
     def linearised(self, statistics: Any, leading: np.ndarray, threshold: float) -> Any:
         from ecap_dask.families.laplace.working import linearise
 
-        return linearise(statistics, leading, threshold)
+        return linearise(self, statistics, leading, threshold)

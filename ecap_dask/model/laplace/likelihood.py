@@ -14,8 +14,8 @@ from ecap_dask.kernels.jit import by_first_argument, kernel
 from ecap_dask.kernels.lanes import WIDTH, aligned, load, store
 from ecap_dask.model.columns import pad_rows
 
-# Rows of ``samples``. The solver has two from PRODUCTS on, and a likelihood four from SPARE on.
-LINEAR, RESIDUALS, WEIGHTS, SKEWS, PRODUCTS, SPARE, ROWS = 0, 1, 2, 3, 4, 6, 10
+# Rows of ``samples``. The solver has two from PRODUCTS on, and a likelihood six from SPARE on.
+LINEAR, RESIDUALS, WEIGHTS, SKEWS, PRODUCTS, SPARE, ROWS = 0, 1, 2, 3, 4, 6, 12
 
 
 @kernel

@@ -17,7 +17,7 @@ import numpy as np
 
 from ecap_dask.errors import NotConverged
 from ecap_dask.kernels.lanes import padded
-from ecap_dask.model.columns import EXPLAINED, pad_rows
+from ecap_dask.model.columns import EXPLAINED, covariate_basis, pad_rows
 from ecap_dask.model.g_prior import GPrior
 from ecap_dask.model.laplace.likelihood import Expansion, expansion
 from ecap_dask.model.laplace.solver import EXACTLY
@@ -114,14 +114,35 @@ def with_prior(null: Laplace, alpha: float, g: GPrior) -> Laplace:
     return _fitted(null._replace(alpha=alpha, g=g, powers=null.powers * (alpha / null.alpha)))
 
 
-def with_feature(null: Laplace, column: np.ndarray) -> Laplace:
-    """With this standardised column among the terms that every model has."""
+def refitting_model(outcome: Any, covariates: np.ndarray) -> Laplace:
+    """As ``null_model``, but every model fits the covariates again. It is not for scoring models."""
+    basis, n = covariate_basis(covariates)[0], len(covariates)
+    return with_features(null_model(outcome, np.zeros((n, 0))), basis)
+
+
+def with_outcome(null: Laplace, outcome: Any) -> Laplace:
+    return _fitted(null._replace(outcome=outcome))
+
+
+def with_features(null: Laplace, columns: np.ndarray) -> Laplace:
+    """With these standardised columns among the terms that every model has."""
     grown = null._replace(
-        terms=np.vstack([null.terms, pad_rows(column[None]) * null.stretch]),
-        precisions=np.append(null.precisions, null.precisions[0]),
-        start=np.append(null.start, 0.0),
+        terms=np.vstack([null.terms, pad_rows(columns) * null.stretch]),
+        precisions=np.append(null.precisions, np.full(len(columns), null.precisions[0])),
+        start=np.append(null.start, np.zeros(len(columns))),
     )
     return _fitted(grown)
+
+
+def losses_without(null: Laplace, count: int) -> np.ndarray:
+    """For each of the last ``count`` terms, twice the log likelihood that is lost without it."""
+
+    def value(kept: np.ndarray) -> float:
+        given = null.terms[kept], null.precisions[kept], null.start[kept]
+        return dense_fit(null.outcome, null.powers, null.offset, *given).at.value
+
+    terms = np.arange(len(null.terms))
+    return 2 * (value(terms) - np.array([value(np.delete(terms, j)) for j in terms[-count:]]))
 
 
 def _fitted(null: Laplace) -> Laplace:

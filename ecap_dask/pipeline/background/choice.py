@@ -65,6 +65,8 @@ class Backgrounds:
             if groups
             else under(noise)
         )
+        if statistics.family.likelihood.is_quadratic:
+            return expanded(statistics, background, leading_columns(statistics), runner)
         if statistics.family.has_noise or not (
             background.has_kinship or background.contrasts.noise.group_share
         ):
@@ -76,11 +78,7 @@ class Backgrounds:
         ):
             notice = "Related samples are no more alike than others, so no background is fitted."
             return statistics, Background(find_contrasts(statistics.response, noise), notices=(notice,))
-        threshold, leading = entry_threshold(statistics), leading_columns(statistics)
-        leading = groups_alone(groups, statistics, noise, leading)[1] if groups else leading
-        leading = background.standing(statistics.response, leading, threshold)
-        statistics = statistics.family.likelihood.linearised(statistics, leading, threshold)
-        return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
+        return expanded(statistics, background, leading_columns(statistics), runner)
 
     def _kept(self, what: str, source: Any, key: bytes, make: Callable[[], T]) -> T:
         with self._lock:
@@ -121,6 +119,26 @@ class Backgrounds:
         return shared.refitted(statistics, noise, runner) if noise.group_share else shared
 
 
+def expanded(
+    statistics: Statistics, background: Background, leading: np.ndarray, runner: Runner
+) -> tuple[Statistics, Background]:
+    """With a working response, beside those of these standardised columns that are sure.
+
+    Statistics that have one stay the same object, unless the columns give a better one.
+    """
+    threshold, likelihood, before = entry_threshold(statistics), statistics.family.likelihood, statistics
+    if background.groups:
+        leading = groups_alone(background.groups, statistics, given_noise(statistics), leading)[1]
+    leading = background.standing(statistics.response, leading, likelihood.sure * threshold)
+    statistics = likelihood.linearised(statistics, leading, threshold)
+    is_alike = statistics.dataset.weights is None and np.allclose(
+        statistics.response.unit, before.response.unit
+    )
+    if statistics is before or (is_alike and before.dataset.weights is None):
+        return statistics, background
+    return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
+
+
 def refitted(
     background: Background,
     statistics: Statistics,
@@ -152,7 +170,7 @@ def by_groups(
     statistics: Statistics, groups: Groups | None, settings: Settings, runner: Runner
 ) -> tuple[Statistics, Groups | None]:
     """As they are, unless the response is the same throughout each group: each is then one sample."""
-    if not (groups and is_constant_within(statistics.dataset.y, groups.labels)):
+    if not (groups and is_constant_within(statistics.dataset.outcome, groups.labels)):
         return statistics, groups
     dataset, count = by_group(statistics.dataset, groups.labels), groups.labels.max() + 1
     said = f"{groups.in_words}, and {quoted(dataset.response)} is the same throughout each."
@@ -233,7 +251,8 @@ def _kinship(statistics: Statistics, share: float | None, runner: Runner) -> Mar
         )
         return markers if markers.trace else None
     if share is None:
-        is_small = not statistics.family.has_noise and len(dataset.rows) < _LEAST_FOR_CLASSES
+        is_exactly_searched = not (statistics.family.has_noise or statistics.family.likelihood.is_quadratic)
+        is_small = is_exactly_searched and len(dataset.rows) < _LEAST_FOR_CLASSES
         # A kinship made from one window would absorb that window's own effects.
         if (
             elsewhere

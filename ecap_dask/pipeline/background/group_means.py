@@ -15,13 +15,18 @@ import numpy as np
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.data.matrix import Axis, Matrix
 from ecap_dask.data.matrix.values import widen
+from ecap_dask.data.outcome import Outcome
 from ecap_dask.posterior.predictor import Predictor
 from ecap_dask.runs.digest import digest
 
 
-def is_constant_within(y: np.ndarray, groups: np.ndarray) -> bool:
-    means = np.bincount(groups, y) / np.bincount(groups)
-    return len(means) < len(y) and bool(np.abs(y - means[groups]).max() <= 1e-9 * np.ptp(y))
+def is_constant_within(outcome: Outcome, groups: np.ndarray) -> bool:
+    numbers, own = [outcome.y, *outcome.columns.values()], _firsts(groups)[groups]
+    return groups.max() + 1 < len(groups) and all(
+        np.abs(values - values[own]).max() <= 1e-9 * np.ptp(values)
+        for values in numbers
+        if values.dtype != object
+    )
 
 
 class GroupMeans(Matrix):
@@ -82,6 +87,7 @@ def by_group(dataset: Dataset, groups: np.ndarray) -> Dataset:
         matrix=GroupMeans(dataset.matrix, dataset.rows, groups),
         rows=dataset.rows[firsts],
         y=dataset.y[firsts],
+        outcome_columns=dict(dataset.outcome.subset(firsts).columns),
         covariates=means @ dataset.covariates,
         weights=None if dataset.weights is None else means @ dataset.weights,
         kinship=None if dataset.kinship is None else means @ (means @ dataset.kinship).T,

@@ -55,11 +55,15 @@ def tested_alone(
         estimates = _each_alone(errors.observed, errors.estimating, share, runner)
     table = np.full((3, statistics.dataset.matrix.shape[1]), np.nan)
     table[:2, usable] = estimates[:2] / statistics.norms[usable]
-    is_linear = statistics.family.likelihood.single_features(response) is None
+    is_linear = _own_tests(statistics.family, response, errors.background.contrasts, h) is None
     table[2, usable] = (
         p_values.of_correlation(found[2], response.dof - 1) if is_linear else p_values.of_z(found[2])
     )
     return {"marginal_coef": table[0], "marginal_se": table[1], **p_values.as_columns(table[2])}
+
+
+def _own_tests(family: Family, response: Response, contrasts: Contrasts, h: float) -> Any:
+    return family.likelihood.single_features(response, bool(h or contrasts.noise.group_share))
 
 
 def _each_alone(
@@ -67,10 +71,8 @@ def _each_alone(
 ) -> np.ndarray:
     """Coefficients, errors and test statistics. The working set of a ``problem`` can spare a pass."""
     dataset, response, usable = statistics.dataset, statistics.response, statistics.usable
-    is_linear, contrasts = (
-        statistics.family.likelihood.single_features(response) is None,
-        background.contrasts,
-    )
+    contrasts = background.contrasts
+    is_linear = _own_tests(statistics.family, response, contrasts, h) is None
     if is_linear and h == 0 and contrasts.noise.is_identity:
         return _linear(statistics.correlations[usable], 1.0, 1.0, response)
     if is_linear and problem and len(problem.members) == len(usable):
@@ -107,7 +109,7 @@ def _test(
 ) -> Arrays:
     scales = contrasts.variances(h) ** -0.5
     y = contrasts.of_response(response.unit) * scales
-    length, own = contrasts.response_length(y), family.likelihood.single_features(response)
+    length, own = contrasts.response_length(y), _own_tests(family, response, contrasts, h)
 
     def exactly(part: np.ndarray) -> np.ndarray:
         values = standardised(matrix, rows, response.basis, part)[0]

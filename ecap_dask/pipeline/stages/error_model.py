@@ -10,7 +10,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.error_model.covariance import Covariance
 from ecap_dask.model.error_model.learning import LearntErrors, learn_errors, looks_plain
-from ecap_dask.pipeline.background.choice import refitted
+from ecap_dask.pipeline.background.choice import expanded, refitted
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.presets import resolve
 from ecap_dask.pipeline.stages.leading import (
@@ -59,6 +59,10 @@ class ErrorModel:
 
     def after_search(self, models: np.ndarray, settings: Settings, runner: Runner) -> ErrorModel:
         """``models`` has the best first. The search must be repeated if ``statistics`` is another object."""
+        if self.statistics.family.likelihood.is_quadratic:
+            best = read_standardised(self.statistics, np.sort(models[0][models[0] >= 0]))
+            statistics, background = expanded(self.statistics, self.background, best, runner)
+            return ErrorModel(statistics, background, statistics, background, background)
         if not is_wanted(self.observed, settings) or not (models[0, 0] >= 0 or self.beside is None):
             return self
         best = read_standardised(self.observed, np.sort(models[0][models[0] >= 0]))

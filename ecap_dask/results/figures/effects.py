@@ -10,6 +10,7 @@ from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Blank, Chart, Key, Mark, PlotAxis, Points, Segments, padded
 from ecap_dask.results.figures.posterior import MOST_FEATURES, NO_FEATURE, feature_rows
+from ecap_dask.results.figures.survival import by_feature
 from ecap_dask.results.names import allele_column, labels
 from ecap_dask.results.tables import leading_features
 from ecap_dask.results.text import number
@@ -47,6 +48,8 @@ def responses(result: FitData) -> list[Chart]:
 
 
 def _against(result: FitData, column: int, values: np.ndarray) -> Chart:
+    if "event" in result.outcome_columns:
+        return by_feature(shorten(labels(result, [column])[0], 48), result.response, result.samples, values)
     known = ~np.isnan(values)
     x, y = values[known].astype(float), result.samples["observed"].to_numpy(float)[known]
     levels, groups = np.unique(x, return_inverse=True)
