@@ -25,7 +25,17 @@ if TYPE_CHECKING:
     from ecap_dask.api.scanning import scan
     from ecap_dask.api.statistics import finemap, scan_loci
     from ecap_dask.api.survival import ECAPSurvival
-    from ecap_dask.results.result import CrossValidation, Result, load_cv, load_result
+    from ecap_dask.api.validating import validate
+    from ecap_dask.results.result import (
+        CrossValidation,
+        ExternalValidation,
+        MulticlassCrossValidation,
+        MulticlassResult,
+        Result,
+        load_cv,
+        load_result,
+        load_validation,
+    )
     from ecap_dask.scans.result import Scan, load_scan
     from ecap_dask.simulation import simulate
 
@@ -36,6 +46,9 @@ __all__ = [
     "ECAPRegressor",
     "ECAPSurvival",
     "EcapError",
+    "ExternalValidation",
+    "MulticlassCrossValidation",
+    "MulticlassResult",
     "Result",
     "Scan",
     "__version__",
@@ -46,12 +59,14 @@ __all__ = [
     "load_cv",
     "load_result",
     "load_scan",
+    "load_validation",
     "log_posterior",
     "plots",
     "scan",
     "scan_loci",
     "screen",
     "simulate",
+    "validate",
 ]
 
 _MODULES = {
@@ -60,6 +75,9 @@ _MODULES = {
     "ECAPCountRegressor": "api.counts",
     "ECAPRegressor": "api.regressor",
     "ECAPSurvival": "api.survival",
+    "ExternalValidation": "results.result",
+    "MulticlassCrossValidation": "results.result",
+    "MulticlassResult": "results.result",
     "Result": "results.result",
     "Scan": "scans.result",
     "colocalise": "api.colocalising",
@@ -69,11 +87,13 @@ _MODULES = {
     "load_cv": "results.result",
     "load_result": "results.result",
     "load_scan": "scans.result",
+    "load_validation": "results.result",
     "log_posterior": "api.functions",
     "scan": "api.scanning",
     "scan_loci": "api.statistics",
     "screen": "api.functions",
     "simulate": "simulation",
+    "validate": "api.validating",
 }
 
 sys.meta_path.insert(0, MovedModules())

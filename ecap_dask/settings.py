@@ -47,9 +47,13 @@ FAMILIES = {
         "survival times",
         _WITHOUT_NOISE,
         {
-            "event": OutcomeColumn("events", True, "It says whether each time is of an event, or censored."),
-            "entry": OutcomeColumn("numbers", False, "The time at which each sample came under observation."),
-            "strata": OutcomeColumn("labels", False, "Groups that each have their own baseline hazard."),
+            "event": OutcomeColumn("events", True, "Whether each time is that of an event, or censored."),
+            "entry": OutcomeColumn(
+                "numbers", False, "For survival times: when each sample came under observation."
+            ),
+            "strata": OutcomeColumn(
+                "labels", False, "For survival times: groups with their own baseline hazards."
+            ),
         },
     ),
     "count": FamilyEntry(

@@ -78,7 +78,7 @@ def test_labels_are_matched_by_sample(plain):
     ("y", "options", "message"),
     [
         (np.arange(90) % 3, {}, "3 classes.*If 0 stands for missing"),
-        (np.array(list("abc") * 30), {}, "3 classes: 'a', 'b'"),
+        (np.array(list("abc") * 30), {"case": "a"}, "3 classes: 'a', 'b'.*with no --case"),
         (np.ones(90), {}, "only one class"),
         (X[:, 0], {}, "is continuous"),
         (Y, {"case": "ill"}, "'ill' is no class"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-from ecap_dask.api.functions import dataset_from, settings_from
+from ecap_dask.api.functions import datasets_from, settings_from
 from ecap_dask.api.runners import runner_from
 from ecap_dask.data.formats.sources import is_anndata
 from ecap_dask.data.io.frames import labelled
@@ -24,7 +24,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.migrations.pickles import state_of_estimator
 from ecap_dask.pipeline.fit import fit
 from ecap_dask.results.prediction import Forecast, NewSamples, refuse_studies
-from ecap_dask.results.result import Result
+from ecap_dask.results.result import MulticlassResult, Result
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -35,21 +35,28 @@ class Estimator(BaseEstimator):
     missing: str
     na_values: Any
     client: Client | None
+    result_: Any
 
-    def _fit(self, X: Any, y: Any, covariates: Any, family: str, **sampling: Any) -> Result:
+    def _fit(self, X: Any, y: Any, covariates: Any, family: str, **sampling: Any) -> Any:
         values = self.get_params(deep=False)
         runner = runner_from(values.pop("client"), values.pop("n_jobs"))
         na_values, random_state = values.pop("na_values"), values.pop("random_state")
         settings = settings_from({**values, "family": family}, random_state)
-        dataset = dataset_from(_checked(X), y, covariates, na_values, settings=settings, **sampling)
-        result = fit(dataset, settings, runner)
+        datasets, settings = datasets_from(_checked(X), y, covariates, na_values, settings, True, **sampling)
+        each, dataset = [fit(own, settings, runner) for own in datasets], datasets[0]
 
-        self.result_ = result
-        self.selected_ = np.flatnonzero(result.features["selected"])
-        self.inclusion_probabilities_ = result.features["pip"].to_numpy(copy=True)
-        self.credible_sets_ = [np.sort(found.features) for found in result.credible_sets]
-        self.coef_, self.intercept_ = result.features["coef"].to_numpy(copy=True), result.intercept
-        self.lambda_, self.eta_, self.seed_ = result.lam, result.eta, result.settings.seed
+        def joined(value: Callable[[Result], Any], join: Callable[[list[Any]], Any] = np.array) -> Any:
+            return value(each[0]) if len(each) == 1 else join([value(own) for own in each])
+
+        self.result_ = result = MulticlassResult.of(each) or each[0]
+        self.selected_ = np.flatnonzero(np.any([own.features["selected"] for own in each], axis=0))
+        self.inclusion_probabilities_ = joined(lambda own: own.features["pip"].to_numpy(copy=True))
+        self.credible_sets_ = joined(
+            lambda own: [np.sort(found.features) for found in own.credible_sets], list
+        )
+        self.coef_ = joined(lambda own: own.features["coef"].to_numpy(copy=True))
+        self.intercept_, self.seed_ = joined(lambda own: own.intercept), settings.seed
+        self.lambda_, self.eta_ = joined(lambda own: own.lam), joined(lambda own: own.eta)
         self.n_features_in_ = dataset.matrix.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if dataset.matrix.has_feature_names:
@@ -58,10 +65,12 @@ class Estimator(BaseEstimator):
             warnings.warn(warning, UserWarning, stacklevel=3)
         return result
 
-    def _new_samples(self, X: Any) -> NewSamples:
+    def _new_samples(self, X: Any, label: str | None = None) -> NewSamples:
+        """For the fit, or for that of one of several classes."""
         check_is_fitted(self)
-        refuse_studies(self.result_)
-        new = NewSamples(self.result_, _checked(X), self.na_values)
+        result = self.result_ if label is None else self.result_.by_class[label]
+        refuse_studies(result)
+        new = NewSamples(result, _checked(X), self.na_values)
         p, by_name = new.matrix.shape[1], new.matrix.has_feature_names and hasattr(self, "feature_names_in_")
         if p != self.n_features_in_ and not by_name:
             raise EcapError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +12,16 @@ import pandas as pd
 
 from ecap_dask.api.runners import runner_from
 from ecap_dask.data.dataset import Dataset, from_arrays
+from ecap_dask.data.each_class import each_class
 from ecap_dask.data.outcome import as_table
+from ecap_dask.data.samples.classes import SeveralClasses
 from ecap_dask.data.samples.labels import single_column
 from ecap_dask.data.selection import Selection
 from ecap_dask.data.variants.weights import with_prior_weights
 from ecap_dask.errors import EcapError
 from ecap_dask.pipeline import cv, screening
 from ecap_dask.pipeline.one_model import score_one_model
-from ecap_dask.results.result import CrossValidation
+from ecap_dask.results.result import MulticlassCrossValidation
 from ecap_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -106,32 +108,61 @@ def cross_validate(
     n_jobs: int | None = None,
     client: Client | None = None,
     **settings: Any,
-) -> CrossValidation:
+) -> Any:
     """Out-of-sample error, with screening and all tuning inside each training split.
 
     By default K-fold, ``repeats`` times over. With ``test_size``, ``repeats`` (100) random splits that each
     hold out that many samples. Samples with the same label in ``groups``, shape (n,), are held out together.
     ``weights``, ``kinship`` and ``settings`` are those of ``ECAPRegressor``. With ``family="binary"`` they
-    are those of ``ECAPClassifier``, and the splits are stratified.
+    are those of ``ECAPClassifier``, and the splits are stratified. For ``"cox"`` and ``"count"``, y is a
+    table with the outcome's columns. The result is a ``CrossValidation``, or for several classes (text, or
+    ``family="multiclass"``) a ``MulticlassCrossValidation``.
     """
     chosen, runner = settings_from(settings, random_state), runner_from(client, n_jobs)
     selection = Selection(keep_samples, drop_samples, keep_features, drop_features, condition)
-    dataset = dataset_from(
-        X,
-        y,
-        covariates,
-        na_values,
-        weights=weights,
-        kinship=kinship,
-        groups=groups,
-        prior_weights=prior_weights,
-        settings=chosen,
-        selection=selection,
-    )
-    found = cv.cross_validate(dataset, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
+    options = {"weights": weights, "kinship": kinship, "groups": groups, "prior_weights": prior_weights}
+    if "family" not in settings and y is not None and _is_text(y):
+        chosen = replace(chosen, family="binary")
+    datasets, chosen = datasets_from(X, y, covariates, na_values, chosen, selection=selection, **options)
+    each = [
+        cv.cross_validate(own, chosen, runner, folds=folds, repeats=repeats, test_size=test_size)
+        for own in datasets
+    ]
+    found = MulticlassCrossValidation.of(each) or each[0]
     for warning in found.warnings:
         warnings.warn(warning, UserWarning, stacklevel=2)
     return found
+
+
+def _is_text(y: Any) -> bool:
+    values = np.asarray(single_column(y))
+    return (
+        values.ndim == 1
+        and values.dtype.kind in "OU"
+        and pd.to_numeric(pd.Series(values), errors="coerce").isna().all()
+    )
+
+
+def datasets_from(
+    X: Any,
+    y: Any,
+    covariates: Any,
+    na_values: Any,
+    settings: Settings,
+    numbered: bool = False,
+    **options: Any,
+) -> tuple[list[Dataset], Settings]:
+    """One, or one for each of several classes, with seeded settings.
+
+    Two classes that turn out to be more are taken as such if they are text, or may be ``numbered``.
+    """
+    try:
+        dataset = dataset_from(X, y, covariates, na_values, settings=settings, **options)
+    except SeveralClasses as found:
+        if not (found.is_text or numbered):
+            raise
+        return datasets_from(X, y, covariates, na_values, replace(settings, family="multiclass"), **options)
+    return each_class(dataset) if settings.reads == "labels" else [dataset], settings.seeded()
 
 
 def dataset_from(

@@ -114,7 +114,9 @@ class FitJob(Job):
             self._read()
             return replace(plan, settings=self.workspace.claim(self._datasets, settings))
         if data["y"]:
-            check_responses(data["y"], data["responses"], data["covariates"])
+            check_responses(
+                data["y"], data["responses"], data["covariates"], data.get("family_is_open", False)
+            )
         return replace(plan, settings=self.workspace.claim(None, settings))
 
     def load(self) -> None:

@@ -30,6 +30,7 @@ COMMANDS = (
     "finemap",
     "coloc",
     "predict",
+    "validate",
     "export",
     "report",
     "screen",

@@ -12,7 +12,13 @@ import click
 
 from ecap_dask.cli.cluster_options import request_options
 from ecap_dask.cli.convert import show_store
-from ecap_dask.cli.data_options import DataOptions, choice_options, data_options, na_values_option
+from ecap_dask.cli.data_options import (
+    DataOptions,
+    as_its_family,
+    choice_options,
+    data_options,
+    na_values_option,
+)
 from ecap_dask.cli.finemap import loci_options, loci_settings
 from ecap_dask.cli.options import features_in_option, out_folder_option, overwrite_option
 from ecap_dask.cli.publish import show_results, show_scan, write_outcomes
@@ -82,7 +88,11 @@ def plan(
     if scan and not data.y:
         raise click.UsageError("A scan needs --y.")
     kind = "scan" if scan else "fit"
-    _write_plan(out, kind, asdict(data), asdict(scanning), settings, parts, overwrite, scheduler, request)
+
+    def attempt(data: DataOptions, settings: Settings) -> None:
+        _write_plan(out, kind, asdict(data), asdict(scanning), settings, parts, overwrite, scheduler, request)
+
+    as_its_family(attempt, data, settings)
 
 
 @command.command("plan-loci")

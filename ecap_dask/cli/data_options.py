@@ -121,6 +121,20 @@ _OF_THE_MATRIX = [name for name in _CHOICES if name != "condition"]
 choice_options = gathered("choices", dict, _OF_THE_MATRIX, [_CHOICES[name] for name in _OF_THE_MATRIX])
 """For a command with no model of its own; it gets the fields of a ``Selection`` as ``choices``."""
 
+
+def sample_options(command: Any) -> Any:
+    return _CHOICES["keep_samples"](_CHOICES["drop_samples"](command))
+
+
+_ROLES = {role: column.help for family in FAMILIES.values() for role, column in family.columns.items()}
+_ROLE_OPTIONS: list[Decorator] = [
+    click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in _ROLES.items()
+]
+role_options = gathered(
+    "roles", lambda **given: {role: name for role, name in given.items() if name}, list(_ROLES), _ROLE_OPTIONS
+)
+"""The columns that belong to a response; the command gets those that are given as ``roles``."""
+
 na_values_option = click.option(
     "--na-values",
     multiple=True,
@@ -190,7 +204,6 @@ _SAMPLING: dict[str, Decorator] = {
 
 def data_options_with(*names: str) -> Decorator:
     """The usual flags, and these of the others; the command gets ``data``."""
-    roles = {role: column.help for family in FAMILIES.values() for role, column in family.columns.items()}
     usual = [
         field.name
         for field in fields(DataOptions)
@@ -198,15 +211,12 @@ def data_options_with(*names: str) -> Decorator:
     ]
 
     def build(**values: Any) -> DataOptions:
-        given = {role: name for role in roles if (name := values.pop(role))}
+        given = {role: name for role in _ROLES if (name := values.pop(role))}
         is_open = click.get_current_context().get_parameter_source("family") is ParameterSource.DEFAULT
         return DataOptions(**values, outcome_columns=given or None, family_is_open=is_open)
 
-    options: list[Decorator] = [
-        click.option(f"--{role}", metavar="COLUMN", help=text) for role, text in roles.items()
-    ]
-    options += [_SAMPLING[name] for name in names]
-    return gathered("data", build, [*usual, *roles, *names], [*_DATA, *options])
+    options = [*_ROLE_OPTIONS, *(_SAMPLING[name] for name in names)]
+    return gathered("data", build, [*usual, *_ROLES, *names], [*_DATA, *options])
 
 
 data_options = data_options_with(*_SAMPLING)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ecap_dask.messages import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from ecap_dask.results.fields import CvData, FitData
+    from ecap_dask.results.brief import Brief
     from ecap_dask.results.tables import Table
 
 
@@ -54,10 +54,32 @@ def show_table(table: Table) -> None:
     say(table.note, "dim")
 
 
-def show_outcome(outcome: FitData | CvData) -> None:
-    from ecap_dask.results import answer, studies, tables
-    from ecap_dask.results.fields import FitData
+def _show_brief(brief: Brief) -> None:
+    say()
+    say(brief.headline, "bold")
+    for sentence in brief.explanation:
+        say(sentence)
+    for section in brief.sections:
+        if section.text:
+            say()
+            say(section.title, "bold")
+            say(section.text)
+        for table in section.tables:
+            show_table(table)
+    say()
+    for notice in brief.notices:
+        say(f"Note: {notice}")
+    for warning in brief.warnings:
+        say(f"Warning: {warning}", "bold yellow")
 
+
+def show_outcome(outcome: Any) -> None:
+    from ecap_dask.results import answer, studies, tables
+    from ecap_dask.results.fields import CvData, FitData
+    from ecap_dask.results.result import brief_of
+
+    if not isinstance(outcome, FitData | CvData):
+        return _show_brief(brief_of(outcome))
     say()
     say(answer.headline(outcome), "bold")
     for sentence in answer.explanation(outcome):

@@ -14,7 +14,7 @@ from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.cli.publish import show_scan
 from ecap_dask.errors import EcapError
 from ecap_dask.messages import counted, without_secrets
-from ecap_dask.results.kinds import CV, FIT, SCAN
+from ecap_dask.results.kinds import CV, FIT, SCAN, VALIDATION
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -41,9 +41,17 @@ def command(location: str, as_json: bool, verify: bool, na_values: tuple[str, ..
 
 def _show_results(location: str, as_json: bool, verify: bool) -> None:
     from ecap_dask.results import folder
+    from ecap_dask.results.external import read_external
 
     if SCAN.is_in(location):
         return _show_scan(Path(location), as_json, verify)
+    if VALIDATION.is_in(location):
+        found = read_external(location)  # which tests the archive's checksums
+        return (
+            click.echo(json.dumps(VALIDATION.load_summary(location), indent=2))
+            if as_json
+            else show_outcome(found)
+        )
     places = folder.result_folders(location)
     summaries: dict[str, Any] = {}
     for place in places:

@@ -87,19 +87,24 @@ def command(
     from ecap_dask.data.align import open_new_matrix
     from ecap_dask.data.samples.kinship.match import as_kinship
     from ecap_dask.data.selection import Selection
-    from ecap_dask.results.folder import result_folders
-    from ecap_dask.results.prediction import predict
+    from ecap_dask.results.folder import are_classes, result_folders
+    from ecap_dask.results.prediction import predict, predict_classes
     from ecap_dask.results.result import load_result
 
-    check_replaceable(out, ("sample", "prediction", "lower", "upper"), overwrite)
+    places = result_folders(folder)
+    of_classes = are_classes(places)
+    check_replaceable(
+        out, ("sample", "class") if of_classes else ("sample", "prediction", "lower", "upper"), overwrite
+    )
     matrix, tables = None, {}
     related = as_kinship(kinship) if kinship else None
-    for result in map(load_result, result_folders(folder)):
-        codes = result.covariates.codes_for_new_samples(na_values)
+    for result in map(load_result, [folder] if of_classes else places):
+        first = result.first if of_classes else result
+        codes = first.covariates.codes_for_new_samples(na_values)
         matrix = matrix or Selection(**choices).part_of(
-            open_new_matrix(x, result.features, features_in=features_in, na_values=codes)
+            open_new_matrix(x, first.features, features_in=features_in, na_values=codes)
         )
-        table = predict(
+        table = (predict_classes if of_classes else predict)(
             result,
             matrix,
             covariate_file,
@@ -119,4 +124,4 @@ def command(
     write_table_file(table := stacked(tables), out)
     if out:
         written = counted(len(table), "prediction")
-        say(f"Wrote {written}, with {100 * level:g}% intervals, to {out}", wrap=False)
+        say(f"Wrote {written}{f', with {100 * level:g}% intervals,' * (not of_classes)} to {out}", wrap=False)

@@ -50,14 +50,26 @@ def write_outcomes(
 def show_results(out: Path, outcomes: Iterable[FitData | CvData], appendix: Table | None = None) -> None:
     """Call this after writing, since a closed pipe ends the command."""
     from ecap_dask.results.kinds import CV, FIT, REPORT
+    from ecap_dask.results.multiclass import ClassCvs, ClassFits
 
+    classes: dict[bool, list] = {}
     for outcome in outcomes:
-        show_outcome(outcome)
+        if outcome.settings.family == "multiclass":
+            classes.setdefault(hasattr(outcome, "features"), []).append(outcome)
+        else:
+            show_outcome(outcome)
+    for is_fit, parts in classes.items():
+        together = (ClassFits if is_fit else ClassCvs).of(parts)
+        for shown in [together] if together else parts:
+            show_outcome(shown)
     if appendix:
         show_table(appendix)
     say()
     alone = FIT.is_in(out) or CV.is_in(out)
-    say(f"Results: {out}{'' if alone else ', in a folder for each response'}", wrap=False)
+    say(
+        f"Results: {out}{'' if alone else ', in a folder for each ' + ('class' if classes else 'response')}",
+        wrap=False,
+    )
     say(f"Report:  {out / REPORT}", wrap=False)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from ecap_dask.cli.display import say, show_outcome
 from ecap_dask.cli.options import result_argument
 from ecap_dask.cli.publish import show_results, show_scan
 from ecap_dask.errors import EcapError
@@ -21,14 +22,19 @@ from ecap_dask.errors import EcapError
 def command(folder: Path, hide_samples: bool) -> None:
     """Show a finished result, and write its report again.
 
-    DIR is the folder that `ecap fit`, `cv`, `scan` or `finemap` wrote. The report, report.html, is one file
-    that opens offline.
+    DIR is the folder that `ecap fit`, `cv`, `scan`, `finemap` or `validate` wrote. The report, report.html,
+    is one file that opens offline.
     """
+    from ecap_dask.results.external import read_external
     from ecap_dask.results.folder import load_outcomes, result_folders
-    from ecap_dask.results.kinds import COLOC, SCAN
-    from ecap_dask.results.report import write_index, write_report
+    from ecap_dask.results.kinds import COLOC, REPORT, SCAN, VALIDATION
+    from ecap_dask.results.report import write_index, write_report, write_validation
     from ecap_dask.scans import report, result
 
+    if VALIDATION.is_in(folder):
+        write_validation(folder, found := read_external(folder), hide_samples)
+        show_outcome(found)
+        return say(f"Report:  {folder / REPORT}", wrap=False)
     if COLOC.is_in(folder):
         raise EcapError(
             f"{folder} holds a colocalisation, whose report needs both studies. Repeat `ecap coloc`."

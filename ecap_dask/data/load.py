@@ -60,6 +60,7 @@ def load_datasets(
     prior_weights: str | None = None,
     outcome_columns: Mapping[str, str] | None = None,
     family_is_open: bool = False,
+    by_class: bool = True,
     **choices: Any,
 ) -> list[Dataset]:
     """A dataset for each response, all of one matrix. With no responses it is one template, whose y is 0.
@@ -72,8 +73,8 @@ def load_datasets(
 
     A file too large for ``memory`` becomes a store at ``store_at``, which later calls reuse.
     ``settings`` name the family, which says how responses are read. ``outcome_columns`` names the column for
-    each of its roles. Several classes give a dataset each. With ``family_is_open`` the user named no family,
-    and a response that is plainly of another one is refused.
+    each of its roles. Several classes give a dataset each, if ``by_class``. With ``family_is_open`` the user
+    named no family, and a response that is plainly of another one is refused.
     With ``failures``, a response whose values cannot be used is recorded there, unless all are such.
     """
     roles = outcome_columns or {}
@@ -174,7 +175,7 @@ def load_datasets(
     if failures and not datasets:
         failures.raise_if_any()
     datasets = with_prior_weights(selection.applied(datasets), prior_weights)
-    return each_class(datasets[0]) if kind == "labels" else datasets
+    return each_class(datasets[0]) if kind == "labels" and by_class else datasets
 
 
 def check_responses(

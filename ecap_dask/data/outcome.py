@@ -55,7 +55,8 @@ def kinds_of(roles: Iterable[str], settings: Settings | None) -> dict[str, str]:
     for role, column in family.columns.items():
         if column.required and role not in given:
             raise EcapError(
-                f"For {family.called}, give --{role} (in Python, a column {role!r} of y). {column.help}"
+                f"For {family.called}, give --{role} (in Python, a column {role!r} of y). It says "
+                f"{column.help[0].lower()}{column.help[1:]}"
             )
     return {role: column.reads for role, column in family.columns.items() if role in given}
 

@@ -36,7 +36,17 @@ from ecap_dask.results.fields import (
     Signals,
 )
 from ecap_dask.results.figures.files import remove_figures
-from ecap_dask.results.kinds import CV, FAILURES, FIT, REPORT, Kind, entries, naming_damage
+from ecap_dask.results.kinds import (
+    CV,
+    FAILURES,
+    FIT,
+    OF_CLASSES,
+    REPORT,
+    VALIDATION,
+    Kind,
+    entries,
+    naming_damage,
+)
 from ecap_dask.results.sets import set_rows, unexplained_rows
 from ecap_dask.results.text import folder_name
 from ecap_dask.results.tsv import write_table
@@ -101,7 +111,7 @@ def write_result(result: FitData, folder: str | os.PathLike[str]) -> None:
     ]
     members |= {name: getattr(result, name) for name in _OF_STUDIES if result.studies is not None}
     summary = _summary(result, names) | {"covariate_effects": covariates.to_dict("records")}
-    _write(FIT, Path(folder), summary, members, tables)
+    write_kind(FIT, Path(folder), summary, members, tables)
 
 
 def _summary(result: FitData, names: np.ndarray) -> dict[str, Any]:
@@ -151,7 +161,7 @@ def read_fit(folder: str | os.PathLike[str]) -> FitData:
     from ecap_dask.data.samples.covariates import CovariateCoding
     from ecap_dask.posterior.predictor import Predictor
 
-    with _reading(FIT, Path(folder)) as members:
+    with reading(FIT, Path(folder)) as members:
         summary, models = members["summary"], members["models"]
         arrays: dict[str, dict[str, np.ndarray]] = {}
         for name, array in members.items():
@@ -201,11 +211,11 @@ def write_cv(cv: CvData, folder: str | os.PathLike[str]) -> None:
         "settings": cv.settings,
     }
     tables = _pick(vars(cv), _CV_TABLES)
-    _write(CV, Path(folder), summary, tables, list(tables.values()))
+    write_kind(CV, Path(folder), summary, tables, list(tables.values()))
 
 
 def read_cv(folder: str | os.PathLike[str]) -> CvData:
-    with _reading(CV, Path(folder)) as members:
+    with reading(CV, Path(folder)) as members:
         summary = members["summary"]
         return CvData(
             **_pick(summary, _CV_FIELDS),
@@ -227,6 +237,16 @@ def result_folders(folder: str | os.PathLike[str]) -> list[Path]:
         if found := [place for place in candidates if FIT.is_in(place) or CV.is_in(place)]:
             return found
     raise FIT.absent(folder)
+
+
+def are_classes(places: Sequence[Path]) -> bool:
+    """Whether these are the folders of several classes, each against the rest."""
+    kind = FIT if places and FIT.is_in(places[0]) else CV
+    return (
+        len(places) > 1
+        and kind.is_in(places[0])
+        and kind.load_summary(places[0])["settings"].get("family") == "multiclass"
+    )
 
 
 def response_folders(responses: Sequence[str], out: Path) -> list[Path]:
@@ -261,9 +281,14 @@ def refuse_to_replace(kind: Kind, folder: Path) -> None:
 def discard_results(out: Path, others: Sequence[str] = ()) -> None:
     """Remove the results of the run in ``out``, for one response or several, and these ``others``."""
     inner = [place for place in entries(out) if _is_response_folder(place)]
-    files = [out / name for name in (*others, *((REPORT, FAILURES) if inner else ()))]
+    files = [out / name for name in (*others, *((REPORT, FAILURES, *OF_CLASSES) if inner else ()))]
     for folder in (out, *inner):
-        files += [folder / name for kind in (FIT, CV) if kind.is_in(folder) for name in (*kind.files, REPORT)]
+        files += [
+            folder / name
+            for kind in (FIT, CV, VALIDATION)
+            if kind.is_in(folder)
+            for name in (*kind.files, REPORT)
+        ]
     remove(files)
     for folder in (out, *inner):
         remove_figures(folder)
@@ -299,7 +324,7 @@ def _pick_present(source: Mapping[str, Any], names: Sequence[str]) -> dict[str, 
     return _pick(source, [name for name in names if name in source])
 
 
-def _write(
+def write_kind(
     kind: Kind,
     folder: Path,
     summary: dict[str, Any],
@@ -317,7 +342,7 @@ def _write(
 
 
 @contextmanager
-def _reading(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
+def reading(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
     kind.load_summary(folder)
     protect(folder / kind.summary)
     protect(archive := folder / kind.always[0])

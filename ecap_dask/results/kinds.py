@@ -18,6 +18,8 @@ from ecap_dask.messages import in_words
 REPORT = "report.html"
 FAILURES = "failures.json"
 """Beside the folders of several responses: the reason for each that has none."""
+OF_CLASSES = "classes.json", "class_features.tsv", "cv_confusion.tsv", "cv_class_predictions.tsv"
+"""Beside the folders of several classes. They are made from those, and never read back."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,14 @@ SCAN = Kind(
     "Run one trait or locus by itself, with the --region of its row in traits.tsv.",
 )
 COLOC = Kind("colocalisation", 1, "coloc.json", ("coloc.tsv",), instead="Its answer is in coloc.tsv.")
-KINDS: Sequence[Kind] = FIT, CV, SCAN, COLOC
+VALIDATION = Kind(
+    "validation",
+    1,
+    "validation.json",
+    ("validation.zip", "validation_scores.tsv", "validation_predictions.tsv"),
+    instead="Give the folder of the fit that it scored.",
+)
+KINDS: Sequence[Kind] = FIT, CV, SCAN, COLOC, VALIDATION
 
 
 def kinds_in(folder: str | os.PathLike[str]) -> list[Kind]:

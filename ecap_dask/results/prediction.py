@@ -17,7 +17,7 @@ from ecap_dask.data.io.frames import is_numbered
 from ecap_dask.data.missing_codes import without_codes
 from ecap_dask.data.names import loose
 from ecap_dask.data.outcome import Outcome, read_outcome, split_response
-from ecap_dask.data.samples.classes import label_of, read_labels
+from ecap_dask.data.samples.classes import read_labels
 from ecap_dask.data.samples.covariates import CovariateCoding, as_frame, covariate_frame
 from ecap_dask.data.samples.kinship.match import as_kinship, with_training
 from ecap_dask.data.samples.labels import SampleOrder
@@ -27,6 +27,7 @@ from ecap_dask.families import family_of
 from ecap_dask.messages import in_words, listing, quoted
 from ecap_dask.posterior.predictor import ClassPredictor
 from ecap_dask.results.fields import FitData
+from ecap_dask.results.multiclass import ClassFits, class_table
 from ecap_dask.results.new_features import NewFeatures
 from ecap_dask.results.unlike_training import unlike_training
 from ecap_dask.settings import FAMILIES
@@ -89,6 +90,31 @@ def predict(
     return table
 
 
+def predict_classes(
+    fits: ClassFits,
+    X: Any,
+    covariates: Any,
+    *,
+    level: float = 0.95,
+    prediction: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """See ``MulticlassResult.predict``."""
+    if _is_path(X):
+        codes = fits.first.covariates.codes_for_new_samples(options.get("na_values"))
+        X = open_new_matrix([os.fspath(X)], fits.first.features, na_values=codes)
+    each = [
+        predict(own, X, covariates, level=level, prediction=prediction, **options)
+        for own in fits.by_class.values()
+    ]
+    table = class_table(fits.labels, (own["prediction"] for own in each)).set_axis(each[0].index)
+    table.attrs["notices"] = [
+        text for text in each[0].attrs["notices"] if all(text in own.attrs["notices"] for own in each)
+    ]
+    table.attrs["warnings"] = list(dict.fromkeys(text for own in each for text in own.attrs["warnings"]))
+    return table
+
+
 def finished(
     result: FitData, forecast: Forecast, columns: Mapping[str, np.ndarray], level: float
 ) -> pd.DataFrame:
@@ -146,6 +172,7 @@ class NewSamples:
         self.warnings: list[str] = []
         """Those of the notices that are reasons to doubt the predictions."""
         self.order = SampleOrder(self.matrix, self.notices, X)
+        self.features_of, self.is_unlike_training = NewFeatures, False
 
     def response(self, y: Any) -> np.ndarray:
         """Shape (n,), with NaN for the samples that y lacks or marks as missing."""
@@ -211,25 +238,25 @@ class NewSamples:
             return None
         return None if table is None else table[name].to_numpy()
 
-    def classes(self, y: Any) -> np.ndarray:
-        """As ``response``, with 1 for a case and 0 for a control."""
-        classes, rule = self._result.classes, self._codes.rule(self._result.response)
-        assert classes is not None
-        labels = [label_of(value) for value in self.order.objects(y, "y")]
-        codes = {classes.control: 0.0, classes.case: 1.0}
-        others = {
-            label for label in labels if label and label not in codes and not rule.is_missing_label(label)
-        }
+    def classes(self, y: Any, known: Sequence[str]) -> np.ndarray:
+        """As ``response``, with each label's place among the ``known`` ones."""
+        labels = read_labels(self.order.objects(y, "y"), self._codes.rule(self._result.response))
+        codes = {label: float(place) for place, label in enumerate(known)}
+        others = set(filter(None, labels)) - set(known)
         if others - ({"0"} if set(codes) == {"1", "2"} else set()):  # PLINK's code for missing
             raise EcapError(
-                f"y has labels that the fit does not know: {listing(sorted(others))}. There, {classes}."
+                f"y has labels that the fit does not know: {listing(sorted(others))}. It knows "
+                f"{listing(known, 12)}."
             )
-        return np.array([codes.get(label or "", np.nan) for label in labels])
+        return np.array([codes.get(label, np.nan) for label in labels])
 
     def forecast(self, kind: str, covariates: Any, kinship: Any) -> Forecast:
         """``kind`` is average or selected."""
         predictor = self._result.predictors[kind]
-        features, rest = NewFeatures(self._result, self.matrix, self.notices, self._warn), list[np.ndarray]()
+        features, rest = (
+            self.features_of(self._result, self.matrix, self.notices, self._warn),
+            list[np.ndarray](),
+        )
         if predictor.is_too_wide(self.matrix.shape[0]):
             predictor, *rest = features.condensed(predictor)
         columns = predictor.columns[predictor.columns >= 0]
@@ -242,6 +269,7 @@ class NewSamples:
             coded = np.hstack([coded, features.conditioned()])
         for warning in unlike_training(self._result, columns, needed, values, coded):
             self._warn(warning)
+            self.is_unlike_training = True
         values = np.column_stack([values, *rest]) if rest else values
         return Forecast(predictor, self._result.scale, values, coded, self._kinship(predictor, kinship))
 

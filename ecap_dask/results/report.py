@@ -17,21 +17,24 @@ from ecap_dask.data.io.locations import output_path
 from ecap_dask.families import family_of
 from ecap_dask.messages import counted, printable
 from ecap_dask.results import answer, studies, tables, text
+from ecap_dask.results.archive import json_bytes
+from ecap_dask.results.brief import Brief
+from ecap_dask.results.external import ExternalData, external_brief
 from ecap_dask.results.fields import CvData, FitData
 from ecap_dask.results.figures import (
     associations,
     checks,
-    classes,
     effects,
     files,
     locus,
     posterior,
-    survival,
     svg,
 )
 from ecap_dask.results.figures import studies as study_figures
+from ecap_dask.results.figures.by_name import family_figures
 from ecap_dask.results.figures.layout import layout_of
 from ecap_dask.results.folder import (
+    are_classes,
     load_outcomes,
     read_cv,
     read_failures,
@@ -40,24 +43,15 @@ from ecap_dask.results.folder import (
     write_cv,
     write_result,
 )
-from ecap_dask.results.kinds import CV, FIT, REPORT
-from ecap_dask.results.methods import methods
+from ecap_dask.results.kinds import CV, FIT, OF_CLASSES, REPORT
+from ecap_dask.results.methods import cited, methods
+from ecap_dask.results.multiclass import ClassCvs, ClassFits
+from ecap_dask.results.multiclass_answer import class_brief
 from ecap_dask.results.privacy import without_ids, without_samples
+from ecap_dask.results.tsv import write_table
 from ecap_dask.settings import FAMILIES, Settings
 
 MOST_ROWS = 300
-_CHECKS: dict[str, Any] = {  # that a family's wording can name
-    figure.__name__: figure
-    for figure in (
-        checks.residuals,
-        checks.cross_validation,
-        classes.roc,
-        classes.calibration,
-        survival.risk_groups,
-        survival.expected_events,
-    )
-}
-_OF_SAMPLES = ("residuals", "cross_validation", "risk_groups")  # which have a point or a step for each
 
 
 def save(
@@ -83,6 +77,8 @@ def write_report(folder: Path, result: FitData | None, cv: CvData | None, hide_s
 
 def write_index(folder: Path, places: Sequence[Path], hide_samples: bool = False) -> None:
     """The page that leads to the reports in these sub-folders. Their results are read one at a time."""
+    if _write_classes(folder, places, hide_samples):
+        return
 
     def entry(place: Path) -> tuple[Any, ...]:
         outcomes = (without_samples(own) if hide_samples else own for own in load_outcomes(place))
@@ -93,6 +89,50 @@ def write_index(folder: Path, places: Sequence[Path], hide_samples: bool = False
     }
     context = {"entries": map(entry, places), "count": len(places), "failures": failures}
     write_page(folder, templates().get_template("index.html.j2").render(context))
+
+
+def _write_classes(folder: Path, places: Sequence[Path], hide_samples: bool) -> bool:
+    """The one report and the tables of several classes, if that is what these sub-folders hold."""
+    if not are_classes(places):
+        return False
+    each = [
+        [without_samples(own) if hide_samples else own for own in load_outcomes(place)] for place in places
+    ]
+    fits, cvs = ClassFits.of([own[0] for own in each]), ClassCvs.of([own[1] for own in each])
+    if (run := fits or cvs) is None:
+        return False
+    names = {(fit or cv).classes.case: place.name for (fit, cv), place in zip(each, places, strict=True)}  # type: ignore[union-attr]
+    summary = {
+        "response": run.response,
+        "folders": names,
+        "selected": fits and fits.selected,
+        "scores": cvs and cvs.scores,
+    }
+    with replacing_file(folder / OF_CLASSES[0]) as file:
+        file.write(json_bytes(summary))
+    found = [fits.feature_table() if fits else None]
+    found += [cvs.confusion.reset_index(allow_duplicates=True), cvs.predictions] if cvs else []
+    for name, table in zip(OF_CLASSES[1:], found, strict=False):
+        if table is not None:
+            with replacing_file(folder / name) as file:
+                write_table(table, file)
+    links = {label: f"{quote(os.fsencode(name))}/{REPORT}" for label, name in names.items()}
+    write_brief(folder, class_brief(fits, cvs, links), hide_samples)
+    return True
+
+
+def write_brief(folder: Path, brief: Brief, hide_samples: bool = False) -> None:
+    paragraph, references = cited(list(brief.methods))
+    context = {"brief": brief, "hide_samples": hide_samples, "paragraph": paragraph, "references": references}
+    with files.collecting() as figures:
+        write_page(folder, templates().get_template("brief.html.j2").render(context))
+    files.write_figures(folder, figures)
+
+
+def write_validation(folder: Path, found: ExternalData, hide_samples: bool = False) -> None:
+    brief, ids = external_brief(found, hide_samples), found.predictions["sample"].tolist()
+    warnings = [without_ids(text, ids) for text in brief.warnings] if hide_samples else brief.warnings
+    write_brief(folder, brief._replace(warnings=warnings), hide_samples)
 
 
 def write_page(folder: Path, page: str) -> None:
@@ -125,7 +165,7 @@ def report_html(result: FitData | None, cv: CvData | None, hide_samples: bool = 
         held_out = cv.predictions.dropna(subset="lower")  # a failed split has no intervals
         inside = held_out["observed"].between(held_out["lower"], held_out["upper"])
         context |= {
-            "cv_checks": _checks(cv, family_of(cv.settings).prose.cv_checks, hide_samples),
+            "cv_checks": family_figures(cv, family_of(cv.settings).prose.cv_checks, hide_samples),
             "frequencies": tables.frequency_table(cv, limit=10),
             "coverage": inside.mean(),
             "cv_differences": dict(
@@ -154,7 +194,7 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         ),
     )
     line = answer.threshold(result) if (tested := "minus_log10_p" in result.features) else None
-    fit_checks = _checks(result, family_of(result.settings).prose.fit_checks, hide_samples)
+    fit_checks = family_figures(result, family_of(result.settings).prose.fit_checks, hide_samples)
     layout, is_joint = layout_of(result.features), result.studies is not None
     statuses = result.features["status"].value_counts()
     return {
@@ -176,11 +216,6 @@ def _fit_context(result: FitData, hide_samples: bool) -> dict[str, Any]:
         "covariates": tables.covariate_table(result),
         "proportionality": tables.proportionality_table(result),
     }
-
-
-def _checks(outcome: FitData | CvData, captions: dict[str, str], hide_samples: bool) -> list[tuple[Any, str]]:
-    hidden = _OF_SAMPLES if hide_samples else ()
-    return [(_CHECKS[name](outcome), caption) for name, caption in captions.items() if name not in hidden]
 
 
 def shown_settings(settings: Settings) -> dict[str, str]:

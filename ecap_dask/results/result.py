@@ -5,15 +5,29 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ecap_dask.data.io.locations import output_path
+from ecap_dask.errors import EcapError
 from ecap_dask.migrations.pickles import state_of_result
 from ecap_dask.results import answer, report
+from ecap_dask.results.brief import Brief
+from ecap_dask.results.external import (
+    ExternalData,
+    check_folder,
+    external_brief,
+    read_external,
+    write_external,
+)
 from ecap_dask.results.fields import CredibleSet, CvData, Diagnostics, FitData, LambdaCurve
-from ecap_dask.results.folder import read_cv, read_fit
-from ecap_dask.results.prediction import predict
+from ecap_dask.results.folder import are_classes, read_cv, read_fit, response_folders
+from ecap_dask.results.kinds import CV, FIT, Kind, entries
+from ecap_dask.results.multiclass import ClassCvs, ClassFits
+from ecap_dask.results.multiclass_answer import class_brief
+from ecap_dask.results.prediction import predict, predict_classes
 
 # Pickles of release 0.2.0 look for the three small classes here.
 __all__ = ["CredibleSet", "CrossValidation", "Diagnostics", "LambdaCurve", "Result", "load_cv", "load_result"]
@@ -76,7 +90,9 @@ class Result(FitData, _Shown):
         na_values: Any = None,
         kinship: Any = None,
         times: Sequence[float] | None = None,
-        **columns: Any,
+        strata: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> pd.DataFrame:
         """``prediction``, ``lower`` and ``upper`` for each sample of X, indexed by sample.
 
@@ -85,8 +101,8 @@ class Result(FitData, _Shown):
         ``attrs["notices"]`` says what was matched or imputed. ``kinship``, for a fit that was given one,
         relates the new samples to the training ones.
 
-        For survival times, ``times`` adds the chance of surviving each. ``columns`` are the new samples'
-        ``strata``, ``offset`` or ``exposure``, if the fit had them.
+        For survival times, ``times`` adds the chance of surviving each. ``strata``, ``offset`` and
+        ``exposure`` are those of the new samples, if the fit had them.
         """
         table = predict(
             self,
@@ -97,7 +113,7 @@ class Result(FitData, _Shown):
             na_values=na_values,
             kinship=kinship,
             times=times,
-            columns=columns,
+            columns={"strata": strata, "offset": offset, "exposure": exposure},
         )
         for warning in table.attrs["warnings"]:
             warnings.warn(warning, UserWarning, stacklevel=2)
@@ -114,11 +130,97 @@ class CrossValidation(CvData, _Shown):
     """
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """The fit that ``ecap fit`` or ``Result.save`` wrote to a folder."""
-    return Result(**vars(read_fit(folder)))
+class _Classes:
+    def save(
+        self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False, hide_samples: bool = False
+    ) -> None:
+        """Write a folder for each class, and one report of them all."""
+        folder, parts = output_path(folder), list(self.by_class.values())
+        places = response_folders([part.response for part in parts], folder)
+        if not overwrite and entries(folder) and not set(places) <= set(entries(folder)):
+            raise EcapError(f"{folder} is not empty. Choose another folder, or pass overwrite=True.")
+        for part, place in zip(parts, places, strict=True):
+            report.save(part, place, overwrite=overwrite, hide_samples=hide_samples)
+        report.write_index(folder, places, hide_samples)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {brief_of(self).headline}>"
 
 
-def load_cv(folder: str | os.PathLike[str]) -> CrossValidation:
-    """The cross-validation that ``ecap cv`` or ``CrossValidation.save`` wrote to a folder."""
-    return CrossValidation(**vars(read_cv(folder)))
+class MulticlassResult(_Classes, ClassFits):
+    """Several classes, each against the rest. ``by_class`` has a ``Result`` for each label."""
+
+    def predict(
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        prediction: str | None = None,
+        na_values: Any = None,
+        kinship: Any = None,
+    ) -> pd.DataFrame:
+        """The likeliest ``class``, and each ``probability_<label>``. The options are those of ``Result``."""
+        table = predict_classes(
+            self, X, covariates, prediction=prediction, na_values=na_values, kinship=kinship
+        )
+        for warning in table.attrs["warnings"]:
+            warnings.warn(warning, UserWarning, stacklevel=2)
+        return table
+
+
+class MulticlassCrossValidation(_Classes, ClassCvs):
+    """Of several classes: ``scores``, ``confusion``, ``predictions``, and each one's own in ``by_class``."""
+
+
+class ExternalValidation(ExternalData):
+    """A fit's scores in a second cohort.
+
+    - ``table``: a row for each ``score``, with its ``value`` and 95% interval (``lower``, ``upper``); the
+    value with no features (``baseline``, ``covariates_alone``); and the ``gain`` over the latter, or without
+      covariates the former (``gain_lower``, ``gain_upper``). The rows on calibration come last.
+    - ``predictions``: as a cross-validation's, with ``baseline`` and ``from_covariates``
+    """
+
+    def save(
+        self, folder: str | os.PathLike[str], *, overwrite: bool = False, hide_samples: bool = False
+    ) -> None:
+        """Write the folder that ``ecap validate`` writes, report included."""
+        check_folder(folder := output_path(folder), overwrite)
+        write_external(self, folder)
+        report.write_validation(folder, self, hide_samples)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {brief_of(self).headline}>"
+
+
+def brief_of(outcome: Any) -> Brief:
+    """Of several classes, or of a second cohort."""
+    if isinstance(outcome, ExternalData):
+        return external_brief(outcome)
+    return class_brief(outcome, None) if isinstance(outcome, ClassFits) else class_brief(None, outcome)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Any:
+    """The ``Result`` or ``MulticlassResult`` that ``ecap fit`` or ``save`` wrote to a folder."""
+    return _of_classes(MulticlassResult, FIT, load_result, folder) or Result(**vars(read_fit(folder)))
+
+
+def load_cv(folder: str | os.PathLike[str]) -> Any:
+    """The ``CrossValidation`` that ``ecap cv`` or ``save`` wrote to a folder, or that of several classes."""
+    return _of_classes(MulticlassCrossValidation, CV, load_cv, folder) or CrossValidation(
+        **vars(read_cv(folder))
+    )
+
+
+def load_validation(folder: str | os.PathLike[str]) -> ExternalValidation:
+    """What ``ecap validate`` or ``ExternalValidation.save`` wrote to a folder."""
+    return ExternalValidation(**vars(read_external(folder)))
+
+
+def _of_classes(together: Any, kind: Kind, load: Any, folder: str | os.PathLike[str]) -> Any:
+    places = [] if kind.is_in(folder) else [place for place in entries(Path(folder)) if kind.is_in(place)]
+    if not are_classes(places):
+        return None
+    if (found := together.of([load(place) for place in places])) is None:
+        raise EcapError(f"{folder} lacks the {kind.noun} of some classes. Repeat the command that wrote it.")
+    return found

@@ -18,7 +18,7 @@ from ecap_dask.messages import counted, quoted
 from ecap_dask.migrations.notices import restored
 from ecap_dask.migrations.settings import of_finished_run
 from ecap_dask.results.folder import discard_results
-from ecap_dask.results.kinds import CV, FAILURES, FIT, REPORT, SCAN, SIGNALS, naming_damage
+from ecap_dask.results.kinds import CV, FAILURES, FIT, OF_CLASSES, REPORT, SCAN, SIGNALS, naming_damage
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.settings import Settings
 
@@ -130,7 +130,9 @@ def workspace_for(kind: str, out: Path, overwrite: bool) -> Workspace:
     if kind == "conversion":
         return Workspace(out, kind, overwrite)
     names = {"fit": FIT, "cv": CV, "scan": SCAN}[kind].files
-    return Workspace(out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES))
+    return Workspace(
+        out, kind, overwrite, discard=discard_all, writes=(*names, REPORT, FAILURES, *OF_CLASSES)
+    )
 
 
 def verify_scan(folder: Path) -> None:

@@ -118,6 +118,20 @@ class CovariateCoding:
             raise EcapError(f"covariates has {len(frame):,} rows, but X has {n:,}.")
         return np.hstack([self._encode(name, frame) for name in self.names])
 
+    def decode(self, coded: np.ndarray) -> pd.DataFrame:
+        """The covariates from which ``encode`` made these columns."""
+        columns, start = {}, 0
+        for name in self.names:
+            levels = self.levels.get(name)
+            own = coded[:, start : start + (1 if levels is None else len(levels) - 1)]
+            columns[name] = (
+                own[:, 0]
+                if levels is None
+                else np.array(levels, object)[(own @ np.arange(1, len(levels))).astype(int)]
+            )
+            start += own.shape[1]
+        return pd.DataFrame(columns)
+
     def _encode(self, name: str, frame: pd.DataFrame) -> np.ndarray:
         position = find_name(name, list(frame.columns), "covariates")
         if position is None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ecap_dask.results.fields import CvData, FitData
+from ecap_dask.results.fields import FitData
 from ecap_dask.results.figures import marks
 from ecap_dask.results.figures.marks import Blank, Chart, Mark, Note, PlotAxis, Points, Segments, padded
 
@@ -13,7 +15,7 @@ _DIAGONAL = Segments(0, 0, 1, 1, marks.GREY, dashed=True)
 _Z = 1.96
 
 
-def roc(outcome: FitData | CvData) -> Chart | Blank:
+def roc(outcome: Any) -> Chart | Blank:
     title, observed, predicted = _probabilities("ROC curve", outcome)
     if not outcome.classes or np.ptp(observed) == 0:
         return Blank(title, "It needs samples of two classes.")
@@ -32,12 +34,12 @@ def roc(outcome: FitData | CvData) -> Chart | Blank:
     return Chart(title, across, PlotAxis("Share of cases found", padded(0, 1), grid=True), drawn)
 
 
-def calibration(outcome: FitData | CvData) -> Chart | Blank:
+def calibration(outcome: Any) -> Chart | Blank:
     title, observed, predicted = _probabilities("Calibration", outcome)
     if not outcome.classes:
         return Blank(title, "It needs samples of two classes.")
     # Repeated splits hold a sample out several times, which makes the shares no surer.
-    repeats = len(observed) / outcome.predictions["sample"].nunique() if isinstance(outcome, CvData) else 1
+    repeats = 1 if isinstance(outcome, FitData) else len(observed) / outcome.predictions["sample"].nunique()
     count = int(np.clip(len(observed) / repeats // 15, 2, 10))
     edges = np.quantile(predicted, np.arange(1, count) / count)
     bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]
@@ -55,8 +57,8 @@ def calibration(outcome: FitData | CvData) -> Chart | Blank:
     return Chart(title, across, PlotAxis("Share of cases", padded(0, 1), grid=True), drawn)
 
 
-def _probabilities(title: str, outcome: FitData | CvData) -> tuple[str, np.ndarray, np.ndarray]:
-    if isinstance(outcome, CvData):
+def _probabilities(title: str, outcome: Any) -> tuple[str, np.ndarray, np.ndarray]:
+    if not isinstance(outcome, FitData):
         kind, values = "held-out", outcome.predictions[["observed", "predicted"]].to_numpy()
     else:
         kind, values = "training", outcome.samples.reindex(columns=["observed", "fitted"]).to_numpy()
