@@ -2,7 +2,7 @@
 
 python -m benchmarks.calibration [--repeats 400] [--only fits scans]
 
-The draws take η = 0 and no background, which hold most of their priors' weight.
+The draws take η = 0, which holds half of its prior's weight. A scan has no background.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks import study, workloads
 from benchmarks.datasets import public
@@ -21,7 +22,7 @@ from ecap_dask import scan
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays
 from ecap_dask.model.g_prior import DEFAULT_WEIGHTS, GPrior
-from ecap_dask.pipeline.presets import size_costs
+from ecap_dask.pipeline.presets import h_grid_and_prior, size_costs
 from ecap_dask.settings import Settings
 
 EDGES = 0.01, 0.1
@@ -61,6 +62,18 @@ def from_the_prior(
     return Z @ vectors @ rng.normal(0, np.sqrt(variances)) + rng.normal(size=n), np.isin(range(p), true)
 
 
+def under_a_background(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The same with h drawn too. The prior on effects is that of the whitened columns."""
+    grid, prior = h_grid_and_prior(len(X) - 1)
+    if not (h := rng.choice(grid, p=prior)):
+        return from_the_prior(X, rng)
+    Z = stats.zscore(X)
+    values, vectors = np.linalg.eigh(Z @ Z.T * (len(X) - 1) / Z.size)
+    roots = np.sqrt(h * values + 1 - h)
+    y, true = from_the_prior(vectors / roots @ (vectors.T @ Z), rng)
+    return vectors * roots @ (vectors.T @ y), true
+
+
 def by_band(pips: np.ndarray, true: np.ndarray) -> Arrays:
     bands = np.digitize(pips, EDGES)
     return {"summed": np.bincount(bands, pips, 3)[None], "true": np.bincount(bands, true, 3)[None]}
@@ -68,7 +81,7 @@ def by_band(pips: np.ndarray, true: np.ndarray) -> Arrays:
 
 def one_fit(name: str, seed: int, folder: Path, number: int) -> Arrays:
     rng = np.random.default_rng([seed, number])
-    y, true = from_the_prior(X := columns(name, folder, rng), rng)
+    y, true = under_a_background(X := columns(name, folder, rng), rng)
     return by_band(study.fit(X, y, number).inclusion_probabilities_, true)
 
 

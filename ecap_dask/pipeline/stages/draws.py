@@ -21,6 +21,7 @@ from ecap_dask.posterior.records import Record, merge
 from ecap_dask.posterior.weighted import Draws, Posterior
 
 LEAST_SWEEPS = 128  # of a wave, and of a task: shorter chains share one
+_LEAST_BURN_IN = 24  # sweeps: a chain that starts in the record must have time to reach large models
 _NEWS = 512  # of the chains' models, that may join the record
 
 
@@ -89,7 +90,7 @@ def _chains(target: Target, guide: Guide, wave: Wave, item: tuple[int, np.ndarra
     sampler, rng = Sampler(target.joint, guide), target.rng(DRAWS, wave.number, number)
     sweeps, halves = wave.sweeps // wave.chains // 2, []
     for start in starts:
-        halves.append(sampler.run(start, sweeps // 4, sweeps, rng))
+        halves.append(sampler.run(start, max(sweeps // 4, _LEAST_BURN_IN), sweeps, rng))
         halves.append(sampler.run(halves[-1].end, 0, sweeps, rng))
     corrections = np.array([half.corrections for half in halves])
     groups = np.flatnonzero(corrections.any(axis=0))
