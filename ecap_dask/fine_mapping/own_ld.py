@@ -55,7 +55,9 @@ def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) 
     mean = np.minimum(squares, _CAP).mean()
     spread = mean / (_EXCESS + 5 * math.sqrt(2 / len(z)))
     return Misfit(
-        float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2)), float(mean / _EXCESS), float(deviance)
+        float(max(spread, squares[determined].max(initial=0) / _OUTLIER**2)),
+        float(mean / _EXCESS),
+        float(deviance),
     )
 
 

@@ -10,7 +10,7 @@ import pytest
 from ecap_dask import convert
 from tests.data.files import geo_text
 from tests.data.genotype_files import Variant, vcf_text, write_bgen
-from tests.support import ancestries
+from tests.support import ancestries, outcomes
 
 N, P = 80, 30
 RNG = np.random.default_rng(0)
@@ -99,7 +99,22 @@ def _ancestry(name):
     table.assign(position=table["position"] + 44_200_000).to_csv(f"{stem}.{ending}", sep="\t", index=False)
 
 
+def _patients(name):
+    rng, genes, known, linear = outcomes.cohort(int("2" in name), 100)
+    times, years = outcomes.times(rng, linear), rng.uniform(1, 5, 100)
+    clinical = known.assign(
+        OS_MONTHS=20 * times["time"],
+        OS_STATUS=np.where(times["event"], "1:DECEASED", "0:LIVING"),
+        stage=rng.choice(["I", "II"], 100),
+        attacks=outcomes.counts(rng, linear + np.log(years)),
+        years=years,
+        subtype=genes[["g2", "g3", "g4"]].add(rng.normal(0, 0.5, (100, 3))).idxmax(axis=1).str.upper(),
+    )
+    _table(clinical if name.startswith("clinical") else genes)(name)
+
+
 WRITERS = {
+    **dict.fromkeys(("expression.tsv", "expression2.tsv", "clinical.tsv", "clinical2.tsv"), _patients),
     **dict.fromkeys(("eur.bed", "afr.bed", "eur.tsv.gz", "afr.tsv.gz"), _ancestry),
     "chr1.bed": _panel,
     "chr1.finemap_sumstats.txt.gz": _statistics,
