@@ -11,6 +11,7 @@ with none. null has no signal in any study. SuShiE gets the variants that all st
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import subprocess
 import tempfile
@@ -115,18 +116,22 @@ def rows(options: argparse.Namespace, stack: ExitStack) -> Iterator[list[str]]:
         "null": lambda found, seed: ours(found.studies, seed),
         "sushie": lambda found, seed: peer(found.studies) if peer else ([], 0.0),
     }
+    for count in 1, 3:  # loads the compiled code
+        ours(locus(options.data, options.scenarios[0], 2).studies[:count], 0)
     seeds = range(options.first, options.first + options.loci)
+    record = stack.enter_context(options.record.open("a+") if options.record else io.StringIO())
+    record.seek(0)
+    done = {tuple(key): found for *key, found in map(json.loads, record)}
     for scenario in options.scenarios:
         for method in options.methods:
-            methods[method](locus(options.data, scenario, 2), 0)  # loads the compiled code
             found, truths = [], []
             for seed in seeds:
                 own = locus(options.data, scenario, seed, is_null=method == "null")
-                found.append(methods[method](own, seed))
+                if (key := (scenario, method, seed)) not in done:
+                    done[key] = methods[method](own, seed)
+                    print(json.dumps([*key, done[key]]), file=record, flush=True)
+                found.append(done[key])
                 truths.append(own.causal)
-            if options.record:
-                with options.record.open("a") as file:
-                    print(json.dumps([scenario, method, options.first, found]), file=file)
             yield [scenario, method, *figures(found, truths)]
 
 
@@ -137,7 +142,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--loci", type=int, default=144)
     parser.add_argument("--sushie", type=Path, metavar="PYTHON")
-    parser.add_argument("--record", type=Path, help="a file to which each locus's sets are added")
+    parser.add_argument("--record", type=Path, help="a file of each fit's sets, from which a stopped run continues")
     parser.add_argument("--data", type=Path, default=datasets.DEFAULT_FOLDER)
     options = parser.parse_args()
     options.methods = options.methods or [name for name in METHODS if name != "sushie" or options.sushie]
