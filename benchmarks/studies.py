@@ -142,7 +142,9 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--loci", type=int, default=144)
     parser.add_argument("--sushie", type=Path, metavar="PYTHON")
-    parser.add_argument("--record", type=Path, help="a file of each fit's sets, from which a stopped run continues")
+    parser.add_argument(
+        "--record", type=Path, help="a file of each fit's sets, from which a stopped run continues"
+    )
     parser.add_argument("--data", type=Path, default=datasets.DEFAULT_FOLDER)
     options = parser.parse_args()
     options.methods = options.methods or [name for name in METHODS if name != "sushie" or options.sushie]

@@ -17,10 +17,11 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
-from ecap_dask.fine_mapping.studies.fit import Part, fit_parts, shared_panel
+from ecap_dask.fine_mapping.studies.fit import fit_parts
 from ecap_dask.fine_mapping.studies.genome import shared_samples
 from ecap_dask.fine_mapping.studies.options import by_study
-from ecap_dask.messages import in_words
+from ecap_dask.fine_mapping.studies.parts import Part
+from ecap_dask.fine_mapping.studies.remarks import shared_panel
 from ecap_dask.pipeline.studies.overlap import refuse_the_same
 from ecap_dask.pipeline.studies.search import check_settings
 from ecap_dask.results.result import Result
@@ -50,7 +51,7 @@ class StudiesInputs:
                 self.each[name] = Inputs(own, work and work / f"study{k + 1}")
         self.weights, self.name = (
             next(iter(self.each.values())).weights,
-            options.trait or in_words([*self.each], 4),
+            options.trait or " + ".join(self.each),
         )
         if self.weights and self.weights.names is None:
             raise EcapError("With several studies, give prior_weights by the variants' names.")
@@ -86,6 +87,7 @@ class StudiesInputs:
             )
 
         def weigher(variants: pd.DataFrame) -> np.ndarray | None:
+            notices.clear()  # a fit may be repeated with other variants
             return self.weights.of(variants["variant"].to_numpy(object), notices) if self.weights else None
 
         found = fit_parts(parts, weigher, self.correlations, settings, runner)

@@ -20,9 +20,11 @@ from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.fine_mapping.filters import Filters
 from ecap_dask.fine_mapping.fit import check_settings
 from ecap_dask.fine_mapping.options import LociOptions
-from ecap_dask.fine_mapping.studies.fit import JointLocus, Part, fit_parts, shared_panel
+from ecap_dask.fine_mapping.studies.fit import JointLocus, fit_parts
 from ecap_dask.fine_mapping.studies.genome import combined_hits
 from ecap_dask.fine_mapping.studies.inputs import StudiesInputs, naming
+from ecap_dask.fine_mapping.studies.parts import Part
+from ecap_dask.fine_mapping.studies.remarks import shared_panel
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.remarks import Remarks
@@ -87,7 +89,7 @@ class JointLoci:
         self._sources = [
             _Source(name, own.ld, own.statistics.label, own.filters) for name, own in each.items()
         ]
-        if any(own.ld.genotypes is None for own in each.values()):
+        if any(own.ld.matrix is not None for own in each.values()):
             raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
         plans = _plans(self._inputs, options)
         self.names = [plan.name for plan in plans]
@@ -151,6 +153,8 @@ class JointLoci:
         deliver: Deliver = as_arrays,
     ) -> Iterator[TraitFit]:
         items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
+        for source in self._sources:
+            source.ld.ancestry  # noqa: B018  # computed here once, and not by every worker
         shared = is_survey, self._sources, self._inputs.correlations, settings
         yield from deliver(runner, stage, _fit, items, shared)
 
@@ -259,12 +263,12 @@ def _fit(
         )
 
     with failures.of(batch.name):
-        parts, remarks = _parts(sources, batch)
+        parts, remarks = _parts(sources, batch, settings.memory)
         own, seeded = np.ix_(list(parts), list(parts)), replace(settings, seed=fit.row["seed"])
         found = fit_parts(list(parts.values()), weigher, known[own], seeded, Runner())
         if not is_survey:
             _keep(found, remarks, [source.name for source in sources], fit)
-        elif found.uses_ld:  # the answer that needs no LD supposes one signal
+        elif found.ld != "none":  # the answer that needs no LD supposes one signal
             fit.variants = {
                 "evidence": evidence_of(found.fit.inference.target, found.fit.inference.posterior)
             }
@@ -273,12 +277,12 @@ def _fit(
     return pack([fit])
 
 
-def _parts(sources: list[_Source], batch: JointBatch) -> tuple[dict[int, Part], Remarks]:
+def _parts(sources: list[_Source], batch: JointBatch, memory: int | str) -> tuple[dict[int, Part], Remarks]:
     """By the studies' numbers. One that has nothing here, or whose panel lacks the locus, stops no other."""
     parts, remarks = {}, Remarks([], list(batch.notices), [])
     for k, (source, table) in enumerate(zip(sources, batch.tables, strict=True)):
         try:
-            locus = source.filters.locus(table, source.ld, source.label)
+            locus = source.filters.locus(table, source.ld, source.label, memory)
         except EcapError as error:
             said = remarks.warnings if table["z"].notna().any() else remarks.notices
             said.append(f"{source.name} was left out here: {error}")
@@ -296,18 +300,31 @@ def _keep(found: JointLocus, remarks: Remarks, studies: list[str], fit: TraitFit
     notices = [found.why_no_set, *fits, *remarks.notices, *joint.notices]
     remarks = Remarks([], notices, [*remarks.warnings, *joint.warnings])
     table = {"position": given["position"].to_numpy(float), "row": np.arange(len(given))}
-    table |= dict.fromkeys(
-        ("conditional_z", "signal_probability", "unexplained_lead"), np.full(len(given), np.nan)
-    )
+    table |= {name: found.unexplained[name] for name in ("conditional_z", "signal_probability")}
     names, alleles = (given[name].to_numpy(object) for name in ("variant", "effect_allele"))
+    members, groups = joint.inference.target.problem.members, found.unexplained["unexplained_lead"]
     keep_joint_fit(
-        fit, joint, table, joint.inference.target.problem.members, names, alleles, remarks, studies
+        fit,
+        joint,
+        table,
+        np.union1d(members, np.flatnonzero(pd.notna(groups))),
+        names,
+        alleles,
+        remarks,
+        studies,
     )
     kept = given.iloc[fit.variants["row"]].astype(object)
-    fit.variants["texts"] = as_array(
-        {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
-    )
+    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+    fit.variants["texts"] = as_array(texts | {"unexplained_lead": groups[fit.variants["row"]].tolist()})
     # A locus is significant by any study's test, or by that of their combination.
     strongest = p_values.of_z(np.array([np.nanmax(np.abs(joint.marginal.z))]))
     least = min(np.nanmin(fit.variants["p_value"]), p_values.as_columns(strongest)["p_value"][0])
-    fit.row |= {"samples": found.n or np.nan, "p_value": float(least)}
+    fit.row |= {
+        "samples": found.n or np.nan,
+        "variants": len(members),
+        "p_value": float(least),
+        "ld": found.ld,
+        "effective_ld_samples": float(joint.overview["effective_ld_samples"].min()),
+        "unexplained": len(set(groups) - {None}),
+        "allele_doubt": found.allele_doubt,
+    }

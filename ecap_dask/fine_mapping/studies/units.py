@@ -46,13 +46,12 @@ def common_errors(
 def frequencies(locus: Locus) -> np.ndarray:
     """Of the effect alleles: the study's own, and else its panel's."""
     given = locus.table["frequency"].to_numpy(float)
-    if locus.panel is None or not np.isnan(given).any():
-        return given
-    return np.where(np.isnan(given), locus.panel.mean(axis=0, dtype=float) / 2, given)
+    return np.where(np.isnan(given), locus.table["panel_frequency"].to_numpy(float), given)
 
 
 def _variances(locus: Locus) -> np.ndarray | None:
-    variances = 2 * (frequency := frequencies(locus)) * (1 - frequency)
+    minor = locus.table["maf"].to_numpy(float)
+    variances = 2 * (frequency := np.where(np.isnan(minor), frequencies(locus), minor)) * (1 - frequency)
     if (variances > 0).mean() <= 0.9:
         return None
     return np.where(variances > 0, variances, np.nanmedian(variances))

@@ -13,7 +13,20 @@ import math
 import numpy as np
 
 from ecap_dask.kernels.jit import kernel
-from ecap_dask.kernels.lanes import WIDTH, Lanes, exp, larger, load, log, some, splat, sqrt, store, where
+from ecap_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    differs,
+    exp,
+    larger,
+    load,
+    log,
+    some,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 from ecap_dask.model.batch import LOG_DETERMINANT, USABLE, Batch
 from ecap_dask.model.gaussian.score import decompose
 from ecap_dask.model.gram import Residuals
@@ -73,18 +86,25 @@ def studies_log_marginals(likelihood: Studies, batch: Batch, size: int, lams: np
 
 
 @kernel
+def _counted(likelihood: Studies, study: int, correlations: Lanes, z: Lanes) -> Lanes:
+    """A member's χ², for ``evidence``. In a panel, blocks whose correlation is exactly 0 add no error."""
+    return z * z if likelihood.trust.dof[study] > 0 else where(differs(correlations, 0.0), z * z, 0.0)
+
+
+@kernel
 def _in_turn(likelihood: Studies, work: Work, study: int, size: int) -> None:
     """Fill one study's part of ``work.members``, for the models in ``work.order``."""
     order, factor, along, count = work.order, work.factor, work.along, work.signal.shape[1]
-    explained, width = splat(0.0), factor.shape[1] * WIDTH
+    width = factor.shape[1] * WIDTH
     for i in range(size):
         for lane in range(WIDTH):
             along[0, i, lane] = work.measured.values[Z, study, order[i, lane]]
             for j in range(i):
                 factor[i, j, lane] = correlation(work, study, order[j, lane], order[i, lane])
-        z, fitted, left = load(along, i * WIDTH), splat(0.0), splat(1.0)
+        z, fitted, left, explained = load(along, i * WIDTH), splat(0.0), splat(1.0), splat(0.0)
         for j in range(i):
             part = load(factor, i * width + j * WIDTH)
+            explained += _counted(likelihood, study, part, load(along, j * WIDTH))
             for k in range(0, j * WIDTH, WIDTH):
                 part -= load(factor, i * width + k) * load(factor, j * width + k)
             part *= load(factor, j * width + j * WIDTH)
@@ -97,7 +117,6 @@ def _in_turn(likelihood: Studies, work: Work, study: int, size: int) -> None:
         inverse = 1.0 / sqrt(larger(left + likelihood.trust.ridge[study], LEAST_VARIANCE))
         store(factor, i * width + i * WIDTH, inverse)
         store(along, i * WIDTH, (z - fitted) * inverse)
-        explained += load(along, i * WIDTH) * load(along, i * WIDTH)
 
 
 @kernel
@@ -126,7 +145,6 @@ def beside(likelihood: Studies, work: Work, model: np.ndarray) -> None:
     (_, count, p), lower = values.shape, along.shape[1] * WIDTH
     hold_rows(work, model)
     for study in range(count):
-        explained = 0.0
         for i in range(size):
             value, left = values[Z, study, model[i]], 1.0
             for j in range(i):
@@ -138,12 +156,12 @@ def beside(likelihood: Studies, work: Work, model: np.ndarray) -> None:
             factor[i, i, 0] = 1.0 / math.sqrt(
                 max(max(left, 0.0) + likelihood.trust.ridge[study], LEAST_VARIANCE)
             )
-            along[0, i, 0] = value = value * factor[i, i, 0]
-            explained += value * value
+            along[0, i, 0] = value * factor[i, i, 0]
         for at in range(0, p, WIDTH):
-            fitted, rest = splat(0.0), splat(1.0)
+            fitted, rest, explained = splat(0.0), splat(1.0), splat(0.0)
             for i in range(size):
                 part = load(work.rows, (work.slot[model[i]] * count + study) * p + at)
+                explained += _counted(likelihood, study, part, splat(along[0, i, 0]))
                 for j in range(i):
                     part -= load(along, lower + j * WIDTH) * factor[i, j, 0]
                 part *= factor[i, i, 0]
@@ -151,7 +169,7 @@ def beside(likelihood: Studies, work: Work, model: np.ndarray) -> None:
                 fitted, rest = fitted + part * along[0, i, 0], rest - part * part
             z = load(values, (Z * count + study) * p + at)
             score, information = evidence(
-                likelihood.trust, study, size, z, fitted, larger(rest, 0.0), splat(explained)
+                likelihood.trust, study, size, z, fitted, larger(rest, 0.0), explained
             )
             store(work.additions, (SCORE * count + study) * p + at, score)
             store(work.additions, (INFORMATION * count + study) * p + at, information)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri_exp
 
 from ecap_dask.data.dataset import Dataset
 from ecap_dask.errors import EcapError, NothingToFit
@@ -15,7 +14,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.inference.local_search import LEADERS
 from ecap_dask.inference.rss_gains import largest
-from ecap_dask.messages import Notice, quoted
+from ecap_dask.messages import quoted
 from ecap_dask.model.correlations import CANDIDATE
 from ecap_dask.pipeline.features import normalised
 from ecap_dask.pipeline.infer import infer
@@ -28,7 +27,7 @@ from ecap_dask.pipeline.studies.cohorts import Cohort, Kept
 from ecap_dask.pipeline.studies.effects import effects_of
 from ecap_dask.pipeline.studies.problem import StudiesProblem, in_any, studies_problem
 from ecap_dask.pipeline.studies.search import check_settings, settled
-from ecap_dask.pipeline.studies.tables import Marginal, StudiesFit
+from ecap_dask.pipeline.studies.tables import Marginal, StudiesFit, normal_scores, of_study
 from ecap_dask.pipeline.tables import frequencies
 from ecap_dask.results import error_words
 from ecap_dask.results.result import Result
@@ -90,7 +89,7 @@ def names_of(dataset: Dataset) -> list[str]:
 
 def _tested(cohort: Cohort, runner: Runner) -> np.ndarray:
     found = tested_alone(cohort.errors, cohort.null_share, runner)
-    z = -ndtri_exp(-np.log(10) * found["minus_log10_p"] - np.log(2)) * np.sign(found["marginal_coef"])
+    z = normal_scores(found["minus_log10_p"], found["marginal_coef"])
     frequency = frequencies(cohort.errors.observed).get("frequency", np.full(len(z), np.nan))
     return np.array([found["marginal_coef"], found["marginal_se"], z, frequency])
 
@@ -159,13 +158,9 @@ def _remarks(prepared: PreparedStudies) -> tuple[list[str], list[str]]:
         errors = cohort.errors
         told = [*errors.statistics.notices, *errors.background.notices]
         told += [error_words.notice(dataset.response, errors.described)] if errors.described else []
-        notices += [_of_study(cohort.name, text) for text in told]
+        notices += [of_study(cohort.name, text) for text in told]
         warnings += [f"{cohort.name}: {text}" for text in errors.background.warnings]
     return notices, warnings
-
-
-def _of_study(name: str, notice: str) -> str:
-    return Notice(notice.code, f"{name}: {notice}") if isinstance(notice, Notice) else f"{name}: {notice}"
 
 
 def fit_studies(dataset: Dataset, settings: Settings, runner: Runner, kept: Kept | None = None) -> Result:

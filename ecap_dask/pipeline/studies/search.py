@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +20,6 @@ from ecap_dask.pipeline.studies.problem import StudiesProblem
 from ecap_dask.settings import Settings
 
 _MOST_SIGNALS = 20
-_CAUTION = 2.0  # with a panel's LD, each feature's prior odds are divided by this
 _WITHOUT_MEANING = {"lam": None, "phi": None, "sigma2": None, "preset": "default"}
 
 
@@ -82,7 +80,6 @@ def _settle(problem: StudiesProblem, correlations: np.ndarray, settings: Setting
     assert isinstance(likelihood, StudiesLikelihood)
     likelihood = replace(likelihood, inflation=overlap.inflation(correlations))
     problem = problem.but(family=replace(problem.family, likelihood=likelihood))
-    caution = _CAUTION if min(likelihood.nu) < math.inf else 1.0
     own = replace(
         settings,
         family=Settings.family,
@@ -90,7 +87,6 @@ def _settle(problem: StudiesProblem, correlations: np.ndarray, settings: Setting
         lam=-1.0,
         eta=0.0 if settings.eta == "auto" else settings.eta,
         max_size=settings.max_size or min(_MOST_SIGNALS, max(problem.response.dof // 2, 1)),
-        c=(caution * np.array(settings.c)).tolist(),
     )
     plan = partial(adaptation_of, everything=problem)
     found = settle(in_memory(problem, Background(problem.contrasts), own, runner), own, plan, runner)

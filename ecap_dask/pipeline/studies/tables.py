@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri_exp
 
 from ecap_dask.data.samples.covariates import CovariateCoding
+from ecap_dask.messages import Notice
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.infer import Inference
 from ecap_dask.pipeline.studies.effects import Z_95, Effects
@@ -26,6 +28,14 @@ class Marginal(NamedTuple):
     se: np.ndarray
     z: np.ndarray  # the normal score of the p-value
     frequency: np.ndarray
+
+
+def normal_scores(minus_log10_p: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    return -ndtri_exp(-np.log(10) * minus_log10_p - np.log(2)) * np.sign(signs)
+
+
+def of_study(name: str, notice: str) -> str:
+    return Notice(notice.code, f"{name}: {notice}") if isinstance(notice, Notice) else f"{name}: {notice}"
 
 
 class _Estimated(NamedTuple):
