@@ -35,7 +35,7 @@ from ecap_dask.execution.tasks import (
     pairwise_sum,
     usable,
 )
-from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, fetched, place, submit, task_key
+from ecap_dask.execution.workers import POLL_SECONDS, Outcome, Workers, planned, started, task_key
 
 if TYPE_CHECKING:
     from ecap_dask.data.matrix import Matrix
@@ -45,6 +45,7 @@ _LEAST_SECONDS = 0.05
 _TASK_BYTES = 16e6
 _HELD_BYTES = 256e6  # of results that wait for an earlier one
 _TASKS_PER_THREAD = 2  # one running and one ready
+AT_ONCE = 16  # tasks in one message
 _KEPT, _KEPT_BYTES = 8, 1e4  # arguments of earlier stages, such as their functions
 _GROWTH = 100  # a task has at most this many times the items of one that was timed
 
@@ -215,28 +216,18 @@ class Remote:
                 self._wait([], len(items))
             arguments = self._send((function, *shared))
             slots = [worker for worker, threads in sorted(ready.items()) for _ in range(threads)]
+            runs = aligned_runs(len(items), len(slots))
+            packed = (SharedArgument.pack([items[i] for i in run]) for run in runs)
             parts = [
-                (
-                    place(
-                        self.client,
-                        worker,
-                        name,
-                        _sum_items,
-                        __version__,
-                        SharedArgument.pack([items[i] for i in run]),
-                        *arguments,
-                    ),
-                    worker,
-                )
-                for run, worker in zip(aligned_runs(len(items), len(slots)), cycle(slots), strict=False)
+                (planned(worker, name, _sum_items, __version__, own, *arguments), worker)
+                for own, worker in zip(packed, cycle(slots), strict=False)
             ]
             while len(parts) > 1:
                 groups = (parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN))
                 parts = [
-                    (place(self.client, own[0][1], "sum", _add, *(part for part, _ in own)), own[0][1])
-                    for own in groups
+                    (planned(own[0][1], "sum", _add, *(part for part, _ in own)), own[0][1]) for own in groups
                 ]
-            outcome = fetched(self.client, parts[0][0])
+            (outcome,) = started(self.client, [parts[0][0]])
             try:
                 while not outcome.done():
                     self._workers.ready()
@@ -254,19 +245,21 @@ class Remote:
             for worker, threads in ready.items()
             for taken in range(load[worker], _TASKS_PER_THREAD * threads)
         ]
-        all_threads = sum(ready.values())
-        for _, worker in sorted(free_slots):
-            if not stage.left or (stage.running and stage.backlog.total > _HELD_BYTES):
-                return
-            positions = range(
-                stage.submitted, stage.submitted + stage.task_size.take(stage.left, all_threads)
-            )
-            items = SharedArgument.pack([stage.items[position] for position in positions])
-            outcome = submit(
-                self.client, worker, stage.name, _run_items, __version__, items, *stage.arguments
-            )
-            stage.running[outcome] = worker, positions
-            stage.submitted = positions.stop
+        all_threads, slots = sum(ready.values()), [worker for _, worker in sorted(free_slots)]
+        for first in range(0, len(slots), AT_ONCE):
+            tasks, given = list[Any](), []
+            for worker in slots[first : first + AT_ONCE]:
+                if not stage.left or ((stage.running or tasks) and stage.backlog.total > _HELD_BYTES):
+                    break
+                positions = range(
+                    stage.submitted, stage.submitted + stage.task_size.take(stage.left, all_threads)
+                )
+                items = SharedArgument.pack([stage.items[position] for position in positions])
+                tasks.append(planned(worker, stage.name, _run_items, __version__, items, *stage.arguments))
+                given.append((worker, positions))
+                stage.submitted = positions.stop
+            if tasks:
+                stage.running.update(zip(started(self.client, tasks), given, strict=True))
 
     def _send(self, values: tuple) -> list[Future]:
         """Send values as tasks, since scattered data die with their worker. None is sent twice in a row."""

@@ -13,6 +13,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
+import dask
+from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker
 
 from ecap_dask._version import __version__
@@ -35,12 +37,18 @@ def task_key(name: str) -> str:
 
 
 def submit(client: Client, worker: str, name: str, function: Callable, *arguments: Any) -> Outcome:
-    return fetched(client, place(client, worker, name, function, *arguments))
+    return started(client, [planned(worker, name, function, *arguments)])[0]
 
 
-def place(client: Client, worker: str, name: str, function: Callable, *arguments: Any) -> Future:
+def planned(worker: str, name: str, function: Callable, *arguments: Any) -> Delayed:
     """Without a preferred worker, Dask would queue every task on the one that holds the shared arguments."""
-    return client.submit(function, *arguments, key=task_key(name), workers=[worker], allow_other_workers=True)
+    with dask.annotate(workers=[worker], allow_other_workers=True):
+        return dask.delayed(function, name=name)(*arguments, dask_key_name=task_key(name))
+
+
+def started(client: Client, tasks: list[Delayed]) -> list[Outcome]:
+    """In one message, which costs the client and the scheduler a third of what one for each would."""
+    return [fetched(client, future) for future in client.compute(tasks, optimize_graph=False)]
 
 
 def fetched(client: Client, future: Future) -> Outcome:

@@ -75,8 +75,10 @@ def oriented(table: SampleTable, matrix: Matrix, own: np.ndarray | None = None) 
     if own is None:
         in_columns = len(table) != matrix.shape[0] == len(table.columns) - 1 and not table.aliases
         return table.transposed() if in_columns and all(map(is_text, table.columns[0])) else table
-    samples = set(rows_of(own.tolist(), table.names).tolist()) - {-1}
     down = max(map(ids.Known(own).among, id_candidates(table, ()).values()), default=0)
+    if len(table.names) <= down:  # which spares trying every spelling of every id against the header
+        return table
+    samples = set(rows_of(own.tolist(), table.names).tolist()) - {-1}
     if len(samples) <= max(down, 1):
         return table
     others = (j for j in range(len(table.columns)) if j not in samples)
