@@ -120,7 +120,8 @@ def scan_loci(
     }
     sources |= {"drop_samples": drop_samples, "keep_features": keep_features, "drop_features": drop_features}
     options = LociOptions(statistics=statistics, n=n, columns=columns or {}, trait=trait, **sources)
-    return scan_into(out, overwrite, partial(open_loci, options), chosen, runner_from(client, n_jobs))
+    runner = runner_from(client, n_jobs)
+    return scan_into(out, overwrite, partial(open_loci, options, spread=lambda: runner.map), chosen, runner)
 
 
 def _settings(values: dict[str, Any], random_state: Any) -> Settings:

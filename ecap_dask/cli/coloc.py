@@ -7,15 +7,23 @@ from pathlib import Path
 
 import click
 
+from ecap_dask.cli.cluster_options import cluster_options
 from ecap_dask.cli.display import say, show_table
 from ecap_dask.cli.options import out_folder_option, overwrite_option
+from ecap_dask.cli.run import running
+from ecap_dask.cli.scan import local_choice, scheduler_is_open
+from ecap_dask.cli.scan_options import changed
+from ecap_dask.cli.sections import SectionedCommand
 from ecap_dask.cli.terminal import show_waiting
+from ecap_dask.clusters.options import ClusterOptions
 from ecap_dask.colocalisation.priors import Priors
 
+_LIKE_A_FIT = 10  # pairs that take about as long
 _prior_option = partial(click.option, type=float, metavar="P", show_default=True)
 
 
-@click.command("coloc")
+@changed(scheduler={"show_default": "processes for thousands of pairs, else threads"})
+@click.command("coloc", cls=SectionedCommand)
 @click.argument("a", type=click.Path(path_type=Path))
 @click.argument("b", type=click.Path(path_type=Path))
 @out_folder_option
@@ -27,7 +35,10 @@ _prior_option = partial(click.option, type=float, metavar="P", show_default=True
     default=Priors.p12,
     help="That it carries both. The per-signal method of the R package coloc (coloc.susie) uses half, 5e-6.",
 )
-def command(a: Path, b: Path, out: Path, overwrite: bool, p1: float, p2: float, p12: float) -> None:
+@cluster_options
+def command(
+    a: Path, b: Path, out: Path, overwrite: bool, p1: float, p2: float, p12: float, cluster: ClusterOptions
+) -> None:
     """Ask whether two studies' signals share a variant.
 
     A and B are folders that `ecap fit`, `ecap scan` or `ecap finemap` wrote.
@@ -44,8 +55,16 @@ def command(a: Path, b: Path, out: Path, overwrite: bool, p1: float, p2: float, 
 
     priors = Priors(p1, p2, p12)
     check_free(out, overwrite)
-    with show_waiting("Comparing signals"):
-        comparison = compare(study_of(a), study_of(b), priors)
+    with show_waiting("Reading signals"):
+        studies = study_of(a), study_of(b)
+    comparison = compare(
+        *studies,
+        priors,
+        lambda pairs: running(
+            local_choice(cluster, pairs // _LIKE_A_FIT) if scheduler_is_open() else cluster
+        ),
+    )
+    with show_waiting("Writing the report"):
         write_comparison(comparison, out)
     say()
     say(answer.headline(comparison), "bold")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -23,6 +25,9 @@ from ecap_dask.fine_mapping.studies.options import NOT_GIVEN
 from ecap_dask.messages import in_words
 from ecap_dask.scans.options import Region, as_tuple
 from ecap_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from ecap_dask.execution.runner import Runner
 
 
 def _roles(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, str]:
@@ -169,22 +174,31 @@ def command(
         raise click.UsageError(
             "--loci and --annotations are for every locus, so leave out --region and --ld."
         )
-    with open_workspace("fit" if is_one else "scan", out, overwrite) as workspace:
-        with show_waiting(f"Reading {in_words(as_tuple(options.statistics), 3)}"):
+    with open_workspace("fit" if is_one else "scan", out, overwrite) as workspace, ExitStack() as workers:
+        reading = ExitStack()
+
+        @cache
+        def started() -> Runner:
+            """No sooner than there is work for it."""
+            reading.close()
+            return workers.enter_context(running(cluster, workspace.checkpoints))
+
+        with reading:
+            reading.enter_context(show_waiting(f"Reading {in_words(as_tuple(options.statistics), 3)}"))
             from ecap_dask.fine_mapping.opening import open_loci, open_locus
             from ecap_dask.results.report import save
             from ecap_dask.scans.run import run_scan
 
-            loci = None if is_one else open_loci(options, workspace)
+            loci = None if is_one else open_loci(options, workspace, lambda: started().map)
             opened = open_locus(options, workspace.work) if is_one else None
         if loci:
             settings = loci.claim(workspace, settings)
-            with running(cluster, workspace.checkpoints) as runner:
-                scan = run_scan(loci, settings, runner, out)
+            with workers:
+                scan = run_scan(loci, settings, started(), out)
             return show_scan(scan, out)
         assert opened
         settings = workspace.claim(opened.described(locus), settings)
-        with running(cluster, workspace.checkpoints) as runner:
-            result = opened.fit(locus, settings, runner)
+        with workers:
+            result = opened.fit(locus, settings, started())
         save(result, out, overwrite=True)
         show_results(out, [result])

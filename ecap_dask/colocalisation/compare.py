@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +18,8 @@ from ecap_dask.colocalisation.priors import Priors
 from ecap_dask.colocalisation.setless import NO_SET
 from ecap_dask.colocalisation.studies import Signal, Study
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
+from ecap_dask.execution.tasks import Arrays
 from ecap_dask.messages import counted, quoted
 
 TOO_FEW = "too few variants"
@@ -59,14 +63,16 @@ class Comparison:
         return list(_lined_up(self.studies, self.signals[: min(count, self.table["h4"].count())]))
 
 
-def compare(first: Study, second: Study, priors: Priors) -> Comparison:
+def compare(
+    first: Study, second: Study, priors: Priors, open_runner: Callable[[int], AbstractContextManager[Runner]]
+) -> Comparison:
+    """``open_runner`` is given the number of pairs, and is not called for a few."""
     studies, signals = (first, second), overlapping(first.signals, second.signals)
-    is_plain = not (first.has_alleles or second.has_alleles)
-    rows, moved = [], False
-    for pair in _lined_up(studies, signals):
-        pair = pair._replace(signs=np.ones_like(pair.signs)) if is_plain else pair
-        rows.append(_row(pair, priors, _allele_doubts(studies, pair)))
-        moved |= pair.moved
+    parts = [signals[start : start + _PAIRS_AT_ONCE] for start in range(0, len(signals), _PAIRS_AT_ONCE)]
+    with open_runner(len(signals)) if len(parts) > 1 else nullcontext(Runner()) as runner:
+        found = runner.map("Pairs of signals", _compare, parts, shared=(studies, priors), cheap=True)
+        compared = [each for part in found for each in json.loads(part["rows"].tobytes())]
+    rows, moved = [row for row, _ in compared], any(own for _, own in compared)
     table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(HYPOTHESES, float))
     if len(table) and not table["h4"].count():
         ours, theirs = signals[0]
@@ -88,6 +94,15 @@ def compare(first: Study, second: Study, priors: Priors) -> Comparison:
         _notices(studies, table),
         [*_warnings(table, moved), *_doubts(studies, signals)],
     )
+
+
+def _compare(studies: tuple[Study, Study], priors: Priors, signals: list[tuple[Signal, Signal]]) -> Arrays:
+    """Each pair's row, and whether its variants have moved."""
+    is_plain, rows = not any(study.has_alleles for study in studies), []
+    for pair in _lined_up(studies, signals):
+        pair = pair._replace(signs=np.ones_like(pair.signs)) if is_plain else pair
+        rows.append((_row(pair, priors, _allele_doubts(studies, pair)), pair.moved))
+    return {"rows": np.frombuffer(json.dumps(rows, default=np.generic.item).encode(), np.uint8)}
 
 
 def _lined_up(studies: tuple[Study, Study], signals: Sequence[tuple[Signal, Signal]]) -> Iterator[Pair]:

@@ -21,7 +21,7 @@ from ecap_dask.results.folder import read_fit, result_folders
 from ecap_dask.results.kinds import REPORT, SCAN, SIGNALS
 from ecap_dask.results.names import allele_column
 from ecap_dask.scans.answer import are_findings
-from ecap_dask.scans.result import Scan, load_scan, read_parquet
+from ecap_dask.scans.result import ByTrait, Scan, load_scan
 
 _DESCRIBED = (
     "feature",
@@ -147,14 +147,15 @@ class _Scanned(Study):
                 f"{label} was written by a release that did not keep a scan's signals. Repeat the command "
                 "that made it, with --overwrite."
             )
-        self._folder, self._leads = scan.folder, scan.traits.set_index("trait")["lead_variant"]
+        self._leads = scan.traits.set_index("trait")["lead_variant"]
+        self._factors, self._probabilities = (
+            ByTrait(scan.folder / name) for name in (SIGNALS, "probabilities.parquet")
+        )
         is_finding, members = are_findings(scan, scan.traits), scan.credible_sets
         self._add_signals(members[members["trait"].isin(scan.traits["trait"][is_finding])])
         lacking = scan.traits["trait"][scan.traits["significant"] & scan.traits["sets"].eq(0)].tolist()
         for start in range(0, len(lacking), _TRAITS_AT_ONCE):
-            rows = read_parquet(
-                scan.folder / "probabilities.parquet", lacking[start : start + _TRAITS_AT_ONCE]
-            )
+            rows = self._probabilities.read(lacking[start : start + _TRAITS_AT_ONCE])
             self._add_signals(pd.concat(setless.leading(own) for _, own in rows.groupby("trait")))
         if "allele_doubt" in scan.traits:
             self.allele_doubts = scan.traits.set_index("trait")["allele_doubt"].dropna().to_dict()
@@ -165,10 +166,10 @@ class _Scanned(Study):
 
     def factors(self, signals: Sequence[Signal]) -> list[pd.DataFrame]:
         traits = list({signal.trait for signal in signals})
-        stored = read_parquet(self._folder / SIGNALS, traits)
+        stored = self._factors.read(traits)
         table = _plain(stored).assign(log_bayes_factor=stored["log_bayes_factor"], z=stored["z"])
         rows = stored.groupby(["trait", "credible_set"]).indices
-        variants = read_parquet(self._folder / "probabilities.parquet", traits).groupby("trait")
+        variants = self._probabilities.read(traits).groupby("trait")
 
         def of(signal: Signal) -> pd.DataFrame:
             own = variants.get_group(signal.trait)

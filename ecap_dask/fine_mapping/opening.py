@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
+from ecap_dask.data.gwas.loci import Map
 from ecap_dask.fine_mapping.inputs import Inputs
 from ecap_dask.fine_mapping.options import LociOptions
 from ecap_dask.fine_mapping.studies.inputs import StudiesInputs
@@ -25,5 +27,7 @@ def open_locus(options: LociOptions, work: Path | None) -> Inputs | StudiesInput
     return Inputs(own, work) if (own := _alone(options)) else StudiesInputs(options, work)
 
 
-def open_loci(options: LociOptions, workspace: Workspace) -> Loci | JointLoci:
-    return Loci(own, workspace) if (own := _alone(options)) else JointLoci(options, workspace)
+def open_loci(
+    options: LociOptions, workspace: Workspace, spread: Callable[[], Map] | None = None
+) -> Loci | JointLoci:
+    return Loci(own, workspace, spread) if (own := _alone(options)) else JointLoci(options, workspace, spread)

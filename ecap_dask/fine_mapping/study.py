@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.gwas.ld import LdSource
-from ecap_dask.data.gwas.loci import LocusPlan, find_loci
+from ecap_dask.data.gwas.loci import LocusPlan, Map, find_loci
 from ecap_dask.data.gwas.standard import ALLELES_ASSUMED, WARNINGS
 from ecap_dask.errors import EcapError, Failures
 from ecap_dask.execution.runner import Runner
@@ -75,7 +75,9 @@ class Loci:
 
     describer, from_statistics = OwnTexts(), True
 
-    def __init__(self, options: LociOptions, workspace: Workspace) -> None:
+    def __init__(
+        self, options: LociOptions, workspace: Workspace, spread: Callable[[], Map] | None = None
+    ) -> None:
         if options.ld is not None:
             raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
         self._inputs, self._options = Inputs(options, workspace.work, several=True), options
@@ -87,7 +89,7 @@ class Loci:
             raise EcapError(
                 f"{statistics.label} has several traits, each a locus. For --loci, choose one with --trait."
             )
-        plans = [] if self.kind == "traits" else self._plans()
+        plans = [] if self.kind == "traits" else self._plans(spread)
         self.names = [plan.name for plan in plans] or statistics.traits
         self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
@@ -103,12 +105,13 @@ class Loci:
             weights.of(np.concatenate([table["variant"].to_numpy(object) for table in tables]), [])
         self.annotations = Annotations.read(options.annotations, None, True, self.notices)
 
-    def _plans(self) -> list[LocusPlan]:
+    def _plans(self, spread: Callable[[], Map] | None) -> list[LocusPlan]:
         options, inputs = self._options, self._inputs
         limits: dict[str, Any] = {
             "threshold": options.threshold,
             "window": options.window,
             "loci": options.loci,
+            "spread": spread,
         }
         if not (plans := find_loci(inputs.statistics, inputs.ld, **limits, wanted=inputs.filters.passing)):
             raise EcapError(

@@ -163,10 +163,30 @@ def read_parquet(
         return pa.concat_tables(parts).to_pandas()
 
 
+class ByTrait:
+    """A table of the folder, indexed once so that reading a trait costs the same however many there are."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._groups = path.absolute(), dict[str, list[int]]()
+        with opened_parquet(path) as parquet:
+            self._footer = parquet.metadata
+            for group in range(parquet.num_row_groups):
+                for trait in parquet.read_row_group(group, ["trait"], use_threads=False)["trait"].unique():
+                    self._groups.setdefault(trait.as_py(), []).append(group)
+
+    def read(self, traits: Sequence[str]) -> pd.DataFrame:
+        groups = sorted({group for trait in traits for group in self._groups.get(trait, ())})
+        with opened_parquet(self._path, self._footer) as parquet:
+            parts, wanted = [parquet.schema_arrow.empty_table()], pa.array(traits, pa.string())
+            for table in (parquet.read_row_group(group, use_threads=False) for group in groups):
+                parts.append(table.filter(pc.is_in(table["trait"], wanted)))
+            return pa.concat_tables(parts).to_pandas()
+
+
 @contextmanager
-def opened_parquet(path: Path) -> Iterator[pq.ParquetFile]:
+def opened_parquet(path: Path, footer: pq.FileMetaData | None = None) -> Iterator[pq.ParquetFile]:
     with naming_damage(path), path.open("rb") as file:
         try:
-            yield pq.ParquetFile(file, page_checksum_verification=True)
+            yield pq.ParquetFile(file, metadata=footer, page_checksum_verification=True)
         except OSError as error:  # how Arrow reports a failed checksum
             raise ValueError(error) from error

@@ -158,7 +158,7 @@ def test_the_sweep_finds_the_pairs_that_trying_all_does():
 
 
 @pytest.mark.slow
-def test_statistics_against_a_scan_from_the_command_line(tmp_path, monkeypatch):
+def test_statistics_against_a_scan_from_the_command_line(tmp_path, monkeypatch, two_processes):
     monkeypatch.chdir(tmp_path)
     X, y = cohort(1)[0], trait(1, rs20=0.6)
     r = X.corrwith(y).to_numpy()
@@ -179,6 +179,9 @@ def test_statistics_against_a_scan_from_the_command_line(tmp_path, monkeypatch):
     assert written.loc[0, ["trait_b", "variant", "direction"]].tolist() == [f"'{HTML}", "rs20", "opposite"]
     assert written["verdict"].tolist() == ["shared", "distinct", "distinct"]
     np.testing.assert_allclose(colocalise("eqtl", "gwas")["h4"], written["h4"])
+    alone = colocalise("gwas", "eqtl")
+    monkeypatch.setattr("ecap_dask.colocalisation.compare._PAIRS_AT_ONCE", 1)
+    pd.testing.assert_frame_equal(colocalise("gwas", "eqtl", client=two_processes), alone)
     assert json.loads(Path("both/coloc.json").read_text())["format_version"] == 1
     page = Path("both/report.html").read_text()
     assert page.count("<svg") == 9 and "<img" not in page and "Wallace, C." in page

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+import threading
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -33,6 +34,7 @@ from ecap_dask.messages import counted
 from ecap_dask.settings import MOST_STUDIES
 
 _FEWEST_PEOPLE = 3
+_OPENING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,10 @@ class LdSource:
 
     @property
     def _opened(self) -> _Content:
-        return self._content or _reopened(self._files, self.fingerprint)
+        if self._content:
+            return self._content
+        with _OPENING:  # or each of a worker's threads would open it
+            return _reopened(self._files, self.fingerprint)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"_content": None} if self._files else {})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -16,6 +16,7 @@ from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.data.gwas.p_values import minus_log10_p
 from ecap_dask.data.gwas.summary import SummaryStatistics
 from ecap_dask.data.names import make_distinct, text_array
+from ecap_dask.data.spread import Arrays
 from ecap_dask.data.variants.places import Chromosomes, natural_order
 from ecap_dask.data.variants.regions import read_regions
 from ecap_dask.errors import EcapError
@@ -30,8 +31,9 @@ _MOST_LEADS, _SAME_LEAD = 20, 0.5
 """Of a locus; and the r² from which a variant is no lead beside a stronger one."""
 _NOTABLE = 4.0
 """The |z| from which another locus's signal could make a set."""
-_PROBES = 600
+_PROBES, _WORTH_WORKERS = 600, 16  # variants; loci
 _MHC = ("6", 25_000_000, 34_000_000)
+Map = Callable[..., Iterator[Arrays]]
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,12 @@ def find_loci(
     loci: Any = None,
     most_variants: int = 20_000,
     wanted: Callable[[pd.DataFrame], pd.DataFrame] = lambda rows: rows,
+    spread: Callable[[], Map] | None = None,
 ) -> list[LocusPlan]:
     """The stretches within ``window`` of a p-value below ``threshold``, or else the given ``loci``.
 
     They come in the genome's order and never overlap. There may be none. Only the ``wanted`` rows count.
+    ``spread`` gives ``Runner.map``, and is called only if there are many loci.
     """
     if not 0 < threshold < 1 or window < 0 or most_variants < 2:
         raise EcapError(
@@ -77,10 +81,17 @@ def find_loci(
     finder, found = _Finder(statistics, source, size, most_variants), []
     notable = strong if loci is None else wanted(statistics.stronger_than(min(size, _NOTABLE)))
     spelling = Chromosomes(notable["chromosome"].unique().tolist())
+    chromosomes = []
     for chromosome, group in groupby(plans, lambda plan: plan.chromosome):
-        code = spelling.find(chromosome)
+        code, own = spelling.find(chromosome), _merge_overlapping(list(group))
         here = notable[notable["chromosome"] == (spelling.names[code] if code >= 0 else None)]
-        for plan in finder.merge_linked(_merge_overlapping(list(group)), here):
+        chromosomes.append((own, here, len(own) > 1 and len(here) and not source.is_none))
+    tables = [_inside(here, plan) for own, here, may_link in chromosomes if may_link for plan in own]
+    leads = finder.leads(tables, spread)
+    for own, here, may_link in chromosomes:
+        for plan in (
+            finder.merge_linked(own, here, np.concatenate([next(leads) for _ in own])) if may_link else own
+        ):
             parts = finder.split(plan)
             found += [part for part in parts if loci is not None or len(_inside(here, part))]
     names, _ = make_distinct(text_array(plan.name or plan.region for plan in found), "")
@@ -143,6 +154,44 @@ def _flagged(plan: LocusPlan) -> LocusPlan:
 
 
 @dataclass(frozen=True)
+class _Linker:
+    """All that a worker needs of the statistics is their label and their number."""
+
+    source: LdSource
+    label: str
+    rows: int
+
+    def leads(self, strong: pd.DataFrame) -> Arrays:
+        """The positions of the strongest variants that the LD has, without their proxies."""
+        positions, z, r = self.linkage(_probes(strong, _PROBES // 2))
+        free, leads = np.ones(len(z), bool), list[int]()
+        while free.any() and len(leads) < _MOST_LEADS:
+            leads.append(lead := int(np.where(free, np.abs(z), -1).argmax()))
+            free &= r[lead] ** 2 < _SAME_LEAD
+            free[lead] = False
+        return {"positions": positions[leads].astype(float)}
+
+    def linkage(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The positions, z and correlations of the rows that the LD has."""
+        whole = self.source.variants.names is not None or self.source.variants.count == self.rows
+        if not whole:
+            raise EcapError(
+                f"{self.source.label} has no ids, so it cannot be divided into loci. Name its variants."
+            )
+        if not len(table):
+            return np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        table.attrs["rows"] = self.rows
+        locus = make_locus(table, self.source, self.label, strict=False)
+        r = locus.correlations
+        if locus.panel is not None:
+            centred = locus.panel - locus.panel.mean(axis=0)
+            centred /= np.linalg.norm(centred, axis=0)
+            r = centred.T @ centred
+        assert r is not None
+        return locus.table["position"].to_numpy(), locus.table["z"].to_numpy(), r
+
+
+@dataclass(frozen=True)
 class _Finder:
     statistics: SummaryStatistics
     source: LdSource
@@ -150,12 +199,22 @@ class _Finder:
     """The |z| that is significant."""
     most_variants: int
 
-    def merge_linked(self, plans: list[LocusPlan], strong: pd.DataFrame) -> list[LocusPlan]:
+    @property
+    def _linker(self) -> _Linker:
+        return _Linker(self.source, self.statistics.label, len(self.statistics))
+
+    def leads(self, tables: list[pd.DataFrame], spread: Callable[[], Map] | None) -> Iterator[np.ndarray]:
+        if spread and len(tables) >= _WORTH_WORKERS:
+            found = spread()("Finding loci", _Linker.leads, tables, shared=(self._linker,), cheap=True)
+        else:
+            found = map(self._linker.leads, tables)
+        return iter([own["positions"] for own in found])
+
+    def merge_linked(
+        self, plans: list[LocusPlan], strong: pd.DataFrame, leads: np.ndarray
+    ) -> list[LocusPlan]:
         """Of one chromosome. A second signal can reach into the next locus as well as the first."""
-        if len(plans) == 1 or not len(strong) or self.source.is_none:
-            return plans
-        leads = np.concatenate([self._leads(_inside(strong, plan)) for plan in plans])
-        positions, z, r = self._linkage(strong[strong["position"].isin(leads)])
+        positions, z, r = self._linker.linkage(strong[strong["position"].isin(leads)])
         loci = np.searchsorted([plan.start for plan in plans], positions, "right") - 1
         z, r = np.abs(z), np.abs(r)
         # A strong lead makes weakly linked variants significant.
@@ -169,16 +228,6 @@ class _Finder:
             reach[loci[one]] = max(reach[loci[one]], loci[other])
         ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(len(plans))) + 1
         return [_joined(plans[a:b], "whose leads are in LD") for a, b in zip([0, *ends], ends, strict=False)]
-
-    def _leads(self, strong: pd.DataFrame) -> np.ndarray:
-        """The positions of the strongest variants that the LD has, without their proxies."""
-        positions, z, r = self._linkage(_probes(strong, _PROBES // 2))
-        free, leads = np.ones(len(z), bool), list[int]()
-        while free.any() and len(leads) < _MOST_LEADS:
-            leads.append(lead := int(np.where(free, np.abs(z), -1).argmax()))
-            free &= r[lead] ** 2 < _SAME_LEAD
-            free[lead] = False
-        return positions[leads]
 
     def split(self, plan: LocusPlan) -> list[LocusPlan]:
         table = self.statistics.within(plan.chromosome, plan.start, plan.end).dropna(subset="z")
@@ -210,7 +259,7 @@ class _Finder:
         options = np.unique(every[len(every) // 5 : -(len(every) // 5) - 1])
         if len(table) <= self.most_variants or not len(options := options[options < every[-1]]):
             return []
-        positions, z, r = self._linkage(_probes(table, _PROBES))
+        positions, z, r = self._linker.linkage(_probes(table, _PROBES))
         # What a variant's signal would add to the χ² of those across the cut.
         added = np.triu(np.where(r**2 >= self._chance, r**2, 0) * np.maximum.outer(z**2, z**2).clip(1), 1)
         across = np.append(0, np.cumsum(added.sum(axis=1) - added.sum(axis=0)))
@@ -223,25 +272,6 @@ class _Finder:
         left, right = ((np.abs(z) >= self.size) & side for side in (positions <= cut, positions > cut))
         link = float(np.square(r[np.ix_(left, right)]).max(initial=0))
         return [*self._cuts(table[every <= cut]), (cut, link), *self._cuts(table[every > cut])]
-
-    def _linkage(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The positions, z and correlations of the rows that the LD has."""
-        whole = self.source.variants.names is not None or self.source.variants.count == len(self.statistics)
-        if not whole:
-            raise EcapError(
-                f"{self.source.label} has no ids, so it cannot be divided into loci. Name its variants."
-            )
-        if not len(table):
-            return np.zeros(0), np.zeros(0), np.zeros((0, 0))
-        table.attrs["rows"] = len(self.statistics)
-        locus = make_locus(table, self.source, self.statistics.label, strict=False)
-        r = locus.correlations
-        if locus.panel is not None:
-            centred = locus.panel - locus.panel.mean(axis=0)
-            centred /= np.linalg.norm(centred, axis=0)
-            r = centred.T @ centred
-        assert r is not None
-        return locus.table["position"].to_numpy(), locus.table["z"].to_numpy(), r
 
 
 def _probes(table: pd.DataFrame, count: int) -> pd.DataFrame:

@@ -39,7 +39,8 @@ class LdVariants:
         """The variants from the least of these keys to the greatest, ascending."""
         if not self.has_positions or not len(keys := keys[keys != NOWHERE]):
             return np.zeros(0, np.int64)
-        return np.flatnonzero((self.keys >= keys.min()) & (self.keys <= keys.max()))
+        first, stop = np.searchsorted(self.keys, [keys.min(), keys.max() + 1], sorter=self._order)
+        return np.sort(self._order[first:stop])
 
     def named(self, names: Any) -> np.ndarray:
         """The variant of each name, or -1."""
@@ -62,6 +63,10 @@ class LdVariants:
             for column in self.table.iloc[at].reindex(columns=["counted_allele", "other_allele"]).to_numpy().T
         )
         return counted, other
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self.keys, kind="stable")
 
     @cached_property
     def _index(self) -> pd.Index:

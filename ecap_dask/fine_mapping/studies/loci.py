@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ecap_dask.data.gwas.ld import LdSource
-from ecap_dask.data.gwas.loci import LocusPlan, find_loci
+from ecap_dask.data.gwas.loci import LocusPlan, Map, find_loci
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes
 from ecap_dask.errors import EcapError, Failures, NothingToFit
 from ecap_dask.execution.runner import Runner
@@ -83,7 +83,9 @@ class JointLoci:
 
     kind, from_statistics, describer = "loci", True, OwnTexts()
 
-    def __init__(self, options: LociOptions, workspace: Workspace) -> None:
+    def __init__(
+        self, options: LociOptions, workspace: Workspace, spread: Callable[[], Map] | None = None
+    ) -> None:
         self._inputs, self._options = StudiesInputs(options, workspace.work), options
         each, self.studies = self._inputs.each, list(self._inputs.each)
         self._sources = [
@@ -91,7 +93,7 @@ class JointLoci:
         ]
         if any(own.ld.matrix is not None for own in each.values()):
             raise EcapError("Every locus needs --reference, the genotypes of a panel. --ld serves one locus.")
-        plans = _plans(self._inputs, options)
+        plans = _plans(self._inputs, options, spread)
         self.names = [plan.name for plan in plans]
         self.regions = {i: Region(plan.chromosome, plan.start, plan.end) for i, plan in enumerate(plans)}
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
@@ -193,7 +195,7 @@ def _code(spelling: Chromosomes, name: str) -> int:
     return code if (code := spelling.find(name)) != NOWHERE else spelling.add(name)
 
 
-def _plans(inputs: StudiesInputs, options: LociOptions) -> list[LocusPlan]:
+def _plans(inputs: StudiesInputs, options: LociOptions, spread: Callable[[], Map] | None) -> list[LocusPlan]:
     """Each study in turn merges the loci that its LD links, and splits those that are too large for it."""
     for name, own in inputs.each.items():
         with naming(name):
@@ -208,6 +210,7 @@ def _plans(inputs: StudiesInputs, options: LociOptions) -> list[LocusPlan]:
             threshold=options.threshold,
             window=options.window,
             loci=loci,
+            spread=spread,
             wanted=own.filters.passing,
         )
         for i, plan in enumerate(plans):

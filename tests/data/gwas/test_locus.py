@@ -12,6 +12,7 @@ from ecap_dask.data.gwas.loci import find_loci
 from ecap_dask.data.gwas.locus import make_locus
 from ecap_dask.data.gwas.summary import open_statistics
 from ecap_dask.errors import EcapError
+from ecap_dask.execution.runner import Runner
 
 P = 60
 RNG = np.random.default_rng(0)
@@ -182,11 +183,14 @@ def blocks_of(plans):
 
 
 @pytest.mark.parametrize("dropped", [[], ["chromosome", "position"]])
-def test_linked_loci_are_merged(panel, dropped):
+def test_linked_loci_are_merged(panel, dropped, monkeypatch):
     statistics = open_statistics(STUDY.assign(z=10 * (R[12] + R[55])).drop(columns=dropped))
     plans = find_loci(statistics, open_ld(reference=panel), window=1000)
     assert blocks_of(plans) == [[1, 2, 3], [5]]
     assert "leads are in LD" in plans[0].notices[0]
+    monkeypatch.setattr("ecap_dask.data.gwas.loci._WORTH_WORKERS", 2)
+    runner = Runner(threads=2)
+    assert find_loci(statistics, open_ld(reference=panel), window=1000, spread=lambda: runner.map) == plans
     assert len(statistics.within(plans[1].chromosome, plans[1].start, plans[1].end)) == 10
 
 
