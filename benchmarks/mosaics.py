@@ -6,8 +6,10 @@ source's calls are not phased, so each person's two haplotypes are taken to be a
 
 from __future__ import annotations
 
+import struct
+import zlib
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +20,7 @@ from benchmarks.trust_sources import people
 
 REGION = 2000  # variants, over 2.2 Mb
 _SEGMENT, _BATCH = 250, 500  # variants that come from one person; and samples that share their breaks
-_CHILDREN, _SPACING = 4, 1100
+_CHILDREN, _SPACING, _BGZIP_BLOCK = 4, 1100, 65_280
 
 
 def regions(
@@ -74,6 +76,39 @@ def write_plink(prefix: Path, parts: Iterator[np.ndarray], width: int = REGION) 
     bim.to_csv(prefix.with_suffix(".bim"), sep="\t", header=False, index=False)
     prefix.with_suffix(".fam").write_text("".join(f"s{i} s{i} 0 0 0 -9\n" for i in range(n)))
     return prefix.with_suffix(".bed")
+
+
+def write_vcf(prefix: Path, parts: Iterator[np.ndarray], width: int = REGION) -> Path:
+    """The same, compressed as bgzip does it."""
+    cells, first = np.frombuffer(b"\t0/0\t0/1\t1/1", "<u4"), next(parts)
+    with (path := prefix.with_suffix(".vcf.gz")).open("wb") as file:
+
+        def write(text: bytes) -> None:
+            for start in range(0, len(text), _BGZIP_BLOCK):
+                body = zlib.compress(piece := text[start : start + _BGZIP_BLOCK], 1, wbits=-15)
+                file.write(
+                    b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0" + struct.pack("<H", len(body) + 25)
+                )
+                file.write(body + struct.pack("<II", zlib.crc32(piece), len(piece)))
+
+        names = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"] + [
+            f"s{i}" for i in range(len(first))
+        ]
+        write(b'##fileformat=VCFv4.2\n##FORMAT=<ID=GT,Number=1,Type=String,Description="Call">\n')
+        write("\t".join(names).encode() + b"\n")
+        for region, part in enumerate(chain([first], parts)):
+            starts = (
+                f"1\t{1 + (j := region * width + i) * _SPACING}\tv{j}\tG\tA\t.\t.\t.\tGT"
+                for i in range(width)
+            )
+            write(
+                b"".join(
+                    start.encode() + calls.tobytes() + b"\n"
+                    for start, calls in zip(starts, cells[part.T], strict=False)
+                )
+            )
+        file.write(bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000"))
+    return path
 
 
 class Trait(NamedTuple):

@@ -116,8 +116,12 @@ def _out_of_core(ecap: ModuleType, X: np.ndarray, scratch: Path) -> tuple[Any, d
     return scratch / "X.zarr", {"memory": int(0.9 * 8 * X.size / data.CHROMOSOMES / 0.35)}
 
 
+def _in_blocks(ecap: ModuleType, X: np.ndarray, scratch: Path) -> tuple[Any, dict[str, Any]]:
+    return X, {"blocks": "always"}
+
+
 TASKS = {"fit": _fit, "scan": _scan}
-STORAGE = {"in-core": _in_core, "out-of-core": _out_of_core}
+STORAGE = {"in-core": _in_core, "out-of-core": _out_of_core, "blocks": _in_blocks}
 FACTORS: dict[str, list[str]] = {
     "family": [*data.FAMILIES],
     "task": [*TASKS],

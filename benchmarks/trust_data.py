@@ -220,6 +220,10 @@ def can_meet(levels: Cell) -> bool:
     """Whether one cell can have all of these levels."""
     if (levels.get("samples"), levels.get("covariates")) == ("studies", "pairs"):  # a pair would span two
         return False
+    if levels.get("memory") == "blocks" and (
+        levels.get("task", "fit") != "fit" or levels.get("samples") == "studies"
+    ):
+        return False
     return "family" not in levels or levels.get("errors", "normal") in LEVELS[levels["family"]]
 
 

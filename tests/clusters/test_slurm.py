@@ -1,13 +1,18 @@
 """Both ways of submitting, on a real Slurm that deploy/private-slurm.sh starts in namespaces of its own."""
 
 import json
+import os
 import re
 import shlex
 import signal
+import sys
+from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
+from benchmarks import mosaics
 from tests.support.commands import (
     AWKWARD,
     PATIENCE,
@@ -57,6 +62,51 @@ def test_a_job_array_beyond_the_sites_limit_equals_a_local_fit(slurm, study, tmp
     assert json.loads(ecap("batch", "status", out, "--json"))["chains_merged"] == 8, logs
     assert len(logs) == 5
     assert answer(out) == expected
+
+
+def test_the_examples_take_plink_files_to_a_report_through_the_queue(slurm, tmp_path):
+    X = np.hstack([*mosaics.regions(400, 400, True, rng := np.random.default_rng(0), None, 50)])
+    bed, pheno = mosaics.write_plink(tmp_path / "genome", iter([X]), 50), tmp_path / "pheno.txt"
+    values = mosaics.trait(X, 5, 10, 0.2, rng).y
+    pheno.write_text("FID IID y\n" + "".join(f"s{i} s{i} {y}\n" for i, y in enumerate(values)))
+    variables = f"PATH={Path(sys.executable).parent}:{os.environ['PATH']}", "PARTS=2", "JOB=--job-memory 2GB"
+    script = (
+        "FIT=--seed 1 --blocks always",
+        ROOT / "deploy" / "genome.sh",
+        tmp_path / "arrays",
+        pheno,
+        "y",
+        bed,
+    )
+    for expected in ("run this again", "(parts)", "The report is"):
+        assert expected in slurm.run(*variables, *map(str, script))
+        wait_for(lambda: not slurm.jobs(), "the jobs", pause=0.3)
+    ecap(
+        "fit",
+        bed,
+        "--y",
+        pheno,
+        "--response",
+        "y",
+        "--seed",
+        1,
+        "--blocks",
+        "always",
+        "--out",
+        tmp_path / "local",
+    )
+    assert answer(tmp_path / "arrays" / "fit") == answer(tmp_path / "local")
+    example = (
+        ROOT / "examples" / "genome.py",
+        bed,
+        "--pheno",
+        pheno,
+        "--response",
+        "y",
+        "--out",
+        tmp_path / "workers",
+    )
+    assert "lead_variant" in slurm.run(sys.executable, *map(str, example), *ELASTIC, "--workers", "1")
 
 
 def test_an_elastic_cluster_replaces_a_lost_job_and_equals_a_local_fit(slurm, study, tmp_path):
