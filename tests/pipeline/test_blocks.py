@@ -9,7 +9,16 @@ from scipy import optimize, special
 
 from benchmarks import mosaics
 from benchmarks.trust import count
-from ecap_dask import ECAPClassifier, EcapError, ECAPRegressor, colocalise, cross_validate, load_result
+from ecap_dask import (
+    ECAPClassifier,
+    ECAPCountRegressor,
+    EcapError,
+    ECAPRegressor,
+    ECAPSurvival,
+    colocalise,
+    cross_validate,
+    load_result,
+)
 from ecap_dask.api.functions import dataset_from
 from ecap_dask.execution.runner import Runner
 from ecap_dask.inference.blocks.cuts import crossings, cuts
@@ -186,6 +195,25 @@ def test_two_classes_beside_a_covariate():
     model = ECAPClassifier(**BLOCKS).fit(X[:2000], y[:2000], sex[:2000])
     assert_found(model.credible_sets_, causal)
     assert np.abs(model.predict_proba(X[2000:], sex[2000:])[:, 1] - chances[2000:]).mean() < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["cox", "count"])
+def test_survival_times_and_counts(family):
+    X, rng = cohort(1200, 600)
+    causal = np.flatnonzero(X.std(axis=0) > 0.4)[::45][:6]
+    rates = np.exp(mosaics.planted(X[:, causal], causal, 10, 1200, rng))
+    if family == "cox":
+        times, ends = rng.exponential(1 / rates), rng.exponential(4, 1200)
+        model = ECAPSurvival(**BLOCKS).fit(
+            X, pd.DataFrame({"time": np.minimum(times, ends), "event": times < ends})
+        )
+    else:
+        model = ECAPCountRegressor(**BLOCKS).fit(X, rng.poisson(3 * rates * rng.gamma(4, 0.25, 1200)))
+    assert model.result_.blocks
+    assert_found(model.credible_sets_, causal)
+    linear = model.predict(X) if family == "cox" else np.log(model.predict(X))
+    assert np.polyfit(linear, np.log(rates), 1)[0] == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow
