@@ -16,7 +16,6 @@ from ecap_dask.model.laplace.likelihood import LINEAR, RESIDUALS, SKEWS, WEIGHTS
 from ecap_dask.model.logistic import log_and_inverse
 
 _SIZES = 1e-3, 1e5  # the largest stands for Poisson counts
-_HEAVY = 3.0  # standard errors by which Pearson's statistic shows tails that the distribution lacks
 
 
 class NegativeBinomial(NamedTuple):
@@ -70,7 +69,8 @@ class NegativeBinomial(NamedTuple):
 
         best = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4}).x
         spread = np.sum(2 + 6 / np.exp(best) + 1 / (means + means**2 / np.exp(best)).clip(0.1)) ** 0.5
-        if excess(best) > _HEAVY * spread and excess(bounds[0]) < 0:
+        # That is the error at a known size. At the fitted one Pearson's statistic varies far less.
+        if excess(best) > spread and excess(bounds[0]) < 0:
             best = brentq(excess, bounds[0], best, xtol=1e-4)
         return self.with_size(float(np.exp(best)))
 

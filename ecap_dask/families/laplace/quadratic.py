@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ecap_dask.model.joint import Joint
     from ecap_dask.model.laplace.workspace import Laplace
 
-_MOST_REFITTED, _FOR_EACH = 12, 5  # covariates that every model fits again, and the events that each needs
+_MOST_REFITTED, _FOR_EACH = 12, 15  # covariates that every model fits again, and the events that each needs
 _SMALL, _HEAVY = 0.5, 0.01  # a model is refitted if it moves some sample this far, or has this weight
 
 

@@ -24,7 +24,7 @@ from ecap_dask.model.laplace.workspace import Laplace, Workspace, new_workspace
 
 _NORMAL = 2.0  # the |z| up to which a score counts as normal
 _SMALL = 0.5  # the largest change in a sample's linear predictor, up to which one Newton step serves
-_MOST_STEPS = 200
+_MOST_STEPS, _FARTHEST = 200, 100.0  # the second in a sample's linear predictor
 
 
 class ScoreTests(NamedTuple):
@@ -79,15 +79,16 @@ def _saddlepoint(null: Laplace, directions: np.ndarray, t: np.ndarray, at_zero: 
     It takes the maximum of the likelihood along each direction, for which ``t`` is a first guess.
     """
     found, linear, samples = np.empty((3, len(t))), null.linear, aligned(ROWS, len(null.powers))
-    low, high = np.zeros(len(t)), np.full(len(t), np.inf)
-    for _ in range(_MOST_STEPS):
+    low, high = np.zeros(len(t)), _FARTHEST / np.abs(directions).max(axis=1)
+    t = np.minimum(t, high / 2)
+    for step in range(_MOST_STEPS):
         _along(null, samples, linear, directions, t, found)
         value, slope, curvature = found[0], found[1], np.maximum(found[2], 1e-300)
         # Under separation t has no finite root, but the slope times t, about what r² lacks, vanishes.
-        if (settled := np.abs(slope * t) < 1e-4).all():
+        if (settled := (np.abs(slope * t) < 1e-4) | (high - low < 1e-6 * t)).all():
             break
         low, high = np.where(slope > 0, t, low), np.where(slope > 0, high, t)
-        newton = np.minimum(t + slope / curvature, 3 * t)
+        newton = np.minimum(t + slope / curvature, 3 * t) * (step < _MOST_STEPS / 2)  # and then bisection
         t = np.where(settled, t, np.where((low < newton) & (newton < high), newton, 0.5 * (low + high)))
     else:
         raise NotConverged("A saddlepoint approximation")
