@@ -60,6 +60,12 @@ def _plink(path: Path) -> tuple[np.ndarray, np.ndarray]:
         return bed.read(dtype="float32"), bed.fid
 
 
+@cache
+def _continents(data: Path) -> list[np.ndarray]:
+    X, labels = _plink(data / "kg_chr20" / "chr20.bed")
+    return [X[np.isin(labels, names.split())].astype(np.int8) for names in _CONTINENTS]
+
+
 def _window(X: np.ndarray, rng: Generator, width: int) -> np.ndarray:
     start = rng.integers(max(X.shape[1] - width, 1))
     return X[:, start : start + width].astype(float)
@@ -134,8 +140,8 @@ def _mosaic(X: np.ndarray, rng: Generator, count: int, length: float = 60) -> Lo
 
 def _populations(data: Path, rng: Generator, count: int, width: int, adjusted: bool, whole: bool) -> Locus:
     """Three continents, in the study and in the panel. A ``whole`` panel reaches beyond the locus."""
-    X, labels = _plink(data / "kg_chr20" / "chr20.bed")
-    groups = [X[np.isin(labels, names.split())] for names in _CONTINENTS]
+    groups = _continents(data)
+    X = groups[0]
     start, panel = (
         rng.integers(X.shape[1] - width),
         np.vstack(groups)[rng.integers(sum(map(len, groups)), size=_PANEL)],

@@ -42,6 +42,7 @@ from benchmarks import trust_studies
 from benchmarks.trust_data import Cell, Study
 from benchmarks.trust_design import covering_array
 from benchmarks.trust_kinds import KINDS, simulate_kind
+from benchmarks.trust_statistics import fine_map
 
 Sets = list[np.ndarray]
 Row = dict[str, Any]
@@ -120,7 +121,8 @@ def _in_blocks(ecap: ModuleType, X: np.ndarray, scratch: Path) -> tuple[Any, dic
     return X, {"blocks": "always"}
 
 
-TASKS = {"fit": _fit, "scan": _scan}
+TASKS: dict[str, Callable[..., list[Sets]]] = {"fit": _fit, "scan": _scan}
+TASKS |= {"finemap": partial(fine_map, is_own=True), "finemap-panel": partial(fine_map, is_own=False)}
 STORAGE = {"in-core": _in_core, "out-of-core": _out_of_core, "blocks": _in_blocks}
 FACTORS: dict[str, list[str]] = {
     "family": [*data.FAMILIES],

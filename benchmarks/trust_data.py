@@ -216,8 +216,22 @@ LEVELS = {"gaussian": [*ERRORS], "binary": ["normal"]} | {name: [*own] for name,
 """Of the factor ``errors``, for each family."""
 
 
+# What an ordinary least-squares GWAS is valid for.
+_OF_A_GWAS = {
+    "family": ("gaussian", "binary"),
+    "memory": ("in-core",),
+    "X": ("common", "rare", "missing"),
+    "samples": ("independent", "ancestries"),
+    "errors": ("normal", "t3", "skewed"),
+}
+
+
 def can_meet(levels: Cell) -> bool:
     """Whether one cell can have all of these levels."""
+    if levels.get("task", "").startswith("finemap") and any(
+        levels.get(name, allowed[0]) not in allowed for name, allowed in _OF_A_GWAS.items()
+    ):
+        return False
     if (levels.get("samples"), levels.get("covariates")) == ("studies", "pairs"):  # a pair would span two
         return False
     if levels.get("memory") == "blocks" and (
@@ -238,6 +252,8 @@ class Study:
     is_mapped: bool = False
     given: dict[str, Any] = field(default_factory=dict)
     """Further arguments of ``fit`` and ``scan``."""
+    ancestry: Any = False
+    """Which samples are of the other one. Only a GWAS is told, as it would be by principal components."""
 
 
 def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> Study:
@@ -275,7 +291,7 @@ def simulate(cell: Cell, rng: Generator, folder: Path | None, p: int = 2400) -> 
         causal.append(true)
     given = {"groups": units} if cohort.labelled else {}
     given |= {"studies": other.astype(int)} if cohort.are_studies else {}
-    return Study(features.seen, traits, causal, covariates.table, features.is_mapped, given)
+    return Study(features.seen, traits, causal, covariates.table, features.is_mapped, given, other)
 
 
 def _apart(rng: Generator, X: np.ndarray, eligible: np.ndarray, count: int) -> np.ndarray:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ecap_dask.data.gwas.ancestry import components_of
 from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
 from ecap_dask.data.gwas.rounding import largest_error
 from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z
-from ecap_dask.fine_mapping.factor import factor_of, loadings_of
+from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
 from ecap_dask.fine_mapping.own_ld import linear, misfit, student
 from ecap_dask.fine_mapping.panel import components_to_remove, polygenic_excess, worth_of
 from ecap_dask.fine_mapping.sample_sizes import completed, shares_of
@@ -102,15 +103,20 @@ def weigh(
         found.ld_fit = "The z-scores agree with the LD, which is the study's own."
         return found
     if panel == math.inf:
-        is_slight = _is_exact(locus, found, used, factor, _SLIGHT_MISFIT)
-        panel = _NEARLY_OWN if is_slight else MODEST_PANEL
-        panel = panel if locus.panel is None else min(panel, len(locus.panel))
-        found.warnings.append(
-            "The LD was said to be the study's own, but the z-scores do not agree with "
-            f"it{' exactly' * is_slight}, so it was taken for a panel of {panel:,.0f}. Check that both are "
-            "of the same people, alleles and n. Covariates such as ancestry, and a logistic or mixed model, "
-            "can also cause this."
-        )
+        could_be_own = locus.panel is None or not len(locus.panel) < 0.8 * n
+        if could_be_own and _is_exact(locus, found, used, factor, _SLIGHT_MISFIT):
+            panel = _NEARLY_OWN
+            found.notices.append(
+                "The z-scores fit the study's own LD closely but not exactly, as after covariates or from a "
+                f"logistic or mixed model. So the LD was counted as a panel of at most {panel:,} people."
+            )
+        else:
+            panel = min(people_of(locus), MODEST_PANEL)
+            found.warnings.append(
+                "The LD was said to be the study's own, but the z-scores do not agree with it, so it was "
+                f"taken for a panel of {panel:,.0f}. Check that both are of the same people, alleles, "
+                "covariates and n."
+            )
     return _with_a_panel(locus, found, used, factor, shares, shown_by, panel, most_nu)
 
 
@@ -200,10 +206,12 @@ def _with_a_panel(
 ) -> Evidence:
     found.take(linear_for_a_panel(found.z, locus.table["dof"].to_numpy(float), np.abs(found.z[used]).max()))
     z = (found.z / np.sqrt(shares.clip(_TOO_FEW)))[used]
-    if (loadings := loadings_of(locus)).size and (
-        count := components_to_remove(z, factor, loadings[used], panel)
-    ):
-        found.components, factor = count, _rows(factor_of(locus, count), used)
+    if (loadings := loadings_of(locus)).size:
+        if count := components_to_remove(z, factor, loadings[used], panel):
+            found.components, factor = count, _rows(factor_of(locus, count), used)
+    elif locus.panel is None and (directions := components_of(factor, people_of(locus))).size:
+        if count := components_to_remove(z, factor, factor @ directions, panel):
+            found.components, factor = count, projected_off(factor, directions[:, :count])
     expected = beside_the_signals(z, factor, panel, expected_z(z, factor, panel))
     found.expected[used] = expected.z * np.sqrt(shares[used]) * found.scales[used]
     wrong = used[expected.contradicts]

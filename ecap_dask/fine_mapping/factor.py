@@ -24,9 +24,14 @@ def factor_of(locus: Locus, components: int = 0) -> np.ndarray:
     rows = _standardised(locus.panel)
     if components:
         assert locus.ancestry is not None
-        rows -= rows @ locus.ancestry[:, :components] @ locus.ancestry[:, :components].T
-        rows /= np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, rows), 1e-6))[:, None]
+        rows = projected_off(rows, locus.ancestry[:, :components])
     return rows if rows.shape[1] <= max(2 * len(rows), 1000) else _cholesky(rows @ rows.T, Allowance())
+
+
+def projected_off(rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    rows = rows - rows @ directions @ directions.T
+    rows /= np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, rows), 1e-6))[:, None]
+    return rows
 
 
 def loadings_of(locus: Locus) -> np.ndarray:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 _LEAST_ERROR = 0.002  # the variance of a z-score's error that is always let pass
-_COVARIATES, _MOST_SHIFT = 4.0, 0.03  # they change a z by a share of about the first over n
 _MOST_SIGNALS, _WINDOW = 100, 512
 _CAP, _EXCESS = 25.0, 1.5  # of one squared residual; and of their mean, beyond its sampling error
 _OUTLIER = 7.0
@@ -40,7 +39,7 @@ class Misfit(NamedTuple):
 
 def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) -> Misfit:
     """Of ``linear`` z-scores, each of which may be off by ``rounding``."""
-    errors = _LEAST_ERROR + rounding**2 / 3 + (z * min(_COVARIATES / dof, _MOST_SHIFT)) ** 2
+    errors = _LEAST_ERROR + rounding**2 / 3
     residuals, explained, deviance = _without_signals(z, factor, dof, errors)
     if explained > dof:
         return Misfit(math.inf, math.inf, math.inf)

@@ -93,9 +93,9 @@ def _divide(locus: Locus, evidence: Evidence) -> None:
     assert evidence.factor is not None
     members, factor = evidence.members, evidence.factor
     factor = np.column_stack([factor, np.full(len(factor), _SHARED)])
-    blocks = find_blocks(
-        evidence.z[members], factor, places_of(locus.table)[members], people_of(locus), evidence.nu
-    )
+    places, blocks = places_of(locus.table)[members], None
+    if locus.ld_samples != math.inf:  # in the study's own LD, chance correlations are real
+        blocks = find_blocks(evidence.z[members], factor, places, people_of(locus), evidence.nu)
     evidence.factor = blocks.factor if blocks else factor
     if blocks:
         evidence.inflation = inflation = np.ones(len(evidence.z))

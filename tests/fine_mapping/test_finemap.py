@@ -144,7 +144,7 @@ def test_own_ld_that_is_slightly_off_makes_no_flock_of_sets():
     own = {"reference": X, "ld_samples": "study", "max_size": 8, "n_chains": 8, "eta": 0.0, "random_state": 0}
     assert not finemap(table, **own).warnings
     result = finemap(table.assign(beta=table["beta"] + 0.35 * table["se"] * rng.normal(size=40)), **own)
-    assert "panel of 500" in result.warnings[0] and [{*one} <= {10, 11} for one in sets(result)] == [True]
+    assert result.from_statistics["ld"] == "panel" and [{*one} <= {10, 11} for one in sets(result)] == [True]
 
 
 @pytest.mark.parametrize(

@@ -22,12 +22,17 @@ def ancestry_of(genotypes: Matrix) -> np.ndarray:
     rows -= np.nansum(rows, axis=1, keepdims=True) / (~np.isnan(rows)).sum(axis=1, keepdims=True).clip(1)
     lengths = np.linalg.norm(np.nan_to_num(rows, copy=False), axis=1)
     common = lengths > 0.3 * lengths.max()
-    rows = rows[common] / lengths[common, None]
+    return components_of(rows[common] / lengths[common, None], people)
+
+
+def components_of(rows: np.ndarray, people: float) -> np.ndarray:
+    """The same for variants of unit length, in any coordinates: a factor of their LD will do."""
     if min(rows.shape) < 10 * COMPONENTS:
-        return np.zeros((people, 0))
+        return np.zeros((rows.shape[1], 0))
+    rows = rows[:: len(rows) // _MOST_VARIANTS + 1].astype(np.float32)
     weights = 1 / ld_scores(rows, 0.2)  # or a long haplotype would lead
     rows *= np.sqrt(weights, dtype=np.float32)[:, None]
-    vectors = np.random.default_rng(0).normal(size=(people, 4 * COMPONENTS)).astype(np.float32)
+    vectors = np.random.default_rng(0).normal(size=(rows.shape[1], 4 * COMPONENTS)).astype(np.float32)
     for _ in range(6):
         vectors = np.linalg.qr(rows.T @ (rows @ vectors))[0]
     _, sizes, turn = np.linalg.svd(rows @ vectors, full_matrices=False)

@@ -99,7 +99,8 @@ def make_locus(
     rows = np.flatnonzero(tested & (found.at >= 0))
     frequency, (usable, gappy) = np.full(len(table), np.nan), np.zeros((2, len(table)), dtype=bool)
     if source.genotypes is not None:
-        is_panel = source.samples != np.inf  # the study's own z-scores are as correlated as its gappy calls
+        # The study's own z-scores are as correlated as its gappy calls, unless they are completed.
+        is_panel = source.samples != np.inf or table["n"].min() <= 0.95 * table["n"].quantile(0.95)
         values, frequency[rows], usable[rows], gaps = _dosages(source.genotypes, found.at[rows], is_panel)
         gappy[rows] = is_panel & (gaps > _MANY_GAPS)
         frequency = frequency / _ploidy(source, found.at)
