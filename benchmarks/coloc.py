@@ -52,9 +52,12 @@ def trial(genotypes: np.ndarray, shares: bool, rng: np.random.Generator) -> Coun
         causal = causal_variants(r2, shares, rng)
     results = [fit(X, own, rng) for own in causal]
     table = colocalise(*results)
-    # A set stands for the causal variant that its lead tags best.
+    # A set stands for the causal variant that its lead tags best. The last is for a trait without a set.
     tagged = [
-        [own[r2[found.features[0], own].argmax()] for found in result.credible_sets]
+        [
+            own[r2[lead, own].argmax()]
+            for lead in (*(one.features[0] for one in result.credible_sets), result.lead)
+        ]
         for result, own in zip(results, causal, strict=True)
     ]
     pairs = [
@@ -88,7 +91,7 @@ def main() -> None:
     for name in ("shared", "distinct", "decoys"):
         joined = counts[f"{name}, joined"]
         print(f"{name}: h4 > {SURE} in {joined} of {counts[name]} ({joined / max(counts[name], 1):.3f})")
-    print(f"Shared signals with a set in both studies: {counts['shared, compared']}")
+    print(f"Shared signals that were compared: {counts['shared, compared']}")
     print(f"{time.process_time() - start:.0f} CPU seconds")
 
 

@@ -1,9 +1,10 @@
 """Is the study's own LD believed, and does it give the fit of the samples? With 1 to 30 strong signals.
 
-python -m benchmarks.own_ld [--loci 200] [--compared 20]
+python -m benchmarks.own_ld [--loci 200] [--fitted 200] [--compared 20]
 
 A study has real genotypes: each of 503 Europeans many times over, with noise of their own. So LD matrices of
 full rank and of low rank both occur. The samples are also fitted for the first loci, on a smaller study.
+Loci beyond --fitted get only the test that precedes the search.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +43,7 @@ def locus(data: Path, seed: int, number: int, copies: int) -> tuple[pd.DataFrame
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--loci", type=int, default=200)
+    parser.add_argument("--fitted", type=int, default=200)
     parser.add_argument("--compared", type=int, default=20)
     parser.add_argument("--seed", type=int, default=study.REPORTING_SEED)
     parser.add_argument("--data", type=Path, default=datasets.DEFAULT_FOLDER)
@@ -49,8 +52,9 @@ def main() -> None:
     overruled, largest, same, total = 0, 0.0, 0, 0
     for number in range(options.loci):
         table, X, _ = locus(options.data, options.seed, number, 1000)
-        ld = {"reference": X} if number % 2 else {"ld": np.corrcoef(X.T).round(6)}
-        result = finemap(table, **ld, ld_samples="study", random_state=number)
+        ld: dict[str, Any] = {"reference": X} if number % 2 else {"ld": np.corrcoef(X.T).round(6)}
+        size = None if number < options.fitted else 1
+        result = finemap(table, **ld, ld_samples="study", max_size=size, random_state=number)
         overruled += (result.from_statistics or {})["ld"] != "study"
         largest = max(largest, result.features["z"].abs().max())
     print(f"Overruled in {overruled} of {options.loci} loci, with |z| up to {largest:.0f}.", flush=True)

@@ -13,7 +13,7 @@ from benchmarks.trust_data import CHROMOSOMES, Study
 
 
 def gwas(X: np.ndarray, y: np.ndarray, design: np.ndarray) -> pd.DataFrame:
-    """Least squares beside the covariates, with gaps at the mean. A numeric y is given normal scores first."""
+    """Least squares beside the covariates, with gaps at the mean. A skewed y gets normal scores first."""
     basis, called = np.linalg.qr(design)[0], np.isfinite(X).sum(axis=0)
     y = y - basis @ (basis.T @ y)
     y = stats.norm.ppf(stats.rankdata(y) / (len(y) + 1)) if stats.shapiro(y).pvalue < 1e-3 else y

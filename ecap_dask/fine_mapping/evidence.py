@@ -206,12 +206,7 @@ def _with_a_panel(
 ) -> Evidence:
     found.take(linear_for_a_panel(found.z, locus.table["dof"].to_numpy(float), np.abs(found.z[used]).max()))
     z = (found.z / np.sqrt(shares.clip(_TOO_FEW)))[used]
-    if (loadings := loadings_of(locus)).size:
-        if count := components_to_remove(z, factor, loadings[used], panel):
-            found.components, factor = count, _rows(factor_of(locus, count), used)
-    elif locus.panel is None and (directions := components_of(factor, people_of(locus))).size:
-        if count := components_to_remove(z, factor, factor @ directions, panel):
-            found.components, factor = count, projected_off(factor, directions[:, :count])
+    factor = _as_adjusted(locus, found, used, z, factor, panel)
     expected = beside_the_signals(z, factor, panel, expected_z(z, factor, panel))
     found.expected[used] = expected.z * np.sqrt(shares[used]) * found.scales[used]
     wrong = used[expected.contradicts]
@@ -240,6 +235,18 @@ def _with_a_panel(
     _tell_of_contradictions(locus, found, z, expected, wrong)
     found.ld_fit = _in_words(panel, found, is_poor, len(wrong))
     return found
+
+
+def _as_adjusted(
+    locus: Locus, found: Evidence, used: np.ndarray, z: np.ndarray, factor: np.ndarray, panel: float
+) -> np.ndarray:
+    """The factor without as much of the panel's ancestry as the z-scores ask for."""
+    if locus.panel is None:  # a matrix shows only what the locus itself does
+        directions = components_of(factor, people_of(locus))
+        found.components = count = components_to_remove(z, factor, factor @ directions, panel)
+        return projected_off(factor, directions[:, :count]) if count else factor
+    found.components = count = components_to_remove(z, factor, loadings_of(locus)[used], panel)
+    return _rows(factor_of(locus, count), used) if count else factor
 
 
 def _tell_of_contradictions(

@@ -13,6 +13,7 @@ from ecap_dask.model.uncertain_ld import LEFT, RESIDUALS
 _LOOSELY_LINKED = 0.2  # of a variant's variance that the signals leave; near-copies have their own noise
 _LOSSES = 2.0 ** np.arange(0, 12, 0.25)  # the panel's size over its effective size
 _AS_STATED, _TAIL = 0.3, 1.5  # the prior probability of no loss, and the power by which that of a loss falls
+_COUNTED = 1.3  # the noise that a fit gives a loosely linked variant, over Q / ν
 _EAGER = 2.0  # signals are sought as if the panel were so much larger, or a true one would pass for scatter
 FAR = 3e6  # bases, beyond which only strong LD is believed
 _MOST_POLYGENIC, _FEWEST_FAR = 1.0, 50
@@ -32,10 +33,10 @@ class Worth(NamedTuple):
 
 
 def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float = 0.0) -> Worth:
-    """An error in the LD with a signal of χ² Q adds Q / ν to the variance of the other z-scores.
+    """An error in the LD with a signal of χ² Q adds to the variance of the other z-scores.
 
-    1 / ν is its posterior mean. Each variant counts by the inverse of its LD score, so that a large group of
-    near-copies counts once.
+    ν comes from its posterior mean. Each variant counts by the inverse of its LD score, so that a large
+    group of near-copies counts once.
     """
     _, out, explained, _ = leading_signals(z, factor, _EAGER * panel, most=_MOST_SIGNALS)
     scatter, count = scatter_of(out, 1 / ld_scores(factor))
@@ -43,7 +44,7 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     variances = 1 + polygenic + explained * _LOSSES / panel
     logs = np.log(prior) - 0.5 * count * (np.log(variances) + scatter / variances)
     posterior = np.exp(logs - logs.max())
-    nu = float(panel * posterior.sum() / (posterior @ _LOSSES))
+    nu = float(min(_COUNTED * panel * posterior.sum() / (posterior @ _LOSSES), panel))
     return Worth(nu, scatter, explained, bool(posterior[_LOSSES > 2].sum() > 0.8 * posterior.sum()))
 
 
@@ -66,6 +67,8 @@ def components_to_remove(z: np.ndarray, factor: np.ndarray, loadings: np.ndarray
 
     ``loadings`` are the variants' correlations with them, shape (variants, components).
     """
+    if not loadings.size:
+        return 0
     members, weights = (
         leading_signals(z, factor, panel / 16).members or [np.abs(z).argmax()],
         1 / ld_scores(factor),
