@@ -38,8 +38,10 @@ def posterior_modes(
             bases[key] = _directions(columns[model[model >= 0]], q)
         values, d, to_features = bases[key]
         size, m = to_features.shape
-        work.design[q:m] = to_features[q:, q:].T @ values * likelihood.stretch
         t = g[row] * set_shape(work, q, d, float(lams[row])) / likelihood.information if m > q else 1.0
+        # The prior's shape goes into the design. The solver's start ignores it, and could lie far outside it.
+        to_features = to_features / np.sqrt(np.append(np.ones(q), work.precisions[q:m]))
+        work.design[q:m], work.precisions[q:m] = to_features[q:, q:].T @ values * likelihood.stretch, 1.0
         fit_at(work, likelihood, m, min(t, likelihood.most_t))
         means[row, :size] = to_features @ work.mode[:m]
         factors[row, :size, :m] = to_features @ np.linalg.cholesky(work.covariance[:m, :m])

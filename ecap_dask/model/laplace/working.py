@@ -17,6 +17,7 @@ from ecap_dask.model.laplace.single import score_tests
 from ecap_dask.model.laplace.workspace import Laplace
 
 _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty would be a far outlier
+_FAR = 3.0  # standard deviations
 _NOISE = np.linspace(0, 2, 41)  # the sizes that are tried, in standard deviations
 
 
@@ -72,6 +73,8 @@ def working_response(
     kappa = 1 / np.average(null.stretch, weights=at.weights)
     linear = (level + kappa * (null.offset - level) + null.start @ null.plain_terms)[:n]
     weights = np.maximum(weights, _LEAST_WEIGHT * weights.mean())
+    if expected is not None:  # one unlikely event could still hold nearly all of the residual variance
+        weights = np.maximum(weights, np.minimum(residuals**2 / _FAR**2, weights.mean()))
     values = linear + residuals / weights
     directions = np.linalg.qr((np.vstack([basis, features]) * np.sqrt(weights)).T)[0].T
     values += _missing_noise(values, weights, directions)
