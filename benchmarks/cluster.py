@@ -23,6 +23,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ from benchmarks import mosaics, timing
 from benchmarks.datasets import DEFAULT_FOLDER
 from benchmarks.replay import Record, record, replay
 from ecap_dask import convert
+from ecap_dask.scans import study
 
 PROJECTED = 16, 64, 256
 _SIGNALS, _Z, _POLYGENIC = 200, 10, 0.3
@@ -118,6 +120,13 @@ def _apart(path: Path, function: Callable[..., Any], *arguments: Any) -> Any:
     return pickle.loads(path.read_bytes())
 
 
+def _record(arguments: list[str], workers: int, traits: int) -> Record:
+    """With the batches that a scan of so many traits would have."""
+    size = min(max(traits // study._BATCHES, study._LEAST_TRAITS), study._MOST_TRAITS)
+    with mock.patch.object(study, "_LEAST_TRAITS", size):
+        return record(arguments, workers)
+
+
 def recorded(root: Path, options: argparse.Namespace, workers: int) -> tuple[Record, int]:
     size = options.count if options.kind in ("scan", "loci") else f"{options.samples}x{options.variants}"
     (folder := root / f"{options.kind}-{size}-{options.format}-{options.seed}").mkdir(
@@ -128,7 +137,7 @@ def recorded(root: Path, options: argparse.Namespace, workers: int) -> tuple[Rec
     out, path = folder / f"out-{workers}", folder / f"record-{workers}"
     if not path.exists():
         shutil.rmtree(out, ignore_errors=True)
-    return _apart(path, record, [*map(str, command), "--out", str(out)], workers), cells
+    return _apart(path, _record, [*map(str, command), "--out", str(out)], workers, options.whole), cells
 
 
 def extrapolated(small: Record, large: Record, sizes: tuple[int, int, int]) -> Record:
@@ -184,7 +193,7 @@ def main() -> None:
     options = parser.parse_args()
     usual = {"fit": (50_000, 100_000), "conversion": (5_000, 20_000)}.get(options.kind, (0, 0))
     options.samples, options.variants = options.samples or usual[0], options.variants or usual[1]
-    count = options.count or (20_000 if options.kind == "scan" else 1_000)
+    count = options.whole = options.count or (20_000 if options.kind == "scan" else 1_000)
     options.count = options.measured or count
     print(timing.hardware())
     with tempfile.TemporaryDirectory() as scratch:

@@ -41,6 +41,7 @@ class Stage:
     is_sum: bool
     items: list[float] = field(default_factory=list)
     client: float = 0.0
+    """Less what it spends on heartbeats and polls, which goes by the clock and not by the work."""
     tasks: int = 0
     shared_bytes: int = 0
     item_bytes: int = 0
@@ -106,9 +107,9 @@ class _Numbered(Sequence):
 
 
 class _Recorder:
-    def __init__(self, log: str) -> None:
+    def __init__(self, log: str, idle: float) -> None:
+        self._idle = idle
         self.log, self.stages, self.mark = log, list[Stage](), time.process_time()
-        self._open: list[Stage] = []
 
     def lap(self) -> float:
         start, self.mark = self.mark, time.process_time()
@@ -118,8 +119,9 @@ class _Recorder:
     def stage(self, name: str, is_sum: bool, items: Sequence) -> Iterator[Sequence]:
         """A stage ends when its last result is in. The client's use of results counts until then."""
         self.stages.append(stage := Stage(name, self.lap(), is_sum, [0.0] * len(items)))
+        start = time.perf_counter()
         yield _Numbered(len(self.stages) - 1, items)
-        stage.client += self.lap()
+        stage.client = max(self.lap() - self._idle * (time.perf_counter() - start), 0)
 
     @contextmanager
     def patches(self) -> Iterator[None]:
@@ -184,12 +186,26 @@ def _overhead(client: Any, is_sum: bool) -> tuple[float, float]:
     return spent / len(items), (sum(client.run(time.process_time).values()) - busy) / len(items)
 
 
+def _wait(seconds: float) -> Arrays:
+    time.sleep(seconds)
+    return {}
+
+
+def _idle(client: Any) -> float:
+    """The share of a core that the client takes while it only waits."""
+    found = Runner(client).map("Waiting", _wait, [0.0, 4.0])
+    next(found)
+    start, clock = time.process_time(), time.perf_counter()
+    list(found)
+    return (time.process_time() - start) / (time.perf_counter() - clock)
+
+
 def record(arguments: list[str], workers: int) -> Record:
     """Runs an ``ecap`` command in this process, which should be fresh. The cluster's start is untimed."""
     with local_client(workers) as client, tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         client.run(_warm)
         overheads = _overhead(client, False), _overhead(client, True)
-        reads, recorder = psutil.Process().io_counters().read_chars, _Recorder(f"{folder}/log")
+        reads, recorder = psutil.Process().io_counters().read_chars, _Recorder(f"{folder}/log", _idle(client))
         start, quiet = time.perf_counter(), stack.enter_context(open(os.devnull, "w"))
         with recorder.patches(), redirect_stdout(quiet), redirect_stderr(quiet):
             main([*arguments, "--scheduler", client.scheduler.address], standalone_mode=False)

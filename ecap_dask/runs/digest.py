@@ -55,8 +55,8 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
             raise TypeError(f"{value.__qualname__} cannot be checkpointed: define it at module level")
         name = getattr(value, "task_name", f"{value.__module__}.{value.__qualname__}")
         node(name, getattr(value, "__self__", None))
-    elif hasattr(value, "fingerprint"):
-        node("fingerprint", value.fingerprint)
+    elif (fingerprint := getattr(value, "fingerprint", value)) is not value:  # once, since it may be costly
+        node("fingerprint", fingerprint)
     elif dataclasses.is_dataclass(value):
         compared = (field.name for field in dataclasses.fields(value) if field.compare)
         node(type(value).__name__, *(getattr(value, name) for name in compared))

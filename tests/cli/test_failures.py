@@ -46,8 +46,8 @@ def test_fit(spoiled):
 
 def test_batch_fails_only_in_the_merge_so_that_the_queue_gets_there(spoiled):
     spoiled(f"batch plan {DATA} --response flat,typo,weight,few,blank --parts 1")
-    assert "flat failed" in spoiled("batch run out --prepare").stderr
-    spoiled("batch run out --part 0")
+    spoiled("batch run out --prepare")
+    assert "flat failed" in spoiled("batch run out --part 0").stderr
     assert_written_and_named(spoiled("batch merge out", fails=True))
 
 

@@ -49,6 +49,7 @@ def test_every_setting_reaches_the_fit(ecap):
         "coverage": 0.9,
         "errors": "normal",
         "normalise": "none",
+        "blocks": "none",
     }
     ecap(FIT + "".join(f" --{name.replace('_', '-')} {value}" for name, value in settings.items()))
     assert summary()["settings"] == settings | {
