@@ -36,8 +36,9 @@ def colocalise(
     """A row for each pair of overlapping signals, with ``h4`` the probability that they share a variant.
 
     ``a`` and ``b`` are results, fitted estimators, scans, or their folders. ``p1``, ``p2`` and ``p12`` are a
-    variant's prior probabilities of carrying the first signal, the second, or both. With ``out``, the folder
-    of ``ecap coloc`` is written too. ``attrs`` has the ``notices`` and ``warnings``. Many pairs are
+    variant's prior probabilities of carrying the first signal, the second, or both. The R package coloc uses
+    half of this ``p12`` for its per-signal method. With ``out``, the folder of ``ecap coloc`` is written too.
+    ``attrs`` has the ``notices`` and ``warnings``. Many pairs are
     compared on ``n_jobs`` threads or a Dask ``client``, whose workers must be able to read a scan's folder.
     """
     priors, runner = Priors(p1, p2, p12), runner_from(client, n_jobs)

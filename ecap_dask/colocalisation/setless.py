@@ -21,6 +21,9 @@ def with_factors(variants: pd.DataFrame) -> pd.DataFrame:
     ]
     sizes = -ndtri_exp(-tested["minus_log10_p"].to_numpy(float) * np.log(10) - np.log(2))
     z = sizes * np.sign(tested["z" if "z" in tested else "marginal_coef"].fillna(0).to_numpy(float))
+    if "conditional_z" in tested:  # which leaves out the signals that were conditioned on
+        z = tested["conditional_z"].fillna(pd.Series(z, tested.index)).to_numpy(float)
+        sizes = np.abs(z)
     g, log_weights = (own[:_VALUES, None] for own in GPrior.weighted()[:2])
     logs = np.logaddexp.reduce(log_weights + 0.5 * (sizes**2 * g / (1 + g) - np.log1p(g)))
     return tested.assign(z=z, log_bayes_factor=logs)

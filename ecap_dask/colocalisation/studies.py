@@ -187,6 +187,8 @@ class _Scanned(Study):
 
 
 def _is_significant(result: FitData) -> bool:
+    if result.features["status"].eq("conditioned").any():  # its p-values are those without the covariates
+        return result.probability_of_any_effect >= SURE
     heights = result.features["minus_log10_p"] if "minus_log10_p" in result.features else pd.Series()
     return bool(heights.count()) and (
         result.probability_of_any_effect >= SURE or heights.max() > -np.log10(threshold(result))

@@ -323,3 +323,23 @@ def test_a_genes_p_value_is_uniform_without_an_effect():
         stats.kstest([trait_p_value(own, factor, seed) for seed, own in enumerate(heights)], "uniform").pvalue
         > 0.001
     )
+
+
+def test_a_signal_that_was_conditioned_on_is_not_colocalised(panel):
+    options = {"reference": panel, "region": "1:1-20000", "random_state": 0}
+    assert colocalise(finemap(STUDY, **options), finemap(STUDY, condition="v10", **options)).empty
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_ld", [True, False])
+def test_a_job_array_of_genes_keeps_the_filters(panel, has_ld):
+    saved(pd.Series(["v10"]), "drop.txt", header=False)
+    ld = ["--reference", panel, "--drop-samples", "iid1,iid2"] * has_ld
+    inputs = saved(GENES), *ld, "--drop-features", "drop.txt", "--seed", 0
+    ecap("finemap", *inputs, "--out", "genes")
+    ecap("batch", "plan-loci", *inputs, "--parts", 1, "--out", "array")
+    ecap("batch", "run", "array", "--part", 0)
+    ecap("batch", "merge", "array")
+    found = load_scan("array").probabilities()
+    pd.testing.assert_frame_equal(found, load_scan("genes").probabilities())
+    assert len(found) == 3 * 59

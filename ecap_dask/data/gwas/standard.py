@@ -100,7 +100,11 @@ class Standardiser:
         table = self._table
         if any(columns.values()):
             return [str(j + 1) for j in range(table.width)]
-        values = [to_number(cell, ".") or 0.0 for cell in table.peek(table.width - 1) if is_numeric(cell)]
+        values = [
+            to_number(cell.replace(",", "."), ".") or 0.0
+            for cell in table.peek(table.width - 1)
+            if is_numeric(cell)
+        ]
         if table.width > 2 or not values or (min(values) >= 0 and max(values) <= 1):
             raise EcapError(
                 f"{table.label} has no header with the usual names of summary statistics; it starts with "

@@ -12,7 +12,6 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
-from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +26,7 @@ from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
 from ecap_dask.data.gwas.layouts import check_roles, header_roles
 from ecap_dask.data.gwas.sorted_rows import SortedRows, write_sorted
 from ecap_dask.data.gwas.standard import COLUMNS, Metadata, Standardiser, several_traits
+from ecap_dask.data.io.cells import is_text
 from ecap_dask.data.io.digests import checksum, digest, file_digest
 from ecap_dask.data.io.files import is_readable
 from ecap_dask.data.io.lines import TextFile
@@ -260,9 +260,9 @@ def open_statistics(
 def _with_lone_title(table: Table) -> Table:
     """A header is known by two titles, but PAINTOR's table may have only a column of z."""
     if isinstance(table, TextTable) and table.header is None and table.width == 1:
-        above = [line for _, line in takewhile(lambda line: line[0] < table.first_line, table.source)]
-        if above and not is_remark(above[-1]):
-            return replace(table, header=[above[-1].strip(' \t"')], assumed=[])
+        number, line = next(line for line in table.source if not is_remark(line[1]))
+        if is_text(title := line.strip(' \t"')):
+            return replace(table, header=[title], first_line=number + 1, assumed=[])
     return table
 
 
