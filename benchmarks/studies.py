@@ -26,7 +26,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, study
-from benchmarks.studies_data import PANEL, Gwas, Locus, locus
+from benchmarks.studies_data import PANEL, WIDTH, Gwas, Locus, locus
 from ecap_dask import finemap
 
 SCENARIOS, METHODS = ("exact", "panel", "rare"), ("joint", "largest", "small", "silent", "null", "sushie")
@@ -44,7 +44,7 @@ from sushie.infer_ss import infer_sushie_ss
 for line in sys.stdin:
     given = np.load(sys.argv[1])
     p = given["z"].shape[1]
-    spare = -p % 200
+    spare = -p % 300
     lds = [np.pad(own, (0, spare)) + np.diag(np.arange(p + spare) >= p) for own in given["ld"]]
     z, prior = np.pad(given["z"], ((0, 0), (0, spare))), np.append(np.full(p, 1 / p), np.full(spare, 1e-30))
     start = time.process_time()
@@ -106,6 +106,17 @@ def figures(found: list[Found], truths: list[np.ndarray]) -> list[str]:
     return [*shares, f"{seconds.mean():.2f}"]
 
 
+def size_ratio(joint: list[Found], other: list[Found], truths: list[np.ndarray]) -> str:
+    """Of the joint fit's sets over the other method's, for the causal variants that both have in a set."""
+    sizes = [
+        [next((len(own) for own in sets if j in own), 0) for sets, _ in pair]
+        for *pair, true in zip(joint, other, truths, strict=True)
+        for j in true
+    ]
+    both = np.array([pair for pair in sizes if all(pair)]).reshape(-1, 2).sum(axis=0)
+    return f"{both[0] / both[1]:.2f}" if both.any() else ""
+
+
 def rows(options: argparse.Namespace, stack: ExitStack) -> Iterator[list[str]]:
     peer = stack.enter_context(sushie(options.sushie)) if "sushie" in options.methods else None
     methods: dict[str, Callable[[Locus, int], Found]] = {
@@ -126,13 +137,14 @@ def rows(options: argparse.Namespace, stack: ExitStack) -> Iterator[list[str]]:
         for method in options.methods:
             found, truths = [], []
             for seed in seeds:
-                own = locus(options.data, scenario, seed, is_null=method == "null")
+                own = locus(options.data, scenario, seed, method == "null", options.width)
                 if (key := (scenario, method, seed)) not in done:
                     done[key] = methods[method](own, seed)
                     print(json.dumps([*key, done[key]]), file=record, flush=True)
                 found.append(done[key])
                 truths.append(own.causal)
-            yield [scenario, method, *figures(found, truths)]
+            joint = [done.get((scenario, "joint", seed), ([], 0.0)) for seed in seeds]
+            yield [scenario, method, *figures(found, truths), size_ratio(joint, found, truths)]
 
 
 def main() -> None:
@@ -141,6 +153,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS)
     parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--loci", type=int, default=144)
+    parser.add_argument("--width", type=int, default=WIDTH, help="of a window, in variants")
     parser.add_argument("--sushie", type=Path, metavar="PYTHON")
     parser.add_argument(
         "--record", type=Path, help="a file of each fit's sets, from which a stopped run continues"
@@ -151,6 +164,7 @@ def main() -> None:
     if "sushie" in options.methods and not options.sushie:
         parser.error("sushie needs --sushie")
     header = ["LD", "Method", "Coverage", "Power", "Mean size", "Median", "Loci with a set", "CPU s"]
+    header.append("Joint size over this, for the same signals")
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1), ExitStack() as stack:
         study.print_table(header, rows(options, stack))
 

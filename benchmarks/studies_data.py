@@ -71,15 +71,15 @@ class Locus:
     effects: np.ndarray  # (studies, variants), per allele
 
 
-def locus(data: Path | None, scenario: str, seed: int, is_null: bool = False) -> Locus:
+def locus(data: Path | None, scenario: str, seed: int, is_null: bool = False, width: int = WIDTH) -> Locus:
     """``exact`` has each study's own LD, and ``panel`` that of 500 people drawn from its population.
 
     In ``rare`` a variant need be common in only one ancestry. There is one signal with a combined z of 7 to
     40, and up to two of 5 to 12. Effects correlate by 0.8 between studies, and one in five is in one alone.
     """
     rng, groups = np.random.default_rng([78, seed]), ancestries(data)
-    start = rng.integers(groups[0].shape[1] - WIDTH)
-    people = [own[:, start : start + WIDTH].astype(float) for own in groups]
+    start = rng.integers(groups[0].shape[1] - width)
+    people = [own[:, start : start + width].astype(float) for own in groups]
     panels = [own[rng.integers(len(own), size=PANEL)] for own in people] if scenario == "panel" else people
     has = np.array([np.minimum(a.std(0), b.std(0)) > _COMMON for a, b in zip(people, panels, strict=True)])
     kept, studies = has.any(axis=0) if scenario == "rare" else has.all(axis=0), []
