@@ -44,9 +44,9 @@ from ecap_dask.scans.options import Region
 from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.settings import Settings
 
-_PLOTTED = 30_000
-_CHECKED = 20  # loci, for names that match the prior weights'
-_TEXTS = {"feature": "variant", **{name: name for name in ("chromosome", "effect_allele", "other_allele")}}
+PLOTTED = 30_000
+CHECKED = 20  # loci, for names that match the prior weights'
+TEXTS = {"feature": "variant", **{name: name for name in ("chromosome", "effect_allele", "other_allele")}}
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,45 @@ class LocusBatch:
 _Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 
 
-class Loci:
-    """See ``scans.fits.Scanned``."""
+class OfStatistics:
+    """The part of ``scans.fits.Scanned`` that is the same for one study and for several."""
 
     describer, from_statistics = OwnTexts(), True
+    names: list[str]
+    annotations: Annotations | None
+    _options: LociOptions
 
+    @property
+    def recorded(self) -> dict[str, Any]:
+        learnt = self.annotations.recorded if self.annotations else {}
+        return {
+            "window": None,
+            "min_maf": self._options.min_maf,
+            "threshold": self._options.threshold,
+            **learnt,
+        }
+
+    @property
+    def variant_columns(self) -> list[str]:
+        weights = (
+            ["prior_weight", "pip_unweighted"]
+            if self.annotations or self._options.prior_weights is not None
+            else []
+        )
+        return ["chromosome", "position", "effect_allele", "other_allele", *weights]
+
+    @property
+    def batches(self) -> list[list[int]]:
+        return [[locus] for locus in range(len(self.names))]
+
+    def variants(self, fit: TraitFit) -> Variants:
+        return self.describer.variants(None, fit)
+
+    def own_region(self, trait: int) -> None:
+        return None
+
+
+class Loci(OfStatistics):
     def __init__(
         self, options: LociOptions, workspace: Workspace, spread: Callable[[], Map] | None = None
     ) -> None:
@@ -100,7 +134,7 @@ class Loci:
         self.warnings = [notice for code in WARNINGS for notice in with_code(told, code)]
         self.notices = [notice for notice in told if notice not in self.warnings]
         if weights := self._inputs.weights:  # one locus may lack them, but not most
-            some = evenly(np.arange(len(self.names)), _CHECKED)
+            some = evenly(np.arange(len(self.names)), CHECKED)
             tables = [*map(self._table, some.tolist())]
             weights.of(np.concatenate([table["variant"].to_numpy(object) for table in tables]), [])
         self.annotations = Annotations.read(options.annotations, None, True, self.notices)
@@ -127,25 +161,6 @@ class Loci:
             if self.regions
             else statistics.of_trait(self.names[locus])
         )
-
-    @property
-    def recorded(self) -> dict[str, Any]:
-        learnt = self.annotations.recorded if self.annotations else {}
-        return {
-            "window": None,
-            "min_maf": self._options.min_maf,
-            "threshold": self._options.threshold,
-            **learnt,
-        }
-
-    @property
-    def variant_columns(self) -> list[str]:
-        weights = ["prior_weight", "pip_unweighted"] if self.annotations or self._inputs.weights else []
-        return ["chromosome", "position", "effect_allele", "other_allele", *weights]
-
-    @property
-    def batches(self) -> list[list[int]]:
-        return [[locus] for locus in range(len(self.names))]
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         check_settings(settings)
@@ -187,7 +202,7 @@ class Loci:
             list[str](),
         )
         if len(table) and (given or weigher):
-            variants = {name: table[own].to_numpy(object) for name, own in _TEXTS.items()}
+            variants = {name: table[own].to_numpy(object) for name, own in TEXTS.items()}
             weights = given.of(variants["feature"], notices, strict=False) if given else np.ones(len(table))
             if weigher:
                 weights = weights * weigher(locus, variants | {"position": table["position"].to_numpy(float)})
@@ -195,16 +210,10 @@ class Loci:
         doubts = with_code(self._inputs.statistics.notices, ALLELES_ASSUMED)
         return LocusBatch(self.names[locus], table, notices, self.kind == "traits", " ".join(doubts))
 
-    def variants(self, fit: TraitFit) -> Variants:
-        return self.describer.variants(None, fit)
-
-    def own_region(self, trait: int) -> None:
-        return None
-
     def overview(self) -> pd.DataFrame | None:
         if self.kind == "traits":
             return None
-        table = self._inputs.statistics.for_plot(_PLOTTED)
+        table = self._inputs.statistics.for_plot(PLOTTED)
         return table[["chromosome", "position"]].assign(
             minus_log10_p=p_values.of_z(table["z"].to_numpy(float))
         )
@@ -254,7 +263,7 @@ def _keep_fit(found: LocusFit, told: list[str], batch: LocusBatch, fit: TraitFit
         found.inference, table, np.union1d(evidence.members, np.flatnonzero(pd.notna(groups))), lead, remarks
     )
     kept = given.iloc[fit.variants["row"]].astype(object)
-    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in TEXTS.items()}
     texts["unexplained_lead"] = groups[fit.variants["row"]].tolist()
     fit.variants["texts"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
     p_value = float(table["p_value"].min())

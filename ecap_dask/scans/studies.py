@@ -57,7 +57,8 @@ def fit_trait(
 ) -> None:
     """``wanted`` is "evidence", "fit" or "fit and test". ``columns`` are those of X that the dataset has."""
     runner = Runner()
-    prepared = prepare_studies(dataset, replace(settings, seed=fit.row["seed"]), runner, kept)
+    settings = replace(settings, seed=fit.row["seed"], lam=None)  # a survey fixes λ, which has no part here
+    prepared = prepare_studies(dataset, settings, runner, kept)
     if wanted == "evidence":
         fit.variants = {
             "evidence": evidence_of(prepared.settled.target, first_look(prepared.settled, runner))

@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecap_dask import ECAPClassifier, EcapError, ECAPRegressor, finemap, load_result, load_scan, scan
+from ecap_dask import (
+    ECAPClassifier,
+    EcapError,
+    ECAPRegressor,
+    ECAPSurvival,
+    finemap,
+    load_result,
+    load_scan,
+    scan,
+)
 from tests.support.ancestries import held, ld, people, sets, statistics, trait, write_panel
 from tests.support.commands import ecap
 
@@ -79,6 +88,16 @@ def test_two_classes_have_log_odds_ratios():
     result = ECAPClassifier(random_state=0).fit(X, y, studies=labels).result_
     assert held(result, "x8") and result.studies["study"].tolist() == ["1", "2"]
     assert (abs(result.studies["effect"] - [0.7, 0.5]) < 3 * result.studies["se"]).all()
+
+
+def test_survival_times_have_log_hazard_ratios():
+    X, rng = np.vstack([people(900, 40, 4), people(700, 40, 5, 0.8)]), np.random.default_rng(6)
+    labels = np.repeat([1, 2], [900, 700])
+    times = rng.exponential(np.exp(np.where(labels == 1, -0.5 * X[:, 8], 2 - 0.4 * X[:, 8])))
+    y = pd.DataFrame({"time": times, "event": rng.random(1600) < 0.8})
+    result = ECAPSurvival(random_state=0).fit(X, y, studies=labels).result_
+    assert held(result, "x8")
+    assert (abs(result.studies["effect"] - [0.5, 0.4]) < 3 * result.studies["se"]).all()
 
 
 def test_a_matrix_beyond_the_memory_is_screened_and_says_so(cohorts):
@@ -157,3 +176,4 @@ def test_a_scans_p_values_are_uniform_for_null_traits(cohorts):
     found = scan(X.to_numpy()[rows], traits, studies=labels[rows], random_state=0)
     assert stats.kstest(found.traits["p_value"], "uniform").pvalue > 0.001
     assert found.traits["sets"].sum() <= 2
+    assert list(found.learnt) == ["c"] and found.settings.c[0] > 1  # null traits make a variant dearer

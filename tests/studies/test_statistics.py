@@ -46,6 +46,14 @@ def test_a_list_of_one_study_is_that_study(three):
     pd.testing.assert_frame_equal(exact([table], [X]).features, plain.features)
 
 
+def test_a_signal_without_a_set_is_listed_and_no_ld_gives_one_signal(three):
+    tables, samples = three
+    capped, without = exact(tables, samples, max_size=1), finemap(tables, random_state=0)
+    assert capped.features["unexplained_lead"][90] == "v90" and capped.features["conditional_z"][90] > 6
+    assert any("unexplained" in warning for warning in capped.warnings)
+    assert held(without, "v30") and without.from_statistics["ld"] == "none"
+
+
 def test_no_effect_is_told_from_no_power():
     probabilities, powers = activity(
         np.array([0.3, 0.0, 0.0, -0.3, np.nan]), np.array([0.02, 0.02, 2, 0.02, np.nan])

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from ecap_dask.data.gwas.ld import LdSource
 from ecap_dask.data.gwas.loci import LocusPlan, Map, find_loci
+from ecap_dask.data.gwas.standard import ALLELES_ASSUMED, WARNINGS
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes
 from ecap_dask.errors import EcapError, Failures, NothingToFit
 from ecap_dask.execution.runner import Runner
@@ -25,19 +26,20 @@ from ecap_dask.fine_mapping.studies.genome import combined_hits
 from ecap_dask.fine_mapping.studies.inputs import StudiesInputs, naming
 from ecap_dask.fine_mapping.studies.parts import Part
 from ecap_dask.fine_mapping.studies.remarks import shared_panel
+from ecap_dask.fine_mapping.study import CHECKED, PLOTTED, TEXTS, OfStatistics
+from ecap_dask.messages import with_code
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinship import evenly
 from ecap_dask.pipeline.remarks import Remarks
 from ecap_dask.pipeline.studies import overlap, search
+from ecap_dask.pipeline.studies.tables import of_study
 from ecap_dask.runs.digest import digest
 from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred
 from ecap_dask.scans.fits import (
     Deliver,
-    OwnTexts,
     TraitFit,
-    Variants,
     Weigher,
     as_array,
     as_arrays,
@@ -48,10 +50,6 @@ from ecap_dask.scans.options import Region
 from ecap_dask.scans.shared_prior import evidence_of
 from ecap_dask.scans.studies import keep_joint_fit
 from ecap_dask.settings import Settings
-
-_PLOTTED = 30_000
-_CHECKED = 20  # loci, for names that match the prior weights'
-_TEXTS = {"feature": "variant", **{name: name for name in ("chromosome", "effect_allele", "other_allele")}}
 
 
 class _Source(NamedTuple):
@@ -68,6 +66,7 @@ class JointBatch:
     weights: pd.Series | None
     """The prior's, by the variants' names."""
     notices: list[str]
+    allele_doubt: str
 
     @property
     def fingerprint(self) -> bytes:
@@ -78,10 +77,8 @@ class JointBatch:
         return self
 
 
-class JointLoci:
-    """See ``scans.fits.Scanned``."""
-
-    kind, from_statistics, describer = "loci", True, OwnTexts()
+class JointLoci(OfStatistics):
+    kind = "loci"
 
     def __init__(
         self, options: LociOptions, workspace: Workspace, spread: Callable[[], Map] | None = None
@@ -99,32 +96,20 @@ class JointLoci:
         self.remarks = {i: " ".join(plan.notices) for i, plan in enumerate(plans)}
         self.samples: Any = np.nan
         self.unfit: dict[int, tuple[str, str]] = {}
-        self.notices = [
-            f"{name}: {text}"
+        told = [
+            of_study(name, text)
             for name, own in each.items()
             for text in (*own.statistics.notices, *own.ld.notices)
         ]
+        self.warnings = [notice for code in WARNINGS for notice in with_code(told, code)]
+        self.notices = [notice for notice in told if notice not in self.warnings]
         self.notices += shared_panel({name: own.ld for name, own in each.items()})
-        self.warnings = overlap.in_words(self._inputs.correlations, self.studies)
+        self.warnings += overlap.in_words(self._inputs.correlations, self.studies)
         if weights := self._inputs.weights:  # one locus may lack them, but not most
-            some = evenly(np.arange(len(plans)), _CHECKED).tolist()
+            some = evenly(np.arange(len(plans)), CHECKED).tolist()
             names = pd.concat([table["variant"] for locus in some for table in self._tables(locus)])
             weights.of(names.drop_duplicates().to_numpy(object), [])
         self.annotations = Annotations.read(options.annotations, None, True, self.notices)
-
-    @property
-    def recorded(self) -> dict[str, Any]:
-        learnt = self.annotations.recorded if self.annotations else {}
-        return {"window": None, "min_maf": 0.0, "threshold": self._options.threshold, **learnt}
-
-    @property
-    def variant_columns(self) -> list[str]:
-        weights = ["prior_weight", "pip_unweighted"] if self.annotations or self._inputs.weights else []
-        return ["chromosome", "position", "effect_allele", "other_allele", *weights]
-
-    @property
-    def batches(self) -> list[list[int]]:
-        return [[locus] for locus in self.regions]
 
     def claim(self, workspace: Workspace, settings: Settings) -> Settings:
         check_settings(settings)
@@ -167,22 +152,17 @@ class JointLoci:
         tables, given, weights, notices = self._tables(locus), self._inputs.weights, None, list[str]()
         if (given or weigher) and (filled := [table for table in tables if len(table)]):
             table = pd.concat(filled).drop_duplicates("variant")
-            variants = {name: table[own].to_numpy(object) for name, own in _TEXTS.items()}
+            variants = {name: table[own].to_numpy(object) for name, own in TEXTS.items()}
             values = given.of(variants["feature"], notices, strict=False) if given else np.ones(len(table))
             if weigher:
                 values = values * weigher(locus, variants | {"position": table["position"].to_numpy(float)})
             weights = pd.Series(values, variants["feature"])
-        return JointBatch(self.names[locus], tables, weights, notices)
-
-    def variants(self, fit: TraitFit) -> Variants:
-        return self.describer.variants(None, fit)
-
-    def own_region(self, trait: int) -> None:
-        return None
+        doubts = " ".join(with_code(self.notices, ALLELES_ASSUMED))
+        return JointBatch(self.names[locus], tables, weights, notices, doubts)
 
     def overview(self) -> pd.DataFrame:
         """Each study's own tests, in one plot."""
-        count, spelling = _PLOTTED // len(self.studies), Chromosomes()
+        count, spelling = PLOTTED // len(self.studies), Chromosomes()
         table = pd.concat([own.statistics.for_plot(count) for own in self._inputs.each.values()])
         names = {name: spelling.names[_code(spelling, name)] for name in table["chromosome"].unique()}
         table = table.assign(
@@ -271,6 +251,7 @@ def _fit(
         found = fit_parts(list(parts.values()), weigher, known[own], seeded, Runner())
         if not is_survey:
             _keep(found, remarks, [source.name for source in sources], fit)
+            fit.row["allele_doubt"] = f"{batch.allele_doubt} {found.allele_doubt}".strip()
         elif found.ld != "none":  # the answer that needs no LD supposes one signal
             fit.variants = {
                 "evidence": evidence_of(found.fit.inference.target, found.fit.inference.posterior)
@@ -317,7 +298,7 @@ def _keep(found: JointLocus, remarks: Remarks, studies: list[str], fit: TraitFit
         studies,
     )
     kept = given.iloc[fit.variants["row"]].astype(object)
-    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in _TEXTS.items()}
+    texts = {name: kept[own].where(kept[own].notna(), None).tolist() for name, own in TEXTS.items()}
     fit.variants["texts"] = as_array(texts | {"unexplained_lead": groups[fit.variants["row"]].tolist()})
     # A locus is significant by any study's test, or by that of their combination.
     strongest = p_values.of_z(np.array([np.nanmax(np.abs(joint.marginal.z))]))
@@ -329,5 +310,4 @@ def _keep(found: JointLocus, remarks: Remarks, studies: list[str], fit: TraitFit
         "ld": found.ld,
         "effective_ld_samples": float(joint.overview["effective_ld_samples"].min()),
         "unexplained": len(set(groups) - {None}),
-        "allele_doubt": found.allele_doubt,
     }
