@@ -152,7 +152,7 @@ def accuracies(seed: int, folder: Path, number: int) -> Arrays:
 
 
 def classes(options: argparse.Namespace, runner: Runner) -> None:
-    found = study.repeat(runner, accuracies, 2 * FOLDS, options.seed, options.data)
+    found = study.repeat(runner, accuracies, FOLDS, options.seed, options.data)
     study.print_table(["Accuracy", *found], [["khan", *(f"{own.mean():.3f}" for own in found.values())]])
 
 

@@ -52,6 +52,7 @@ def files(tmp_path, monkeypatch):
     return "X.csv", "--y", "y.csv", "--seed", 0, "--response"
 
 
+@pytest.mark.slow
 def test_one_command_gives_one_report(files, tmp_path):
     assert "For Her2: g0." in ecap("fit", *files, "subtype", "--out", "fit")
     ecap("batch", "plan", *files, "subtype", "--out", "parts", "--parts", 1)

@@ -190,6 +190,7 @@ def test_hazards_that_are_not_proportional_are_named():
         ECAPSurvival(random_state=0).fit(X, y)
 
 
+@pytest.mark.slow
 def test_the_test_of_proportional_hazards_has_its_size():
     z = []
     for seed in range(25):

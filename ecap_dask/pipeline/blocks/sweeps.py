@@ -156,6 +156,8 @@ class Genome:
         if (share := wanted_share(statistics.dataset, self.settings)) == 0 or not scale:
             kinship = None
         self.solver = Solver(kinship, scale, plain, _summed(self._checks), share)
+        if statistics.family.likelihood.is_quadratic:  # its damping is that of the present expansion
+            self._exact = response
         grams = self._runner.scratch("Gram matrices", self.markers, plain)
         own = scale if isinstance(kinship, Markers) else 0.0
         self.samples = Samples(plain, own, self.settings.memory_bytes, self._exact, grams)
