@@ -10,7 +10,6 @@ from ecap_dask.data.gwas.memory import Allowance
 
 _TOLERANCES = 1e-7, 1e-5, 1e-3  # of a variant's variance that may be left out: what rounding has spoilt
 _PIVOTS = 256  # at a time
-_COPIES = 3  # of the factor, that a fit holds at once
 
 
 def factor_of(locus: Locus, components: int = 0) -> np.ndarray:
@@ -85,7 +84,5 @@ def _pivoted(correlations: np.ndarray, tolerance: float, allowance: Allowance) -
         left[some[chosen]] = 0.0
         if left.min() < -10 * tolerance:
             return None
-        allowance.need_for_factor(
-            correlations.nbytes, _COPIES * sum(part.nbytes for part in parts), len(left)
-        )
+        allowance.need_for_factor(correlations.nbytes, len(left), sum(part.shape[1] for part in parts))
     return np.hstack(parts)

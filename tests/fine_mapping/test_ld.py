@@ -197,8 +197,9 @@ def test_without_ld_the_answer_is_that_of_one_signal_and_says_so():
 
 def test_a_matrix_keeps_to_the_memory_or_names_a_size_that_works():
     table, R = pd.DataFrame({"z": TWO["beta"] / TWO["se"]}), np.corrcoef(PANEL.T)
-    with pytest.raises(EcapError, match="Give --memory 1MB"):
-        finemap(table, ld=R, memory="300kB")
+    for memory in ("100kB", "300kB"):  # too little for the matrix, and for its factor
+        with pytest.raises(EcapError, match="Give --memory 1MB"):
+            finemap(table, ld=R, memory=memory)
     assert len(finemap(table, ld=R, memory="1MB", random_state=0).credible_sets) == 2
 
 

@@ -37,7 +37,7 @@ class LdMatrix:
             if isinstance(values, np.memmap)
             else (values if isinstance(values, np.ndarray) else values.data).nbytes
         )
-        (allowance or Allowance()).need(held + kind.itemsize * count**2, f"it has {count:,} variants here")
+        (allowance or Allowance()).need_for_factor(held + kind.itemsize * count**2, count)
         try:
             part = np.empty((count, count), kind)
         except MemoryError:

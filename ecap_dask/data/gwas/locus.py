@@ -90,7 +90,7 @@ def make_locus(
         raise EcapError(
             f"{label} has no variant with a statistic here. Check the region and its genome build."
         )
-    table, allowance = _with_every_column(table), Allowance(memory, source.label)
+    table, allowance = _with_every_column(table), Allowance(memory, source.label, source.samples or np.inf)
     if source.is_none:
         return _without_ld(table[tested], label)
     found = match(table, source, label)

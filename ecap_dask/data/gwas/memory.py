@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from ecap_dask.errors import EcapError
 from ecap_dask.settings import USUAL_MEMORY
 
+_FACTOR_BYTES = 24  # for each number of the LD's factor, of which a fit holds three copies
+
 
 @dataclass
 class Allowance:
@@ -16,6 +18,8 @@ class Allowance:
 
     memory: float | str = math.inf
     label: str = "The LD"
+    people: float = math.inf
+    """Those behind the matrix, who limit its rank."""
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -35,7 +39,8 @@ class Allowance:
             self.notices.append(text)
             logging.getLogger("ecap_dask").info("%s", text)
 
-    def need_for_factor(self, matrix: int, factors: int, variants: int) -> None:
-        """The factor grows with the rank, which is not known beforehand. So the need is that of full rank."""
-        if matrix + factors > self._budget:
-            self.need(matrix + 24 * variants**2, f"it has {variants:,} variants and a high rank")
+    def need_for_factor(self, matrix: int, variants: int, rank: int = 0) -> None:
+        """``rank`` is that found so far. The size that is asked for suffices for any that is to come."""
+        if matrix + _FACTOR_BYTES * variants * rank > self._budget:
+            most = min(variants, self.people) if rank <= self.people else variants
+            self.need(matrix + _FACTOR_BYTES * variants * most, f"it has {variants:,} variants here")
