@@ -30,14 +30,13 @@ import pandas as pd
 
 from benchmarks import mosaics, timing
 from benchmarks.datasets import DEFAULT_FOLDER
-from benchmarks.replay import Record, record, replay
+from benchmarks.replay import Record, Stage, record, replay
 from ecap_dask import convert
-from ecap_dask.scans import study
+from ecap_dask.scans import shared_prior, study
 
 PROJECTED = 16, 64, 256
 _SIGNALS, _Z, _POLYGENIC = 200, 10, 0.3
 _GENES_SAMPLES, _LOCUS, _PANEL = 500, 1000, 2000
-_REPEATED = "Batches of traits", "Loci"
 Work = tuple[list[Any], int]
 """A command without --out, and the bytes of its matrix."""
 
@@ -140,19 +139,29 @@ def recorded(root: Path, options: argparse.Namespace, workers: int) -> tuple[Rec
     return _apart(path, _record, [*map(str, command), "--out", str(out)], workers, options.whole), cells
 
 
+def _surveyed(count: int) -> int:
+    return len(shared_prior.surveyed([[number] for number in range(count)]))
+
+
 def extrapolated(small: Record, large: Record, sizes: tuple[int, int, int]) -> Record:
     """From runs of the first two sizes to one of the third."""
 
     def grown(less: float, more: float) -> float:
         return more + max(more - less, 0) * (sizes[2] - sizes[1]) / (sizes[1] - sizes[0])
 
-    stages, times = [], sizes[2] // sizes[1]
-    for less, more in zip(small.stages, large.stages, strict=True):
-        stage = replace(more, before=grown(less.before, more.before))
-        if more.name in _REPEATED:
-            names = "client", "tasks", "item_bytes", "result_bytes"
-            stage = replace(stage, **{name: getattr(more, name) * times for name in (*names, "items")})
-        stages.append(stage)
+    def outside(found: Record) -> float:
+        return sum(stage.before for stage in found.stages)
+
+    stages, head = list[Stage](), grown(outside(small), outside(large))
+    for stage in large.stages:
+        own = sizes[2] // sizes[1]
+        if stage.name == "Learning the prior":
+            own = max(round(_surveyed(sizes[2]) / _surveyed(sizes[1])), 1)
+        repeated = {
+            name: getattr(stage, name) * own
+            for name in ("items", "client", "tasks", "item_bytes", "result_bytes")
+        }
+        stages.append(replace(stage, before=0.0 if stages else head, **repeated))
     return replace(large, stages=stages, after=grown(small.after, large.after))
 
 
