@@ -48,6 +48,8 @@ class Evidence:
     nu: float = math.inf
     """The effective size of the panel. Infinite for the study's own LD, and without any."""
     ld_fit: str = ""
+    is_poor: bool = False
+    """Whether the z-scores scatter clearly more than a panel of the stated size would let them."""
     components: int = 0
     """Of ancestry, that were taken out of the panel."""
     blocks: int = 1
@@ -233,7 +235,7 @@ def _with_a_panel(
         reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
         return without_ld(found, Notice(MISFIT, reason), locus)
     _tell_of_contradictions(locus, found, z, expected, wrong)
-    found.ld_fit = _in_words(panel, found, is_poor, len(wrong))
+    found.ld_fit, found.is_poor = _in_words(panel, found, is_poor, len(wrong)), is_poor
     return found
 
 

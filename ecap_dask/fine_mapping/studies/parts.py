@@ -23,6 +23,7 @@ from ecap_dask.pipeline.studies.blocks import LIKELY, NOTABLE, UNKNOWN, Block, c
 from ecap_dask.settings import Settings
 
 _UNSTATED_N = 10**6
+_DISTRUST = 8.0
 _RARE = 0.01  # a frequency in the panel under which the study may well have no carriers
 
 
@@ -59,6 +60,11 @@ class Examined:
         best, leads = (np.flatnonzero(own & (evidence.status == "candidate")) for own in (best, leads))
         cancel = signals_cancel(best, evidence) or signals_cancel(leads, evidence)
         return cancel or rests_on_differences(best, evidence) or masked_signals(leads, evidence) > 1
+
+    @property
+    def nu(self) -> float:
+        """A panel that is clearly wrong must not add signals to those of the other studies."""
+        return self.evidence.nu / (_DISTRUST if self.evidence.is_poor else 1.0)
 
     @property
     def size(self) -> int | None:
@@ -114,7 +120,7 @@ class Placed:
         untyped, absent = np.full(len(variants), UNKNOWN), find_in(self.study.locus.absent, variants).at
         untyped[self.columns] = untyped[absent[absent >= 0]] = LIKELY
         block = Block(
-            **known, rows=evidence.factor[self.kept] * signs[:, None], nu=evidence.nu, untyped=untyped
+            **known, rows=evidence.factor[self.kept] * signs[:, None], nu=self.study.nu, untyped=untyped
         )
         return self._with_panel(block, variants, np.setdiff1d(notable, self.columns))
 
