@@ -52,7 +52,8 @@ def test_flawed_errors_give_the_true_set_and_seldom_another(flaw):
         X = variants(rng)
         y = FLAWS[flaw](0.9 * X[:, 3], rng)
         for errors in false:
-            sets = [list(own) for own in ECAPRegressor(errors=errors, **QUICK).fit(X, y).credible_sets_]
+            fit = ECAPRegressor(errors=errors, max_size=6, **QUICK).fit(X, y)
+            sets = [list(own) for own in fit.credible_sets_]
             false[errors] += len(sets) - ([3] in sets)
             assert [3] in sets or errors == "normal"
     assert false["auto"] <= 1 < false["normal"]
