@@ -166,7 +166,7 @@ def _converged(search: _Search, may_add: bool, runner: Runner) -> Posterior:
         if not posterior.draws or budget.is_met(errors := posterior.errors):
             break
         spent, pooled, searched = spent + sweeps, posterior.draws.estimate.sweeps, len(search.numbers)
-        sweeps = budget.next_sweeps(errors, pooled, spent)
+        sweeps = budget.next_sweeps(errors, pooled, spent, posterior.pips.sum())
         # Where Markov chains are slow to agree there are modes, so the search may have missed one too.
         lacks_modes = errors.search.max() > budget.error / 2 or sweeps > _SWEEPS_A_CHAIN * max(searched, 16)
         adds = may_add and lacks_modes and searched < budget.chains

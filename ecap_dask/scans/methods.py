@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from ecap_dask.families import family_of
 from ecap_dask.messages import in_words
-from ecap_dask.pipeline.presets import resolve
 from ecap_dask.results.error_words import IN_A_SCAN
 from ecap_dask.results.methods import cited, notices_in_words, transform_in_words
 from ecap_dask.results.studies import MODEL
@@ -27,6 +26,8 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
             "ld" not in scan.traits or not scan.traits["ld"].dropna().eq("none").all() or scan.study_names
         )
         data = "from summary statistics" + " and linkage disequilibrium (LD)" * bool(has_ld)
+    is_default = settings.preset != "paper"
+    learns_errors = is_default and settings.errors == "auto" and settings.sigma2 in (None, "integrate")
     sentences = [
         f"We fine-mapped {fitted} {data}, by Bayesian sparse {family_of(settings).prose.regression} "
         "regression with the empirical correlation-adaptive prior (Liu et al., 2018), using ecap-dask "
@@ -35,9 +36,9 @@ def methods(scan: Scan) -> tuple[str, list[str]]:
         *notices_in_words(scan.notices),
         *ld_in_words(scan),
     ]
-    if of_samples and resolve(settings).missing == "auto":
+    if of_samples and is_default and settings.missing == "auto":
         sentences.append("Any missing values were imputed by regression on correlated features.")
-    if of_samples and family_of(settings).has_noise and resolve(settings).errors == "auto":
+    if of_samples and family_of(settings).has_noise and learns_errors:
         sentences.append(IN_A_SCAN)
     if scan.study_names:
         sentences += [f"The studies {in_words(scan.study_names, 10)} were fitted together.", *MODEL]

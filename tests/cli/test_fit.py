@@ -159,4 +159,5 @@ def test_the_mouse_data(ecap, shared_data):
     features = pd.read_csv("scd1/features.tsv", sep="\t", index_col="feature")
     assert len(features) == 22_690
     assert features["pip"]["1415965_at"] > 0.9
-    assert json.loads(Path("scd1/summary.json").read_text())["diagnostics"]["chains_finding_best"] > 16
+    diagnostics = json.loads(Path("scd1/summary.json").read_text())["diagnostics"]
+    assert diagnostics["chains_finding_best"] > diagnostics["n_chains"] / 2

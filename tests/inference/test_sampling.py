@@ -49,7 +49,7 @@ def test_draws_follow_the_enumerated_posterior(joint, p, max_size, sigma2, lam, 
     density = joint(X, y, lam=lam, phi=0.3, sigma2=sigma2, max_size=max_size)
     models, data = reference.all_models(p, max_size), reference.standardised(X, y)
     truth = softmax([reference.score(*data, model, lam, 0.3, sigma2, "averaged") for model in models])
-    assert_samples(density, models, truth, subset, 40_000 if subset > p else 160_000)
+    assert_samples(density, models, truth, subset, 40_000 if subset > p else 480_000)
 
 
 def test_copies_count_and_singular_models_are_never_drawn(joint):

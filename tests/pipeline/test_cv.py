@@ -64,7 +64,7 @@ def test_replicates_get_a_warning_and_no_gain_once_they_are_grouped():
     X = rng.normal(size=(20, 120))[subject] + 0.05 * rng.normal(size=(60, 120))
     y = rng.normal(size=20)[subject] + 0.1 * rng.normal(size=60)
     with pytest.warns(UserWarning, match="near-copies of .* --groups"):
-        leaky = cross_validate(X, y, folds=3, **QUICK)
+        leaky = cross_validate(X, y, folds=3, background=0.9, **QUICK)  # which remembers the replicates
     grouped = cross_validate(X, y, folds=3, groups=[f"p{i}" for i in subject], **QUICK)
     assert leaky.error < 0.5 * leaky.mean_error
     assert grouped.error > 0.8 * grouped.mean_error and not grouped.warnings

@@ -10,7 +10,9 @@ from matplotlib.text import Text
 from ecap_dask import plots
 from tests.results.cases import MATHTEXT, fitted, on_a_genome, validated
 
-OF_A_FIT = [name for name in plots.__all__ if name != "cross_validation"]
+OF_A_FIT = [
+    name for name in plots.__all__ if name not in ("cross_validation", "risk_groups", "expected_events")
+]
 
 
 def drawn(name, outcome):
@@ -27,7 +29,7 @@ def points(ax):
 @pytest.mark.parametrize("case", [{}, {"response": "noise"}, {"lam": 0.5, "n_chains": 1}])
 def test_every_plot_draws_on_the_given_axis(case):
     figure = Figure()
-    for name, ax in zip(OF_A_FIT, figure.subplots(2, len(OF_A_FIT) // 2).flat, strict=True):
+    for name, ax in zip(OF_A_FIT, figure.subplots(1, len(OF_A_FIT)).flat, strict=True):
         assert getattr(plots, name)(fitted(**case), ax=ax) is ax
         assert ax.get_title("left")
     figure.savefig(io.BytesIO(), format="svg")  # mathtext would fail here, on the name that is not valid

@@ -16,7 +16,9 @@ from ecap_dask.pipeline.background.labels import Groups
 from ecap_dask.pipeline.stages.leading import entry_threshold
 from ecap_dask.pipeline.stages.statistics import Statistics
 
+_DECISIVE = 4.0  # the log Bayes factor from which a kinship needs no help against its prior
 _GAIN = 1.0  # in log likelihood, for γ to move
+_GAIN_OVER_X = 3.0  # and to leave 0 beside a kinship made from X
 _STEPS = 4
 
 
@@ -40,15 +42,24 @@ def with_groups(
     under: Callable[[NoiseCovariance], Background],
 ) -> Background:
     """The background with the groups' share estimated. ``under`` gives it for any noise."""
-    noise, features = groups_alone(groups, statistics, rounded(noise, groups.labels, 0.0), features)
-    response, background = statistics.response, under(noise)
-    for _ in range(_STEPS if noise.group_share else 0):
+    response, none = statistics.response, rounded(noise, groups.labels, 0.0)
+    noise, features = groups_alone(groups, statistics, none, features)
+    # What X shows is left to X's own kinship if that covers it, since only a kinship predicts for new
+    # relatives. A window predicts nothing, and its p-values need the groups.
+    if groups.is_given or statistics.dataset.elsewhere or not noise.group_share:
+        background = under(noise)
+    else:
+        mixed = (background := under(none)).mixed(response, features)
+        if not (mixed and mixed.log_bayes_factor() > _DECISIVE and mixed.estimate() < background.most_share):
+            background = under(noise)
+    for step in range(_STEPS if noise.group_share else 0):
         if (solution := background.solution(response, features)) is None:
             break
         present = background.contrasts.noise
         share, gain = beside_kinship(background.contrasts, groups.labels, solution, response.dof)
         better = rounded(present, groups.labels, min(share, noise.group_share))
-        if gain < _GAIN or better.group_share == present.group_share:
+        least = _GAIN_OVER_X if step == 0 and len(background.columns) and not present.group_share else _GAIN
+        if gain < least or better.group_share == present.group_share:
             break
         if (moved := under(better)).solution(response, features) is None:
             break

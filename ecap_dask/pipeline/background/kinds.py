@@ -57,6 +57,11 @@ class Background:
         """What the estimate of a second variance component takes. None if the kinship has no share."""
         return None
 
+    @property
+    def most_share(self) -> float:
+        """The greatest h that a fit can take."""
+        return float(self.h_grid.max())
+
     def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
         """Those of these standardised columns whose χ² may exceed the threshold beside the background."""
         return features

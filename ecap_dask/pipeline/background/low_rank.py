@@ -95,6 +95,10 @@ class LowRankBackground(SolvedBackground, KinshipBackground):
         own = self.own_solution
         return None if own.h <= _LEAST_H and own.slope < 0 else own
 
+    @property
+    def most_share(self) -> float:
+        return _MOST_H
+
 
 def _solve(
     given: Solver, statistics: Statistics, plain: Contrasts, runner: Runner

@@ -72,7 +72,7 @@ class Genome:
         )
         self.signals = self._degrees = self.change = 0.0
         self.sweeps, self.gain, self.is_settled, self.are_linked = 0, 1.0, False, False
-        self.working = Working.first(statistics, groups)
+        self.working = Working.first(statistics, groups, settings)
         self._exact = self.working.statistics.response if not statistics.family.has_noise else None
         self._new_noise()
         self.solution = self._solved(_ROUGH)

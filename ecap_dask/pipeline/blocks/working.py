@@ -46,17 +46,14 @@ class Working:
     learnt: LearntErrors | None = None
 
     @classmethod
-    def first(cls, observed: Statistics, groups: Groups | None) -> Working:
+    def first(cls, observed: Statistics, groups: Groups | None, settings: Settings) -> Working:
+        """Outliers are dealt with from the start: a feature that has once fitted one would hide it."""
         statistics, nothing = observed, np.zeros((0, len(observed.dataset.rows)))
         if not observed.family.has_noise:
             statistics = observed.family.likelihood.linearised(observed, nothing, entry_threshold(observed))
         noise = given_noise(statistics)
-        return cls(
-            observed,
-            statistics,
-            groups_alone(groups, statistics, noise, nothing)[0] if groups else noise,
-            groups,
-        )
+        noise = groups_alone(groups, statistics, noise, nothing)[0] if groups else noise
+        return cls(observed, statistics, noise, groups)._with_errors(nothing, settings)
 
     @cached_property
     def plain(self) -> Contrasts:
@@ -86,25 +83,31 @@ class Working:
         observed, basis = self.observed, self.observed.response.full_basis
         score = fitted - fitted @ basis.T @ basis
         features = score[None] / np.linalg.norm(score) if score.any() else np.zeros((0, len(score)))
-        statistics, learnt = observed, None
+        statistics = observed
         if not observed.family.has_noise:
             statistics = observed.family.likelihood.linearised(observed, features, entry_threshold(observed))
         noise = given_noise(statistics)
         if self.groups:
             share = groups_alone(self.groups, statistics, noise, features)[0].group_share
             noise = rounded(noise, self.groups.labels, min(share, self._share_beside(solver, solution)))
-        if is_wanted(observed, settings):
-            plain = find_contrasts(observed.response, noise)
-            known = _BesideSignals(observed, Background(plain), score=features)
-            learnt = learn_errors(observed.response.values, features, Covariance(plain, 0.0, basis), known)
+        new = Working(observed, statistics, noise, self.groups)._with_errors(features, settings)
+        return self if new.has_noise_of(self) and np.array_equal(new.y, self.y) else new
+
+    def _with_errors(self, features: np.ndarray, settings: Settings) -> Working:
+        observed, statistics, noise = self.observed, self.statistics, self.noise
+        if not is_wanted(observed, settings):
+            return self
+        known = _BesideSignals(observed, Background(self.plain), score=features)
+        labels = self.groups.labels if self.groups else None
+        covariance = Covariance(self.plain, 0.0, observed.response.full_basis, groups=labels)
+        learnt = learn_errors(observed.response.values, features, covariance, known)
         if learnt and learnt.working is not None:
             statistics = replace(
                 observed, response=project_response(learnt.working, observed.dataset.covariates)
             )
         if learnt and learnt.sizes:
             noise = noise.scaled(np.exp(learnt.sizes.log_variances / 2))
-        new = Working(observed, statistics, noise, self.groups, learnt)
-        return self if new.has_noise_of(self) and np.array_equal(new.y, self.y) else new
+        return Working(observed, statistics, noise, self.groups, learnt)
 
     def has_noise_of(self, other: Working) -> bool:
         return self.plain.fingerprint == other.plain.fingerprint
