@@ -141,7 +141,7 @@ def kinship_scale(trace: float, on_basis: np.ndarray, response: Response) -> flo
 def _decompose(kinship: np.ndarray, scale: float, plain: Contrasts) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, the largest first, and eigenvectors of P A K A'P, where P removes the covariates."""
     noise, basis, n = plain.noise, plain.weighted_basis, len(kinship)
-    dtype, roots = np.float32 if n > SINGLE_PRECISION else np.float64, noise.root_weights * np.sqrt(scale)
+    dtype, roots = np.float32 if n > SINGLE_PRECISION else np.float64, noise.root_precisions * np.sqrt(scale)
     if noise.group_share:
         kinship, roots = noise.whiten(noise.whiten(kinship).astype(dtype).T), np.full(n, np.sqrt(scale))
     crossed = product(basis * roots, kinship) * roots

@@ -33,10 +33,10 @@ class NoiseCovariance:
 
     @cached_property
     def is_identity(self) -> bool:
-        return not self.group_share and bool((self._precisions == 1).all())
+        return not self.group_share and bool((self.root_precisions == 1).all())
 
     @cached_property
-    def _precisions(self) -> np.ndarray:
+    def root_precisions(self) -> np.ndarray:
         return self.root_weights / self.sizes
 
     @property
@@ -56,19 +56,19 @@ class NoiseCovariance:
 
     def whiten(self, vectors: np.ndarray) -> np.ndarray:
         """A v."""
-        return vectors if self.is_identity else self._within(vectors * self._precisions, -0.5)
+        return vectors if self.is_identity else self._within(vectors * self.root_precisions, -0.5)
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
         """A'v."""
-        return self._within(vectors, -0.5) * self._precisions
+        return self._within(vectors, -0.5) * self.root_precisions
 
     def colour(self, vectors: np.ndarray) -> np.ndarray:
         """A⁻¹v."""
-        return self._within(vectors, 0.5) / self._precisions
+        return self._within(vectors, 0.5) / self.root_precisions
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """C v."""
-        return self._within(vectors / self._precisions, 1.0) / self._precisions
+        return self._within(vectors / self.root_precisions, 1.0) / self.root_precisions
 
     @cached_property
     def _directions(self) -> tuple[Any, np.ndarray]:
