@@ -177,3 +177,20 @@ def test_a_scans_p_values_are_uniform_for_null_traits(cohorts):
     assert stats.kstest(found.traits["p_value"], "uniform").pvalue > 0.001
     assert found.traits["sets"].sum() <= 2
     assert list(found.learnt) == ["c"] and found.settings.c[0] > 1  # null traits make a variant dearer
+
+
+def test_noise_among_many_features_does_not_fit_a_small_study_by_chance():
+    labels = np.repeat(["large", "small"], [70, 30])
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        fit = ECAPRegressor(random_state=0).fit(
+            rng.normal(size=(100, 2000)), rng.normal(size=100), studies=labels
+        )
+        assert not fit.credible_sets_ and fit.inclusion_probabilities_.sum() < 3
+
+
+def test_a_study_with_few_events_is_left_out():
+    rng, labels = np.random.default_rng(0), np.repeat(["a", "b"], 60)
+    y = pd.DataFrame({"time": rng.exponential(size=120), "event": np.arange(120) < 65})
+    with pytest.warns(UserWarning, match="'b' was left out. It has 5 events"):
+        ECAPSurvival(random_state=0).fit(rng.normal(size=(120, 20)), y, studies=labels)

@@ -15,6 +15,8 @@ _FLOOR = 0.3  # of a correlation's error, which stays where two variants are cop
 LEAST_VARIANCE = 3e-3
 """Of a residual z. Where other variants all but determine one, rounding would otherwise pass for a signal."""
 _LEAST_LEFT = 1e-9  # of a study's sum of squares
+# Degrees of freedom that a study needs for each member. With fewer, some of many features fit it by chance.
+_DOF_EACH = 8
 
 
 @kernel
@@ -29,7 +31,9 @@ def evidence(
     noise = left * (1.0 + explained * inverse_nu) + (explained + fitted * fitted) * (_FLOOR * inverse_nu)
     noise = larger(noise + (trust.ridge[study] if others else 0.0), LEAST_VARIANCE)
     gain = left / (noise * trust.inflation[study])
-    if dof > 0:  # the noise variance is not known, so χ² is that of the likelihood ratio
+    if 0 < dof < _DOF_EACH * others:
+        gain *= 0.0
+    elif dof > 0:  # the noise variance is not known, so χ² is that of the likelihood ratio
         rss = larger(dof - explained, _LEAST_LEFT * dof)
         share = larger(residual * residual / (noise * rss), 1e-7)
         gain *= log(larger(1.0 - share, _LEAST_LEFT)) * min(others + 1.0 - dof, -1.0) / (share * rss)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.errors import NothingToFit
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.correlations import EMPTY
 from ecap_dask.model.subsets import in_order
@@ -22,6 +23,8 @@ from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
 from ecap_dask.pipeline.stages.statistics import Statistics
 from ecap_dask.pipeline.studies.blocks import LIKELY, Block
 from ecap_dask.settings import Settings
+
+_FEWEST_EVENTS = 10  # with fewer, the working response is far from normal
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,12 @@ class Cohort:
     def of(cls, whole: Dataset, name: str, settings: Settings, runner: Runner, kept: Kept) -> Cohort:
         """Raises ``NothingToFit`` for a study that says nothing, such as one with a constant response."""
         (statistics,) = first_pass([_own_samples(whole, name)], settings, runner)
+        events = statistics.family.validation.strata(statistics.dataset.outcome)
+        if events is not None and events.sum() < _FEWEST_EVENTS:
+            raise NothingToFit(
+                f"It has {events.sum()} events or cases, and a study needs {_FEWEST_EVENTS}. Join it to "
+                "another, or give the studies as a covariate."
+            )
         statistics = kept.fillings[name].of(statistics, settings, runner)
         statistics, background = kept.backgrounds[name].of(statistics, settings, runner)
         if not statistics.family.has_noise and statistics.response.observed is None:
