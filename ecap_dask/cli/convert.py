@@ -51,10 +51,11 @@ def command(
     from ecap_dask.pipeline.conversion import Conversion, parts_beside
 
     conversion = Conversion(inputs, out, features_in, overwrite, na_values, Selection(**choices))
-    if scheduler_is_open():
-        cluster = local_choice(cluster, conversion.small_tasks)
-    with parts_beside(out) as checkpoints, running(cluster, checkpoints) as runner:
-        store = conversion.write(runner)
+    with parts_beside(out) as checkpoints:
+        if scheduler_is_open():
+            cluster = local_choice(cluster, conversion.small_tasks)
+        with running(cluster, checkpoints) as runner:
+            store = conversion.write(runner)
     show_store(store, out)
 
 

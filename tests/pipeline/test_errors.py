@@ -52,7 +52,7 @@ def test_flawed_errors_give_the_true_set_and_seldom_another(flaw):
         X = variants(rng)
         y = FLAWS[flaw](0.9 * X[:, 3], rng)
         for errors in false:
-            fit = ECAPRegressor(errors=errors, max_size=6, **QUICK).fit(X, y)
+            fit = ECAPRegressor(errors=errors, max_size=15, **QUICK).fit(X, y)
             sets = [list(own) for own in fit.credible_sets_]
             false[errors] += len(sets) - ([3] in sets)
             assert [3] in sets or errors == "normal"
