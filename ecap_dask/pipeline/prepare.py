@@ -159,21 +159,40 @@ def settle(
     return Settled(settings, adaptation, target, pool, curve, pilots, scored + pilots.scored)
 
 
+def problem_of(
+    statistics: Statistics,
+    background: Background,
+    members: np.ndarray,
+    p: int,
+    cache_bytes: int,
+    prior_weights: PriorWeights | None = None,
+) -> SampleProblem:
+    """With all of these columns in the working set. The prior counts ``p``."""
+    return SampleProblem(
+        matrix=statistics.dataset.matrix,
+        rows=statistics.dataset.rows,
+        family=statistics.family,
+        response=statistics.response,
+        contrasts=background.contrasts,
+        members=members,
+        n_candidates=len(members),
+        p=p,
+        representatives=members,
+        cache_bytes=cache_bytes,
+        prior_weights=prior_weights,
+    )
+
+
 def _working_set(
     statistics: Statistics, background: Background, settings: Settings, runner: Runner
 ) -> Searched:
     dataset, candidates = statistics.dataset, statistics.candidates
     counted = statistics.usable if resolve(settings).counts_screened else candidates
-    problem = SampleProblem(
-        matrix=dataset.matrix,
-        rows=dataset.rows,
-        family=statistics.family,
-        response=statistics.response,
-        contrasts=background.contrasts,
-        members=candidates,
-        n_candidates=len(candidates),
+    problem = problem_of(
+        statistics,
+        background,
+        candidates,
         p=len(counted),
-        representatives=candidates,
         cache_bytes=int(settings.memory_bytes * CACHE_FRACTION / (1 if runner.client else runner.threads)),
         prior_weights=PriorWeights.of(dataset.prior_weights, counted),
     )

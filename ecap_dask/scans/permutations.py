@@ -45,16 +45,14 @@ def under_kinship(prepared: Prepared, h: float, backgrounds: Backgrounds) -> tup
     A fit does so unless the evidence is clear, and a few cases seldom make it clear even where they run in
     families.
     """
-    statistics, dataset = prepared.statistics, prepared.statistics.dataset
+    statistics = prepared.statistics
     if (
         statistics.family.has_noise
         or statistics.family.likelihood.is_quadratic
         or prepared.background.has_kinship
     ):
         return prepared, h
-    if dataset.kinship is None and not (
-        dataset.elsewhere.matrix if dataset.elsewhere else statistics.shows_relatives
-    ):
+    if not statistics.has_relatives:
         return prepared, h
     linear = replace(statistics, family=family_of(Settings()))
     background = backgrounds.of(linear, prepared.settings, Runner())[1]

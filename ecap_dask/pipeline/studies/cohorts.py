@@ -16,7 +16,7 @@ from ecap_dask.model.subsets import in_order
 from ecap_dask.pipeline.background.choice import Backgrounds, given_noise, refitted
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.features import Fillings
-from ecap_dask.pipeline.prepare import first_pass
+from ecap_dask.pipeline.prepare import first_pass, problem_of
 from ecap_dask.pipeline.problem import SampleProblem
 from ecap_dask.pipeline.stages.error_model import ErrorModel
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
@@ -118,19 +118,8 @@ class Cohort:
         statistics, background = (
             (errors.observed, errors.estimating) if observed else (errors.statistics, errors.background)
         )
-        dataset, own = statistics.dataset, np.intersect1d(members, errors.observed.usable)
-        problem = SampleProblem(
-            matrix=dataset.matrix,
-            rows=dataset.rows,
-            family=statistics.family,
-            response=statistics.response,
-            contrasts=background.contrasts,
-            members=own,
-            n_candidates=len(own),
-            p=len(own),
-            representatives=own,
-            cache_bytes=0,
-        )
+        own = np.intersect1d(members, errors.observed.usable)
+        problem = problem_of(statistics, background, own, p=len(own), cache_bytes=0)
         return SampleSource(
             problem, _share(statistics, background), np.flatnonzero(statistics.status == EMPTY)
         )
