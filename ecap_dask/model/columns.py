@@ -50,6 +50,11 @@ class Response:
         return self.stated_dof or len(self.unit) - len(self.basis) - 1
 
     @property
+    def effective_dof(self) -> float:
+        """A working response counts by its information, which for survival times is about the events."""
+        return min(self.dof, float(self.working.weights.sum())) if self.working else self.dof
+
+    @property
     def full_basis(self) -> np.ndarray:
         """With the intercept first, shape (q, n)."""
         return np.vstack([np.full(len(self.unit), len(self.unit) ** -0.5), self.basis])

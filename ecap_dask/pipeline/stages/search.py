@@ -201,7 +201,7 @@ def run_pilots(target: Target, known: np.ndarray, runner: Runner) -> tuple[Targe
     Each λ favours other models, so the pilots spread over its range.
     """
     brief = replace(target.schedule, steps=10, wandering=2) if not target.schedule.swaps else target.schedule
-    has_many = target.problem.response.dof >= _MANY_SAMPLES
+    has_many = target.problem.response.effective_dof >= _MANY_SAMPLES
     lams = np.interp((np.arange(_PILOTS) * 3 + 4) % _PILOTS, [0, _PILOTS - 1], target.prior.lams[[0, -1]])
     keys = [(lam, (PILOTS, i)) for i, lam in enumerate(lams.tolist())]
     pilots = list(
