@@ -17,6 +17,7 @@ _CLOSE, _ISOLATED = 0.05, 0.25  # of a variant's variance, that its neighbours l
 _MOST_SIGNALS = 6
 _NEARLY_AS_GOOD = 3.0  # in the log Bayes factor
 _ROUNDS = 20
+_BY_CHANCE = 12.0  # about the largest χ² among a locus's variants
 
 
 class Expected(NamedTuple):
@@ -80,6 +81,18 @@ def _faults(z: np.ndarray, expected: np.ndarray, left: np.ndarray, nu: float) ->
     flipped[(z + expected) ** 2 > np.maximum(9 * variance, 0.25 * (z - expected) ** 2)] = 0.0
     outlying = np.where(left < _CLOSE, (z - expected) ** 2 / (variance + own_effect), 0.0)
     return np.maximum(flipped / _FLIPPED, outlying / _OUTLYING)
+
+
+def stray_variance(z: np.ndarray, expected: Expected, nu: float) -> float:
+    """The least variance of its own that each z needs, for none to stand out from its neighbours.
+
+    Copies in a panel of another ancestry differ in the study, with or without a signal. A search finds the
+    pair that differs most, so the largest residual counts and not the mean.
+    """
+    kept = ~expected.contradicts
+    z, predicted, left = z[kept], expected.z[kept], expected.left[kept]
+    beyond_an_effect = (np.abs(z - predicted) - left * np.abs(z).max()).clip(0)
+    return float((beyond_an_effect**2 / _BY_CHANCE - left - 0.3 * (z * z).max() / nu).max(initial=0))
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

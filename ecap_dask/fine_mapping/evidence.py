@@ -10,9 +10,9 @@ import numpy as np
 from ecap_dask.data.gwas.ancestry import components_of
 from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z
+from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z, stray_variance
 from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
-from ecap_dask.fine_mapping.own_ld import linear, misfit, student
+from ecap_dask.fine_mapping.own_ld import Misfit, linear, misfit, outside_the_span, student
 from ecap_dask.fine_mapping.panel import components_to_remove, polygenic_excess, worth_of
 from ecap_dask.fine_mapping.sample_sizes import completed, shares_of
 from ecap_dask.messages import Notice, counted, listing
@@ -20,6 +20,8 @@ from ecap_dask.messages import Notice, counted, listing
 MODEST_PANEL = 500
 STRONG = 5.45  # |z| at p = 5e-8
 MISFIT = "ld-misfit"  # the code of a reason to do without the LD that cleaning the variants may remove
+DISTRUST = 8.0  # divides the effective size of a panel that shows itself to be wrong
+_STRAYING = 0.04  # the variance between copies that the fit's ridge allows for
 _TOO_FEW = 0.1  # of the study's samples, for a variant
 _UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
 _LEAST_NU, _MOST_CONTRADICTING = 4.0, 0.15  # beyond either the LD does not fit
@@ -47,14 +49,18 @@ class Evidence:
     """A row for each candidate. None if the LD is of no use."""
     nu: float = math.inf
     """The effective size of the panel. Infinite for the study's own LD, and without any."""
+    stray: float = 0.0
+    """The variance by which z-scores stray from those of their copies in the panel."""
     ld_fit: str = ""
-    is_poor: bool = False
-    """Whether the z-scores scatter clearly more than a panel of the stated size would let them."""
+    trusted_by_others: float = math.inf
+    """``nu`` in a fit of several studies, where a panel that is clearly poor must not add signals."""
     components: int = 0
     """Of ancestry, that were taken out of the panel."""
     blocks: int = 1
     are_t: bool = False
     """Whether the study's own LD shows the statistics to be Student's t, whatever the file calls them."""
+    rounding: float = 0.0
+    """The most that the file's digits can have changed a z-score, where the LD is the study's own."""
     inflation: np.ndarray | float = 1.0
     """What the variance of ``z`` was divided by, to allow for errors in the LD with other signals."""
     absorbed: dict[int, float] = field(default_factory=dict)
@@ -184,10 +190,21 @@ def _is_exact(
         as_z = misfit(z, factor, found.dof, rounding + slack)
     if slack:
         return min(as_t.spread, as_z.spread) <= 1
-    found.are_t = as_t.distance <= 1 and as_t.deviance < as_z.deviance - _CLEARLY_BETTER
-    if as_z.distance <= 1 and (as_t.distance > 1 or as_z.deviance < as_t.deviance - _CLEARLY_BETTER):
+    lean = 0 if as_z is as_t else _leaning(np.array([linear(z, found.dof), z]), factor, as_t, as_z)
+    found.are_t = as_t.distance <= 1 and lean > 0
+    if as_z.distance <= 1 and (as_t.distance > 1 or lean < 0):
         found.take(student(found.z, found.dof))
+    found.rounding = float(rounding.max())
     return min(as_t.distance, as_z.distance) <= 1
+
+
+def _leaning(readings: np.ndarray, factor: np.ndarray, as_t: Misfit, as_z: Misfit) -> int:
+    """1 for Student's t, −1 for a score test, or 0. Beside many signals the deviance is the rougher guide."""
+    of_t, of_z = outside_the_span(readings, factor) + 1e-4
+    if max(of_t, of_z) > 10 * min(of_t, of_z):
+        return 1 if of_t < of_z else -1
+    gain = as_z.deviance - as_t.deviance
+    return int(np.sign(gain)) if abs(gain) > _CLEARLY_BETTER else 0
 
 
 def linear_for_a_panel(z: np.ndarray, dofs: np.ndarray, strongest: float) -> np.ndarray:
@@ -228,14 +245,17 @@ def _with_a_panel(
             f"{counted(partial, 'variant')}. Their z-scores were completed from their neighbours."
         )
     polygenic = polygenic_excess(found.z[members], places_of(locus.table)[members])
-    found.nu, scatter, explained, is_poor = worth_of(found.z[members], found.factor, panel, polygenic)
+    worth, scatter, explained, is_poor = worth_of(found.z[members], found.factor, panel, polygenic)
     lead = members[np.abs(found.z[members]).argmax()]
-    found.nu = min(found.nu, most_nu, max(_PER_CARRIER * carriers(locus, people_of(locus))[lead], panel / 8))
+    found.nu = min(worth, most_nu, max(_PER_CARRIER * carriers(locus, people_of(locus))[lead], panel / 8))
     if explained and scatter - 1 > max(explained / min(_LEAST_NU, panel / 20), 0.3):
         reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
         return without_ld(found, Notice(MISFIT, reason), locus)
+    if (stray := stray_variance(z, expected, min(panel, MODEST_PANEL))) > _STRAYING:
+        found.nu = min(found.nu, worth / DISTRUST)
+    found.stray, found.trusted_by_others = stray, min(found.nu, worth / (DISTRUST if is_poor else 1))
     _tell_of_contradictions(locus, found, z, expected, wrong)
-    found.ld_fit, found.is_poor = _in_words(panel, found, is_poor, len(wrong)), is_poor
+    found.ld_fit = _in_words(panel, found, is_poor, len(wrong))
     return found
 
 
@@ -270,7 +290,8 @@ def _tell_of_contradictions(
 
 def without_ld(found: Evidence, reason: str, locus: Locus) -> Evidence:
     """Undoes all that rested on the LD."""
-    found.factor, found.nu, found.ld_fit, found.components = None, math.inf, reason, 0
+    found.factor, found.ld_fit, found.components = None, reason, 0
+    found.nu = found.trusted_by_others = math.inf
     found.z, found.scales = locus.table["z"].to_numpy(float, copy=True), np.ones(len(locus.table))
     found.status[found.status == "contradicts its neighbours"] = "candidate"
     cure = "Give signed correlations from people of the study's ancestry, for the same alleles."

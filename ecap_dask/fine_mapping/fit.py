@@ -20,7 +20,7 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.fine_mapping.cleaning import doubtful, tell_of_cleaning
 from ecap_dask.fine_mapping.doubts import masked_signals, rests_on_differences, signals_cancel, warnings_on
-from ecap_dask.fine_mapping.evidence import MISFIT, MODEST_PANEL, Evidence, weigh
+from ecap_dask.fine_mapping.evidence import DISTRUST, MISFIT, MODEST_PANEL, Evidence, weigh
 from ecap_dask.fine_mapping.options import SETTINGS
 from ecap_dask.fine_mapping.problem import locus_problem
 from ecap_dask.fine_mapping.steps import examined
@@ -38,7 +38,6 @@ from ecap_dask.results.result import Result
 from ecap_dask.settings import Settings
 
 _MOST_SIGNALS = 20  # under LD from a panel, and two more for each further block
-_DISTRUST = 8.0  # divides a panel's effective size, if several signals rest on its LD alone
 
 
 def check_settings(settings: Settings) -> None:
@@ -172,7 +171,7 @@ def _attempt(
         return _Attempt(locus, evidence, None)
     inference = search(locus, evidence)
     if masked_signals(_leads(inference), evidence) > 1:
-        locus, evidence = examine(given, dropped, most_nu=evidence.nu / _DISTRUST)
+        locus, evidence = examine(given, dropped, most_nu=evidence.nu / DISTRUST)
         inference = search(locus, evidence)
     if not _mends_the_ld(inference, evidence):
         return _Attempt(locus, evidence, inference)

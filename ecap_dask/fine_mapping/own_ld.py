@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 _LEAST_ERROR = 0.002  # the variance of a z-score's error that is always let pass
-_MOST_SIGNALS, _WINDOW = 100, 512
+_NO_ERROR = 2e-5  # the same, that floating point alone can cause
+_MOST_SIGNALS, _WINDOW, _AROUND = 100, 512, 96
 _CAP, _EXCESS = 25.0, 1.5  # of one squared residual; and of their mean, beyond its sampling error
 _OUTLIER = 7.0
 
@@ -37,9 +38,11 @@ class Misfit(NamedTuple):
     """The χ² that the signals leave, and a penalty for each of those."""
 
 
-def misfit(z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray) -> Misfit:
+def misfit(
+    z: np.ndarray, factor: np.ndarray, dof: float, rounding: np.ndarray, error: float = _LEAST_ERROR
+) -> Misfit:
     """Of ``linear`` z-scores, each of which may be off by ``rounding``."""
-    errors = _LEAST_ERROR + rounding**2 / 3
+    errors = error + rounding**2 / 3
     residuals, explained, deviance = _without_signals(z, factor, dof, errors)
     if explained > dof:
         return Misfit(math.inf, math.inf, math.inf)
@@ -87,3 +90,17 @@ def effects_are_absurd(z: np.ndarray, factor: np.ndarray, model: np.ndarray) -> 
     np.fill_diagonal(correlations, 1 + 1e-9)
     sizes = np.abs(np.linalg.solve(correlations, z[model])) / np.abs(z).max()
     return bool(sizes.max() > 4 or np.count_nonzero(sizes > 2) > 2)
+
+
+def leaves_errors(z: np.ndarray, factor: np.ndarray, model: np.ndarray, rounding: float) -> bool:
+    """Whether the z-scores differ from the LD by more than rounding. A model can mend only a few errors."""
+    left = z - factor @ np.linalg.lstsq(factor[model], z[model], rcond=None)[0]
+    return misfit(left, factor, math.inf, np.full(len(z), rounding), _NO_ERROR).distance > 1
+
+
+def outside_the_span(readings: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The sum of squares of each row of z-scores that no effects can give, near the strongest variant."""
+    first = max(int(np.abs(readings[0]).argmax()) - _AROUND, 0)
+    rows = slice(first, first + 2 * _AROUND)
+    values, vectors = np.linalg.eigh(factor[rows] @ factor[rows].T)
+    return np.square(readings[:, rows] @ vectors[:, values < _NO_ERROR]).sum(axis=1)

@@ -42,6 +42,29 @@ def test_exact_ld_is_believed_beside_many_strong_signals(distinct, is_t):
         np.testing.assert_allclose(found.linear_z / np.sqrt(n), r, atol=2e-4)
 
 
+@pytest.mark.parametrize(("error", "ld"), [(0.0, "study"), (0.03, "panel")])
+def test_near_copies_with_opposite_effects_overrule_the_ld_only_if_it_has_errors(error, ld):
+    rng, G = np.random.default_rng(5), unit(PANEL[:80])
+    G[:, 31] = unit(G[:, 30] + 0.03 * unit(rng.normal(size=80)))
+    z = (10 * G[:, 70] + 600 * (G[:, 30] - G[:, 31]) + rng.normal(size=80)) @ G
+    table = pd.DataFrame({"z": z + error * rng.normal(size=120), "n": 10**8})
+    result = finemap(table, ld=G.T @ G, ld_samples="study", random_state=0)
+    assert (result.from_statistics["ld"] == "study") == (ld == "study")
+    assert any("The LD is exact" in warning for warning in result.warnings) == (ld == "study")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_panel_whose_copies_differ_in_the_study_is_worth_little(seed):
+    X = people(3000, 120, seed, copying=0.8)
+    y = 0.3 * X[:, 30] + np.random.default_rng(seed).normal(size=3000)
+    right, wrong = (
+        weighed(statistics(X, y), ld=np.corrcoef(people(500, 120, 9, copying).T), ld_samples=500)
+        for copying in (0.8, 0.99)
+    )
+    assert right.stray < 0.04 and right.nu > 150
+    assert wrong.ld == "none" or (wrong.stray > 0.04 and wrong.nu < 65)
+
+
 @pytest.mark.parametrize(("people_", "flipped"), [(400, False), (80, False), (80, True)])
 def test_ld_of_other_people_or_a_flipped_allele_is_not_exact(people_, flipped):
     G = unit(PANEL[:people_])

@@ -100,6 +100,18 @@ def test_a_wrong_panel_spoils_no_other_study(three):
     assert any(warning.startswith("study 3:") and "left out" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_copies_in_a_wrong_panel_make_no_signal_in_a_study_without_one(three, seed):
+    tables, samples = three
+    X = people(3000, 120, 20 + seed, 0.97)
+    panels = [ld(own[:500]) for own in samples[:2]]
+    wrong = X[:500].copy()
+    wrong[:, 61:120:2] = wrong[:, 60:120:2]
+    silent = statistics(X, trait(X, {}, seed))
+    result = finemap([*tables[:2], silent], ld=[*panels, ld(wrong)], ld_samples=500, random_state=0)
+    assert held(result, "v30", "v90")
+
+
 def test_shared_samples_are_allowed_for_or_refused(tmp_path):
     X = people(6000, 400, 20, 0.8)
     y = trait(X, {30: 0.3}, 21)

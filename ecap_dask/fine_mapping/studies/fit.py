@@ -123,7 +123,7 @@ def fit_parts(
     found = attempt(studies)
     best = found.searched.inference.summary.map_model
     checked = [
-        own.study.by_its_own_fit(settings, runner)
+        own.study.distrusted(settings, runner)
         if own.study.strains_its_ld(np.isin(own.columns, best), np.isin(own.columns, found.leads))
         else own.study
         for own in found.studies

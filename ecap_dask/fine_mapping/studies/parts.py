@@ -14,7 +14,7 @@ from ecap_dask.data.gwas.locus import Locus, make_locus
 from ecap_dask.data.gwas.p_values import minus_log10_p
 from ecap_dask.execution.runner import Runner
 from ecap_dask.fine_mapping.doubts import masked_signals, rests_on_differences, signals_cancel
-from ecap_dask.fine_mapping.evidence import MISFIT, Evidence
+from ecap_dask.fine_mapping.evidence import DISTRUST, MISFIT, Evidence
 from ecap_dask.fine_mapping.fit import fit_locus
 from ecap_dask.fine_mapping.steps import examined
 from ecap_dask.fine_mapping.studies.matching import find_in
@@ -23,7 +23,7 @@ from ecap_dask.pipeline.studies.blocks import LIKELY, NOTABLE, UNKNOWN, Block, c
 from ecap_dask.settings import Settings
 
 _UNSTATED_N = 10**6
-_DISTRUST = 8.0
+_STRAINED = 0.1  # the least variance between copies, in a panel that a fit has strained
 _RARE = 0.01  # a frequency in the panel under which the study may well have no carriers
 
 
@@ -54,17 +54,19 @@ class Examined:
         verdicts = {(own.nu, own.ld, len(own.members)) for own in (self.evidence, fit.evidence)}
         return self if len(verdicts) == 1 else Examined(self.part, fit.locus, fit.evidence)
 
+    def distrusted(self, settings: Settings, runner: Runner) -> Examined:
+        """For a study whose LD the joint fit strains. Alone it may be too weak to show that."""
+        if self.evidence.ld != "panel":
+            return self.by_its_own_fit(settings, runner)
+        nu, stray = self.evidence.trusted_by_others / DISTRUST, max(self.evidence.stray, _STRAINED)
+        return replace(self, evidence=replace(self.evidence, trusted_by_others=nu, stray=stray))
+
     def strains_its_ld(self, best: np.ndarray, leads: np.ndarray) -> bool:
         """Whether the joint fit needs errors in this study's LD. Both are masks of its rows."""
         evidence = self.evidence
         best, leads = (np.flatnonzero(own & (evidence.status == "candidate")) for own in (best, leads))
         cancel = signals_cancel(best, evidence) or signals_cancel(leads, evidence)
         return cancel or rests_on_differences(best, evidence) or masked_signals(leads, evidence) > 1
-
-    @property
-    def nu(self) -> float:
-        """A panel that is clearly wrong must not add signals to those of the other studies."""
-        return self.evidence.nu / (_DISTRUST if self.evidence.is_poor else 1.0)
 
     @property
     def size(self) -> int | None:
@@ -120,7 +122,11 @@ class Placed:
         untyped, absent = np.full(len(variants), UNKNOWN), find_in(self.study.locus.absent, variants).at
         untyped[self.columns] = untyped[absent[absent >= 0]] = LIKELY
         block = Block(
-            **known, rows=evidence.factor[self.kept] * signs[:, None], nu=self.study.nu, untyped=untyped
+            **known,
+            rows=evidence.factor[self.kept] * signs[:, None],
+            nu=evidence.trusted_by_others,
+            stray=evidence.stray,
+            untyped=untyped,
         )
         return self._with_panel(block, variants, np.setdiff1d(notable, self.columns))
 

@@ -34,7 +34,9 @@ def overview(studies: Sequence[Placed], used: Sequence[int]) -> pd.DataFrame:
             "used": np.isin(np.arange(len(each)), used),
             "own_ld": [own.evidence.ld == "study" for own in each],
             "ld_samples": np.where(people < math.inf, people, np.nan),
-            "effective_ld_samples": [own.nu if own.evidence.ld == "panel" else np.nan for own in each],
+            "effective_ld_samples": [
+                own.evidence.trusted_by_others if own.evidence.ld == "panel" else np.nan for own in each
+            ],
             "ld_fit": np.array([str(own.evidence.ld_fit) for own in each], object),
         }
     )

@@ -29,7 +29,7 @@ def evidence(
     """
     residual, dof, inverse_nu = z - fitted, trust.dof[study], trust.inverse_nu[study]
     noise = left * (1.0 + explained * inverse_nu) + (explained + fitted * fitted) * (_FLOOR * inverse_nu)
-    noise = larger(noise + (trust.ridge[study] if others else 0.0), LEAST_VARIANCE)
+    noise = larger(noise + (trust.floor[study] if others else 0.0), LEAST_VARIANCE)
     gain = left / (noise * trust.inflation[study])
     if 0 < dof < _DOF_EACH * others:
         gain *= 0.0

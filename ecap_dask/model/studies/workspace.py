@@ -25,6 +25,7 @@ class Trust(NamedTuple):
     dof: np.ndarray  # 0 where the noise variance is known, as it is taken to be with a panel
     inverse_nu: np.ndarray  # 0 for the study's own correlations
     ridge: np.ndarray
+    floor: np.ndarray  # the variance of the difference between two copies' z
     inflation: np.ndarray  # of its variances, for the samples that it shares with other studies
 
 

@@ -43,6 +43,8 @@ class Block:
     """0 where the noise variance is known."""
     nu: float = math.inf
     """The effective people behind the correlations, if they are not the study's own."""
+    stray: float = 0.0
+    """The variance by which z-scores stray from those of their copies in such correlations."""
     untyped: np.ndarray
     """For each column that it lacks, the chance that the variant varies among its people all the same."""
     stand_ins: StandIns = field(default=NO_STAND_INS)
@@ -65,6 +67,9 @@ class Source(Protocol):
 
     @property
     def nu(self) -> float: ...
+
+    @property
+    def stray(self) -> float: ...
 
     def block(self) -> Block: ...
 

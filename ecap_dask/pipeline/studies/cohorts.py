@@ -36,6 +36,7 @@ class SampleSource:
     untyped: np.ndarray
     """The columns that have no value in this study."""
     nu: float = math.inf
+    stray: float = 0.0
 
     @property
     def dof(self) -> int:

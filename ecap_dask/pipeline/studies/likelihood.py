@@ -34,12 +34,19 @@ class StudiesLikelihood(GaussianLikelihood):
 
     dof: tuple[int, ...]
     nu: tuple[float, ...]
+    stray: tuple[float, ...]
     inflation: tuple[float, ...]
 
     def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
         inverse = 1 / np.array(self.nu)
         ridge = np.minimum(_RIDGE_PEOPLE * inverse, _RIDGE)
-        trust = Trust(np.array(self.dof, float), inverse, ridge, np.array(self.inflation, float))
+        trust = Trust(
+            np.array(self.dof, float),
+            inverse,
+            ridge,
+            ridge + 2 * np.array(self.stray),
+            np.array(self.inflation, float),
+        )
         return Studies(settings.alpha, prior_on_g(settings), EFFECTS, trust, settings.eta != 0)
 
     def signal_factors(
@@ -62,6 +69,7 @@ class StudiesLikelihood(GaussianLikelihood):
             return models, weights, math.inf
         marks = (np.arange(_DRAWS) + rng.random()) / _DRAWS
         draws = trim(models[np.searchsorted(np.cumsum(weights), marks).clip(max=len(weights) - 1)])
+        draws, idle = _without_idle(joint, draws)
         among = np.arange(space.n_groups)
         if space.n_groups > 2 * _CANDIDATES:
             anchors = largest(inclusion_probabilities(models, weights, space.n_groups), _ANCHORS)
@@ -71,10 +79,26 @@ class StudiesLikelihood(GaussianLikelihood):
         log_weights = np.full(padded(len(among)), -np.inf)
         log_weights[: len(among)] = space.log_masses[among]
         places = in_order(np.where(draws >= 0, np.searchsorted(among, draws), -1)).astype(np.int32)
-        places = places[np.lexsort(places.T[::-1])]  # so that one after another have the same rest
+        order = np.lexsort(places.T[::-1])  # so that one after another have the same rest
+        places, idle = places[order], idle[order]
         room = np.zeros((2, places.shape[1]), np.int32)
         score.redraw(likelihood, work, log_weights, places, rng.random(places.shape), room)
-        draws = in_order(np.append(among, -1)[places])
+        draws = np.append(among, -1)[places]
+        idle[(idle[:, :, None] == draws[:, None, :]).any(axis=2)] = -1
+        draws = trim(in_order(np.hstack([draws, idle])))
         counts = np.bincount(first_occurrences(draws)[0])
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         return draws[order], counts[order] / _DRAWS, _DRAWS
+
+
+def _without_idle(joint: Joint, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members that raise a model's score beside the stronger ones, and the others.
+
+    A redrawn member leaves the rest free to take any effect, so an idle near-copy would take all of its own.
+    """
+    draws, width = in_order(draws), draws.shape[1]
+    rows, places = np.unique(first_occurrences(draws)[0], return_inverse=True)
+    firsts = np.where(np.tri(width, dtype=bool), draws[rows, None, :], -1).reshape(-1, width)
+    scores = joint.score(firsts).reshape(-1, width)
+    is_idle = (np.diff(scores, axis=1, prepend=-np.inf) < 0)[places]
+    return in_order(np.where(is_idle, -1, draws)), np.where(is_idle, draws, -1)

@@ -143,9 +143,9 @@ def studies_problem(
     response = Response(
         nothing, np.zeros(1), 1.0, 0.0, np.zeros((0, 1)), nothing, nothing, np.zeros((0, 0)), stated_dof=dof
     )
-    dofs, nus = zip(*((source.dof, source.nu) for source in sources), strict=True)
+    dofs, nus, strays = zip(*((source.dof, source.nu, source.stray) for source in sources), strict=True)
     return StudiesProblem(
-        family=replace(GAUSSIAN, likelihood=StudiesLikelihood(dofs, nus, (1.0,) * len(sources))),
+        family=replace(GAUSSIAN, likelihood=StudiesLikelihood(dofs, nus, strays, (1.0,) * len(sources))),
         response=response,
         contrasts=find_contrasts(response),
         members=members,
