@@ -34,6 +34,7 @@ CODES = np.array(
 )
 _ENOUGH = 20
 """With fewer values than this their range says little, so a code must lie further out."""
+_SUSPECT = frozenset({*CODES.tolist(), -1.0})
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,8 @@ def without_codes(
 
     ``values`` has shape (n,). The other rows only help to show the range.
     """
+    if values.dtype == np.float64 and not rule.numbers and _SUSPECT.isdisjoint(values.tolist()):
+        return values[rows], []
     notices, named = [], np.isin(values, rule.numbers)
     if len(codes := values[rows][named[rows]]):
         notices.append(named_notice(place, np.unique(codes), len(codes)))

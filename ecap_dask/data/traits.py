@@ -9,6 +9,7 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -125,7 +126,7 @@ def load_traits(
         hints = Hints(options.get("features_in"), variables=tuple(reserved), na_values=codes)
         matrix = x if isinstance(x, Matrix) else _matrix(x, table, hints, store_at, memory)
         table.orient(matrix)
-        samples, names = _samples_table(table, reserved)
+        samples, names = _samples_table(table, reserved, bool(reserved or responses or codes.entries))
         # Entries for one trait would be refused as naming nothing: only the table's pieces see the traits.
         own = set(map(loose, names)) - {*map(loose, samples.names), "", "x"}
         options["na_values"] = [
@@ -139,6 +140,8 @@ def load_traits(
         traits, positions = Traits(table.label, len(template.y), store_at.parent), []
         for piece in table.pieces():
             columns = [j for j, n in enumerate(piece.names) if (n in chosen if chosen else n not in skipped)]
+            if len(columns) > 1:
+                piece.parse_ahead(columns)
             for column in columns:
                 piece.notices, classes = [], None
                 try:
@@ -228,11 +231,11 @@ def _matrix(x: Sequence[str], table: WideTable, hints: Hints, store_at: Path, me
     return matrix
 
 
-def _samples_table(table: WideTable, reserved: list[str]) -> tuple[SampleTable, list[str]]:
-    """The columns that describe the samples, and the names of all columns."""
+def _samples_table(table: WideTable, reserved: list[str], whole: bool) -> tuple[SampleTable, list[str]]:
+    """The columns that describe the samples, and the names of all: of the ``whole`` table, or its start."""
     samples, names, n_samples = table.id_columns(), [], 0
     places = [(samples.place, j) for j in range(len(samples.names))]
-    for piece in table.pieces():
+    for piece in islice(table.pieces(), None if whole else 1):
         names += piece.names
         n_samples = len(piece)
         for column in (j for j in map(piece.find, reserved) if j is not None):

@@ -8,12 +8,14 @@ import pandas as pd
 from ecap_dask.errors import EcapError
 
 _PROBABLE = 0.5  # signals that are expected in a block
+_USED = "feature", "block", "pip", "credible_set", "chromosome", "position", "p_value", "minus_log10_p"
 
 
 def locus_table(features: pd.DataFrame) -> pd.DataFrame:
     """A block's place is that of its variants on its lead's chromosome."""
     if "block" not in features:
         raise EcapError("Only a fit in blocks has a table of loci. Use credible_set_table().")
+    features = features.filter([*_USED])
     signals = features.groupby("block")["pip"].sum()
     rows = features[features["block"].isin(signals.index[signals >= _PROBABLE])]
     heights = rows.get("minus_log10_p", rows["pip"])

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ecap_dask.runs.digest import digest
 from ecap_dask.scans.fits import TraitFit, Variants
@@ -66,5 +68,10 @@ class Deferred:
         return self.load().fingerprint
 
     def __reduce__(self) -> tuple[Any, ...]:
-        batch = self.load()
-        return type(batch), tuple(vars(batch).values())
+        """Neighbouring windows overlap and many columns are empty, so a batch compresses well."""
+        content = pickle.dumps(self.load(), protocol=5)
+        return _unpacked, (pa.compress(content, "zstd", asbytes=True), len(content))
+
+
+def _unpacked(content: bytes, size: int) -> Any:
+    return pickle.loads(pa.decompress(content, size, "zstd"))

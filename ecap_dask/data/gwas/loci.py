@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -86,14 +87,17 @@ def find_loci(
         code, own = spelling.find(chromosome), _merge_overlapping(list(group))
         here = notable[notable["chromosome"] == (spelling.names[code] if code >= 0 else None)]
         chromosomes.append((own, here, len(own) > 1 and len(here) and not source.is_none))
-    tables = [_inside(here, plan) for own, here, may_link in chromosomes if may_link for plan in own]
-    leads = finder.leads(tables, spread)
+    linked = [(own, here) for own, here, may_link in chromosomes if may_link]
+    linkages = finder.linkages(linked, spread)
     for own, here, may_link in chromosomes:
-        for plan in (
-            finder.merge_linked(own, here, np.concatenate([next(leads) for _ in own])) if may_link else own
-        ):
-            parts = finder.split(plan)
-            found += [part for part in parts if loci is not None or len(_inside(here, part))]
+        places = np.sort(here["position"].to_numpy(float))
+        for plan in finder.merge_linked(own, **next(linkages)) if may_link else own:
+            found += [
+                part
+                for part in finder.split(plan)
+                if loci is not None
+                or places.searchsorted(part.start) < places.searchsorted(part.end, "right")
+            ]
     names, _ = make_distinct(text_array(plan.name or plan.region for plan in found), "")
     return [_flagged(replace(plan, name=name)) for plan, name in zip(found, names, strict=True)]
 
@@ -118,7 +122,8 @@ def _listed(loci: Any, notices: list[str]) -> list[LocusPlan]:
 
 
 def _inside(table: pd.DataFrame, plan: LocusPlan) -> pd.DataFrame:
-    return table[table["position"].between(plan.start, plan.end)]
+    positions = table["position"].to_numpy()
+    return table.take(np.flatnonzero((plan.start <= positions) & (positions <= plan.end)))
 
 
 def _joined(plans: list[LocusPlan], reason: str) -> LocusPlan:
@@ -171,6 +176,11 @@ class _Linker:
             free[lead] = False
         return {"positions": positions[leads].astype(float)}
 
+    def among(self, leads: pd.DataFrame) -> Arrays:
+        return dict(
+            zip(("positions", "z", "r"), (np.array(own, float) for own in self.linkage(leads)), strict=True)
+        )
+
     def linkage(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The positions, z and correlations of the rows that the LD has."""
         whole = self.source.variants.names is not None or self.source.variants.count == self.rows
@@ -203,18 +213,26 @@ class _Finder:
     def _linker(self) -> _Linker:
         return _Linker(self.source, self.statistics.label, len(self.statistics))
 
-    def leads(self, tables: list[pd.DataFrame], spread: Callable[[], Map] | None) -> Iterator[np.ndarray]:
-        if spread and len(tables) >= _WORTH_WORKERS:
-            found = spread()("Finding loci", _Linker.leads, tables, shared=(self._linker,), cheap=True)
-        else:
-            found = map(self._linker.leads, tables)
-        return iter([own["positions"] for own in found])
+    def linkages(
+        self, chromosomes: list[tuple[list[LocusPlan], pd.DataFrame]], spread: Callable[[], Map] | None
+    ) -> Iterator[Arrays]:
+        """Among the leads of each chromosome's loci, given its notable variants."""
+        tables = [_inside(here, plan) for own, here in chromosomes for plan in own]
+
+        def each(function: Callable[[_Linker, pd.DataFrame], Arrays], items: list) -> Iterator[Arrays]:
+            if spread and len(tables) >= _WORTH_WORKERS:
+                return iter([*spread()("Finding loci", function, items, shared=(self._linker,), cheap=True)])
+            return map(partial(function, self._linker), items)
+
+        found = each(_Linker.leads, tables)
+        leads = [np.concatenate([next(found)["positions"] for _ in own]) for own, _ in chromosomes]
+        pairs = zip(chromosomes, leads, strict=True)
+        return each(_Linker.among, [here[here["position"].isin(own)] for (_, here), own in pairs])
 
     def merge_linked(
-        self, plans: list[LocusPlan], strong: pd.DataFrame, leads: np.ndarray
+        self, plans: list[LocusPlan], positions: np.ndarray, z: np.ndarray, r: np.ndarray
     ) -> list[LocusPlan]:
         """Of one chromosome. A second signal can reach into the next locus as well as the first."""
-        positions, z, r = self._linker.linkage(strong[strong["position"].isin(leads)])
         loci = np.searchsorted([plan.start for plan in plans], positions, "right") - 1
         z, r = np.abs(z), np.abs(r)
         # A strong lead makes weakly linked variants significant.
@@ -230,8 +248,10 @@ class _Finder:
         return [_joined(plans[a:b], "whose leads are in LD") for a, b in zip([0, *ends], ends, strict=False)]
 
     def split(self, plan: LocusPlan) -> list[LocusPlan]:
-        table = self.statistics.within(plan.chromosome, plan.start, plan.end).dropna(subset="z")
-        if len(table) <= self.most_variants or self.source.is_none:
+        region = plan.chromosome, plan.start, plan.end
+        if self.source.is_none or self.statistics.most_within(*region) <= self.most_variants:
+            return [plan]
+        if len(table := self.statistics.within(*region).dropna(subset="z")) <= self.most_variants:
             return [plan]
         cuts = self._cuts(table.sort_values("position", kind="stable"))
         edges = [plan.start - 1, *(position for position, _ in cuts), plan.end]

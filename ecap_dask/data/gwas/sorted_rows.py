@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from ecap_dask.data.variants.places import NOWHERE, Chromosomes, keys_of
 
-_BATCH_ROWS = 2**12
+BATCH_ROWS = 2**12
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class SortedRows:
     placed: int
     traits: dict[str, list[int]]
     """The batches that hold each, if the table has that column."""
+
+    def between(self, first: int, last: int) -> list[int]:
+        """The batches that may have such keys."""
+        return [j for j, (low, high, _) in enumerate(self.batches) if low <= last and high >= first]
 
     def tables(self, chosen: Iterable[int] | None = None) -> Iterator[pa.Table]:
         """The batches, a few at a time; at least one table, which may be empty."""
@@ -53,8 +57,8 @@ def write_sorted(tables: Iterable[pa.Table], path: str | None) -> SortedRows:
             table, keys = _sorted(table, chromosomes)
             writer = writer or pa.ipc.new_file(sink, table.schema, options=options)
             sizes = np.nan_to_num(np.abs(table["z"].to_numpy()))
-            for start in range(0, len(table), _BATCH_ROWS):
-                part = slice(start, start + _BATCH_ROWS)
+            for start in range(0, len(table), BATCH_ROWS):
+                part = slice(start, start + BATCH_ROWS)
                 writer.write_table(table[part])
                 for name in table["trait"][part].unique().to_pylist() if names else ():
                     traits[name].append(len(batches))

@@ -24,7 +24,7 @@ from ecap_dask._version import __version__
 from ecap_dask.data.formats.tables import open_table
 from ecap_dask.data.gwas.gwas_vcf import VcfTable, is_vcf
 from ecap_dask.data.gwas.layouts import check_roles, header_roles
-from ecap_dask.data.gwas.sorted_rows import SortedRows, write_sorted
+from ecap_dask.data.gwas.sorted_rows import BATCH_ROWS, SortedRows, write_sorted
 from ecap_dask.data.gwas.standard import COLUMNS, Metadata, Standardiser, several_traits
 from ecap_dask.data.io.cells import is_text
 from ecap_dask.data.io.digests import checksum, digest, file_digest
@@ -95,11 +95,15 @@ class SummaryStatistics:
                 "the columns with --column chromosome=NAME --column position=NAME, or give a --reference."
             )
         first, last = Chromosomes(self._rows.chromosomes).span(chromosome, start, end)
-        chosen = (j for j, (low, high, _) in enumerate(self._rows.batches) if low <= last and high >= first)
         return self._frame(
             table.filter((first <= (keys := table["key"].to_numpy())) & (keys <= last))
-            for table in self._rows.tables(chosen)
+            for table in self._rows.tables(self._rows.between(first, last))
         )
+
+    def most_within(self, chromosome: str, start: float, end: float) -> int:
+        """A bound on the rows of ``within``, for which nothing is read."""
+        keys = Chromosomes(self._rows.chromosomes).span(chromosome, start, end)
+        return BATCH_ROWS * len(self._rows.between(*keys))
 
     def stronger_than(self, size: float) -> pd.DataFrame:
         """The rows with a position whose |z| is at least ``size``."""

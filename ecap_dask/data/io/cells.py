@@ -47,7 +47,7 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes and stray spaces."""
     if '"' not in line:
-        return line.split() if delimiter == SPACE else [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == SPACE else [*map(str.strip, line.split(delimiter))]
     if delimiter == SPACE:
         return [bare or quoted.replace('""', '"').strip() for quoted, bare in _WORD.findall(line)]
     if len(line) > csv.field_size_limit():

@@ -55,6 +55,7 @@ class SampleTable:
     """``chromosome``, ``start`` and ``end`` by trait, as a phenotype BED gives them."""
     without_ids: SampleTable | None = None
     """The other reading of a table without a header whose first columns may be ids or values."""
+    _ahead: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of_samples(cls, samples: Axis, label: str) -> SampleTable:
@@ -94,6 +95,15 @@ class SampleTable:
             aliases={},
             without_ids=None,
         )
+
+    def parse_ahead(self, columns: Sequence[int]) -> None:
+        """For ``numbers``, which is far quicker if many columns hold only numbers with decimal points."""
+        others = set(range(len(self.columns))) - set(columns)
+        if self.delimiter == ";" or any("," in "".join(self.columns[j]) for j in others):
+            return
+        cells = "\n".join("\n".join(self.columns[j]) for j in columns)
+        if (found := parse_quickly(cells, len(columns) * len(self), ".")) is not None:
+            self._ahead = dict(zip(columns, found.astype(np.float64).reshape(len(columns), -1), strict=True))
 
     def numbers(self, column: int, rows: np.ndarray) -> np.ndarray:
         """These rows of a column, shape (len(rows),), with NaN for missing cells and missing codes."""
@@ -147,6 +157,8 @@ class SampleTable:
 
     def _parsed(self, column: int, rows: np.ndarray, rule: Rule) -> np.ndarray:
         """The whole column. A cell that is no number is refused in ``rows``, and NaN elsewhere."""
+        if column in self._ahead and not rule.words:
+            return self._ahead.pop(column)
         cells = ["" if cell in rule.words else cell for cell in self.columns[column]]
         nearby = islice(chain(cells, chain.from_iterable(self.columns)), 2 * len(cells) + _CELLS_LOOKED_AT)
         marked = (cell for cell in nearby if "." in cell or "," in cell)
