@@ -14,6 +14,7 @@ import numpy as np
 from ecap_dask.errors import NothingToFit
 from ecap_dask.kernels.jit import kernel
 from ecap_dask.kernels.lanes import WIDTH, aligned, load, padded, splat, store, total
+from ecap_dask.model.error_model.outliers import Kin
 
 EXPLAINED = 1e-11  # share of a sum of squares below which what the covariates leave is rounding error
 
@@ -35,6 +36,7 @@ class Response:
     stated_dof: int | None = None  # where there are statistics and no samples
     working: Any = None  # how a working response was made; see model/laplace/working.py
     n_strata: int = 0  # leading rows of the basis that have no covariates, and so no coefficients
+    kin: Kin | None = None  # if families or groups may be outliers
 
     def for_values(self, values: np.ndarray) -> Response:
         """Another response on the same samples and covariates."""

@@ -174,6 +174,7 @@ def build_working_set(
     prior_weights: np.ndarray | None = None,
 ) -> WorkingSet:
     """``raw`` has one column of X in each padded row, and is overwritten."""
+    carriers = response.kin.carriers(raw, len(response.unit), missing_code) if response.kin else None
     scaling = standardise(raw, response.basis, missing_code)
     xy, key = np.empty((2, len(raw)))
     for vector, out in zip(pad_rows(np.array([response.unit, response.probe])), (xy, key), strict=True):
@@ -200,7 +201,12 @@ def build_working_set(
         scaling=scaling,
         damping=damping_of(columns[: len(firsts), : len(response.unit)], response),
     )
-    return space if contrasts.is_identity and not response.working else _contrasted(space)
+    space = space if contrasts.is_identity and not response.working else _contrasted(space)
+    if carriers is None or not response.kin:
+        return space
+    rows = space.columns[: space.n_groups, : len(contrasts.eigenvalues)]
+    discounts = response.kin.log_discounts(carriers[:, firsts], rows, contrasts.eigenvalues)
+    return replace(space, log_masses=space.log_masses - discounts)
 
 
 def membership(members: np.ndarray, group: np.ndarray, prior_weights: np.ndarray | None) -> dict[str, Any]:

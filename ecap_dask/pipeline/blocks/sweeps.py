@@ -36,6 +36,7 @@ _STEADY = 0.1  # the relative change in the background's variance; twice that fo
 _ROUGH = 0.2  # the residual of the first solve, whose h is too high in any case
 _OVERSHOOT = 0.7  # of the step that is best, under which that one is taken
 _RELEARNT = 0, 2  # the sweeps after which the response is learnt again
+_WITH_GROUPS = 0, 2, 3, 4, 5, 6  # the same while the groups' share still moves
 
 
 def markers_of(statistics: Statistics) -> Markers:
@@ -96,11 +97,12 @@ class Genome:
         while not self.is_settled and self.sweeps < _MOST_SWEEPS:
             before, prior, working = self.solution.solved, self.prior, self.working
             self._sweep()
-            if relearns and self.sweeps - 1 in _RELEARNT:
+            if relearns and self.sweeps - 1 in (_WITH_GROUPS if working.groups else _RELEARNT):
                 if self.working.groups:
                     self.solution = self._solved()
                 self._adopt(working.beside(self.fitted, self.solver, self.solution, self.settings))
-                relearns = self.working is not working or bool(working.groups)
+                relearns = self.working is not working or (bool(working.groups) and self.sweeps == 1)
+                relearns &= self.sweeps < 3 or self.working.noise.group_share != working.noise.group_share
             self.solution = self._solved()
             now = self.solution.solved
             self.is_settled = (

@@ -89,7 +89,10 @@ class Working:
         noise = given_noise(statistics)
         if self.groups:
             share = groups_alone(self.groups, statistics, noise, features)[0].group_share
-            noise = rounded(noise, self.groups.labels, min(share, self._share_beside(solver, solution)))
+            # Far from the best h a step overshoots, and the kinship would never give the share back.
+            least = self.noise.group_share / 2
+            share = min(share, max(self._share_beside(solver, solution), least))
+            noise = rounded(noise, self.groups.labels, share)
         new = Working(observed, statistics, noise, self.groups)._with_errors(features, settings)
         return self if new.has_noise_of(self) and np.array_equal(new.y, self.y) else new
 

@@ -10,6 +10,7 @@ import numpy as np
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model.error_model.covariance import Covariance
 from ecap_dask.model.error_model.learning import LearntErrors, learn_errors, looks_plain
+from ecap_dask.model.error_model.outliers import Kin
 from ecap_dask.pipeline.background.choice import expanded, refitted
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.presets import resolve
@@ -26,6 +27,7 @@ from ecap_dask.settings import Settings
 
 _SEEN_ALONE = 1 / 8  # a feature with this share of the variance must stand out with no search
 _BETTER = 0.85  # of the residual sum of squares, under which a model's errors are learnt afresh
+_TELLING = 200  # degrees of freedom, under which errors that pass for normal may well have heavy tails
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ class ErrorModel:
         cls, statistics: Statistics, background: Background, settings: Settings, runner: Runner
     ) -> ErrorModel:
         """Among few samples only a search finds the features, and until then y says little of its errors."""
+        if (wanted := is_wanted(statistics, settings)) and statistics.response.dof < _TELLING:
+            statistics = _wary(statistics, background)
         plain = cls(statistics, background, statistics, background, background)
-        if not is_wanted(statistics, settings):
+        if not wanted:
             return plain
         if statistics.response.dof * _SEEN_ALONE < entry_threshold(statistics):
             return plain
@@ -95,6 +99,7 @@ class ErrorModel:
         statistics, noise = replace(observed), background.contrasts.noise
         if learnt.working is not None:
             statistics = with_response(observed, learnt.working, settings, runner)
+        statistics = _wary(statistics, background)
         if learnt.sizes:
             noise = noise.scaled(np.exp(learnt.sizes.log_variances / 2))
         working = refitted(background, statistics, noise, learnt.features, runner)
@@ -128,6 +133,16 @@ class ErrorModel:
         dataset = self.observed.dataset
         errors = NewErrors.of(residuals, dataset.y - residuals, dataset.covariates, dataset.weights)
         return replace(predictor, new_errors=errors)
+
+
+def _wary(statistics: Statistics, background: Background) -> Statistics:
+    """With the evidence of variants in few families discounted, if there are any families."""
+    if not (statistics.has_genotypes and (background.has_kinship or background.groups)):
+        return statistics
+    kin = Kin(background.contrasts.noise.groups, background.has_kinship and statistics.has_relatives)
+    if kin.groups is None and not kin.by_kinship:
+        return statistics
+    return replace(statistics, response=replace(statistics.response, kin=kin))
 
 
 def is_wanted(statistics: Statistics, settings: Settings) -> bool:
