@@ -77,6 +77,7 @@ _SIZE_CAP = 50
 # The prior of h > 0. With few samples a background can stand in for weak features, and more would hide them.
 ANY_BACKGROUND = 0.1
 AMONG_RELATIVES = 0.8  # nearly every trait runs in families
+IN_ONE_LOCUS = 0.01  # a kinship made from one locus is little more than that locus's few signals
 
 
 def resolve(settings: Settings) -> Preset:
@@ -129,10 +130,9 @@ def size_costs(settings: Settings, p: int, cap: int) -> np.ndarray:
     return given + costs
 
 
-def h_grid_and_prior(dof: int, has_relatives: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def h_grid_and_prior(dof: int, some: float = ANY_BACKGROUND) -> tuple[np.ndarray, np.ndarray]:
     """Values of h and their prior, which above 0 is uniform, in cells that narrow as samples grow."""
     cells = min(max(round(math.sqrt(dof) / 3), 3), 12)
-    some = AMONG_RELATIVES if has_relatives else ANY_BACKGROUND
     weights = np.append(1 - some, np.full(cells, some / cells))
     return np.append(0, (np.arange(cells) + 0.5) / cells), weights
 

@@ -25,7 +25,13 @@ from ecap_dask.pipeline.background.kinship import Given, Markers, Part
 from ecap_dask.pipeline.background.labels import Groups
 from ecap_dask.pipeline.background.low_rank import Solver
 from ecap_dask.pipeline.background.repeats import SAME_GENOME, groups_in
-from ecap_dask.pipeline.presets import h_grid_and_prior, resolve
+from ecap_dask.pipeline.presets import (
+    AMONG_RELATIVES,
+    ANY_BACKGROUND,
+    IN_ONE_LOCUS,
+    h_grid_and_prior,
+    resolve,
+)
 from ecap_dask.pipeline.stages.leading import entry_threshold, leading_columns
 from ecap_dask.pipeline.stages.statistics import Statistics, column_statistics
 from ecap_dask.runs.digest import digest
@@ -221,12 +227,18 @@ def find_background(
     elif contrasts := with_kinship(plain, response, kinship.dense(response, runner)):
         h_grid, prior = np.array([share]), np.ones(1)
         if share is None:
-            h_grid, prior = h_grid_and_prior(response.dof, statistics.has_relatives)
+            h_grid, prior = h_grid_and_prior(response.dof, _chance_of_one(statistics))
         kept = Decompositions(contrasts, int(_KEPT * settings.memory_bytes))
         return ExactBackground(contrasts, h_grid, prior, columns, decompositions=kept)
     return Background(
         plain, notices=("The covariates explain all of the kinship, so no background is fitted.",)
     )
+
+
+def _chance_of_one(statistics: Statistics) -> float:
+    if statistics.has_relatives:
+        return AMONG_RELATIVES
+    return IN_ONE_LOCUS if statistics.is_one_locus else ANY_BACKGROUND
 
 
 def wanted_share(dataset: Dataset, settings: Settings) -> float | None:

@@ -92,12 +92,13 @@ class StudiesProblem(Problem):
         edges = np.cumsum([0, *(padded(block.rows.shape[1]) for block in blocks)])
         count = p if p <= _ALL_KNOWN else _STRONGEST_KNOWN
         count = min(count, self.cache_bytes // (8 * len(blocks) * p))
-        columns, known = aligned(padded(p), edges[-1]), np.empty((len(blocks), count, p))
+        columns, known = aligned(padded(p), edges[-1]), np.zeros((len(blocks), count, p))
         for k, block in enumerate(blocks):
-            rows = block.rows[places[k, order]]
-            rows *= signs[k, order, None]
-            np.matmul(rows if count == p else rows[:count], rows.T, out=known[k])
-            np.multiply(rows, lengths[k, :p, None], out=columns[:p, edges[k] : edges[k] + rows.shape[1]])
+            has = np.flatnonzero(signs[k, order])
+            rows, first = block.rows[places[k, order[has]]], has[: has.searchsorted(count)]
+            rows *= signs[k, order[has], None]
+            known[k][np.ix_(first, has)] = (rows if count == p else rows[: len(first)]) @ rows.T
+            columns[has, edges[k] : edges[k] + rows.shape[1]] = rows * lengths[k, has, None]
         spare = padded(p) - p
         numbers = np.append(np.arange(p), np.full(spare, -1))
         scale = max(self.response.dof, 2 * float(np.square(z).sum(axis=0).max()))
