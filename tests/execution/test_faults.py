@@ -4,7 +4,6 @@ import os
 import re
 import resource
 import signal
-import subprocess
 import sys
 from contextlib import contextmanager
 
@@ -17,19 +16,13 @@ from tests.support.commands import (
     answer,
     background,
     ecap,
-    environment,
+    kill_at,
     listeners,
     python,
     wait_for,
 )
 from tests.support.faults import worker_faults
 from tests.support.study import OUT_OF_CORE
-
-
-def kill_at(moment, *arguments):
-    command = python("tests.support.faults", moment, *arguments)
-    run = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=PATIENCE)
-    assert run.returncode == -signal.SIGKILL, f"not killed at {moment}: {run.stderr}"
 
 
 def reused(said, stage):

@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize, special
 
 from benchmarks import mosaics
-from benchmarks.trust import count
+from benchmarks.trust import PLAIN, count
+from benchmarks.trust_data import simulate
 from ecap_dask import (
     ECAPClassifier,
     ECAPCountRegressor,
@@ -29,6 +30,7 @@ from ecap_dask.pipeline.presets import size_costs
 from ecap_dask.posterior import predictor
 from ecap_dask.settings import Settings
 from tests.support.commands import PATIENCE, answer, background, ecap, python, wait_for
+from tests.support.faults import worker_faults
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 WIDTH = 50
@@ -337,6 +339,39 @@ def test_threads_and_a_cluster_give_the_same_tables_and_little_memory_nearly(fil
     fit_files(folder, tmp_path / "small", "--blocks", "always", "--memory", "900kB")
     pips = [load_result(tmp_path / name).features["pip"] for name in ("threads", "small")]
     np.testing.assert_allclose(*pips, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_killed_in_each_stage_changes_nothing(files, tmp_path):
+    folder, killed, log = files[0], tmp_path / "killed", tmp_path / "log"
+    fit_files(folder, tmp_path / "plain", "--blocks", "always")
+    data = (
+        folder / "genome.bed",
+        "--y",
+        folder / "y.csv",
+        "--response",
+        "a",
+        "--seed",
+        1,
+        "--blocks",
+        "always",
+    )
+    command = python(
+        "ecap_dask", "fit", *data, "--scheduler", "processes", "--workers", 2, "--out", tmp_path / "out"
+    )
+    with background(command, log, **worker_faults(killed)) as run:
+        assert run.wait(PATIENCE) == 0, log.read_text()
+    assert {"Sweeps", "Blocks"} <= {path.name for path in killed.iterdir()}
+    assert answer(tmp_path / "out") == answer(tmp_path / "plain")
+
+
+def test_the_groups_keep_their_share_beside_a_kinship_and_strong_signals():
+    """The first sweep's kinship still holds the signals, and would take the groups' share for good."""
+    cell = PLAIN | {"size": "many", "X": "rare", "samples": "grouped", "covariates": "forty"}
+    for seed in range(2):
+        study = simulate(cell, np.random.default_rng(seed), None)
+        model = ECAPRegressor(**BLOCKS).fit(study.X, study.traits[1], study.covariates, **study.given)
+        assert model.result_.groups["share"] == pytest.approx(0.7, abs=0.25)
 
 
 @pytest.mark.slow

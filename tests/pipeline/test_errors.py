@@ -11,6 +11,7 @@ from ecap_dask import ECAPRegressor, cross_validate, load_result, scan
 from ecap_dask.data.dataset import from_arrays
 from ecap_dask.execution.runner import Runner
 from ecap_dask.model import contrasts
+from ecap_dask.model.error_model.outliers import Kin
 from ecap_dask.pipeline.background.choice import Backgrounds
 from ecap_dask.pipeline.prepare import first_pass
 from ecap_dask.pipeline.stages.error_model import ErrorModel
@@ -57,6 +58,28 @@ def test_flawed_errors_give_the_true_set_and_seldom_another(flaw):
             false[errors] += len(sets) - ([3] in sets)
             assert [3] in sets or errors == "normal"
     assert false["auto"] <= 1 < false["normal"]
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_an_outlying_family_is_no_finding_for_its_own_variant_but_many_families_are(labelled):
+    false = found = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, family = sibships(rng, 20, 6, 1500)
+        X[:, :20] = family[:, None] == np.arange(20)
+        y = 1.6 * X[:, 100] + 3.5 * (family == 7) + 0.4 * rng.normal(size=20)[family] + rng.normal(size=120)
+        fit = ECAPRegressor(random_state=seed).fit(X, y, groups=family if labelled else None)
+        false += any(7 in own for own in fit.credible_sets_)
+        found += any(100 in own for own in fit.credible_sets_)
+    assert false <= 1 and found >= 5
+
+
+def test_only_variants_with_few_independent_carriers_are_discounted():
+    family = np.arange(120) // 6
+    raw = np.array([family == 0, family < 2, family % 2, np.arange(120) % 12 == 0], float)
+    kin = Kin(family, by_kinship=False)
+    one, two, *many = kin.log_discounts(kin.carriers(raw, 120, np.inf), raw, np.zeros(120))
+    assert one > 6 and 0 < two < one / 2 and many == [0, 0]
 
 
 def test_clean_errors_are_seldom_taken_for_flawed_and_then_keep_their_fit_exactly():

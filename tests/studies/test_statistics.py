@@ -10,7 +10,7 @@ from ecap_dask.data.gwas.summary import open_statistics
 from ecap_dask.fine_mapping.studies.genome import shared_samples
 from ecap_dask.pipeline.studies.effects import activity
 from tests.support.ancestries import held, ld, people, sets, statistics, trait, write_panel
-from tests.support.commands import answer, ecap
+from tests.support.commands import answer, ecap, kill_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TIGHTNESS = 0.99, 0.85, 0.93
@@ -201,6 +201,15 @@ def test_every_locus_that_any_study_or_their_combination_finds(genome, tmp_path)
         ecap("batch", "run", tmp_path / "array", "--part", part)
     ecap("batch", "merge", tmp_path / "array")
     assert answer(tmp_path / "array") == answer(tmp_path / "loci")
+
+
+@pytest.mark.slow
+def test_a_killed_run_of_loci_resumes(genome, tmp_path):
+    command = "finemap", *genome[2], "--window", "300kb", "--workers", 1, "--out"
+    ecap(*command, tmp_path / "plain")
+    kill_at("Loci", *command, tmp_path / "killed")
+    assert "taken from checkpoints" in ecap(*command, tmp_path / "killed")
+    assert answer(tmp_path / "killed") == answer(tmp_path / "plain")
 
 
 @pytest.mark.slow

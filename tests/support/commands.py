@@ -79,3 +79,9 @@ def answer(folder):
     summaries = {path.name: json.loads(path.read_bytes()) | {"notices": []} for path in folder.glob("*.json")}
     assert tables and summaries, f"{folder} holds no result"
     return tables | summaries
+
+
+def kill_at(moment, *arguments):
+    command = python("tests.support.faults", moment, *arguments)
+    run = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=PATIENCE)
+    assert run.returncode == -signal.SIGKILL, f"not killed at {moment}: {run.stderr}"
