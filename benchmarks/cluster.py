@@ -3,6 +3,7 @@
 python -m benchmarks.cluster fit        [--samples 50000] [--variants 100000]
 python -m benchmarks.cluster scan       [--count 20000] [--measured 2000]
 python -m benchmarks.cluster loci       [--count 1000] [--measured 100]
+python -m benchmarks.cluster coloc      [--count 1000]
 python -m benchmarks.cluster conversion [--samples 5000] [--variants 20000] [--format vcf]
 
 With --workers 1 2 it is run on each, which gives a real speed-up and a check of the replay. Figures for more
@@ -32,6 +33,7 @@ from benchmarks import mosaics, timing
 from benchmarks.datasets import DEFAULT_FOLDER
 from benchmarks.replay import Record, Stage, record, replay
 from ecap_dask import convert
+from ecap_dask.cli import main as ecap
 from ecap_dask.scans import shared_prior, study
 
 PROJECTED = 16, 64, 256
@@ -102,13 +104,20 @@ def loci(folder: Path, options: argparse.Namespace, rng: np.random.Generator) ->
     )
 
 
+def coloc(folder: Path, options: argparse.Namespace, rng: np.random.Generator) -> Work:
+    """That scan with itself. Genes lie evenly, so the pairs are in proportion to them."""
+    command, cells = scan(folder, options, rng)
+    ecap([*map(str, command), "--out", str(out := folder / "scan")], standalone_mode=False)
+    return ["coloc", out, out], cells
+
+
 def conversion(folder: Path, options: argparse.Namespace, rng: np.random.Generator) -> Work:
     n, p = options.samples, options.variants
     write = mosaics.write_vcf if options.format == "vcf" else mosaics.write_plink
     return ["convert", write(folder / "X", mosaics.regions(n, p, False, rng, options.data))], n * p
 
 
-KINDS: dict[str, Callable[..., Work]] = {kind.__name__: kind for kind in (fit, scan, loci, conversion)}
+KINDS: dict[str, Callable[..., Work]] = {kind.__name__: kind for kind in (fit, scan, loci, coloc, conversion)}
 
 
 def _apart(path: Path, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -127,7 +136,11 @@ def _record(arguments: list[str], workers: int, traits: int) -> Record:
 
 
 def recorded(root: Path, options: argparse.Namespace, workers: int) -> tuple[Record, int]:
-    size = options.count if options.kind in ("scan", "loci") else f"{options.samples}x{options.variants}"
+    size = (
+        options.count
+        if options.kind in ("scan", "loci", "coloc")
+        else f"{options.samples}x{options.variants}"
+    )
     (folder := root / f"{options.kind}-{size}-{options.format}-{options.seed}").mkdir(
         parents=True, exist_ok=True
     )
