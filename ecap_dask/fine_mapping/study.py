@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -67,10 +68,11 @@ class LocusBatch:
         return self
 
 
+Task = tuple[Callable[..., Arrays], tuple[Any, ...]]  # with the arguments that all loci share
 _Keep = Callable[[LocusFit, list[str], LocusBatch, TraitFit], None]
 
 
-class OfStatistics:
+class OfStatistics(ABC):
     """The part of ``scans.fits.Scanned`` that is the same for one study and for several."""
 
     describer, from_statistics = OwnTexts(), True
@@ -106,6 +108,31 @@ class OfStatistics:
 
     def own_region(self, trait: int) -> None:
         return None
+
+    def fit(
+        self,
+        batches: Sequence[list[int]],
+        settings: Settings,
+        runner: Runner,
+        weigher: Weigher | None,
+        deliver: Deliver,
+    ) -> Iterator[TraitFit]:
+        function, shared = self._task(False, settings)
+        yield from deliver(runner, "Loci", function, self._items(batches, weigher), shared)
+
+    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
+        function, shared = self._task(True, settings)
+        yield from as_arrays(runner, "Learning the prior", function, self._items(batches, None), shared)
+
+    def _items(self, batches: Sequence[list[int]], weigher: Weigher | None) -> list[Deferred]:
+        return [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
+
+    @abstractmethod
+    def _task(self, is_survey: bool, settings: Settings) -> Task: ...
+
+    @abstractmethod
+    def _load(self, locus: int, weigher: Weigher | None) -> Any:
+        """What that task gets of one locus."""
 
 
 class Loci(OfStatistics):
@@ -166,34 +193,11 @@ class Loci(OfStatistics):
         check_settings(settings)
         return workspace.claim(self._inputs.described(list(self.regions.values())), settings, self.recorded)
 
-    def fit(
-        self,
-        batches: Sequence[list[int]],
-        settings: Settings,
-        runner: Runner,
-        weigher: Weigher | None,
-        deliver: Deliver,
-    ) -> Iterator[TraitFit]:
-        return self._map("Loci", _keep_fit, batches, settings, runner, weigher, deliver)
-
-    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
-        return self._map("Learning the prior", _keep_evidence, batches, settings, runner, None)
-
-    def _map(
-        self,
-        stage: str,
-        keep: _Keep,
-        batches: Sequence[list[int]],
-        settings: Settings,
-        runner: Runner,
-        weigher: Weigher | None,
-        deliver: Deliver = as_arrays,
-    ) -> Iterator[TraitFit]:
-        items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
+    def _task(self, is_survey: bool, settings: Settings) -> Task:
         inputs = self._inputs
         inputs.ld.ancestry  # noqa: B018  # computed here once, and not by every worker
-        shared = keep, inputs.ld, inputs.statistics.label, inputs.filters, settings
-        yield from deliver(runner, stage, _fit, items, shared)
+        keep = _keep_evidence if is_survey else _keep_fit
+        return _fit, (keep, inputs.ld, inputs.statistics.label, inputs.filters, settings)
 
     def _load(self, locus: int, weigher: Weigher | None) -> LocusBatch:
         table, given, notices = (

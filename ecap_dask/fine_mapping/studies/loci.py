@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ from ecap_dask.fine_mapping.studies.genome import combined_hits
 from ecap_dask.fine_mapping.studies.inputs import StudiesInputs, naming
 from ecap_dask.fine_mapping.studies.parts import Part
 from ecap_dask.fine_mapping.studies.remarks import shared_panel
-from ecap_dask.fine_mapping.study import CHECKED, PLOTTED, TEXTS, OfStatistics
+from ecap_dask.fine_mapping.study import CHECKED, PLOTTED, TEXTS, OfStatistics, Task
 from ecap_dask.messages import with_code
 from ecap_dask.model import p_values
 from ecap_dask.pipeline.background.kinship import evenly
@@ -38,11 +37,9 @@ from ecap_dask.runs.workspace import Workspace
 from ecap_dask.scans.annotations import Annotations
 from ecap_dask.scans.batches import Deferred
 from ecap_dask.scans.fits import (
-    Deliver,
     TraitFit,
     Weigher,
     as_array,
-    as_arrays,
     pack,
     trait_seed,
 )
@@ -116,34 +113,11 @@ class JointLoci(OfStatistics):
         search.check_settings(settings)
         return workspace.claim(self._inputs.described(list(self.regions.values())), settings, self.recorded)
 
-    def fit(
-        self,
-        batches: Sequence[list[int]],
-        settings: Settings,
-        runner: Runner,
-        weigher: Weigher | None,
-        deliver: Deliver,
-    ) -> Iterator[TraitFit]:
-        return self._map("Loci", False, batches, settings, runner, weigher, deliver)
-
-    def survey(self, batches: Sequence[list[int]], settings: Settings, runner: Runner) -> Iterator[TraitFit]:
-        return self._map("Learning the prior", True, batches, replace(settings, lam=None), runner, None)
-
-    def _map(
-        self,
-        stage: str,
-        is_survey: bool,
-        batches: Sequence[list[int]],
-        settings: Settings,
-        runner: Runner,
-        weigher: Weigher | None,
-        deliver: Deliver = as_arrays,
-    ) -> Iterator[TraitFit]:
-        items = [Deferred(partial(self._load, locus, weigher)) for (locus,) in batches]
+    def _task(self, is_survey: bool, settings: Settings) -> Task:
         for source in self._sources:
             source.ld.ancestry  # noqa: B018  # computed here once, and not by every worker
-        shared = is_survey, self._sources, self._inputs.correlations, settings
-        yield from deliver(runner, stage, _fit, items, shared)
+        settings = replace(settings, lam=None) if is_survey else settings
+        return _fit, (is_survey, self._sources, self._inputs.correlations, settings)
 
     def _tables(self, locus: int) -> list[pd.DataFrame]:
         return [own.statistics.within(*self.regions[locus]) for own in self._inputs.each.values()]
