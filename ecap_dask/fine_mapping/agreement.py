@@ -26,6 +26,7 @@ class Expected(NamedTuple):
     contradicts: np.ndarray
     near: np.ndarray  # (variants, neighbours)
     weights: np.ndarray  # of those neighbours' z
+    noise: np.ndarray  # the variance that each z has of its own, from the samples that it lacks
 
 
 class Signals(NamedTuple):
@@ -35,7 +36,7 @@ class Signals(NamedTuple):
     flipped: np.ndarray  # variants that were passed over, since they looked flipped
 
 
-def expected_z(z: np.ndarray, factor: np.ndarray, nu: float) -> Expected:
+def expected_z(z: np.ndarray, factor: np.ndarray, nu: float, noise: np.ndarray | None = None) -> Expected:
     """By kriging. The worst of some neighbours goes first, since it makes the others look wrong too."""
     near, with_near, among = _neighbours(factor.astype(np.float32))
     expected, left, contradicts = (
@@ -44,19 +45,20 @@ def expected_z(z: np.ndarray, factor: np.ndarray, nu: float) -> Expected:
         _against_the_lead(z, factor) & (nu < np.inf),
     )
     todo, weights = np.arange(len(z)), np.zeros(near.shape)
+    noise = np.zeros(len(z)) if noise is None else noise
     for _ in range(_ROUNDS):
-        ridges = np.where(contradicts[near[todo]], 1e9, _RIDGE)[:, :, None] * np.eye(near.shape[1])
+        ridges = np.where(contradicts, 1e9, _RIDGE + noise)[near[todo], None] * np.eye(near.shape[1])
         weights[todo] = np.linalg.solve(among[todo] + ridges, with_near[todo, :, None])[:, :, 0]
         expected[todo] = (weights[todo] * z[near[todo]]).sum(axis=1)
         left[todo] = 1 - (weights[todo] * with_near[todo]).sum(axis=1)
         if nu == np.inf:  # the study's own LD has a test of its own
             break
-        fault = _faults(z, expected, left, nu) * ~contradicts
+        fault = _faults(z, expected, left, noise, nu) * ~contradicts
         if not (worst := (fault > 1) & (fault >= fault[near].max(axis=1, initial=0))).any():
             break
         contradicts |= worst
         todo = np.flatnonzero(worst[near].any(axis=1))
-    return Expected(expected, left, contradicts, near, weights)
+    return Expected(expected, left, contradicts, near, weights, noise)
 
 
 def _against_the_lead(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -73,9 +75,11 @@ def _against_the_lead(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return unlike if like.sum() > 2 * unlike.sum() else like & (unlike.sum() > 2 * like.sum())
 
 
-def _faults(z: np.ndarray, expected: np.ndarray, left: np.ndarray, nu: float) -> np.ndarray:
+def _faults(
+    z: np.ndarray, expected: np.ndarray, left: np.ndarray, noise: np.ndarray, nu: float
+) -> np.ndarray:
     """Above 1 for a variant that contradicts what is expected of it."""
-    variance = left + _RIDGE + (z * z + expected**2) * (2 * left + 0.3) / nu
+    variance = left + noise + _RIDGE + (z * z + expected**2) * (2 * left + 0.3) / nu
     own_effect = (left * np.abs(z).max()) ** 2  # what the strongest would add, were it this variant's
     flipped = -2 * z * expected / variance
     flipped[(z + expected) ** 2 > np.maximum(9 * variance, 0.25 * (z - expected) ** 2)] = 0.0
@@ -92,7 +96,11 @@ def stray_variance(z: np.ndarray, expected: Expected, nu: float) -> float:
     kept = ~expected.contradicts
     z, predicted, left = z[kept], expected.z[kept], expected.left[kept]
     beyond_an_effect = (np.abs(z - predicted) - left * np.abs(z).max()).clip(0)
-    return float((beyond_an_effect**2 / _BY_CHANCE - left - 0.3 * (z * z).max() / nu).max(initial=0))
+    return float(
+        (beyond_an_effect**2 / _BY_CHANCE - left - expected.noise[kept] - 0.3 * (z * z).max() / nu).max(
+            initial=0
+        )
+    )
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -165,7 +173,9 @@ def beside_the_signals(z: np.ndarray, factor: np.ndarray, panel: float, expected
         out = beside(z, factor, members, panel)[0]
     fitted = z - out[RESIDUALS]
     kriged = fitted + (expected.weights * (out[RESIDUALS] * ~suspect)[expected.near]).sum(axis=1)
-    is_faulty = np.where(isolated, _look_flipped(z, out), _faults(z, kriged, expected.left, panel) > 0.5)
+    is_faulty = np.where(
+        isolated, _look_flipped(z, out), _faults(z, kriged, expected.left, expected.noise, panel) > 0.5
+    )
     shown = np.where(suspect & isolated, fitted, np.where(expected.contradicts, kriged, expected.z))
     return expected._replace(z=shown, contradicts=suspect & is_faulty)
 

@@ -14,7 +14,7 @@ from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expec
 from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
 from ecap_dask.fine_mapping.own_ld import Misfit, linear, misfit, outside_the_span, student
 from ecap_dask.fine_mapping.panel import components_to_remove, polygenic_excess, worth_of
-from ecap_dask.fine_mapping.sample_sizes import completed, shares_of
+from ecap_dask.fine_mapping.sample_sizes import completed, own_noise, shares_of
 from ecap_dask.messages import Notice, counted, listing
 
 MODEST_PANEL = 500
@@ -226,7 +226,7 @@ def _with_a_panel(
     found.take(linear_for_a_panel(found.z, locus.table["dof"].to_numpy(float), np.abs(found.z[used]).max()))
     z = (found.z / np.sqrt(shares.clip(_TOO_FEW)))[used]
     factor = _as_adjusted(locus, found, used, z, factor, panel)
-    expected = beside_the_signals(z, factor, panel, expected_z(z, factor, panel))
+    expected = beside_the_signals(z, factor, panel, expected_z(z, factor, panel, own_noise(shares[used])))
     found.expected[used] = expected.z * np.sqrt(shares[used]) * found.scales[used]
     wrong = used[expected.contradicts]
     telling = np.count_nonzero(np.maximum(np.abs(expected.z), np.abs(z)) > 3)

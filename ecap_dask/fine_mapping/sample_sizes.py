@@ -24,6 +24,11 @@ def shares_of(table: pd.DataFrame, trust_errors: bool) -> tuple[np.ndarray, str]
     return np.where(shares <= _WHOLE, shares, 1.0), source
 
 
+def own_noise(shares: np.ndarray) -> np.ndarray:
+    """The variance that the lacking samples add to z / √share. Beside partial variants few are whole."""
+    return 1 / (np.minimum(shares, _WHOLE) if (shares < 1).any() else shares) - 1
+
+
 def _precisions(table: pd.DataFrame) -> np.ndarray:
     """In proportion to the samples, by the file's frequencies and by the panel's; shape (2, variants)."""
     minor = table["maf"].to_numpy(float)

@@ -207,6 +207,15 @@ def test_uneven_samples_show_without_their_sizes(shown_by):
     )
 
 
+def test_variants_of_fewer_samples_are_no_sign_of_a_wrong_panel():
+    rng, X = np.random.default_rng(6), people(3000, 120, 6, copying=0.99)
+    y, some = 0.2 * X[:, 30] + rng.normal(size=3000), np.arange(120) % 3 == 0
+    table = statistics(X, y).where(pd.Series(~some), statistics(X[:1800], y[:1800]), axis=0)
+    found = weighed(table, ld=np.corrcoef(X[:500].T), ld_samples=500)
+    assert table["n"].nunique() == 2 and (found.status == "candidate").all()
+    assert found.stray < 0.04 and found.nu > 150
+
+
 def test_without_ld_the_answer_is_that_of_one_signal_and_says_so():
     result = finemap(TWO, random_state=0)
     assert (
