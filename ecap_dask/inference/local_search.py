@@ -47,7 +47,7 @@ def search_neighbourhoods(
     proxies is spread over them all. Returns the record and the number of models scored.
     """
     size, limit = prior.max_size + 1, min(_ADDITIONS, space.n_groups)
-    leaders = in_order(stack_models([leaders[:count], with_pairs(space, leaders[:count], prior.max_size)]))
+    leaders = in_order(stack_models([leaders[:count], with_pairs(space, leaders, prior.max_size)]))
     with space.gram_cache(prior.max_size, cache_bytes) as cache:
         room = 250_000 + size * (limit + 1 + len(leaders))
         search = new_search(space, prior, cache, room, (count + len(leaders) + 1) * (size + 1))

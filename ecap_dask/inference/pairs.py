@@ -11,18 +11,18 @@ from ecap_dask.model.subsets import stack_models
 from ecap_dask.model.working_set import WorkingSet
 
 _MOST_TRIED, _NEAR, _PAIRS = 16, 80, 3  # replacements; the features closest to each; the pairs kept of those
+_LEADERS = 3  # models whose features are tried, unless the best is empty
 _LINKED, _PROXY = 0.2, 0.9  # the |r| from which two members are replaced together, and a swap is enough
 _LEAST_LEFT = 0.02  # the determinant of a pair's partial covariances
 _NEARLY = 0.8  # of what two members explain, that another pair must
 
 
 def with_pairs(space: WorkingSet, leaders: np.ndarray, max_size: int) -> np.ndarray:
-    """Each of the leaders' features, in the first that has it, replaced alone and with a linked one.
+    """Each of the best leaders' features, replaced alone and with a linked one.
 
     A marker that tags two causal ones can beat either alone, and then hides both.
     """
-    features, firsts = np.unique(leaders, return_index=True)
-    held = leaders[np.unique(np.sort(firsts[features >= 0])[:_MOST_TRIED] // leaders.shape[1])]
+    held = leaders[: _LEADERS * (leaders[0] >= 0).any()]
     features, tried = np.unique(held[held >= 0]), set[tuple[int, ...]]()
     correlations, found = space.correlations_of(features), [np.zeros((0, 1), np.int32)]
     for padded in held:
