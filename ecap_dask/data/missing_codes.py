@@ -142,7 +142,7 @@ def without_codes(
     ``values`` has shape (n,). The other rows only help to show the range.
     """
     if values.dtype == np.float64 and not rule.numbers and _SUSPECT.isdisjoint(values.tolist()):
-        return values[rows], []
+        return values[rows].copy(), []
     notices, named = [], np.isin(values, rule.numbers)
     if len(codes := values[rows][named[rows]]):
         notices.append(named_notice(place, np.unique(codes), len(codes)))
