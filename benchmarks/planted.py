@@ -33,7 +33,7 @@ def assess(name: str, seed: int, folder: Path, number: int) -> Arrays:
             (features["lower_average"] <= true) & (true <= features["upper_average"])
         ).to_numpy(),
         "squared_error": ((pips - (coef != 0)) ** 2).sum(),
-        "warned": np.array(study.wants_chains(found)),
+        "warned": np.array(study.wants_chains(found.result_.warnings)),
     }
 
 

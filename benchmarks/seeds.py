@@ -21,7 +21,6 @@ from ecap_dask.execution.tasks import Arrays
 MATRICES = "riboflavin", "mouse_liver", "n3finemapping", "wheat", "alon", "golub", "singh", "west", "khan"
 DATA = *MATRICES, "sorlie", "chop", "dlbcl", "geuvadis_cis", "polyfun_locus", "bglr_mice"
 AGREEING = 0.1
-_DOUBT = "More chains"
 _NOT_OF_THE_DESIGN = r"^(?!.*(Date|Cage|Litter|\.Age|sex))"
 Found = tuple[np.ndarray, list[str]]  # the probabilities, and the warnings
 
@@ -70,7 +69,7 @@ def fit(folder: Path, name: str, response: str, first: int, number: int) -> Arra
         pips, told = own(folder / name, seed) if own else _fitted(folder, name, response, seed)
     return {
         "pips": pips.reshape(1, -1),
-        "warned": np.array(any(_DOUBT in each for each in told)),
+        "warned": np.array(study.wants_chains(told)),
         "seconds": np.array(time.process_time() - start),
     }
 

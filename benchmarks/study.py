@@ -68,8 +68,8 @@ def fit(X: Any, y: np.ndarray, seed: int, **settings: Any) -> ECAPRegressor:
         return ECAPRegressor(random_state=seed, **settings).fit(X, y)
 
 
-def wants_chains(found: ECAPRegressor) -> bool:
-    return any("More chains" in warning for warning in found.result_.warnings)
+def wants_chains(told: Iterable[str]) -> bool:
+    return any("More chains" in warning for warning in told)
 
 
 def recovery(selected: np.ndarray, coef: np.ndarray) -> Arrays:

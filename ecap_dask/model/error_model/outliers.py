@@ -24,14 +24,15 @@ class Kin(NamedTuple):
     def carriers(self, raw: np.ndarray, n: int, missing_code: float) -> np.ndarray:
         """For each row, the equal values that would have its kurtosis: among samples, and among groups."""
         found = np.full((2, len(raw)), np.inf)
+        if self.groups is not None:
+            order = np.argsort(self.groups, kind="stable")
+            firsts = np.unique(self.groups[order], return_index=True)[1]
         for start in range(0, len(raw), _ROWS):
             values = raw[(part := slice(start, start + _ROWS)), :n]
             values = np.where(values == missing_code, np.nan, values)
             values = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
             found[0, part] = _count(values)
             if self.groups is not None:
-                order = np.argsort(self.groups, kind="stable")
-                firsts = np.unique(self.groups[order], return_index=True)[1]
                 found[1, part] = _count(np.add.reduceat(values[:, order], firsts, axis=1))
         return found
 

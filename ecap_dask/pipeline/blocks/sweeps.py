@@ -101,8 +101,10 @@ class Genome:
                 if self.working.groups:
                     self.solution = self._solved()
                 self._adopt(working.beside(self.fitted, self.solver, self.solution, self.settings))
-                relearns = self.working is not working or (bool(working.groups) and self.sweeps == 1)
-                relearns &= self.sweeps < 3 or self.working.noise.group_share != working.noise.group_share
+                if self.sweeps == 1:
+                    relearns = self.working is not working or bool(working.groups)
+                else:
+                    relearns = self.working.noise.group_share != working.noise.group_share
             self.solution = self._solved()
             now = self.solution.solved
             self.is_settled = (
