@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 import click
 
 from ecap_dask._version import __version__
+from ecap_dask.cli.interrupts import signal_of, signals_as_interrupts
 from ecap_dask.cli.terminal import logging_to_stderr
 from ecap_dask.errors import EcapError, Question
 from ecap_dask.messages import printable
@@ -68,7 +69,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with logging_to_stderr(), _signals_as_interrupts(), protecting_inputs():
+            with logging_to_stderr(), signals_as_interrupts(), protecting_inputs():
                 return super().invoke(ctx)
         except Question as question:
             _fail(question.with_commands(ctx.meta["typed"]))
@@ -81,27 +82,10 @@ class Commands(click.Group):
         except MemoryError:
             _fail("Out of memory. Lower --memory or --workers, or ask for a larger machine.")
         except KeyboardInterrupt as interrupt:
-            number = interrupt.args[0] if isinstance(interrupt, _Terminated) else signal.SIGINT
+            number = signal_of(interrupt)
             with suppress(OSError):  # after a hang-up there is no terminal
                 click.echo(f"\nStopped by {number.name}. Run the same command again to continue.", err=True)
             sys.exit(128 + number)
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM and SIGHUP unwind as Ctrl-C does, so that locks are freed and queued jobs cancelled."""
-
-
-@contextmanager
-def _signals_as_interrupts() -> Iterator[None]:
-    def interrupt(number: int, _: object) -> None:
-        raise _Terminated(signal.Signals(number))
-
-    with ExitStack() as restore:
-        for number in signal.Signals if threading.current_thread() is threading.main_thread() else ():
-            # A signal that is ignored, as under nohup, stays ignored.
-            if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
-                restore.callback(signal.signal, number, signal.signal(number, interrupt))
-        yield
 
 
 def _explain(error: OSError) -> str:
