@@ -11,6 +11,7 @@ absent, sparse   as panel, but it lacks the strongest causal variant, or a fifth
 ancestry         a study of three continents, adjusted for them, with a mixed panel's genotypes
 ancestry-matrix  the same with only that panel's LD
 unadjusted       the same panel, and a study that was not adjusted
+foreign          a study of one continent, and a panel of another
 null             as panel, with no signal
 """
 

@@ -156,6 +156,15 @@ def _populations(data: Path, rng: Generator, count: int, width: int, adjusted: b
     return replace(locus, panel=locus.panel.join(others), as_matrix=False) if whole else locus
 
 
+def _foreign(data: Path, rng: Generator, count: int, width: int) -> Locus:
+    """The study is of one continent, and the panel of another."""
+    first, second = (_continents(data)[k] for k in rng.choice(len(_CONTINENTS), 2, replace=False))
+    X = _window(np.vstack([first, second]), rng, width)
+    own, panel = X[: len(first)], X[len(first) :]
+    common = _common(own, panel)
+    return _planted(_unit(own[:, common]), panel[:, common], rng, count)
+
+
 _OF_ONE_POPULATION: dict[str, Callable[[np.ndarray, Generator, int], Locus]] = {
     "exact": _exact,
     "panel": _panel,
@@ -168,11 +177,13 @@ _OF_ONE_POPULATION: dict[str, Callable[[np.ndarray, Generator, int], Locus]] = {
     "null": lambda X, rng, count: _panel(X, rng, 0),
 }
 _OF_SEVERAL = {"ancestry": (True, True), "ancestry-matrix": (True, False), "unadjusted": (False, True)}
-SCENARIOS = *_OF_ONE_POPULATION, *_OF_SEVERAL
+SCENARIOS = *_OF_ONE_POPULATION, *_OF_SEVERAL, "foreign"
 
 
 def locus(data: Path, scenario: str, seed: int, width: int = 600, source: str = "kg_chr20") -> Locus:
     rng, count = np.random.default_rng([77, seed]), 1 + seed // 3 % 3
+    if scenario == "foreign":
+        return _foreign(data, rng, count, width)
     if scenario in _OF_SEVERAL:
         return _populations(data, rng, count, width, *_OF_SEVERAL[scenario])
     return _OF_ONE_POPULATION[scenario](_window(genotypes(data, source), rng, width), rng, count)

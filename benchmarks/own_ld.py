@@ -23,8 +23,10 @@ from ecap_dask import ECAPRegressor, finemap
 _MOST_SIGNALS, _LARGEST_Z = 30, 200.0
 
 
-def locus(data: Path, seed: int, number: int, copies: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The least-squares statistics, the distinct people's genotypes, and y with a row for each copy."""
+def locus(
+    data: Path, seed: int, number: int, copies: int
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
+    """The statistics, the distinct people's genotypes, y with a row for each copy, and the causal variants."""
     X, rng = workloads.europeans(data)[0], np.random.default_rng([seed, number])
     start = rng.integers(X.shape[1] - 1000)
     X = X[:, start : start + 1000]
@@ -32,12 +34,13 @@ def locus(data: Path, seed: int, number: int, copies: int) -> tuple[pd.DataFrame
     (people, p), count = X.shape, 1 + number % _MOST_SIGNALS
     n, unit = people * copies, (X - X.mean(axis=0)) / X.std(axis=0)
     sizes = np.exp(rng.uniform(np.log(7), np.log(rng.choice([20, 60, _LARGEST_Z])), count))
-    mean = unit[:, rng.choice(p, count, replace=False)] @ (sizes * rng.choice([-1, 1], count)) / np.sqrt(n)
+    causal = rng.choice(p, count, replace=False)
+    mean = unit[:, causal] @ (sizes * rng.choice([-1, 1], count)) / np.sqrt(n)
     y = mean + rng.normal(size=(copies, people))
     r = (y.mean(axis=0) - y.mean()) @ unit / (people * y.std())
     se = np.sqrt((1 - r * r) / (n - 2)) * y.std() / X.std(axis=0)
     table = pd.DataFrame({"beta": r * y.std() / X.std(axis=0), "se": se, "n": n})
-    return table.map(lambda value: float(f"{value:.6g}")), X, y
+    return table.map(lambda value: float(f"{value:.6g}")), X, y, causal
 
 
 def main() -> None:
@@ -50,16 +53,25 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     overruled, largest, same, total = 0, 0.0, 0, 0
+    counts = []
     for number in range(options.loci):
-        table, X, _ = locus(options.data, options.seed, number, 1000)
+        table, X, _, causal = locus(options.data, options.seed, number, 1000)
         ld: dict[str, Any] = {"reference": X} if number % 2 else {"ld": np.corrcoef(X.T).round(6)}
         size = None if number < options.fitted else 1
         result = finemap(table, **ld, ld_samples="study", max_size=size, random_state=number)
         overruled += (result.from_statistics or {})["ld"] != "study"
         largest = max(largest, result.features["z"].abs().max())
+        if size is None:
+            sets = result.credible_sets
+            counts.append((sum(not np.isin(causal, own.features).any() for own in sets), len(sets)))
     print(f"Overruled in {overruled} of {options.loci} loci, with |z| up to {largest:.0f}.", flush=True)
+    false, sets_in_all = np.sum([(0, 0), *counts], axis=0)
+    worst = max(counts, default=(0, 0))
+    print(
+        f"{false} of {sets_in_all} sets are false; at the worst locus {worst[0]} of {worst[1]}.", flush=True
+    )
     for number in range(options.compared):
-        table, X, y = locus(options.data, options.seed, number, 8)
+        table, X, y, _ = locus(options.data, options.seed, number, 8)
         ours = finemap(table, reference=X, ld_samples="study", random_state=number).credible_sets
         model = ECAPRegressor(background="none", errors="normal", random_state=number)
         theirs = model.fit(np.tile(X, (len(y), 1)), y.ravel()).credible_sets_

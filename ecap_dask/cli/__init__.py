@@ -5,11 +5,8 @@ from __future__ import annotations
 import atexit
 import errno
 import gc
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, NoReturn
 

@@ -17,6 +17,7 @@ _CLOSE, _ISOLATED = 0.05, 0.25  # of a variant's variance, that its neighbours l
 _MOST_SIGNALS = 6
 _NEARLY_AS_GOOD = 3.0  # in the log Bayes factor
 _ROUNDS = 20
+_CAP = 9.0  # of one squared residual, so that a few signals count little
 _BY_CHANCE = 12.0  # about the largest χ² among a locus's variants
 
 
@@ -87,20 +88,28 @@ def _faults(
     return np.maximum(flipped / _FLIPPED, outlying / _OUTLYING)
 
 
-def stray_variance(z: np.ndarray, expected: Expected, nu: float) -> float:
-    """The least variance of its own that each z needs, for none to stand out from its neighbours.
+class Straying(NamedTuple):
+    """How z-scores differ from what their neighbours predict, which needs no signal to show."""
 
-    Copies in a panel of another ancestry differ in the study, with or without a signal. A search finds the
-    pair that differs most, so the largest residual counts and not the mean.
-    """
+    most: float
+    """The least variance of its own that each z needs, for none to stand out."""
+    second: float
+    """The same, but for one."""
+    typical: float
+    """The mean square of the standardised residuals."""
+
+
+def straying(z: np.ndarray, expected: Expected, nu: float) -> Straying:
+    """Copies in a panel can differ in the study. A search finds the pair that differs most."""
     kept = ~expected.contradicts
-    z, predicted, left = z[kept], expected.z[kept], expected.left[kept]
-    beyond_an_effect = (np.abs(z - predicted) - left * np.abs(z).max()).clip(0)
-    return float(
-        (beyond_an_effect**2 / _BY_CHANCE - left - expected.noise[kept] - 0.3 * (z * z).max() / nu).max(
-            initial=0
-        )
+    z, left = z[kept], expected.left[kept]
+    residuals, variances = (
+        np.abs(z - expected.z[kept]),
+        left + expected.noise[kept] + 0.3 * (z * z).max() / nu,
     )
+    beyond_an_effect = (residuals - left * np.abs(z).max()).clip(0)
+    second, most = np.sort(np.append(beyond_an_effect**2 / _BY_CHANCE - variances, [0, 0]))[-2:].tolist()
+    return Straying(most, second, float(np.minimum(residuals**2 / (variances + 0.01), _CAP).mean()))
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

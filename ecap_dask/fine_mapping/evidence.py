@@ -10,10 +10,16 @@ import numpy as np
 from ecap_dask.data.gwas.ancestry import components_of
 from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z, stray_variance
+from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z, straying
 from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
 from ecap_dask.fine_mapping.own_ld import Misfit, linear, misfit, outside_the_span, student
-from ecap_dask.fine_mapping.panel import components_to_remove, polygenic_excess, worth_of
+from ecap_dask.fine_mapping.panel import (
+    STRAYING,
+    components_to_remove,
+    is_foreign,
+    polygenic_excess,
+    worth_of,
+)
 from ecap_dask.fine_mapping.sample_sizes import completed, own_noise, shares_of
 from ecap_dask.messages import Notice, counted, listing
 
@@ -21,13 +27,14 @@ MODEST_PANEL = 500
 STRONG = 5.45  # |z| at p = 5e-8
 MISFIT = "ld-misfit"  # the code of a reason to do without the LD that cleaning the variants may remove
 DISTRUST = 8.0  # divides the effective size of a panel that shows itself to be wrong
-_STRAYING = 0.04  # the variance between copies that the fit's ridge allows for
+_ONE_STRAY = 2.0  # the same for a single variant that strays, which the right population's panel can have too
 _TOO_FEW = 0.1  # of the study's samples, for a variant
 _UNTAGGED = 0.1  # of a variant's variance that its neighbours leave, from which it can differ from them
 _LEAST_NU, _MOST_CONTRADICTING = 4.0, 0.15  # beyond either the LD does not fit
 _PER_CARRIER = 8.0  # the most that a panel counts for each carrier of the lead, on whom its LD rests
 _SLIGHT_MISFIT, _NEARLY_OWN = 0.4, 5000  # own LD that fits each z so closely counts as a panel of this size
 _CLEARLY_BETTER = 8.0  # in deviance
+_FOREIGN = " The panel may be of another ancestry than the study, which costs the weaker signals their sets."
 _ONE_SIGNAL = (
     "this is the answer that needs no LD, which supposes one signal and can be wrong if there are more."
 )
@@ -251,11 +258,13 @@ def _with_a_panel(
     if explained and scatter - 1 > max(explained / min(_LEAST_NU, panel / 20), 0.3):
         reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
         return without_ld(found, Notice(MISFIT, reason), locus)
-    if (stray := stray_variance(z, expected, min(panel, MODEST_PANEL))) > _STRAYING:
-        found.nu = min(found.nu, worth / DISTRUST)
-    found.stray, found.trusted_by_others = stray, min(found.nu, worth / (DISTRUST if is_poor else 1))
+    strays = straying(z, expected, min(panel, MODEST_PANEL))
+    has_stray, found.stray = strays.most > STRAYING, strays.most
+    foreign = is_foreign(locus.table.iloc[members], strays, people_of(locus))
+    found.nu = min(found.nu, worth / ((DISTRUST if foreign else 1) * (_ONE_STRAY if has_stray else 1)))
+    found.trusted_by_others = min(found.nu, worth / (DISTRUST if is_poor or has_stray else 1))
     _tell_of_contradictions(locus, found, z, expected, wrong)
-    found.ld_fit = _in_words(panel, found, is_poor, len(wrong))
+    found.ld_fit = _in_words(panel, found, is_poor, len(wrong)) + _FOREIGN * foreign
     return found
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +14,23 @@ from ecap_dask.inference.rss_gains import largest
 from ecap_dask.model import uncertain_ld
 from ecap_dask.model.columns import Response
 from ecap_dask.model.joint import Joint
-from ecap_dask.model.subsets import compact, first_occurrences, in_order, inclusion_probabilities, trim
+from ecap_dask.model.subsets import (
+    compact,
+    first_occurrences,
+    in_order,
+    inclusion_probabilities,
+    model_sizes,
+    trim,
+)
 from ecap_dask.model.working_set import WorkingSet
 from ecap_dask.posterior.signals import Beside
 from ecap_dask.settings import Settings
 
-_DRAWS = 3000
-_UNSEEN = 0.15  # what signals hidden by the LD's errors add to a z's variance, in the strongest χ² over ν
+_STARTS, _COPIES, _STEPS = 1000, 3, 3  # models that are redrawn; draws from each; steps for each place in it
+_DRAWS = _STARTS * _COPIES
+# Errors in a panel's LD fall more on near-copies than ν implies, and less on other variants.
+_LOOSE, _FLOOR = 2.0, 1.0  # the factor on ν, and the floor that goes with it
+_UNSEEN = 0.1  # what signals hidden by the LD's errors add to a z's variance, in the strongest χ² over ν
 _CANDIDATES, _ANCHORS = 768, 24  # variants that a member may be redrawn as: those closest to the likeliest
 
 
@@ -28,6 +39,7 @@ class PanelLikelihood(GaussianLikelihood):
     """``xy`` is z times the root of ``sigma2``, which is so small that no model explains all."""
 
     nu: float
+    stray: float
     sigma2: float
 
     def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
@@ -49,11 +61,11 @@ class PanelLikelihood(GaussianLikelihood):
     def redrawn(
         self, joint: Joint, models: np.ndarray, weights: np.ndarray, rng: Any
     ) -> tuple[Any, Any, float]:
-        """The tempered posterior counts the signals well, but is too sure of where the weak ones lie."""
+        """The tempered posterior finds the signals, but also members that mend errors in the LD."""
         space = joint.space
         if joint.prior.max_size == 1:
             return models, weights, float("inf")
-        marks = (np.arange(_DRAWS) + rng.random()) / _DRAWS
+        marks = (np.arange(_STARTS) + rng.random()) / _STARTS
         draws = trim(models[np.searchsorted(np.cumsum(weights), marks).clip(max=len(weights) - 1)])
         among = np.arange(space.n_groups)
         if space.n_groups > _CANDIDATES:
@@ -62,14 +74,25 @@ class PanelLikelihood(GaussianLikelihood):
             closeness = np.abs(space.columns[anchors] @ space.columns[: space.n_groups].T).max(axis=0)
             among = np.union1d(largest(closeness, _CANDIDATES // 2), compact(draws)[0])
         rows = space.columns[among] / space.damping[among, None]
-        work = uncertain_ld.Conditional.of(
-            self._z(space)[among], rows @ rows.T, self.nu, draws.shape[1], joint.prior.likelihood.g
+        gibbs = uncertain_ld.Gibbs(
+            self._conditional(self._z(space)[among], rows @ rows.T, joint),
+            space.log_masses[among],
+            joint.prior.models.log_weights[:, 0],
+            rng,
         )
-        strongest = (work.z[: len(among)] ** 2 * (work.correlations[:, : len(among)] != 0)).max(axis=1)
-        work.unseen[: len(among)] = _UNSEEN * strongest / self.nu
         places = np.where(draws >= 0, np.searchsorted(among, draws), -1).astype(np.int32)
-        uncertain_ld.redraw(work, space.log_masses[among], places, rng)
-        draws = in_order(np.append(among, -1)[places])
+        if not joint.prior.models.is_tilted:  # a given η has no part in these steps, so its sizes stand
+            places = gibbs.pruned(places)
+            places = gibbs.resized(places, math.ceil(_STEPS * (model_sizes(places).mean() + 1)))
+        draws = trim(in_order(np.append(among, -1)[gibbs.moved(places.repeat(_COPIES, axis=0))]))
         counts = np.bincount(first_occurrences(draws)[0])
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         return draws[order], counts[order] / _DRAWS, _DRAWS
+
+    def _conditional(self, z: np.ndarray, correlations: np.ndarray, joint: Joint) -> uncertain_ld.Conditional:
+        prior = joint.prior
+        work = uncertain_ld.Conditional.of(
+            z, correlations, _LOOSE * self.nu, prior.max_size, prior.likelihood.g
+        )
+        work.unseen[: len(z)] = _UNSEEN * (z**2 * (correlations != 0)).max(axis=1) / self.nu
+        return work._replace(ridge=work.ridge + 2 * self.stray, floor=_FLOOR)

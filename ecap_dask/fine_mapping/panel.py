@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ecap_dask.data.gwas.ancestry import ld_scores
-from ecap_dask.fine_mapping.agreement import given, leading_signals
+from ecap_dask.fine_mapping.agreement import Straying, given, leading_signals
 from ecap_dask.model.uncertain_ld import LEFT, RESIDUALS
 
 _LOOSELY_LINKED = 0.2  # of a variant's variance that the signals leave; near-copies have their own noise
@@ -17,7 +18,10 @@ _COUNTED = 1.3  # the noise that a fit gives a loosely linked variant, over Q / 
 _EAGER = 2.0  # signals are sought as if the panel were so much larger, or a true one would pass for scatter
 FAR = 3e6  # bases, beyond which only strong LD is believed
 _MOST_POLYGENIC, _FEWEST_FAR = 1.0, 50
-_MOST_SIGNALS = 12
+_MOST_SIGNALS, _DAMPING = 12, 0.25
+STRAYING = 0.04  # the variance between copies that the fit's ridge allows for
+_UNLIKE = 1.4  # the typical straying, which a panel of the study's population keeps under 1
+_CONTINENTS = 0.04  # in Fst. Europe's populations are up to 0.02 apart, and continents 0.1 or more.
 _CLOSER = 0.97  # the share of the scatter that further components must bring it under
 
 
@@ -38,7 +42,10 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     ν comes from its posterior mean. Each variant counts by the inverse of its LD score, so that a large
     group of near-copies counts once.
     """
-    _, out, explained, _ = leading_signals(z, factor, _EAGER * panel, most=_MOST_SIGNALS)
+    members, out, explained, _ = leading_signals(z, factor, _EAGER * panel, most=_MOST_SIGNALS)
+    # Near-copies that mend errors in the LD have a huge χ² together, which would excuse any scatter.
+    damped = (factor[members] @ factor[members].T + _DAMPING * np.eye(len(members))) / (1 + _DAMPING)
+    explained = min(explained, float(z[members] @ np.linalg.solve(damped, z[members])))
     scatter, count = scatter_of(out, 1 / ld_scores(factor))
     prior = np.append(_AS_STATED, (1 - _AS_STATED) * (tail := _LOSSES[1:] ** -_TAIL) / tail.sum())
     variances = 1 + polygenic + explained * _LOSSES / panel
@@ -46,6 +53,16 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     posterior = np.exp(logs - logs.max())
     nu = float(min(_COUNTED * panel * posterior.sum() / (posterior @ _LOSSES), panel))
     return Worth(nu, scatter, explained, bool(posterior[_LOSSES > 2].sum() > 0.8 * posterior.sum()))
+
+
+def is_foreign(table: pd.DataFrame, strays: Straying, people: float) -> bool:
+    """Whether the panel is of another ancestry, by the z-scores or by any frequencies."""
+    ours, theirs = table["maf"].to_numpy(float), 0.5 - np.abs(table["panel_frequency"].to_numpy(float) - 0.5)
+    known = np.isfinite(ours + theirs)
+    ours, theirs = ours[known], theirs[known]
+    # Hudson's estimate (Bhatia et al. 2013), less what the panel's sampling adds.
+    fst = np.square(ours - theirs).sum() / ((ours + theirs - 2 * ours * theirs).sum() + 1e-9) - 0.25 / people
+    return bool(strays.second > STRAYING or strays.typical > _UNLIKE or fst > _CONTINENTS)
 
 
 def polygenic_excess(z: np.ndarray, places: np.ndarray) -> float:
