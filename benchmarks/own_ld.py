@@ -26,7 +26,7 @@ _MOST_SIGNALS, _LARGEST_Z = 30, 200.0
 def locus(
     data: Path, seed: int, number: int, copies: int
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
-    """The statistics, the distinct people's genotypes, y with a row for each copy, and the causal variants."""
+    """The statistics, the distinct people's genotypes, y with a row for each copy, and the causal columns."""
     X, rng = workloads.europeans(data)[0], np.random.default_rng([seed, number])
     start = rng.integers(X.shape[1] - 1000)
     X = X[:, start : start + 1000]

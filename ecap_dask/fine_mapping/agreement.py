@@ -99,17 +99,19 @@ class Straying(NamedTuple):
     """The mean square of the standardised residuals."""
 
 
-def straying(z: np.ndarray, expected: Expected, nu: float) -> Straying:
-    """Copies in a panel can differ in the study. A search finds the pair that differs most."""
+def straying(z: np.ndarray, expected: Expected, panel: float, nu: float) -> Straying:
+    """Copies in a panel can differ in the study, and a search finds the pair that differs most.
+
+    So the largest residuals are judged by the panel's size, and only the typical one by its effective size.
+    """
     kept = ~expected.contradicts
-    z, left = z[kept], expected.left[kept]
-    residuals, variances = (
-        np.abs(z - expected.z[kept]),
-        left + expected.noise[kept] + 0.3 * (z * z).max() / nu,
+    z, left, residuals = np.abs(z[kept]), expected.left[kept], np.abs(z - expected.z)[kept]
+    variances, errors = left + expected.noise[kept], 0.3 * z.max() ** 2
+    needed = (residuals - left * z.max()).clip(0) ** 2 / _BY_CHANCE - variances - errors / panel
+    second, most = np.sort(np.append(needed, [0, 0]))[-2:].tolist()
+    return Straying(
+        most, second, float(np.minimum(residuals**2 / (variances + errors / nu + 0.01), _CAP).mean())
     )
-    beyond_an_effect = (residuals - left * np.abs(z).max()).clip(0)
-    second, most = np.sort(np.append(beyond_an_effect**2 / _BY_CHANCE - variances, [0, 0]))[-2:].tolist()
-    return Straying(most, second, float(np.minimum(residuals**2 / (variances + 0.01), _CAP).mean()))
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

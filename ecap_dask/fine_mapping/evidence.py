@@ -252,19 +252,19 @@ def _with_a_panel(
             f"{counted(partial, 'variant')}. Their z-scores were completed from their neighbours."
         )
     polygenic = polygenic_excess(found.z[members], places_of(locus.table)[members])
-    worth, scatter, explained, is_poor = worth_of(found.z[members], found.factor, panel, polygenic)
+    worth = worth_of(found.z[members], found.factor, panel, polygenic)
     lead = members[np.abs(found.z[members]).argmax()]
-    found.nu = min(worth, most_nu, max(_PER_CARRIER * carriers(locus, people_of(locus))[lead], panel / 8))
-    if explained and scatter - 1 > max(explained / min(_LEAST_NU, panel / 20), 0.3):
+    found.nu = min(worth.nu, most_nu, max(_PER_CARRIER * carriers(locus, people_of(locus))[lead], panel / 8))
+    if worth.explained and worth.scatter - 1 > max(worth.explained / min(_LEAST_NU, panel / 20), 0.3):
         reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
         return without_ld(found, Notice(MISFIT, reason), locus)
-    strays = straying(z, expected, min(panel, MODEST_PANEL))
+    strays = straying(z, expected, min(panel, MODEST_PANEL), min(worth.nu, MODEST_PANEL))
     has_stray, found.stray = strays.most > STRAYING, strays.most
-    foreign = is_foreign(locus.table.iloc[members], strays, people_of(locus))
-    found.nu = min(found.nu, worth / ((DISTRUST if foreign else 1) * (_ONE_STRAY if has_stray else 1)))
-    found.trusted_by_others = min(found.nu, worth / (DISTRUST if is_poor or has_stray else 1))
+    foreign = is_foreign(locus.table.iloc[members], worth, strays, people_of(locus))
+    found.nu = min(found.nu, worth.nu / ((DISTRUST if foreign else 1) * (_ONE_STRAY if has_stray else 1)))
+    found.trusted_by_others = min(found.nu, worth.nu / (DISTRUST if worth.is_poor or has_stray else 1))
     _tell_of_contradictions(locus, found, z, expected, wrong)
-    found.ld_fit = _in_words(panel, found, is_poor, len(wrong)) + _FOREIGN * foreign
+    found.ld_fit = _in_words(panel, found, worth.is_poor, len(wrong)) + _FOREIGN * foreign
     return found
 
 

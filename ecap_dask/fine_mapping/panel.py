@@ -18,7 +18,7 @@ _COUNTED = 1.3  # the noise that a fit gives a loosely linked variant, over Q / 
 _EAGER = 2.0  # signals are sought as if the panel were so much larger, or a true one would pass for scatter
 FAR = 3e6  # bases, beyond which only strong LD is believed
 _MOST_POLYGENIC, _FEWEST_FAR = 1.0, 50
-_MOST_SIGNALS, _DAMPING = 12, 0.25
+_MANY_SIGNALS, _MOST_SIGNALS, _DAMPING = 4, 12, 0.25
 STRAYING = 0.04  # the variance between copies that the fit's ridge allows for
 _UNLIKE = 1.4  # the typical straying, which a panel of the study's population keeps under 1
 _CONTINENTS = 0.04  # in Fst. Europe's populations are up to 0.02 apart, and continents 0.1 or more.
@@ -30,8 +30,9 @@ class Worth(NamedTuple):
     """The panel's effective size."""
     scatter: float
     """The mean square of the residuals about what the leading signals predict. Chance gives 1."""
+    signals: int
     explained: float
-    """The χ² of those signals."""
+    """Their χ²."""
     is_poor: bool
     """Whether the panel is probably worth under half of its size."""
 
@@ -52,17 +53,21 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     logs = np.log(prior) - 0.5 * count * (np.log(variances) + scatter / variances)
     posterior = np.exp(logs - logs.max())
     nu = float(min(_COUNTED * panel * posterior.sum() / (posterior @ _LOSSES), panel))
-    return Worth(nu, scatter, explained, bool(posterior[_LOSSES > 2].sum() > 0.8 * posterior.sum()))
+    return Worth(
+        nu, scatter, len(members), explained, bool(posterior[_LOSSES > 2].sum() > 0.8 * posterior.sum())
+    )
 
 
-def is_foreign(table: pd.DataFrame, strays: Straying, people: float) -> bool:
+def is_foreign(table: pd.DataFrame, worth: Worth, strays: Straying, people: float) -> bool:
     """Whether the panel is of another ancestry, by the z-scores or by any frequencies."""
     ours, theirs = table["maf"].to_numpy(float), 0.5 - np.abs(table["panel_frequency"].to_numpy(float) - 0.5)
     known = np.isfinite(ours + theirs)
     ours, theirs = ours[known], theirs[known]
     # Hudson's estimate (Bhatia et al. 2013), less what the panel's sampling adds.
     fst = np.square(ours - theirs).sum() / ((ours + theirs - 2 * ours * theirs).sum() + 1e-9) - 0.25 / people
-    return bool(strays.second > STRAYING or strays.typical > _UNLIKE or fst > _CONTINENTS)
+    # Where the panel's LD is the weaker, one signal's proxies look like many, which leave the scatter high.
+    is_weaker = worth.is_poor and worth.signals >= _MANY_SIGNALS
+    return bool(strays.second > STRAYING or strays.typical > _UNLIKE or is_weaker or fst > _CONTINENTS)
 
 
 def polygenic_excess(z: np.ndarray, places: np.ndarray) -> float:
