@@ -17,6 +17,7 @@ _CLOSE, _ISOLATED = 0.05, 0.25  # of a variant's variance, that its neighbours l
 _MOST_SIGNALS = 6
 _NEARLY_AS_GOOD = 3.0  # in the log Bayes factor
 _ROUNDS = 20
+_LOOSE, _SMOOTH = 0.15, 0.4  # of a variant's variance that is left; the log of how much less it may show
 _CAP = 9.0  # of one squared residual, so that a few signals count little
 _BY_CHANCE = 12.0  # about the largest χ² among a locus's variants
 
@@ -109,9 +110,22 @@ def straying(z: np.ndarray, expected: Expected, panel: float, nu: float) -> Stra
     variances, errors = left + expected.noise[kept], 0.3 * z.max() ** 2
     needed = (residuals - left * z.max()).clip(0) ** 2 / _BY_CHANCE - variances - errors / panel
     second, most = np.sort(np.append(needed, [0, 0]))[-2:].tolist()
-    return Straying(
-        most, second, float(np.minimum(residuals**2 / (variances + errors / nu + 0.01), _CAP).mean())
-    )
+    typical = float(np.minimum(residuals**2 / (variances + errors / nu + 0.01), _CAP).mean())
+    return Straying(most, second, typical)
+
+
+def are_too_alike(z: np.ndarray, expected: Expected, scatter: float) -> bool:
+    """Whether loosely tagged variants are clearly more like their neighbours than the panel allows.
+
+    ``scatter`` is under 1 if the z-scores were deflated, as by genomic control.
+    """
+    loose = (expected.left > _LOOSE) & (np.abs(z) < 3) & ~expected.contradicts
+    if not loose.any() or scatter < 0.5:
+        return False
+    variances = (expected.left + expected.noise)[loose] * min(scatter, 1)
+    squares = np.minimum((z - expected.z)[loose] ** 2 / variances, _CAP)
+    # Three standard errors, where neighbours count half since their residuals are correlated.
+    return bool(squares.mean() < np.exp(-max(_SMOOTH, 6 / len(squares) ** 0.5)))
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from ecap_dask.data.gwas.ancestry import components_of
 from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.fine_mapping.agreement import Expected, beside_the_signals, expected_z, straying
+from ecap_dask.fine_mapping.agreement import Expected, are_too_alike, beside_the_signals, expected_z, straying
 from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
 from ecap_dask.fine_mapping.own_ld import Misfit, linear, misfit, outside_the_span, student
 from ecap_dask.fine_mapping.panel import (
@@ -58,6 +58,8 @@ class Evidence:
     """The effective size of the panel. Infinite for the study's own LD, and without any."""
     stray: float = 0.0
     """The variance by which z-scores stray from those of their copies in the panel."""
+    is_foreign: bool = False
+    """Whether the panel seems to be of another ancestry."""
     ld_fit: str = ""
     trusted_by_others: float = math.inf
     """``nu`` in a fit of several studies, where a panel that is clearly poor must not add signals."""
@@ -258,9 +260,12 @@ def _with_a_panel(
     if worth.explained and worth.scatter - 1 > max(worth.explained / min(_LEAST_NU, panel / 20), 0.3):
         reason = "The LD does not fit: the z-scores scatter far beyond what it predicts."
         return without_ld(found, Notice(MISFIT, reason), locus)
+    if are_too_alike(z, expected, worth.scatter):
+        reason = "The LD does not fit: it is too weak for z-scores that are so like their neighbours'."
+        return without_ld(found, Notice(MISFIT, reason), locus)
     strays = straying(z, expected, min(panel, MODEST_PANEL), min(worth.nu, MODEST_PANEL))
     has_stray, found.stray = strays.most > STRAYING, strays.most
-    foreign = is_foreign(locus.table.iloc[members], worth, strays, people_of(locus))
+    found.is_foreign = foreign = is_foreign(locus.table.iloc[members], worth, strays, people_of(locus))
     found.nu = min(found.nu, worth.nu / ((DISTRUST if foreign else 1) * (_ONE_STRAY if has_stray else 1)))
     found.trusted_by_others = min(found.nu, worth.nu / (DISTRUST if worth.is_poor or has_stray else 1))
     _tell_of_contradictions(locus, found, z, expected, wrong)
@@ -299,7 +304,7 @@ def _tell_of_contradictions(
 
 def without_ld(found: Evidence, reason: str, locus: Locus) -> Evidence:
     """Undoes all that rested on the LD."""
-    found.factor, found.ld_fit, found.components = None, reason, 0
+    found.factor, found.ld_fit, found.components, found.is_foreign = None, reason, 0, False
     found.nu = found.trusted_by_others = math.inf
     found.z, found.scales = locus.table["z"].to_numpy(float, copy=True), np.ones(len(locus.table))
     found.status[found.status == "contradicts its neighbours"] = "candidate"

@@ -40,6 +40,7 @@ class PanelLikelihood(GaussianLikelihood):
 
     nu: float
     stray: float
+    is_foreign: bool
     sigma2: float
 
     def for_search(self, settings: Settings, response: Response, noise: Noise | None) -> Any:
@@ -83,7 +84,9 @@ class PanelLikelihood(GaussianLikelihood):
         places = np.where(draws >= 0, np.searchsorted(among, draws), -1).astype(np.int32)
         if not joint.prior.models.is_tilted:  # a given η has no part in these steps, so its sizes stand
             places = gibbs.pruned(places)
-            places = gibbs.resized(places, math.ceil(_STEPS * (model_sizes(places).mean() + 1)))
+            # Under a foreign panel only the prior would add members, and they would blur the lead.
+            steps = 0 if self.is_foreign else math.ceil(_STEPS * (model_sizes(places).mean() + 1))
+            places = gibbs.resized(places, steps)
         draws = trim(in_order(np.append(among, -1)[gibbs.moved(places.repeat(_COPIES, axis=0))]))
         counts = np.bincount(first_occurrences(draws)[0])
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

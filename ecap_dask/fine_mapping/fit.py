@@ -71,7 +71,7 @@ class LocusFit:
         return (
             "There is a signal but no credible set: the variants that could carry it are too weakly "
             "correlated to count as one. The causal variant may be missing, or the LD may not fit."
-        )
+        ) + " Without the panel you get the answer for one signal." * self.evidence.is_foreign
 
     @property
     def allele_doubt(self) -> str:

@@ -99,7 +99,10 @@ def locus_problem(
     else:
         scale = max(float(_UNSTATED_N), 1e3 * float((z * z).max()))
         family, ridge = (
-            replace(family, likelihood=PanelLikelihood(evidence.nu, evidence.stray, 1 / scale)),
+            replace(
+                family,
+                likelihood=PanelLikelihood(evidence.nu, evidence.stray, evidence.is_foreign, 1 / scale),
+            ),
             ridge_for(evidence.nu),
         )
         roots = np.full(len(z), math.sqrt(scale))

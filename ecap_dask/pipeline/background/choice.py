@@ -16,10 +16,18 @@ from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import one_blas_thread
 from ecap_dask.messages import quoted
 from ecap_dask.model.contrasts import SINGLE_PRECISION, find_contrasts, kinship_scale, with_kinship
+from ecap_dask.model.group_share import beside_kinship
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.pipeline.background import relatedness
 from ecap_dask.pipeline.background.group_means import by_group, is_constant_within
-from ecap_dask.pipeline.background.groups import groups_alone, with_groups
+from ecap_dask.pipeline.background.groups import (
+    GAIN_OVER_X,
+    IN_A_LOCUS,
+    IN_X,
+    families_in,
+    groups_alone,
+    with_groups,
+)
 from ecap_dask.pipeline.background.kinds import Background, Decompositions, ExactBackground
 from ecap_dask.pipeline.background.kinship import Given, Markers, Part
 from ecap_dask.pipeline.background.labels import Groups
@@ -42,7 +50,6 @@ _BYTES = 32  # for each cell of K, to make it and decompose it in float32
 _LEAST_FOR_CLASSES = 200  # samples, unless X holds genotypes
 _EVIDENT = 2.0  # the log Bayes factor at which two classes leave their exact likelihood for a background
 _IN_A_LOCUS = 8.0  # less χ² that a feature then needs
-_IN_X, _IN_ONE_LOCUS = 2.0, 10.0  # the fall in deviance that groups must give, if they were found in X
 _KEPT = 0.25  # of the memory budget, for decompositions beside other shares of the groups
 
 T = TypeVar("T")
@@ -66,11 +73,11 @@ class Backgrounds:
         statistics, groups = by_groups(statistics, self._groups(statistics, settings), settings, runner)
         under = partial(self._under, statistics, settings, runner)
         noise = given_noise(statistics)
-        background = (
-            with_groups(groups, statistics, noise, leading_columns(statistics), under)
-            if groups
-            else under(noise)
-        )
+        if not groups:
+            background = under(noise)
+            groups = self._families(statistics, background, settings, runner)
+        if groups:
+            background = with_groups(groups, statistics, noise, leading_columns(statistics), under)
         if statistics.family.likelihood.is_quadratic:
             return expanded(statistics, background, leading_columns(statistics), runner)
         if statistics.family.has_noise or not (
@@ -99,13 +106,30 @@ class Backgrounds:
         dataset = statistics.dataset
         if dataset.groups is not None:
             return Groups.of(dataset.groups, is_given=True)
-        if dataset.averaged_from or dataset.kinship is not None or resolve(settings).background != "auto":
+        if not may_find_groups(dataset, settings):
             return None
         if dataset.elsewhere:
             labels = dataset.elsewhere.groups
-            return None if labels is None else Groups.of(labels[dataset.rows], False, _IN_X)
+            return None if labels is None else Groups.of(labels[dataset.rows], False, IN_X)
         key = digest(dataset.rows, statistics.usable)
         return self._kept("groups", dataset.matrix, key, partial(_groups_in_x, statistics))
+
+    def _families(
+        self, statistics: Statistics, background: Background, settings: Settings, runner: Runner
+    ) -> Groups | None:
+        """If they are more alike than X's own kinship can account for."""
+        dataset, response = statistics.dataset, statistics.response
+        if not (len(background.columns) and may_find_groups(dataset, settings) and statistics.has_relatives):
+            return None
+        if (solution := background.solution(response, leading_columns(statistics))) is None:
+            return None
+        key = digest(dataset.rows, statistics.usable)
+        families = self._kept("families", dataset.matrix, key, partial(families_in, statistics, runner))
+        runner.drop_scratch()
+        if not families:
+            return None
+        share, gain = beside_kinship(background.contrasts, families.labels, solution, response.dof)
+        return families if share and gain > GAIN_OVER_X else None
 
     def _under(
         self, statistics: Statistics, settings: Settings, runner: Runner, noise: NoiseCovariance
@@ -161,6 +185,12 @@ def refitted(
     )
 
 
+def may_find_groups(dataset: Dataset, settings: Settings) -> bool:
+    """Unless the user has said how the samples are related."""
+    is_told = dataset.groups is not None or dataset.kinship is not None
+    return not (is_told or dataset.averaged_from) and resolve(settings).background == "auto"
+
+
 def _groups_in_x(statistics: Statistics) -> Groups | None:
     rows, (_, matrix, places) = statistics.dataset.rows, statistics.for_kinship
     # Relatives are left to the kinship, which can predict for new ones.
@@ -169,7 +199,7 @@ def _groups_in_x(statistics: Statistics) -> Groups | None:
     ) is None:
         return None
     # Strangers are often alike over one locus, and then share its effects.
-    return Groups.of(labels, False, _IN_ONE_LOCUS if statistics.is_one_locus else _IN_X)
+    return Groups.of(labels, False, IN_A_LOCUS if statistics.is_one_locus else IN_X)
 
 
 def by_groups(

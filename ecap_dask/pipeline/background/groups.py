@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from ecap_dask.data.dataset import Dataset
+from ecap_dask.execution.runner import Runner
 from ecap_dask.model.group_share import GroupsAlone, beside_kinship, rounded
 from ecap_dask.model.noise import NoiseCovariance
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.background.labels import Groups
+from ecap_dask.pipeline.background.repeats import PLAINLY_KIN, SAME_FAMILY, groups_in
 from ecap_dask.pipeline.stages.leading import entry_threshold
 from ecap_dask.pipeline.stages.statistics import Statistics
 
 _DECISIVE = 4.0  # the log Bayes factor from which a kinship needs no help against its prior
 _GAIN = 1.0  # in log likelihood, for γ to move
-_GAIN_OVER_X = 3.0  # and to leave 0 beside a kinship made from X
+GAIN_OVER_X = 3.0  # and to leave 0 beside a kinship made from X
 _STEPS = 4
+IN_X, IN_A_LOCUS = 2.0, 10.0  # the fall in deviance that groups must give, if they were found in X
 
 
 def groups_alone(
@@ -58,13 +61,22 @@ def with_groups(
         present = background.contrasts.noise
         share, gain = beside_kinship(background.contrasts, groups.labels, solution, response.dof)
         better = rounded(present, groups.labels, min(share, noise.group_share))
-        least = _GAIN_OVER_X if step == 0 and len(background.columns) and not present.group_share else _GAIN
+        least = GAIN_OVER_X if step == 0 and len(background.columns) and not present.group_share else _GAIN
         if gain < least or better.group_share == present.group_share:
             break
-        if (moved := under(better)).solution(response, features) is None:
-            break
-        background = moved
+        background = under(better)
     return replace(background, groups=groups)
+
+
+def families_in(statistics: Statistics, runner: Runner) -> Groups | None:
+    """Siblings, parents and children. What they share of their environment would pass for heritability."""
+    if not statistics.has_genotypes or statistics.is_one_locus:
+        return None
+    dataset = statistics.dataset
+    labels = groups_in(
+        dataset.matrix, dataset.rows, statistics.usable, most=SAME_FAMILY, plain=PLAINLY_KIN, runner=runner
+    )
+    return None if labels is None else Groups.of(labels, False, IN_X)
 
 
 def described_groups(background: Background, dataset: Dataset) -> dict[str, Any] | None:

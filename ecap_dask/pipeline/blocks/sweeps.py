@@ -15,8 +15,8 @@ from ecap_dask.inference.blocks.cuts import are_linked, joined
 from ecap_dask.inference.blocks.rate import SharedPrior, learn
 from ecap_dask.model.contrasts import kinship_scale
 from ecap_dask.model.g_prior import prior_on_g
-from ecap_dask.pipeline.background.choice import by_groups, wanted_share
-from ecap_dask.pipeline.background.groups import Groups
+from ecap_dask.pipeline.background.choice import by_groups, may_find_groups, wanted_share
+from ecap_dask.pipeline.background.groups import GAIN_OVER_X, Groups, families_in
 from ecap_dask.pipeline.background.kinship import Given, Markers, Part, evenly
 from ecap_dask.pipeline.blocks.annotations import learnt_weights
 from ecap_dask.pipeline.blocks.background import Doubt, Solution, Solver
@@ -33,6 +33,7 @@ _MOST_SWEEPS, _CHECKS = 12, 16
 _ORTHOGONAL = 10_000  # samples
 _SETTLED = 0.02  # of the noise variance, in the last change of the fit. The next would be several times less.
 _STEADY = 0.1  # the relative change in the background's variance; twice that for the rate of signals
+_SOME_BACKGROUND = 0.02  # the least h that could stand for a family's environment
 _ROUGH = 0.2  # the residual of the first solve, whose h is too high in any case
 _OVERSHOOT = 0.7  # of the step that is best, under which that one is taken
 _RELEARNT = 0, 2  # the sweeps after which the response is learnt again
@@ -51,7 +52,7 @@ class Genome:
     """The state between two sweeps. Means are per standardised column, in the working response's unit."""
 
     def __init__(self, statistics: Statistics, settings: Settings, runner: Runner) -> None:
-        given = statistics.dataset.groups  # those that X shows are left to the kinship
+        given = statistics.dataset.groups  # those that X shows are sought once the sweeps have settled
         statistics, groups = by_groups(
             statistics, None if given is None else Groups.of(given, True), settings, runner
         )
@@ -93,28 +94,46 @@ class Genome:
         return [Block.of(places, self.means) for places in self.blocks]
 
     def settle(self) -> None:
+        self._iterate()
+        if families := self._families():
+            self.working = replace(self.working, groups=families)
+            self._iterate()
+
+    def _families(self) -> Groups | None:
+        """If they are more alike than the kinship can account for."""
+        observed = self.working.observed
+        if self.solution.solved.h < _SOME_BACKGROUND or not may_find_groups(observed.dataset, self.settings):
+            return None
+        if not (families := families_in(observed, self._runner)):
+            return None
+        share, gain = self.working.step(families, self.solver, self.solution)
+        return families if share and gain > GAIN_OVER_X else None
+
+    def _iterate(self) -> None:
         relearns = True
-        while not self.is_settled and self.sweeps < _MOST_SWEEPS:
+        for number in range(_MOST_SWEEPS):
             before, prior, working = self.solution.solved, self.prior, self.working
             self._sweep()
-            if relearns and self.sweeps - 1 in (_WITH_GROUPS if working.groups else _RELEARNT):
+            if relearns and number in (_WITH_GROUPS if working.groups else _RELEARNT):
                 if self.working.groups:
                     self.solution = self._solved()
                 self._adopt(working.beside(self.fitted, self.solver, self.solution, self.settings))
-                if self.sweeps == 1:
+                if number == 0:
                     relearns = self.working is not working or bool(working.groups)
                 else:
                     relearns = self.working.noise.group_share != working.noise.group_share
             self.solution = self._solved()
             now = self.solution.solved
             self.is_settled = (
-                self.sweeps > (max(_RELEARNT) if relearns else 1)
+                number >= (max(_RELEARNT) if relearns else 1)
                 and self.working is working
                 and self.change < _SETTLED
                 and not self._has_merged
                 and abs(now.h - before.h) < _STEADY * max(now.h, 0.1)
                 and abs(self.prior.signals - prior.signals) < 2 * _STEADY * max(prior.signals, 5.0)
             )
+            if self.is_settled:
+                break
 
     def _sweep(self) -> None:
         is_first, solved, dof = not self.sweeps, self.solution.solved, self.statistics.response.dof

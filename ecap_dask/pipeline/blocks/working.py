@@ -91,7 +91,7 @@ class Working:
             share = groups_alone(self.groups, statistics, noise, features)[0].group_share
             # Far from the best h a step overshoots, and the kinship would never give the share back.
             least = self.noise.group_share / 2
-            share = min(share, max(self._share_beside(solver, solution), least))
+            share = min(share, max(self.step(self.groups, solver, solution)[0], least))
             noise = rounded(noise, self.groups.labels, share)
         new = Working(observed, statistics, noise, self.groups)._with_errors(features, settings)
         return self if new.has_noise_of(self) and np.array_equal(new.y, self.y) else new
@@ -115,12 +115,11 @@ class Working:
     def has_noise_of(self, other: Working) -> bool:
         return self.plain.fingerprint == other.plain.fingerprint
 
-    def _share_beside(self, solver: Solver, solution: Solution) -> float:
-        """The groups' share, once the kinship has had its own."""
+    def step(self, groups: Groups, solver: Solver, solution: Solution) -> tuple[float, float]:
+        """The groups' share once the kinship has had its own, and what that gains in log likelihood."""
         solved, plain = solution.solved, self.plain
-        assert self.groups
         if solver.kinship is None:
-            return 1.0
+            return 1.0, 0.0
         # Eigenvalues that give every direction the mean precision. Only the step's length rests on them.
         flat = replace(
             plain, eigenvalues=plain.eigenvalues + 1 + (1 / solved.precision - 1) / max(solved.h, 1e-9)
@@ -131,4 +130,4 @@ class Working:
         if len(solution.shares) > 1 and not solved.h:
             slope = float(np.diff(solution.log_likelihood[:2])[0] / solution.shares[1])
         at = GroupSolution(solved.h, residual, probes, slope, solution.inherited)
-        return beside_kinship(flat, self.groups.labels, at, self.statistics.response.dof)[0]
+        return beside_kinship(flat, groups.labels, at, self.statistics.response.dof)
