@@ -18,6 +18,7 @@ _MOST_SIGNALS = 6
 _NEARLY_AS_GOOD = 3.0  # in the log Bayes factor
 _ROUNDS = 20
 _LOOSE, _SMOOTH = 0.15, 0.4  # of a variant's variance that is left; the log of how much less it may show
+_NO_NOISE = 0.01  # what it shows if the z-scores are expected values
 _CAP = 9.0  # of one squared residual, so that a few signals count little
 _BY_CHANCE = 12.0  # about the largest χ² among a locus's variants
 
@@ -89,29 +90,18 @@ def _faults(
     return np.maximum(flipped / _FLIPPED, outlying / _OUTLYING)
 
 
-class Straying(NamedTuple):
-    """How z-scores differ from what their neighbours predict, which needs no signal to show."""
+def stray_variances(z: np.ndarray, expected: Expected, nu: float) -> tuple[float, float]:
+    """The least variance of its own that each z needs, for none to stand out from its neighbours; or one.
 
-    most: float
-    """The least variance of its own that each z needs, for none to stand out."""
-    second: float
-    """The same, but for one."""
-    typical: float
-    """The mean square of the standardised residuals."""
-
-
-def straying(z: np.ndarray, expected: Expected, panel: float, nu: float) -> Straying:
-    """Copies in a panel can differ in the study, and a search finds the pair that differs most.
-
-    So the largest residuals are judged by the panel's size, and only the typical one by its effective size.
+    Copies in a panel of another ancestry differ in the study, with or without a signal. A search finds the
+    pair that differs most, so the largest residuals count and not the mean.
     """
     kept = ~expected.contradicts
-    z, left, residuals = np.abs(z[kept]), expected.left[kept], np.abs(z - expected.z)[kept]
-    variances, errors = left + expected.noise[kept], 0.3 * z.max() ** 2
-    needed = (residuals - left * z.max()).clip(0) ** 2 / _BY_CHANCE - variances - errors / panel
+    z, predicted, left = z[kept], expected.z[kept], expected.left[kept]
+    beyond_an_effect = (np.abs(z - predicted) - left * np.abs(z).max()).clip(0)
+    needed = beyond_an_effect**2 / _BY_CHANCE - left - expected.noise[kept] - 0.3 * (z * z).max() / nu
     second, most = np.sort(np.append(needed, [0, 0]))[-2:].tolist()
-    typical = float(np.minimum(residuals**2 / (variances + errors / nu + 0.01), _CAP).mean())
-    return Straying(most, second, typical)
+    return most, second
 
 
 def are_too_alike(z: np.ndarray, expected: Expected, scatter: float) -> bool:
@@ -125,7 +115,7 @@ def are_too_alike(z: np.ndarray, expected: Expected, scatter: float) -> bool:
     variances = (expected.left + expected.noise)[loose] * min(scatter, 1)
     squares = np.minimum((z - expected.z)[loose] ** 2 / variances, _CAP)
     # Three standard errors, where neighbours count half since their residuals are correlated.
-    return bool(squares.mean() < np.exp(-max(_SMOOTH, 6 / len(squares) ** 0.5)))
+    return bool(_NO_NOISE < squares.mean() < np.exp(-max(_SMOOTH, 6 / len(squares) ** 0.5)))
 
 
 def _neighbours(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

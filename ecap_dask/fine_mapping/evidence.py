@@ -10,7 +10,13 @@ import numpy as np
 from ecap_dask.data.gwas.ancestry import components_of
 from ecap_dask.data.gwas.locus import NO_LD, Locus, places_of
 from ecap_dask.data.gwas.rounding import largest_error
-from ecap_dask.fine_mapping.agreement import Expected, are_too_alike, beside_the_signals, expected_z, straying
+from ecap_dask.fine_mapping.agreement import (
+    Expected,
+    are_too_alike,
+    beside_the_signals,
+    expected_z,
+    stray_variances,
+)
 from ecap_dask.fine_mapping.factor import factor_of, loadings_of, projected_off
 from ecap_dask.fine_mapping.own_ld import Misfit, linear, misfit, outside_the_span, student
 from ecap_dask.fine_mapping.panel import (
@@ -263,9 +269,9 @@ def _with_a_panel(
     if are_too_alike(z, expected, worth.scatter):
         reason = "The LD does not fit: it is too weak for z-scores that are so like their neighbours'."
         return without_ld(found, Notice(MISFIT, reason), locus)
-    strays = straying(z, expected, min(panel, MODEST_PANEL), min(worth.nu, MODEST_PANEL))
-    has_stray, found.stray = strays.most > STRAYING, strays.most
-    found.is_foreign = foreign = is_foreign(locus.table.iloc[members], worth, strays, people_of(locus))
+    found.stray, second = stray_variances(z, expected, min(panel, MODEST_PANEL))
+    found.is_foreign = foreign = is_foreign(locus.table.iloc[members], worth, second, people_of(locus))
+    has_stray = found.stray > STRAYING
     found.nu = min(found.nu, worth.nu / ((DISTRUST if foreign else 1) * (_ONE_STRAY if has_stray else 1)))
     found.trusted_by_others = min(found.nu, worth.nu / (DISTRUST if worth.is_poor or has_stray else 1))
     _tell_of_contradictions(locus, found, z, expected, wrong)

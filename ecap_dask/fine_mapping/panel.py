@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecap_dask.data.gwas.ancestry import ld_scores
-from ecap_dask.fine_mapping.agreement import Straying, given, leading_signals
+from ecap_dask.fine_mapping.agreement import given, leading_signals
 from ecap_dask.model.uncertain_ld import LEFT, RESIDUALS
 
 _LOOSELY_LINKED = 0.2  # of a variant's variance that the signals leave; near-copies have their own noise
@@ -20,7 +20,6 @@ FAR = 3e6  # bases, beyond which only strong LD is believed
 _MOST_POLYGENIC, _FEWEST_FAR = 1.0, 50
 _MANY_SIGNALS, _MOST_SIGNALS, _DAMPING = 4, 12, 0.25
 STRAYING = 0.04  # the variance between copies that the fit's ridge allows for
-_UNLIKE = 1.4  # the typical straying, which a panel of the study's population keeps under 1
 _CONTINENTS = 0.04  # in Fst. Europe's populations are up to 0.02 apart, and continents 0.1 or more.
 _CLOSER = 0.97  # the share of the scatter that further components must bring it under
 
@@ -58,7 +57,7 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     )
 
 
-def is_foreign(table: pd.DataFrame, worth: Worth, strays: Straying, people: float) -> bool:
+def is_foreign(table: pd.DataFrame, worth: Worth, second_stray: float, people: float) -> bool:
     """Whether the panel is of another ancestry, by the z-scores or by any frequencies."""
     ours, theirs = table["maf"].to_numpy(float), 0.5 - np.abs(table["panel_frequency"].to_numpy(float) - 0.5)
     known = np.isfinite(ours + theirs)
@@ -67,7 +66,7 @@ def is_foreign(table: pd.DataFrame, worth: Worth, strays: Straying, people: floa
     fst = np.square(ours - theirs).sum() / ((ours + theirs - 2 * ours * theirs).sum() + 1e-9) - 0.25 / people
     # Where the panel's LD is the weaker, one signal's proxies look like many, which leave the scatter high.
     is_weaker = worth.is_poor and worth.signals >= _MANY_SIGNALS
-    return bool(strays.second > STRAYING or strays.typical > _UNLIKE or is_weaker or fst > _CONTINENTS)
+    return bool(second_stray > STRAYING or is_weaker or fst > _CONTINENTS)
 
 
 def polygenic_excess(z: np.ndarray, places: np.ndarray) -> float:
