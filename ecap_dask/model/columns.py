@@ -57,6 +57,11 @@ class Response:
         return min(self.dof, float(self.working.weights.sum())) if self.working else self.dof
 
     @property
+    def most_share(self) -> float:
+        """That a background can have in the variance."""
+        return self.working.most_share if self.working else 1.0
+
+    @property
     def full_basis(self) -> np.ndarray:
         """With the intercept first, shape (q, n)."""
         return np.vstack([np.full(len(self.unit), len(self.unit) ** -0.5), self.basis])

@@ -1,10 +1,11 @@
 """Survival times and counts in blocks, and with a few events among rare variants."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.datasets import genotypes
-from ecap_dask import ECAPCountRegressor, ECAPSurvival
+from ecap_dask import ECAPCountRegressor, EcapError, ECAPSurvival
 from tests.support.outcomes import counts, times
 
 CAUSAL = np.arange(10, 600, 60)
@@ -42,3 +43,23 @@ def test_variants_that_share_one_unlikely_event_get_no_credit_for_it():
     y.loc[399] = 9.5, 1
     found = ECAPSurvival(random_state=0).fit(X, y).inclusion_probabilities_
     assert found.argmax() == 0 and found[1:11].max() < 0.1
+
+
+def ten_events(seed):
+    """Each is singled out by the difference of two variants, neither of which has any effect."""
+    rng = np.random.default_rng(seed)
+    X = 1.0 * (rng.random((400, 200)) < 0.04)
+    X[:10, :20] = 0
+    X[:, 10:20] = X[:, :10] + np.eye(400, 10)
+    return X, pd.DataFrame({"time": rng.uniform(size=400), "event": 1 * (np.arange(400) < 10)})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_differences_of_variants_that_single_out_the_events_are_no_signals(seed):
+    found = ECAPSurvival(random_state=0).fit(*ten_events(seed))
+    assert not found.credible_sets_ and found.result_.features["pip"].max() < 0.5
+
+
+def test_blocks_refuse_ten_events():
+    with pytest.raises(EcapError, match="Leave out --blocks"):
+        ECAPSurvival(blocks="always").fit(*ten_events(0))

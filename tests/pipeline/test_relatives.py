@@ -172,7 +172,9 @@ def test_two_classes_that_run_in_families_select_nothing_and_a_marker_is_still_f
     liability = 1.5 * rng.normal(size=25)[family] + rng.logistic(size=500)
     for kinship in (None, (family[:, None] == family).astype(float)):
         null = ECAPClassifier(n_chains=8, random_state=0).fit(X, liability > 0, kinship=kinship)
-        assert len(null.selected_) == 0 and null.result_.background > 0.1
+        assert len(null.selected_) == 0
+        # X shows that siblings are more alike than their genes make them. The given kinship is the families.
+        assert (null.result_.groups["share"] if kinship is None else null.result_.background) > 0.1
     labels = liability + 2 * (X[:, 7] - X[:, 7].mean()) > 0
     fit = ECAPClassifier(n_chains=8, random_state=0).fit(X, labels)
     assert list(fit.selected_) == [7] and 1 < fit.coef_[7] < 2.5

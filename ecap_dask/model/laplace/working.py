@@ -18,6 +18,7 @@ from ecap_dask.model.laplace.workspace import Laplace
 
 _LEAST_WEIGHT = 0.02  # of the mean: a sample that is misfitted with certainty would be a far outlier
 _FAR = 3.0  # standard deviations
+_LARGEST = 3.0  # the prior standard deviation of what a feature, or the background, adds to one sample's η
 _NOISE = np.linspace(0, 2, 41)  # the sizes that are tried, in standard deviations
 
 
@@ -34,6 +35,9 @@ class Working(NamedTuple):
 
         A working response overrates a rare variant with a few events, or one whose carriers were followed for
         longer. Only the part of a column that the expansion's features leave is tested, and so shortened.
+
+        It overrates a difference of two columns in the same way, if that singles out one event. That takes
+        huge opposite effects, so no column is longer than a bounded prior on its effect makes it.
         """
         scores, variances, z = score_tests(self.null, columns)
         weighted, known = columns * np.sqrt(self.weights), len(self.directions) - len(self.features)
@@ -42,7 +46,13 @@ class Working(NamedTuple):
         left = np.clip(1 - along[:, known:].sum(axis=1) / whole, 1e-9, 1.0)
         plain = np.abs(scores) / np.sqrt(left * whole if self.is_expected else variances)
         squares = np.minimum((np.abs(z) + 1e-6) / (plain + 1e-6), 1.0) ** 2
-        return np.sqrt(squares / (left + squares * (1 - left)))
+        bounded = whole / (whole + np.square(columns).max(axis=1) / _LARGEST**2)
+        return np.sqrt(np.minimum(squares / (left + squares * (1 - left)), bounded))
+
+    @property
+    def most_share(self) -> float:
+        """Of a background in the variance. A greater one would fit single events, and leave no noise."""
+        return 1 - 1 / (1 + _LARGEST**2 * float(self.weights.mean()))
 
     @property
     def scale_error(self) -> float:

@@ -164,9 +164,9 @@ def expanded(
     is_alike = statistics.dataset.weights is None and np.allclose(
         statistics.response.unit, before.response.unit
     )
-    if statistics is before or (is_alike and before.dataset.weights is None):
-        return statistics, background
-    return statistics, refitted(background, statistics, given_noise(statistics), leading, runner)
+    if not (statistics is before or (is_alike and before.dataset.weights is None)):
+        background = refitted(background, statistics, given_noise(statistics), leading, runner)
+    return statistics, background.up_to(statistics.response.most_share)
 
 
 def refitted(

@@ -62,6 +62,13 @@ class Background:
         """The greatest h that a fit can take."""
         return float(self.h_grid.max())
 
+    def up_to(self, most: float) -> Background:
+        """Without the greater values of h, whose prior goes to the lesser ones above 0."""
+        if (count := max(int(self.h_grid.searchsorted(most, "right")), 2)) >= len(self.h_grid):
+            return self
+        some = self.h_prior[1:count] * (self.h_prior[1:].sum() / self.h_prior[1:count].sum())
+        return replace(self, h_grid=self.h_grid[:count], h_prior=np.append(self.h_prior[0], some))
+
     def standing(self, response: Response, features: np.ndarray, threshold: float) -> np.ndarray:
         """Those of these standardised columns whose χ² may exceed the threshold beside the background."""
         return features

@@ -128,7 +128,11 @@ def _solve(
                 solver.eigenvalues, counts * response.dof / counts.sum(), coordinates[:known], response.dof
             )
             kept = mixed.pruned(entry_threshold(statistics))
-            h = _share(mixed, entry_threshold(statistics)) if share is None else share
+            h = (
+                min(_share(mixed, entry_threshold(statistics)), response.most_share)
+                if share is None
+                else share
+            )
             solutions = coordinates / (h * solver.eigenvalues + 1 - h)
             # A little beyond h too, for the interval of the heritability.
             beyond = coordinates / (min(h + 0.05, max(h, _MOST_H)) * (solver.eigenvalues - 1) + 1)

@@ -73,11 +73,12 @@ class Solver:
         plain: Contrasts,
         checks: np.ndarray,
         share: float | None,
+        most: float,
     ) -> None:
-        """``checks`` are sums of standardised columns, and ``share`` is h if it was given."""
+        """``checks`` are sums of standardised columns. h is ``share``, or if that is None up to ``most``."""
         self.kinship, self.scale, self.plain = kinship, scale, plain
         n, q = plain.weighted_basis.shape[::-1]
-        self._dof, self._grid = n - q, _GRID if share is None else np.array([share])
+        self._dof, self._grid = n - q, _GRID[most >= _GRID] if share is None else np.array([share])
         self.probes = plain.project(np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, n))) / np.sqrt(n)
         self._lengths = np.linalg.norm(checks := plain.apply(checks), axis=1, keepdims=True)
         self._spectrum = Lanczos(np.vstack([self.probes, checks / self._lengths]))

@@ -8,6 +8,7 @@ from ecap_dask.errors import EcapError
 from ecap_dask.execution.runner import Runner
 from ecap_dask.execution.tasks import Arrays, task
 from ecap_dask.inference.rss_gains import largest
+from ecap_dask.messages import quoted
 from ecap_dask.model.sketch import sketch
 from ecap_dask.pipeline.background.kinship import Markers, evenly
 from ecap_dask.pipeline.blocks.evidence import SKETCH
@@ -20,6 +21,7 @@ MOST_IN_ONE_MODEL = 30  # signals. A model holds 50 features, but the search for
 MANY_FEATURES = 20  # in the best model of a single fit's pilots
 _MANY_PEAKS, _TRIED, _STRETCH = 12, 96, 16
 _FEWEST = 200  # features, and degrees of freedom
+_FEWEST_EVENTS = 15  # with fewer, one variant can carry them all, and its proxies pass for more signals
 _FAR_APART = 0.02  # the mean r² of distant columns, beyond chance, up to which they can be cut into blocks
 
 
@@ -28,12 +30,22 @@ def are_asked_for(statistics: Statistics, settings: Settings) -> bool:
     dataset = statistics.dataset
     if settings.blocks in ("auto", "none") and not dataset.annotations:
         return False
+    asked = "--annotations" if dataset.annotations else "--blocks"
     if dataset.elsewhere or settings.blocks == "none" or settings.for_one_model:
-        asked = "--annotations" if dataset.annotations else "--blocks"
         rival = "--region" if dataset.elsewhere else f"--{settings.for_one_model or 'blocks none'}"
         raise EcapError(
             f"{asked} is for a genome in blocks, and {rival} for one model. Leave out one of the two."
         )
+    if not statistics.family.has_noise:
+        nothing = np.zeros((0, len(dataset.rows)))
+        if (
+            statistics.family.likelihood.linearised(statistics, nothing, 0.0).response.effective_dof
+            < _FEWEST_EVENTS
+        ):
+            raise EcapError(
+                f"{asked} fits a genome in blocks, which takes the information of {_FEWEST_EVENTS} events, "
+                f"and {quoted(dataset.response)} has less. Leave out {asked}: one model is enough."
+            )
     return True
 
 

@@ -178,7 +178,7 @@ class Genome:
         scale = kinship_scale(kinship.trace, kinship.on_basis(response.full_basis), response)
         if (share := wanted_share(statistics.dataset, self.settings)) == 0 or not scale:
             kinship = None
-        self.solver = Solver(kinship, scale, plain, _summed(self._checks), share)
+        self.solver = Solver(kinship, scale, plain, _summed(self._checks), share, response.most_share)
         if statistics.family.likelihood.is_quadratic:  # its damping is that of the present expansion
             self._exact = response
         grams = self._runner.scratch("Gram matrices", self.markers, plain)

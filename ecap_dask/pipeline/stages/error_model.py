@@ -49,7 +49,8 @@ class ErrorModel:
         cls, statistics: Statistics, background: Background, settings: Settings, runner: Runner
     ) -> ErrorModel:
         """Among few samples only a search finds the features, and until then y says little of its errors."""
-        if (wanted := is_wanted(statistics, settings)) and statistics.response.dof < _TELLING:
+        wanted = is_wanted(statistics, settings)
+        if (wanted or statistics.response.working) and statistics.response.effective_dof < _TELLING:
             statistics = _wary(statistics, background)
         plain = cls(statistics, background, statistics, background, background)
         if not wanted:
