@@ -41,17 +41,12 @@ def signals_cancel(model: np.ndarray, evidence: Evidence) -> bool:
     if evidence.factor is None or len(model) < 2:
         return False
     if evidence.nu == math.inf:
-        fit = _own_fit(model, evidence)
+        fit = evidence.linear_z[evidence.members], evidence.factor, evidence.members.searchsorted(model)
         return effects_are_absurd(*fit) and leaves_errors(*fit, evidence.rounding)
     z, inverse = evidence.z[model], _inverse(evidence, model, 0.0)
     effects = inverse @ z
     is_opposed = (effects * z < 0) | (np.abs(effects) > 2 * np.abs(z))
     return bool(((inverse.diagonal() > _INFLATED) & is_opposed).sum() >= 2)
-
-
-def _own_fit(model: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    assert evidence.factor is not None
-    return evidence.linear_z[evidence.members], evidence.factor, evidence.members.searchsorted(model)
 
 
 def _inverse(evidence: Evidence, variants: np.ndarray, ridge: float) -> np.ndarray:
@@ -69,7 +64,6 @@ def warnings_on(locus: Locus, evidence: Evidence, leads: np.ndarray, in_sets: np
         *_rounded(locus, leads),
         *_rare(locus, evidence, leads),
         *_untested(locus, leads),
-        *_dependent(evidence, leads),
     ]
 
 
@@ -115,17 +109,6 @@ def _rare(locus: Locus, evidence: Evidence, leads: np.ndarray) -> list[str]:
     return [
         f"The panel has under {_FEW_ALLELES} carriers of {names}, so their "
         "LD is rough, and one signal may show as several sets. Use a larger panel."
-    ]
-
-
-def _dependent(evidence: Evidence, leads: np.ndarray) -> list[str]:
-    leads = np.intersect1d(leads, evidence.members)
-    if evidence.ld != "study" or not effects_are_absurd(*_own_fit(leads, evidence)):
-        return []
-    return [
-        "Near-copies got opposite effects that dwarf every z. The LD is exact, but the locus has too few "
-        "haplotypes for so many signals: other variants add up to the same fit, so the sets are too sure. "
-        "Condition on the known causal variants, or add a study of another ancestry."
     ]
 
 

@@ -50,7 +50,8 @@ def test_near_copies_with_opposite_effects_overrule_the_ld_only_if_it_has_errors
     table = pd.DataFrame({"z": z + error * rng.normal(size=120), "n": 10**8})
     result = finemap(table, ld=G.T @ G, ld_samples="study", random_state=0)
     assert (result.from_statistics["ld"] == "study") == (ld == "study")
-    assert any("The LD is exact" in warning for warning in result.warnings) == (ld == "study")
+    if ld == "study":
+        assert len(found := sets(result)) == 3 and all(any(j in own for own in found) for j in (30, 31, 70))
 
 
 @pytest.mark.parametrize("seed", range(3))
