@@ -205,7 +205,10 @@ def build_working_set(
     if carriers is None or not response.kin:
         return space
     rows = space.columns[: space.n_groups, : len(contrasts.eigenvalues)]
-    discounts = response.kin.log_discounts(carriers[:, firsts], rows, contrasts.eigenvalues)
+    alike = (
+        np.einsum("ij,ij,j->i", rows, rows, contrasts.eigenvalues).clip(1) if response.kin.by_kinship else 1.0
+    )
+    discounts = response.kin.log_discounts(carriers[:, firsts], alike)
     return replace(space, log_masses=space.log_masses - discounts)
 
 

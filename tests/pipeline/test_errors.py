@@ -78,7 +78,7 @@ def test_only_variants_with_few_independent_carriers_are_discounted():
     family = np.arange(120) // 6
     raw = np.array([family == 0, family < 2, family % 2, np.arange(120) % 12 == 0], float)
     kin = Kin(family, by_kinship=False)
-    one, two, *many = kin.log_discounts(kin.carriers(raw, 120, np.inf), raw, np.zeros(120))
+    one, two, *many = kin.log_discounts(kin.carriers(raw, 120, np.inf))
     assert one > 6 and 0 < two < one / 2 and many == [0, 0]
 
 

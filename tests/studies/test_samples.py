@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.trust import PLAIN
+from benchmarks.trust_data import simulate
 from ecap_dask import (
     ECAPClassifier,
+    ECAPCountRegressor,
     EcapError,
     ECAPRegressor,
     ECAPSurvival,
@@ -194,3 +197,20 @@ def test_a_study_with_few_events_is_left_out():
     y = pd.DataFrame({"time": rng.exponential(size=120), "event": np.arange(120) < 65})
     with pytest.warns(UserWarning, match="'b' was left out. It has 5 events"):
         ECAPSurvival(random_state=0).fit(rng.normal(size=(120, 20)), y, studies=labels)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_counts_in_small_studies_get_no_set_from_near_copies(seed):
+    levels = {
+        "family": "count",
+        "X": "missing",
+        "covariates": "batches",
+        "samples": "studies",
+        "errors": "sparse",
+    }
+    study = simulate(PLAIN | levels, np.random.default_rng(seed), None)
+    for y, causal in zip(study.traits, study.causal, strict=True):
+        if not len(causal):
+            found = ECAPCountRegressor(random_state=0).fit(study.X, y, study.covariates, **study.given)
+            assert not found.credible_sets_ and found.inclusion_probabilities_.sum() < 2

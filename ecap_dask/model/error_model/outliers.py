@@ -36,9 +36,8 @@ class Kin(NamedTuple):
                 found[1, part] = _count(np.add.reduceat(values[:, order], firsts, axis=1))
         return found
 
-    def log_discounts(self, carriers: np.ndarray, rows: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-        """``rows`` are the features' contrasts. x'Kx is 1 if the carriers are unrelated."""
-        alike = np.einsum("ij,ij,j->i", rows, rows, eigenvalues).clip(1) if self.by_kinship else 1.0
+    def log_discounts(self, carriers: np.ndarray, alike: np.ndarray | float = 1.0) -> np.ndarray:
+        """``alike`` is x'Kx, which is 1 if the carriers are unrelated."""
         independent = np.minimum(carriers[0] / alike, carriers[1] * _ONE_FAMILY)
         return _MOST * ((_ENOUGH - independent) / (_ENOUGH - _ONE_FAMILY)).clip(0, 1) ** 2
 

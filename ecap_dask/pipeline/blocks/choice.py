@@ -36,16 +36,12 @@ def are_asked_for(statistics: Statistics, settings: Settings) -> bool:
         raise EcapError(
             f"{asked} is for a genome in blocks, and {rival} for one model. Leave out one of the two."
         )
-    if not statistics.family.has_noise:
-        nothing = np.zeros((0, len(dataset.rows)))
-        if (
-            statistics.family.likelihood.linearised(statistics, nothing, 0.0).response.effective_dof
-            < _FEWEST_EVENTS
-        ):
-            raise EcapError(
-                f"{asked} fits a genome in blocks, which takes the information of {_FEWEST_EVENTS} events, "
-                f"and {quoted(dataset.response)} has less. Leave out {asked}: one model is enough."
-            )
+    events = statistics.family.validation.strata(dataset.outcome)
+    if events is not None and events.sum() < _FEWEST_EVENTS:
+        raise EcapError(
+            f"{asked} fits a genome in blocks, which takes {_FEWEST_EVENTS} events or cases, and "
+            f"{quoted(dataset.response)} has {events.sum()}. Leave out {asked}: one model is enough."
+        )
     return True
 
 

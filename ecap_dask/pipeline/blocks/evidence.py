@@ -18,11 +18,12 @@ from ecap_dask.execution.scratch import Scratch
 from ecap_dask.execution.tasks import holding
 from ecap_dask.model.columns import Response
 from ecap_dask.model.contrasts import Contrasts
+from ecap_dask.model.error_model.outliers import Kin
 from ecap_dask.model.sketch import sketch
 from ecap_dask.model.working_set import damping_of
 from ecap_dask.pipeline.background.kinship import Markers
 from ecap_dask.pipeline.blocks.background import Solved, Structure
-from ecap_dask.pipeline.passes import pieces, standardised
+from ecap_dask.pipeline.passes import missing_code, pieces, read_columns, standardised
 
 _PANEL_FRACTION = 0.2  # of the memory budget, for each of two panels of a block's columns
 _ALL_PANELS = 0.6  # of all threads together
@@ -40,6 +41,7 @@ class Samples:
     memory: int
     exact: Response | None  # of the covariates alone, if the response is a working one of a likelihood
     grams: Scratch
+    kin: Kin | None  # if whole groups may be outliers
 
 
 class Block(NamedTuple):
@@ -111,6 +113,17 @@ class Evidence:
                 standardised(markers.matrix, markers.rows, exact.basis, columns)[0], exact
             )
         return damping
+
+    @cached_property
+    def log_discounts(self) -> np.ndarray:
+        """Of the evidence of variants that few groups carry."""
+        markers, kin, discounts = self._markers, self._samples.kin, np.zeros(len(self.places))
+        notable, n = np.flatnonzero(np.abs(self.outer_z) > _DAMPED), len(markers.rows)
+        for part in pieces(notable, n) if kin and len(notable) else ():
+            assert kin
+            raw = read_columns(markers.matrix, markers.rows, markers.part.columns[self.places[part]])
+            discounts[part] = kin.log_discounts(kin.carriers(raw, n, missing_code(markers.matrix)))
+        return discounts
 
     def whitened(self, members: np.ndarray) -> np.ndarray:
         """These variants, given by their indices in any order, as rows."""

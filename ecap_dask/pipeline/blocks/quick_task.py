@@ -36,7 +36,7 @@ def single_effects(
 ) -> tuple[SingleEffects, np.ndarray]:
     """The model, and the root of each variant's information."""
     roots = np.sqrt(np.maximum(information.diagonal(), 1e-12))
-    log_odds = weights.logs(evidence.places) + np.log(prior.signals / p)
+    log_odds = weights.logs(evidence.places) + np.log(prior.signals / p) - evidence.log_discounts
     return SingleEffects(information / np.outer(roots, roots), evidence.damping, log_odds, prior.g), roots
 
 

@@ -51,6 +51,8 @@ def markers_of(statistics: Statistics) -> Markers:
 class Genome:
     """The state between two sweeps. Means are per standardised column, in the working response's unit."""
 
+    samples: Samples
+
     def __init__(self, statistics: Statistics, settings: Settings, runner: Runner) -> None:
         given = statistics.dataset.groups  # those that X shows are sought once the sweeps have settled
         statistics, groups = by_groups(
@@ -169,6 +171,7 @@ class Genome:
         self.doubt = self.doubt._replace(variance=ratio**2 * self.doubt.variance)
         if not working.has_noise_of(former):
             self._new_noise()
+        self.samples = replace(self.samples, kin=working.kin)
 
     def _new_noise(self) -> None:
         statistics, plain = self.working.statistics, self.working.plain
@@ -183,7 +186,7 @@ class Genome:
             self._exact = response
         grams = self._runner.scratch("Gram matrices", self.markers, plain)
         own = scale if isinstance(kinship, Markers) else 0.0
-        self.samples = Samples(plain, own, self.settings.memory_bytes, self._exact, grams)
+        self.samples = Samples(plain, own, self.settings.memory_bytes, self._exact, grams, self.working.kin)
 
     def _solved(self, *tolerance: float) -> Solution:
         residual = self.working.plain.apply(self.working.y - self.fitted)

@@ -11,6 +11,7 @@ from ecap_dask.model.columns import project_response
 from ecap_dask.model.contrasts import Contrasts, find_contrasts
 from ecap_dask.model.error_model.covariance import Covariance
 from ecap_dask.model.error_model.learning import LearntErrors, learn_errors
+from ecap_dask.model.error_model.outliers import Kin
 from ecap_dask.model.group_share import Solution as GroupSolution
 from ecap_dask.model.group_share import beside_kinship, rounded
 from ecap_dask.model.noise import NoiseCovariance
@@ -18,7 +19,7 @@ from ecap_dask.pipeline.background.choice import given_noise
 from ecap_dask.pipeline.background.groups import Groups, groups_alone
 from ecap_dask.pipeline.background.kinds import Background
 from ecap_dask.pipeline.blocks.background import PROBES, Solution, Solver
-from ecap_dask.pipeline.stages.error_model import ErrorModel, is_wanted
+from ecap_dask.pipeline.stages.error_model import TELLING, ErrorModel, is_wanted
 from ecap_dask.pipeline.stages.leading import entry_threshold
 from ecap_dask.pipeline.stages.size_predictors import SizePredictors
 from ecap_dask.pipeline.stages.statistics import Statistics
@@ -72,6 +73,15 @@ class Working:
     @property
     def background(self) -> Background:
         return Background(self.plain, groups=self.groups)
+
+    @property
+    def kin(self) -> Kin | None:
+        """The groups, where the errors leave room for one of them to be an outlier."""
+        is_doubtful = self.learnt or self.statistics.response.effective_dof < TELLING
+        groups = self.noise.groups
+        return (
+            Kin(groups, False) if is_doubtful and groups is not None and self.observed.has_genotypes else None
+        )
 
     @property
     def errors(self) -> ErrorModel:

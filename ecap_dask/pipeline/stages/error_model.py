@@ -27,7 +27,7 @@ from ecap_dask.settings import Settings
 
 _SEEN_ALONE = 1 / 8  # a feature with this share of the variance must stand out with no search
 _BETTER = 0.85  # of the residual sum of squares, under which a model's errors are learnt afresh
-_TELLING = 200  # degrees of freedom, under which errors that pass for normal may well have heavy tails
+TELLING = 200  # degrees of freedom, under which errors that pass for normal may well have heavy tails
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class ErrorModel:
     ) -> ErrorModel:
         """Among few samples only a search finds the features, and until then y says little of its errors."""
         wanted = is_wanted(statistics, settings)
-        if (wanted or statistics.response.working) and statistics.response.effective_dof < _TELLING:
+        if (wanted or statistics.response.working) and statistics.response.effective_dof < TELLING:
             statistics = _wary(statistics, background)
         plain = cls(statistics, background, statistics, background, background)
         if not wanted:

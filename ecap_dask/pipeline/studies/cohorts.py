@@ -45,7 +45,8 @@ class SampleSource:
     def block(self) -> Block:
         space, root = self.problem.but().whitened(self.h), np.sqrt(self.dof)
         rows = space.columns[space.group, : len(space.contrasts.eigenvalues)]
-        rows *= (space.sign / np.sqrt(np.einsum("ij,ij->i", rows, rows)))[:, None]
+        # A working response's z is damped, so its correlations must be too, or near-copies would fit it.
+        rows *= (space.sign * space.damping[space.group] / np.linalg.norm(rows, axis=1))[:, None]
         lengths = space.lengths[space.group] * space.scaling.norms
         untyped = np.zeros(self.problem.matrix.shape[1])
         untyped[self.untyped] = LIKELY

@@ -61,7 +61,8 @@ def _effects(target: Target, estimating: StudiesProblem | None, summary: Summary
     lead, r2 = space.group[summary.lead], np.empty(space.has_own.shape)
     for study in range(len(r2)):
         rows = space.rows(study, slice(space.n_groups))
-        r2[study] = np.minimum((rows @ rows[lead]) ** 2, 1.0)
+        squares = np.square(rows).sum(axis=1).clip(1e-12)
+        r2[study] = np.minimum((rows @ rows[lead]) ** 2 / (squares * squares[lead]), 1.0)
     r2[~(space.has_own & space.has_own[:, [lead]])] = np.nan
     own = tested = _own_estimates(joint, leads)
     if estimating:

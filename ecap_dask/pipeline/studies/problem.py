@@ -34,7 +34,7 @@ class Stacked(WorkingSet):
     measured: Measured
 
     def rows(self, study: int, groups: np.ndarray | slice) -> np.ndarray:
-        """At unit length, or 0 where the study has neither the variant nor a stand-in."""
+        """As in the study's block, or 0 where the study has neither the variant nor a stand-in."""
         first, end = self.measured.edges[study : study + 2]
         return self.columns[groups, first:end] * self.measured.values[INVERSE_LENGTH, study, groups, None]
 
