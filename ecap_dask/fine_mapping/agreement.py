@@ -17,8 +17,8 @@ _CLOSE, _ISOLATED = 0.05, 0.25  # of a variant's variance, that its neighbours l
 _MOST_SIGNALS = 6
 _NEARLY_AS_GOOD = 3.0  # in the log Bayes factor
 _ROUNDS = 20
-_LOOSE, _SMOOTH = 0.15, 0.4  # of a variant's variance that is left; the log of how much less it may show
-_NO_NOISE = 0.01  # what it shows if the z-scores are expected values
+_LOOSE = 0.15  # of a variant's variance, that its neighbours leave
+_SMOOTH, _NO_NOISE = 0.4, 0.01  # the log of how much less of that may show; what expected z-scores show
 _CAP = 9.0  # of one squared residual, so that a few signals count little
 _BY_CHANCE = 12.0  # about the largest χ² among a locus's variants
 
@@ -91,7 +91,7 @@ def _faults(
 
 
 def stray_variances(z: np.ndarray, expected: Expected, nu: float) -> tuple[float, float]:
-    """The least variance of its own that each z needs, for none to stand out from its neighbours; or one.
+    """The variance that each z needs of its own for none to stand out from its neighbours, and for only one.
 
     Copies in a panel of another ancestry differ in the study, with or without a signal. A search finds the
     pair that differs most, so the largest residuals count and not the mean.

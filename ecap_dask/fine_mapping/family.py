@@ -27,7 +27,6 @@ from ecap_dask.posterior.signals import Beside
 from ecap_dask.settings import Settings
 
 _STARTS, _COPIES, _STEPS = 1000, 3, 3  # models that are redrawn; draws from each; steps for each place in it
-_DRAWS = _STARTS * _COPIES
 # Errors in a panel's LD fall more on near-copies than ν implies, and less on other variants.
 _LOOSE, _FLOOR = 2.0, 1.0  # the factor on ν, and the floor that goes with it
 _UNSEEN = 0.1  # what signals hidden by the LD's errors add to a z's variance, in the strongest χ² over ν
@@ -90,7 +89,7 @@ class PanelLikelihood(GaussianLikelihood):
         draws = trim(in_order(np.append(among, -1)[gibbs.moved(places.repeat(_COPIES, axis=0))]))
         counts = np.bincount(first_occurrences(draws)[0])
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        return draws[order], counts[order] / _DRAWS, _DRAWS
+        return draws[order], counts[order] / len(draws), _STARTS  # copies share their signals
 
     def _conditional(self, z: np.ndarray, correlations: np.ndarray, joint: Joint) -> uncertain_ld.Conditional:
         prior = joint.prior

@@ -40,9 +40,8 @@ class _Profiles:
 
     def part(self, number: int) -> np.ndarray:
         if (values := self.scratch.load(number)) is None:
-            values = standardised(self.matrix, self.rows, np.zeros((0, len(self.rows))), self.parts[number])[
-                0
-            ]
+            nothing = np.zeros((0, len(self.rows)))
+            values, _ = standardised(self.matrix, self.rows, nothing, self.parts[number])
             self.scratch.save(number, values := values.astype(np.float32))
         return values
 
