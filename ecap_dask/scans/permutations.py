@@ -73,6 +73,8 @@ class Permuted:
         self._errors = errors = _among_samples(self._contrasts, self._whitened)
         self._shuffled = rng.permutation(errors)
         self._labels = None if model.look_normal else strata(errors, model.statistics, model.background)
+        if model.learnt and (observed := _observed_strata(model, h)) is not None:
+            self._labels = observed
         # Otherwise a rare variant can meet the outliers, in a tail that only many permutations show.
         self.is_normal = looks_normal(errors, response.dof)
 
@@ -147,6 +149,13 @@ def strata(errors: np.ndarray, statistics: Statistics, background: Background) -
     return (
         None if sizes is None else np.round((sizes.log_variances - np.median(sizes.log_variances)) / _STRATUM)
     )
+
+
+def _observed_strata(model: ErrorModel, h: float) -> np.ndarray | None:
+    """Those of y itself. Learnt weights make its errors alike in size, but they still differ in shape."""
+    contrasts = model.observed_background.contrasts
+    whitened = contrasts.of_response(model.observed.response.unit) * contrasts.variances(h) ** -0.5
+    return strata(_among_samples(contrasts, whitened), model.observed, model.observed_background)
 
 
 def effect_variance(dof: int) -> float:
