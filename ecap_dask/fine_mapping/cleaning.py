@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from ecap_dask.data.gwas.locus import Locus
 from ecap_dask.fine_mapping.evidence import STRONG, Evidence
+from ecap_dask.fine_mapping.panel import minor
 from ecap_dask.messages import in_words, listing
 
 MIN_MAF, MIN_INFO, MOST_DIFFERENCE = 0.01, 0.8, 0.2
@@ -15,10 +15,6 @@ REASONS = {
     "low INFO": f"INFO under {MIN_INFO:g}",
     "frequency unlike the panel's": f"a frequency over {MOST_DIFFERENCE:g} from the panel's",
 }
-
-
-def minor(frequencies: pd.Series) -> np.ndarray:
-    return 0.5 - np.abs(frequencies.to_numpy(float) - 0.5)
 
 
 def doubtful(locus: Locus) -> np.ndarray:

@@ -13,8 +13,8 @@ from ecap_dask.data.gwas.locus import Locus, make_locus
 from ecap_dask.data.gwas.summary import SummaryStatistics
 from ecap_dask.data.id_lists import find_names
 from ecap_dask.errors import EcapError, NothingToFit
-from ecap_dask.fine_mapping.cleaning import minor
 from ecap_dask.fine_mapping.options import LociOptions
+from ecap_dask.fine_mapping.panel import minor
 from ecap_dask.messages import counted
 
 

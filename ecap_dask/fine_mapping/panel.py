@@ -57,9 +57,13 @@ def worth_of(z: np.ndarray, factor: np.ndarray, panel: float, polygenic: float =
     )
 
 
+def minor(frequencies: pd.Series) -> np.ndarray:
+    return 0.5 - np.abs(frequencies.to_numpy(float) - 0.5)
+
+
 def is_foreign(table: pd.DataFrame, worth: Worth, second_stray: float, people: float) -> bool:
     """Whether the panel is of another ancestry, by the z-scores or by any frequencies."""
-    ours, theirs = table["maf"].to_numpy(float), 0.5 - np.abs(table["panel_frequency"].to_numpy(float) - 0.5)
+    ours, theirs = table["maf"].to_numpy(float), minor(table["panel_frequency"])
     known = np.isfinite(ours + theirs)
     ours, theirs = ours[known], theirs[known]
     # Hudson's estimate (Bhatia et al. 2013), less what the panel's sampling adds.

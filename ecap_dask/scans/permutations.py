@@ -72,9 +72,9 @@ class Permuted:
         self._whitened = (self._contrasts.of_response(response.unit) * scales).astype(np.float32)
         self._errors = errors = _among_samples(self._contrasts, self._whitened)
         self._shuffled = rng.permutation(errors)
-        self._labels = None if model.look_normal else strata(errors, model.statistics, model.background)
-        if model.learnt and (observed := _observed_strata(model, h)) is not None:
-            self._labels = observed
+        self._labels = _observed_strata(model, h) if model.learnt else None
+        if self._labels is None and not model.look_normal:
+            self._labels = strata(errors, model.statistics, model.background)
         # Otherwise a rare variant can meet the outliers, in a tail that only many permutations show.
         self.is_normal = looks_normal(errors, response.dof)
 

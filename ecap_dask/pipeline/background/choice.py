@@ -22,8 +22,8 @@ from ecap_dask.pipeline.background import relatedness
 from ecap_dask.pipeline.background.group_means import by_group, is_constant_within
 from ecap_dask.pipeline.background.groups import (
     GAIN_OVER_X,
-    IN_A_LOCUS,
     IN_X,
+    IN_X_OF_A_LOCUS,
     families_in,
     groups_alone,
     with_groups,
@@ -193,13 +193,13 @@ def may_find_groups(dataset: Dataset, settings: Settings) -> bool:
 
 def _groups_in_x(statistics: Statistics) -> Groups | None:
     rows, (_, matrix, places) = statistics.dataset.rows, statistics.for_kinship
-    # Relatives are left to the kinship, which can predict for new ones.
+    # Only repeats. Relatives are left to the kinship, which can predict for new ones, unless it falls short.
     if (
         labels := groups_in(matrix, rows, places, most=SAME_GENOME if statistics.has_genotypes else 1.0)
     ) is None:
         return None
     # Strangers are often alike over one locus, and then share its effects.
-    return Groups.of(labels, False, IN_A_LOCUS if statistics.is_one_locus else IN_X)
+    return Groups.of(labels, False, IN_X_OF_A_LOCUS if statistics.is_one_locus else IN_X)
 
 
 def by_groups(

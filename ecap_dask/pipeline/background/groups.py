@@ -22,7 +22,7 @@ _DECISIVE = 4.0  # the log Bayes factor from which a kinship needs no help again
 _GAIN = 1.0  # in log likelihood, for γ to move
 GAIN_OVER_X = 3.0  # and to leave 0 beside a kinship made from X
 _STEPS = 4
-IN_X, IN_A_LOCUS = 2.0, 10.0  # the fall in deviance that groups must give, if they were found in X
+IN_X, IN_X_OF_A_LOCUS = 2.0, 10.0  # the fall in deviance that groups must give, if they were found in X
 
 
 def groups_alone(

@@ -169,9 +169,10 @@ class Genome:
         ratio = slope_between(self.fitted, former.y, working.y)
         self.working, self.means, self.fitted = working, ratio * self.means, ratio * self.fitted
         self.doubt = self.doubt._replace(variance=ratio**2 * self.doubt.variance)
-        if not working.has_noise_of(former):
+        if working.has_noise_of(former):
+            self.samples = replace(self.samples, kin=working.kin)
+        else:
             self._new_noise()
-        self.samples = replace(self.samples, kin=working.kin)
 
     def _new_noise(self) -> None:
         statistics, plain = self.working.statistics, self.working.plain
